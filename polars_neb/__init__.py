@@ -1,0 +1,10 @@
+"""Empirical Bayes estimates of the rates behind noisy counts, group by group, in Polars.
+
+Importing the package registers the `neb` expression namespace.
+"""
+
+from polars_neb._errors import FallbackWarning, InvalidCountError
+from polars_neb._expressions import posterior, shrink
+from polars_neb._families.power_series import PowerSeries
+
+__all__ = ["FallbackWarning", "InvalidCountError", "PowerSeries", "posterior", "shrink"]

@@ -1,0 +1,53 @@
+"""Array types, and small operations on them that NumPy lacks."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+
+TINY = 1e-300
+
+
+def dot(left: Floats, right: Floats) -> Floats:
+    """Sum of products along the last axis, without the intermediate array."""
+    total: Floats = np.einsum("...i,...i->...", left, right)
+    return total
+
+
+def normalise_logs(logs: Floats, axis: int) -> tuple[Floats, Floats]:
+    """Softmax and log-sum-exp in one pass; SciPy's pair takes several times as long."""
+    peak = logs.max(axis=axis, keepdims=True)
+    # The floor avoids subnormal numbers, which are slow.
+    shares = np.exp(np.maximum(logs - peak, -600.0))
+    total = shares.sum(axis=axis, keepdims=True)
+    shares /= total
+    return shares, (np.log(total) + peak).squeeze(axis)
+
+
+def log1p_floored(x: Floats) -> Floats:
+    """log(1 + x) for x that rounding may have pushed to -1."""
+    return np.log1p(np.maximum(x, -1 + 2e-16))
+
+
+def reciprocal_or_zero(x: Floats) -> Floats:
+    return (x > 0) / np.maximum(x, TINY)
+
+
+def pick(values: NDArray[Any], columns: Ints) -> NDArray[Any]:
+    """One entry from each row."""
+    return values[np.arange(len(values)), columns]
+
+
+def spans(length: int, step: int) -> Iterator[slice]:
+    """Consecutive slices that cover `length` items."""
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def offsets_of(lengths: Ints) -> Ints:
+    """Where each of a run of segments starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])

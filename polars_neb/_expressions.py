@@ -1,0 +1,201 @@
+"""`shrink` and `posterior`, as functions and as the `neb` namespace."""
+
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from types import MethodType
+
+import numpy as np
+import polars as pl
+
+from polars_neb import _rows
+from polars_neb._cells import Histograms
+from polars_neb._families.power_series import PowerSeries
+from polars_neb._fitting import fit_rules, warn_of_fallbacks
+from polars_neb._gateway import grouped
+from polars_neb._groups import number_groups
+from polars_neb._options import (
+    Bandwidth,
+    Bounds,
+    By,
+    Column,
+    FamilyName,
+    Loss,
+    MethodName,
+    OnInvalid,
+    Options,
+    Target,
+    check_choice,
+    check_level,
+    parse,
+)
+
+_POSTERIOR = pl.Struct(dict.fromkeys(("mean", "sd", "lower", "upper"), pl.Float64))
+
+
+def shrink(
+    column: Column,
+    family: FamilyName | PowerSeries = "poisson",
+    loss: Loss = "squared",
+    *,
+    exposure: float | Column | None = None,
+    trials: float | Column | None = None,
+    size: float | None = None,
+    weights: Column | None = None,
+    by: By = None,
+    target: Target = "mean",
+    method: MethodName = "auto",
+    bandwidth: Bandwidth = None,
+    monotone: bool | None = None,
+    bounds: Bounds = None,
+    on_invalid: OnInvalid = "raise",
+) -> pl.Expr:
+    """Estimate each row's true rate from its count and the other counts in its group.
+
+    The result is Float64 and keeps the column's name. Null rows stay null.
+
+    Parameters
+    ----------
+    column
+        The counts: a name, or an expression for one column or several.
+    family
+        How a count arises from its rate.
+    loss
+        "squared" is (estimate - truth)². "scaled" divides that by the truth, and gives 0 at a
+        count of 0.
+    exposure
+        Poisson only: each row's time or population. The estimate is a rate per unit of it.
+    trials
+        Binomial only, and required: each row's number of trials.
+    size
+        Negative binomial only, and required: the known r.
+    weights
+        How many units each row stands for.
+    by
+        Fit each group alone. The same as `.over(by)`, and errors name the group.
+    target
+        "mean" is the rate, probability or expected count. "natural" is the family's θ, which is
+        the odds for the binomial.
+    method
+        "auto" is "neb" where a group's units share one size, and "mixture" elsewhere.
+    bandwidth
+        λ, or a grid to choose it from by the risk estimate.
+    monotone
+        Whether estimates must not fall as the count rises. On unless it is False.
+    bounds
+        (low, high) limits on the estimate; either may be None.
+    on_invalid
+        Whether an impossible row raises `InvalidCountError` or is treated as null.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import polars_neb as neb
+    >>> ads = pl.DataFrame({"clicks": [0, 3, 9, 41, 2], "views": [10, 90, 120, 400, 150]})
+    >>> ads.select(neb.shrink("clicks", "binomial", trials="views").round(3))["clicks"].to_list()
+    [0.045, 0.039, 0.072, 0.1, 0.02]
+    """
+    options = parse(
+        family,
+        loss,
+        exposure=exposure,
+        trials=trials,
+        size=size,
+        weights=weights,
+        by=by,
+        target=target,
+        method=method,
+        bandwidth=bandwidth,
+        monotone=monotone,
+        bounds=bounds,
+        on_invalid=on_invalid,
+    )
+    return grouped(column, options, partial(_estimates, options), pl.Float64())
+
+
+def _estimates(options: Options, histograms: Histograms, rows: pl.DataFrame) -> pl.Series:
+    rules, report, _ = fit_rules(histograms, options.settings)
+    warn_of_fallbacks(options.settings, report)
+    estimates = rules.apply(rows["group"].to_numpy(), *_rows.counts_and_sizes(rows, options))
+    return _rows.with_nulls("", estimates)
+
+
+def posterior(
+    column: Column,
+    family: FamilyName = "poisson",
+    *,
+    level: float = 0.9,
+    exposure: float | Column | None = None,
+    trials: float | Column | None = None,
+    size: float | None = None,
+    weights: Column | None = None,
+    by: By = None,
+    target: Target = "mean",
+    on_invalid: OnInvalid = "raise",
+) -> pl.Expr:
+    """Each row's estimate with its uncertainty: a struct of mean, sd, lower and upper.
+
+    `mean` is exactly `shrink(method="mixture")`. The interval holds the true value with
+    probability `level`, has equal tails, and always includes the mean. The other parameters are
+    those of `shrink`.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import polars_neb as neb
+    >>> ads = pl.DataFrame({"clicks": [0, 3, 9, 41, 2], "views": [10, 90, 120, 400, 150]})
+    >>> belief = ads.select(neb.posterior("clicks", "binomial", trials="views"))
+    >>> belief.unnest("clicks").select(pl.all().round(2)).row(3, named=True)
+    {'mean': 0.1, 'sd': 0.01, 'lower': 0.08, 'upper': 0.13}
+    """
+    check_choice("family", family, FamilyName, "; a PowerSeries has no intervals")
+    options = parse(
+        family,
+        exposure=exposure,
+        trials=trials,
+        size=size,
+        weights=weights,
+        by=by,
+        target=target,
+        method="mixture",
+        on_invalid=on_invalid,
+    )
+    import_module("polars_neb._posterior")  # now, for the reason that `parse` loads methods
+    return grouped(column, options, partial(_beliefs, options, check_level(level)), _POSTERIOR)
+
+
+def _beliefs(
+    options: Options, level: float, histograms: Histograms, rows: pl.DataFrame
+) -> pl.Series:
+    from polars_neb._posterior import describe
+
+    fitted = fit_rules(histograms, options.settings, intervals=True)
+    warn_of_fallbacks(options.settings, fitted.report)
+    # Quantiles are dear, so rows that are alike share theirs.
+    kind, n_kinds = number_groups(rows.drop("w", strict=False))
+    example = np.full(n_kinds, -1)
+    example[kind] = np.arange(rows.height)
+    distinct = rows[example[example >= 0]]
+    count, size = _rows.counts_and_sizes(distinct, options)
+    group, sizes = distinct["group"].to_numpy(), np.broadcast_to(size, distinct.height)
+    values = describe(fitted, group, count.astype(float), sizes, level)
+    table = pl.DataFrame(list(map(_rows.with_nulls, _POSTERIOR.to_schema(), values)))
+    beliefs = table.select(pl.when(pl.col("mean").is_not_null()).then(pl.struct(pl.all())))
+    return beliefs.to_series().gather((np.cumsum(example >= 0) - 1)[kind])
+
+
+@pl.api.register_expr_namespace("neb")
+class Namespace:
+    """`pl.col("y").neb.shrink(...)` is `neb.shrink(pl.col("y"), ...)`, and so for `posterior`."""
+
+    def __init__(self, column: pl.Expr) -> None:
+        self._column = column
+
+    # Binding the functions keeps one signature and one docstring for both spellings.
+    @property
+    def shrink(self) -> Callable[..., pl.Expr]:
+        return MethodType(shrink, self._column)
+
+    @property
+    def posterior(self) -> Callable[..., pl.Expr]:
+        return MethodType(posterior, self._column)

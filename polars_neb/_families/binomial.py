@@ -1,0 +1,104 @@
+"""Successes in m trials: a_y = C(m, y), and θ = q / (1 - q) is the odds of the probability q.
+
+The Stein scale is r(v) = E[q | v successes in m - 1 trials], which stays bounded where the odds
+do not.
+"""
+
+import numpy as np
+
+from polars_neb._arrays import Floats, reciprocal_or_zero
+from polars_neb._families.base import NaturalRule, SteinTerms
+from polars_neb._families.beta import BetaFamily, odds
+
+
+class Binomial(BetaFamily):
+    name = "binomial"
+    size_option = "trials"
+
+    def __init__(self, natural: bool = False) -> None:
+        super().__init__(natural)
+        self.ceiling = np.inf if natural else 1.0
+
+    def partner(self, count: Floats, size: Floats) -> Floats:
+        return size - count
+
+    def depth(self, count: Floats, size: Floats) -> Floats:
+        return size
+
+    @property
+    def on_odds(self) -> bool:
+        return self.natural
+
+    def top(self, size: Floats) -> Floats:
+        return size
+
+    def ratio(self, count: Floats, size: Floats) -> Floats:
+        return (count + 1) * reciprocal_or_zero(size - count)
+
+    def raw(self, count: Floats, size: Floats) -> Floats:
+        # Half a failure keeps the odds of an unbroken run finite.
+        return count / np.maximum(size - count, 0.5) if self.natural else count / size
+
+    def stabilise(self, count: Floats, size: Floats) -> Floats:
+        return 2 * np.sqrt(size) * np.arctan2(np.sqrt(count), np.sqrt(np.maximum(size - count, 0)))
+
+    def unstabilise(self, z: Floats, size: Floats) -> Floats:
+        return size * np.sin(z / (2 * np.sqrt(size))) ** 2
+
+    def mean(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
+        mean = super().mean(count, size, a, b)
+        # With no failure the mean odds may be infinite; `bayes_rule` finishes the extrapolation.
+        return np.where(count < size, mean, self.prior_mean(size, a + count, b))
+
+    def prior_mean(self, size: Floats, a: Floats, b: Floats) -> Floats:
+        return a / np.maximum(b - 1, np.maximum(b, 1) / 2) if self.natural else a / (a + b)
+
+    def from_natural(self, theta: Floats, size: Floats) -> Floats:
+        return theta if self.natural else theta / (1 + theta)
+
+    def to_natural(self, target: Floats, size: Floats) -> Floats:
+        return target if self.natural else odds(target)
+
+    def from_log_odds(self, log_odds: Floats, size: Floats) -> Floats:
+        return self.from_natural(np.exp(log_odds), size)
+
+    def from_natural_rule(self, count: Floats, size: Floats, rule: NaturalRule) -> Floats:
+        if self.natural:
+            return super().from_natural_rule(count, size, rule)
+        # odds / (1 + odds) is r(y), which is biased upward. This is exact for a beta prior.
+        inner = np.clip(count, 1, size - 1)
+        upper, lower = (self.from_natural(rule(y), size) for y in (inner, inner - 1))
+        rise = np.maximum(upper - lower, 0)
+        return (np.where(count == 0, lower, upper) + rise * (count == size)) / (1 + rise)
+
+    def stein_terms(self, count: Floats, size: Floats) -> SteinTerms:
+        return SteinTerms((size - count) / size, count / size, count / size)
+
+    def stein_component(
+        self, count: Floats, size: Floats, a: Floats, b: Floats
+    ) -> tuple[Floats, Floats]:
+        count, size = np.minimum(count, size - 1), size - 1
+        return self.log_marginal(count, size, a, b), (a + count) / (a + b + size)
+
+    def stein_position(self, count: Floats, size: Floats) -> Floats:
+        return self.stabilise(np.minimum(count, size - 1) + 0.5, size)
+
+    def stein_noise(self, count: Floats, size: Floats, rule: Floats) -> Floats:
+        return (rule * (1 - rule) + 0.1 / size) / size
+
+    def stein_effect(
+        self, count: Floats, size: Floats, start: Floats, at: Floats, below: Floats, scaled: bool
+    ) -> Floats:
+        if self.natural:
+            return (1 + start) ** 2 * (below if scaled else np.where(count < size, at, below))
+        return below if scaled else at + count / size * (below - at)
+
+    def link(self, events: Floats, size: Floats, least: float = 0.1) -> Floats:
+        return np.log(np.maximum(events, least) / np.maximum(size - events, least))
+
+    def noise(self, mean: Floats) -> Floats:
+        return mean * (1 - mean)
+
+    def vague(self, mean: Floats, size: Floats) -> tuple[Floats, Floats]:
+        # b > 2 gives the odds a variance.
+        return np.ones_like(mean), np.full_like(mean, 2.5 if self.natural else 1.0)

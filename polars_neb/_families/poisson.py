@@ -1,0 +1,90 @@
+"""Poisson counts: a_y = s^y / y! for exposure s, and θ is the rate per unit of exposure.
+
+A prior component is a gamma distribution with shape a and rate b.
+"""
+
+import numpy as np
+
+from polars_neb._arrays import TINY, Floats, log1p_floored, reciprocal_or_zero
+from polars_neb._families.base import ConjugateFamily
+from polars_neb._families.stirling import remainder
+
+
+class Poisson(ConjugateFamily):
+    name = "poisson"
+    size_option = "exposure"
+
+    def ratio(self, count: Floats, size: Floats) -> Floats:
+        return (count + 1) / size
+
+    def raw(self, count: Floats, size: Floats) -> Floats:
+        return count / size
+
+    def stabilise(self, count: Floats, size: Floats) -> Floats:
+        return 2 * np.sqrt(count)
+
+    def unstabilise(self, z: Floats, size: Floats) -> Floats:
+        return z * z / 4
+
+    def mean(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
+        return (a + count) / (b + size)
+
+    def inverse_mean(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
+        return (b + size) / np.maximum(a + (count - 1), 1e-200)
+
+    def variance(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
+        return (a + count) / (b + size) ** 2
+
+    def stein_noise(self, count: Floats, size: Floats, rule: Floats) -> Floats:
+        return rule + 0.1
+
+    def link(self, events: Floats, size: Floats, least: float = 0.1) -> Floats:
+        return np.log(np.maximum(events, least) / size)
+
+    def noise(self, mean: Floats) -> Floats:
+        return mean
+
+    def depth(self, count: Floats, size: Floats) -> Floats:
+        return count
+
+    def shapes(self, location: Floats, concentration: Floats) -> tuple[Floats, Floats]:
+        return concentration, concentration * np.exp(-location)
+
+    def curvature(self, location: Floats, concentration: Floats) -> Floats:
+        return concentration
+
+    def scores(
+        self, count: Floats, size: Floats, a: Floats, b: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        expected = size * (a / b)
+        lift = (count - expected) / (a + expected)  # posterior mean / prior mean - 1
+        log_lift = log1p_floored(lift)
+        by_location = a * lift
+        (after, after_slope), (before, before_slope) = remainder(a + count), remainder(a)
+        value = count * log1p_floored(by_location * -reciprocal_or_zero(count))
+        value += a * log_lift + (after - before)
+        return value, by_location, a * ((after_slope - before_slope) + (log_lift - lift))
+
+    def vague(self, mean: Floats, size: Floats) -> tuple[Floats, Floats]:
+        return np.ones_like(mean), 0.01 / (mean + 1 / size)
+
+    def prior_mean(self, size: Floats, a: Floats, b: Floats) -> Floats:
+        return a / b
+
+    def posterior_shapes(
+        self, count: Floats, size: Floats, a: Floats, b: Floats
+    ) -> tuple[Floats, Floats]:
+        return a + count, b + size
+
+    def distribution(self, log_odds: Floats, a: Floats, b: Floats) -> Floats:
+        from scipy import special
+
+        return np.asarray(special.gammainc(a, b * np.exp(log_odds)))
+
+    def quantile(self, probability: float, a: Floats, b: Floats) -> Floats:
+        from scipy import special
+
+        return np.asarray(np.log(np.maximum(special.gammaincinv(a, probability) / b, TINY)))
+
+    def from_log_odds(self, log_odds: Floats, size: Floats) -> Floats:
+        return np.exp(log_odds)

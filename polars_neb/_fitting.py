@@ -1,0 +1,170 @@
+"""From histograms to rules: the one path that every door shares."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from polars_neb._arrays import Floats, Ints, dot
+from polars_neb._cells import Histograms
+from polars_neb._errors import FallbackWarning
+from polars_neb._families.base import ConjugateFamily
+from polars_neb._methods import METHODS, pooled, require_unequal_sizes
+from polars_neb._methods.problem import Fit, Problem, Settings
+from polars_neb._priors.prior import Posterior, Prior
+from polars_neb._priors.store import PriorStore
+from polars_neb._rules import Rules
+from polars_neb._threads import in_parallel
+
+
+@dataclass(frozen=True)
+class Report:
+    """How each group's fit went. Risks are NaN unless they were asked for."""
+
+    method: NDArray[np.object_]
+    bandwidth: Floats
+    risk: Floats
+    raw_risk: Floats
+    status: NDArray[np.object_]
+
+
+class Fitted(NamedTuple):
+    rules: Rules
+    report: Report
+    #: The priors that intervals use, if they were asked for.
+    cautious: PriorStore
+
+
+class _Task(NamedTuple):
+    method: str
+    fit: Callable[[Problem], Fit]
+    groups: Ints
+    cells: Ints
+
+
+def fit_rules(
+    histograms: Histograms,
+    settings: Settings,
+    *,
+    risks: bool = False,
+    intervals: bool = False,
+    on_progress: Callable[[int], object] = lambda groups: None,
+) -> Fitted:
+    """Fit every group. One that fails gets a safe rule and a status, and harms no other."""
+    n_groups, unit = histograms.n_groups, histograms.unit(settings.family)
+    estimate, prior_mean = np.empty(len(histograms.count)), np.full(n_groups, np.nan)
+    report = Report(
+        np.full(n_groups, None, dtype=object),
+        *np.full((3, n_groups), np.nan),
+        np.where(histograms.lengths > 0, "ok", "no data").astype(object),
+    )
+
+    def run(task: _Task) -> tuple[Prior | None, Prior | None]:
+        groups, scale = task.groups, unit[task.groups]
+        problem = Problem(settings, histograms.batch(task.cells, scale), scale)
+        fit = _fit_safely(task.fit, problem)
+        bounded = np.clip(fit.estimate / scale[:, None], *settings.bounds)
+        real = problem.batch.units > 0
+        estimate[task.cells[real]] = bounded[real]
+        prior_mean[groups] = _prior_mean(problem, fit, task.method) / scale
+        report.method[groups] = task.method
+        if fit.bandwidth is not None:
+            report.bandwidth[groups] = fit.bandwidth
+        for row, reason in fit.failures.items():
+            report.status[groups[row]] = f"fallback: {reason}"
+            report.bandwidth[groups[row]] = np.nan
+        if risks:
+            both = _risks(problem, bounded * scale[:, None]) / scale ** (2 - settings.scaled)
+            report.risk[groups], report.raw_risk[groups] = np.where(np.isfinite(both), both, np.nan)
+        # A power series has no other size to serve, and its atoms stop at the counts seen.
+        keeps_prior = isinstance(settings.family, ConjugateFamily)
+        return fit.prior if keeps_prior else None, problem.cautious_prior if intervals else None
+
+    tasks = _plan(histograms, settings)
+    on_progress(int((histograms.lengths == 0).sum()))
+    priors: list[tuple[Ints, Prior]] = []
+    cautious: list[tuple[Ints, Prior]] = []
+    for task, results in zip(tasks, in_parallel(run, tasks), strict=True):
+        for kept, prior in zip((priors, cautious), results, strict=True):
+            if prior is not None:
+                kept.append((task.groups, prior))
+        on_progress(len(task.groups))
+    rules = Rules(settings, histograms, estimate, PriorStore.gather(n_groups, priors), prior_mean)
+    return Fitted(rules, report, PriorStore.gather(n_groups, cautious))
+
+
+def _plan(histograms: Histograms, settings: Settings) -> list[_Task]:
+    """Choose each group's method, and batch the groups that share one."""
+    size, lengths = histograms.common_size, histograms.lengths
+    unequal = np.isnan(size) & (lengths > 0)
+    if unequal.any():
+        require_unequal_sizes(settings)
+    single_trials = (size == 1) & (settings.family.name == "binomial")
+    plain = (lengths == 1) | single_trials
+    auto = settings.method == "auto"
+    shares = [
+        ("pooled", plain),
+        ("neb" if auto else settings.method, (lengths > 0) & ~plain & ~unequal),
+        ("mixture" if auto else settings.method, unequal),
+    ]
+    return [
+        _Task(name, pooled.fit if name == "pooled" else METHODS[name].load(), groups, cells)
+        for name, members in shares
+        for groups, cells in histograms.batches(np.flatnonzero(members))
+    ]
+
+
+def _fit_safely(method: Callable[[Problem], Fit], problem: Problem) -> Fit:
+    """Replace failed rows by the smooth prior's rule, or by raw values if that fails too."""
+    fit = method(problem)
+    for row in np.flatnonzero(~np.isfinite(fit.estimate).all(axis=1)):
+        fit.failures.setdefault(int(row), "no finite estimate")
+    if fit.failures:
+        rows = np.array(list(fit.failures))
+        part = replace(problem, batch=problem.batch[rows], unit=problem.unit[rows])
+        safe = part.under(part.smooth_prior).estimate
+        raw = problem.family.raw(part.batch.count, part.batch.size)
+        fit.estimate[rows] = np.where(np.isfinite(safe).all(axis=1, keepdims=True), safe, raw)
+    return fit
+
+
+def _prior_mean(problem: Problem, fit: Fit, method: str) -> Floats:
+    batch = problem.batch
+    if method == "pooled":
+        return fit.estimate[:, -1]
+    if fit.prior is not None:
+        return fit.prior.mean(problem.family, batch.size[:, 0])
+    return dot(problem.family.raw(batch.count, batch.size), batch.units) / batch.total
+
+
+def _risks(problem: Problem, estimate: Floats) -> Floats:
+    """The expected loss per unit, of the estimates and of raw values, under the cautious prior."""
+    family, batch = problem.family, problem.batch
+    posterior = Posterior(family, problem.cautious_prior, batch.count, batch.size)
+    losses = (
+        posterior.expected_loss(guess, problem.settings.scaled)
+        for guess in (estimate, family.raw(batch.count, batch.size))
+    )
+    return np.array([dot(loss, batch.units) / batch.total for loss in losses])
+
+
+def warn_of_fallbacks(settings: Settings, *reports: Report) -> None:
+    """One warning for all that a query could not do as asked."""
+    notes = []
+    statuses = Counter(status for report in reports for status in report.status)
+    failed = {status: n for status, n in statuses.items() if status.startswith("fallback")}
+    if failed:
+        reasons = ", ".join(sorted(status.removeprefix("fallback: ") for status in failed))
+        notes.append(
+            f"the solver failed in {sum(failed.values())} group(s) ({reasons}), which got the "
+            "smooth prior's estimates instead; neb.fit(...).summary shows which"
+        )
+    unequal = int((reports[0].method == "mixture").sum())
+    if unequal and settings.bandwidth:
+        notes.append(f"bandwidth has no effect in the {unequal} group(s) of unequal sizes")
+    if notes:
+        warnings.warn("; ".join(notes), FallbackWarning, stacklevel=3)

@@ -1,0 +1,96 @@
+"""The one way into a Polars expression: columns in, a fit per group, a column out."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import polars as pl
+
+from polars_neb import _rows
+from polars_neb._aggregate import count_cells, in_batches, to_histograms
+from polars_neb._arrays import Ints, offsets_of
+from polars_neb._cells import Histograms
+from polars_neb._groups import number_groups
+from polars_neb._options import Column, Options
+
+#: Turns histograms, and cleaned rows with their `group`, into a value per row.
+Estimator = Callable[[Histograms, pl.DataFrame], pl.Series]
+
+
+def grouped(count: Column, options: Options, estimator: Estimator, dtype: pl.DataType) -> pl.Expr:
+    names = ["y", *options.inputs]
+    inputs = [_rows.expression(x) for x in (count, *options.inputs.values())]
+
+    def estimate(columns: Sequence[pl.Series], group: Ints, n_groups: int) -> pl.Series:
+        """`columns` are the inputs, then any keys."""
+        internal = names + _rows.key_columns(len(columns) - len(names))
+        labels = {name: column.name for name, column in zip(internal, columns, strict=True)}
+        rows = pl.DataFrame([x.alias(name) for name, x in zip(internal, columns, strict=True)])
+        rows = rows.with_columns(_rows.as_numbers({x: rows.schema[x] for x in names}, labels))
+        cleaned = _rows.clean(rows.select(names), options)
+        if _rows.must_raise(cleaned, options):
+            _rows.raise_first_fault(in_batches(rows), options, labels)
+        cleaned = cleaned.with_columns(group=group)
+        cells = count_cells(in_batches(cleaned), ["group"], options)
+        return estimator(to_histograms(cells, n_groups), cleaned).alias(labels["y"])
+
+    def with_keys(columns: Sequence[pl.Series]) -> pl.Series:
+        _check_single(columns, len(names) + len(options.by))
+        keys = [key for wrapped in columns[len(names) :] for key in wrapped.struct.unnest()]
+        height = len(columns[0])
+        flat = [_broadcast(column, height) for column in (*columns[: len(names)], *keys)]
+        named = zip(_rows.key_columns(len(keys)), flat[len(names) :], strict=True)
+        return estimate(flat, *number_groups(pl.DataFrame([x.alias(k) for k, x in named])))
+
+    def with_lists(lists: Sequence[pl.Series]) -> pl.Series:
+        _check_single(lists, len(names))
+        lists = [_broadcast(column, max(map(len, lists))) for column in lists]
+        lengths = lists[0].alias("").list.len().fill_null(0).to_numpy().astype(np.int64)
+        group = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+        values = estimate([_flatten(x, lengths) for x in lists], group, len(lengths))
+        return _regroup(values, lengths)
+
+    if options.by:
+        keys = [pl.struct(_rows.expression(key)) for key in options.by]
+        return pl.map_batches([*inputs, *keys], with_keys, return_dtype=dtype)
+    # Under `.over` or `agg`, Polars calls an elementwise function once, with every group's list.
+    # Each list is fitted alone, so it is right however Polars divides them.
+    return pl.map_batches(
+        [x.implode() for x in inputs], with_lists, return_dtype=pl.List(dtype), is_elementwise=True
+    ).explode(empty_as_null=False)
+
+
+def _check_single(columns: Sequence[pl.Series], expected: int) -> None:
+    if len(columns) != expected:
+        raise ValueError("exposure, trials and weights must each give exactly one column")
+
+
+def _broadcast(column: pl.Series, height: int) -> pl.Series:
+    if len(column) == height:
+        return column
+    if len(column) != 1:
+        raise _length_error(column.name)
+    return column.new_from_index(0, height)
+
+
+def _length_error(name: str) -> Exception:
+    return pl.exceptions.ShapeError(f"column {name!r} needs one value, or one for each count")
+
+
+def _flatten(lists: pl.Series, lengths: Ints) -> pl.Series:
+    """The lists end to end, with lists of one value repeated to the counts' lengths."""
+    name, lists = lists.name, lists.alias("lists")
+    own = lists.list.len().fill_null(0).to_numpy()
+    flat = lists.explode(empty_as_null=False, keep_nulls=False).alias(name)
+    if (own == lengths).all():
+        return flat
+    if (own != 1).any():
+        raise _length_error(name)
+    return flat.gather(np.repeat(np.arange(len(lengths)), lengths))
+
+
+def _regroup(values: pl.Series, lengths: Ints) -> pl.Series:
+    """Cut a column into lists without copying it."""
+    import pyarrow as pa
+
+    lists = pa.LargeListArray.from_arrays(offsets_of(lengths), values.rechunk().to_arrow())
+    return pl.Series(lists).alias(values.name)

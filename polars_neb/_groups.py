@@ -1,0 +1,42 @@
+"""Numbering groups by their keys."""
+
+import numpy as np
+import polars as pl
+
+from polars_neb._arrays import Ints, spans
+
+_ROWS_AT_A_TIME = 1 << 20
+
+
+def number_groups(keys: pl.DataFrame) -> tuple[Ints, int]:
+    """A number for each row's group, and a bound on the numbers. Some may go unused."""
+    keys = keys.with_columns(pl.col(pl.Null).cast(pl.Boolean))
+    codes, bound = np.zeros(keys.height, dtype=np.int32), 1
+    for key in keys.get_columns():
+        physical = key.to_physical() if not key.dtype.is_nested() else key
+        least, most = (physical.min(), physical.max()) if physical.dtype.is_integer() else (0, None)
+        if not (isinstance(least, int) and isinstance(most, int)):
+            break
+        width = most - least + 1 + key.has_nulls()
+        if bound * width > max(keys.height // 4, 1024) or most >= 2**63 - 1 or least < -(2**63):
+            break
+        # Small integers are their own numbers, and need no hashing.
+        for rows in spans(keys.height, _ROWS_AT_A_TIME):
+            part = physical[rows].cast(pl.Int64).fill_null(most + 1).to_numpy()
+            codes[rows] += (part - least).astype(np.int32) * bound
+        bound *= width
+    else:
+        return codes, bound
+    distinct = keys.unique()
+    return find_groups(keys, distinct), distinct.height
+
+
+def find_groups(keys: pl.DataFrame, known: pl.DataFrame) -> Ints:
+    """The row of `known` that each row of keys equals, or -1. Null equals null."""
+    if not known.width:
+        return np.zeros(keys.height, dtype=np.int32)
+    numbered = known.with_columns(number=pl.int_range(pl.len(), dtype=pl.Int32))
+    joined = keys.lazy().join(
+        numbered.lazy(), on=known.columns, how="left", nulls_equal=True, maintain_order="left"
+    )
+    return joined.select(pl.col("number").fill_null(-1)).collect().to_series().to_numpy()

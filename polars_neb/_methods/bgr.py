@@ -1,0 +1,71 @@
+"""Brown, Greenshtein and Ritov's smoothed Robbins rule for Poisson counts.
+
+Add Poisson(h) noise to the counts, apply Robbins' formula, average the noise out again, and
+make the result monotone. h is chosen by thinning: a binomial share of each count predicts the
+rest.
+"""
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from polars_neb._arrays import Floats, reciprocal_or_zero
+from polars_neb._families.base import NaturalRule
+from polars_neb._methods.natural import Group, fit_each, through
+from polars_neb._methods.problem import Fit, Problem, Settings
+
+BANDWIDTHS = (0.1, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 5.0)
+_KEPT = 0.9  # the share of events that thinning keeps for the fit
+_THINNINGS = 20
+_NODES = 32  # how many values of the removed events a cell may draw from
+
+
+def fit(problem: Problem) -> Fit:
+    return fit_each(problem, _fit_group)
+
+
+def _fit_group(settings: Settings, group: Group) -> tuple[NaturalRule, float]:
+    bandwidths = settings.bandwidth or BANDWIDTHS
+    best = bandwidths[0]
+    if len(bandwidths) > 1:
+        best = bandwidths[int(np.argmin(_thinning_errors(group, bandwidths)))]
+    values = smoothed_robbins(group.count, group.units, best)
+    return through(group.count, values, cubic=False), best
+
+
+def smoothed_robbins(count: Floats, units: Floats, h: float) -> Floats:
+    """The rule at sorted, distinct counts."""
+    noise = np.arange(-1, int(h + 8 * np.sqrt(h)) + 12)
+    chance = np.exp(special.xlogy(noise, h) - h - special.gammaln(noise + 1))
+    noisy = count.astype(np.int64)[:, None] + noise
+    place = np.unique(noisy, return_inverse=True)[1].reshape(noisy.shape)
+    frequency = np.bincount(place.ravel(), np.outer(units, chance).ravel())
+    # (z + 1) f(z + 1) - h f(z), rearranged so that nothing cancels.
+    lead = np.bincount(place.ravel(), np.outer(units * count, np.append(chance[1:], 0)).ravel())
+    robbins = lead * reciprocal_or_zero(frequency)
+    return np.asarray(optimize.isotonic_regression(robbins[place] @ chance, weights=units).x)
+
+
+def _thinning_errors(group: Group, bandwidths: tuple[float, ...]) -> Floats:
+    """Each h's squared error in predicting the events that thinning removed."""
+    count = group.count[:, None]
+    centre, sd = (1 - _KEPT) * count, np.sqrt(_KEPT * (1 - _KEPT) * count)
+    stride = np.ceil((8 * sd + 1) / _NODES)
+    removed = np.maximum(np.floor(centre) - stride * _NODES / 2, 0) + stride * np.arange(_NODES)
+    chance = stats.binom.pmf(removed, count, 1 - _KEPT)
+    chance /= chance.sum(axis=1, keepdims=True)
+    draws = np.ceil(np.minimum(group.units, 1e15) * (1 - 1e-12)).astype(np.int64)
+
+    # A fixed seed and sorted cells make the choice a function of the histogram alone.
+    generator = np.random.default_rng(0)
+    errors = np.zeros(len(bandwidths))
+    for _ in range(int(np.clip(10_000 // len(count), 1, _THINNINGS))):
+        units = generator.multinomial(draws, chance) * (group.units / draws)[:, None]
+        drawn = (units > 0) & (removed <= count)
+        kept, place = np.unique((count - removed)[drawn], return_inverse=True)
+        histogram = np.bincount(place, units[drawn])
+        truth = removed[drawn] * _KEPT / (1 - _KEPT)
+        for index, h in enumerate(bandwidths):
+            errors[index] += (
+                units[drawn] @ (smoothed_robbins(kept, histogram, h)[place] - truth) ** 2
+            )
+    return errors

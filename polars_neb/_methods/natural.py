@@ -1,0 +1,88 @@
+"""What the methods that estimate θ's rule one group at a time have in common."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import interpolate
+
+from polars_neb._arrays import Floats, reciprocal_or_zero, spans
+from polars_neb._families.base import Family, NaturalRule
+from polars_neb._methods.problem import Fit, Problem, Settings
+from polars_neb._solver import SolverError
+
+
+class Group(NamedTuple):
+    """One histogram, whose units share a size, with the user's bounds in its own units."""
+
+    count: Floats
+    size: Floats
+    units: Floats
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+
+
+def fit_each(
+    problem: Problem, fit_group: Callable[[Settings, Group], tuple[NaturalRule, float]]
+) -> Fit:
+    """Turn each group's squared-loss rule for θ, and its bandwidth, into the estimates asked for."""
+    settings, family, batch = problem.settings, problem.family, problem.batch
+    estimate, bandwidth, failures = np.zeros_like(batch.count), np.full(len(batch), np.nan), {}
+    for row in range(len(batch)):
+        low, high = np.multiply(settings.bounds, problem.unit[row])
+        try:
+            rule, bandwidth[row] = fit_group(settings, Group(*batch.unpadded(row), (low, high)))
+        except SolverError as error:
+            failures[row] = str(error)
+            continue
+        count, size = batch.count[row], batch.size[row]
+        if settings.scaled:
+            # By Lemma 1, the scaled-loss rule at y is the squared-loss rule at y - 1.
+            theta = rule(np.maximum(count - 1, family.lowest))
+            if not family.natural:
+                theta = np.minimum(theta, family.natural_limit(count[-1], size[0]))
+            estimate[row] = np.where(count > family.lowest, family.from_natural(theta, size), 0)
+        else:
+            estimate[row] = family.from_natural_rule(count, size, rule)
+    return Fit(estimate, bandwidth=bandwidth, failures=failures)
+
+
+def risk_estimate(family: Family, group: Group, rule: NaturalRule, scaled: bool) -> float:
+    """The paper's ARE (Definitions 2A, 2B, 3A and 3B), written for any family.
+
+    It rests on E[θ f(Y)] = E[f(Y - 1) a_(Y-1) / a_Y].
+    """
+    count, size = group.count, group.size
+    last = family.top(size) - 1
+    unbiased = family.ratio(count - 1, size)
+    at = rule(np.minimum(count, last))
+    below = np.where(count > family.lowest, rule(np.maximum(count - 1, family.lowest)), 0.0)
+    if scaled:
+        terms = unbiased + at**2 * reciprocal_or_zero(family.ratio(count, size)) - 2 * below
+    else:
+        at = Family.from_natural_rule(family, count, size, rule)
+        terms = unbiased * (family.ratio(np.maximum(count - 2, -1), size) - 2 * below) + at**2
+    return float(np.average(terms, weights=group.units))
+
+
+def through(knots: Floats, values: Floats, cubic: bool) -> NaturalRule:
+    """A rule for unobserved counts too: a spline inside the knots, straight lines outside."""
+    if len(knots) == 1:
+        return lambda count: np.full_like(count, values[0])
+    line = interpolate.make_interp_spline(knots, values, k=1)
+    curve = interpolate.CubicSpline(knots, values, bc_type="natural") if cubic else line
+    return lambda count: np.maximum(
+        np.where((count < knots[0]) | (count > knots[-1]), line(count), curve(count)), 0
+    )
+
+
+def kernel_blocks(
+    targets: Floats, sources: Floats, width: float
+) -> Iterator[tuple[slice, slice, Floats]]:
+    """Pieces of the matrix of (target - source) / width, wherever a Gaussian of it is not nil.
+
+    Both are sorted. Going piece by piece keeps memory linear in their lengths.
+    """
+    for rows in spans(len(targets), 256):
+        first = np.searchsorted(sources, targets[rows][0] - 9 * width)
+        last = np.searchsorted(sources, targets[rows][-1] + 9 * width, side="right")
+        yield rows, slice(first, last), (targets[rows, None] - sources[first:last]) / width

@@ -1,0 +1,41 @@
+"""The Bayes rule of the nonparametric maximum likelihood prior: the paper's KM."""
+
+import numpy as np
+
+from polars_neb._arrays import Floats, normalise_logs, spans
+from polars_neb._families.base import ConjugateFamily
+from polars_neb._methods.problem import Fit, Problem
+from polars_neb._priors.likelihood import KKT_TOLERANCE, best_weights, lay_atoms
+from polars_neb._priors.prior import Prior
+
+
+def fit(problem: Problem) -> Fit:
+    family, batch = problem.conjugate_family, problem.batch
+    priors, failures = [], {}
+    for row in range(len(batch)):
+        count, size, units = batch.unpadded(row)
+        a, b = atoms(family, count, size)
+        likelihood = np.empty((len(count), len(a)))
+        for cells in spans(len(count), 256):
+            logs = family.log_marginal(count[cells, None], size[cells, None], a, b)
+            likelihood[cells] = normalise_logs(logs, axis=1)[0]
+        weight, gap = best_weights(likelihood, units)
+        if not gap <= KKT_TOLERANCE:
+            failures[row] = f"KKT gap {gap:.0e}"
+        used = weight > 1e-12 * units.min() / units.sum()
+        priors.append((weight[used], a[used], b[used]))
+    result = problem.under(Prior.stack(priors))
+    result.failures = failures
+    return result
+
+
+def atoms(family: ConjugateFamily, count: Floats, size: Floats) -> tuple[Floats, Floats]:
+    """Candidate atoms, as conjugate components too narrow to tell from points."""
+    largest = size.max(keepdims=True)
+    sd = np.sqrt(largest / size)
+    z, width = lay_atoms(family.stabilise(count, size) * sd, sd)
+    events = family.unstabilise(z, largest)
+    depth = np.maximum(family.depth(events, largest), 1e-6)
+    # Not exactly 0: an atom there would make the scaled-loss rule 0 at a count of 1 by rounding.
+    location = family.link(events, largest, least=1e-6)
+    return family.shapes(location, (1 + depth) / np.maximum(width**2, 1e-12))

@@ -1,0 +1,23 @@
+"""One value for a whole group, where its data identify nothing more.
+
+That is a group with one distinct count and size, or one of single binomial trials.
+"""
+
+import numpy as np
+
+from polars_neb._arrays import dot
+from polars_neb._families.beta import odds
+from polars_neb._methods.problem import Fit, Problem
+
+
+def fit(problem: Problem) -> Fit:
+    family, batch = problem.family, problem.batch
+    single_trials = batch.count[:, -1] > batch.count[:, 0]
+    successes = dot(batch.count, batch.units) / batch.total
+    pooled = np.where(
+        single_trials,
+        odds(successes) if family.natural else successes,
+        family.raw(batch.count[:, 0], batch.size[:, 0]),
+    )
+    at_bottom = problem.settings.scaled & (batch.count <= family.lowest)
+    return Fit(np.where(at_bottom, 0.0, pooled[:, None]), problem.smooth_prior)

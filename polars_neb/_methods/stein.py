@@ -1,0 +1,124 @@
+"""Kernel corrections to a starting rule, and their leave-one-out risk estimates.
+
+A correction g minimises the ARE of start + g plus ρ times g's kernel norm. That is the same as
+minimising the kernelised Stein discrepancy with a ridge; docs/method.md shows the algebra.
+Arrays named `at` and `below` hold values at each cell's count y and at y - 1.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_neb._arrays import Floats, Ints, dot
+from polars_neb._cells import Batch
+from polars_neb._families.base import Family, SteinTerms
+from polars_neb._priors.prior import Prior, average
+
+BASIS_SIZE = 10
+# Counts further apart than this many standard deviations say nothing about each other. Closing
+# such gaps keeps a far outlier from stretching the basis.
+_WIDEST_GAP = 4.0
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The corrections for one λ, as groups by ridges by coefficients."""
+
+    #: Columns that turn coefficients into weights on the cosine basis.
+    rotation: Floats
+    #: The objective's Hessian, which the rotation makes diagonal.
+    stiffness: Floats
+    coefficients: Floats
+    #: The change in the leave-one-out ARE, in units of one observation's noise.
+    score: Floats
+
+
+class SteinProblem:
+    """A batch's ARE as a quadratic in the weights on a cosine basis.
+
+    Everything is measured in standard deviations of noise, so ρ means the same for any counts.
+    """
+
+    def __init__(self, family: Family, batch: Batch, start: Prior) -> None:
+        count, size = batch.count, batch.size
+        lower = np.maximum(count - 1, 0)
+        self.units = batch.units
+        rule_at, rule_below = (_stein_rule(family, start, y, size) for y in (count, lower))
+        self.sd_at = np.sqrt(family.stein_noise(count, size, rule_at))
+        self.sd_below = np.sqrt(family.stein_noise(lower, size, rule_below))
+        self.terms: SteinTerms = family.stein_terms(count, size)
+        self.residual_at = -self.terms.own * rule_at / self.sd_at
+        self.residual_below = (self.terms.cross - self.terms.below * rule_below) / self.sd_below
+
+        z_at, z_below = (family.stein_position(y, size) for y in (count, lower))
+        gaps = np.minimum(np.diff(z_at, prepend=z_at[:, :1]), _WIDEST_GAP)
+        position = 2 + np.cumsum(gaps, axis=1)
+        self.length = position[:, -1:] + 1
+        self.frequency = np.pi * np.arange(BASIS_SIZE) / self.length
+        usable = (count <= family.reach)[:, None]
+        self.basis_at, self.basis_below = (
+            usable * np.cos(self.frequency[:, :, None] * where[:, None])
+            for where in (position, position - (z_at - z_below))
+        )
+        self.gram = _gram(self.basis_at, self.units * self.terms.own)
+        self.gram += _gram(self.basis_below, self.units * self.terms.below)
+        self.pull = dot(self.basis_at, (self.units * self.residual_at)[:, None])
+        self.pull += dot(self.basis_below, (self.units * self.residual_below)[:, None])
+
+    def candidates(self, bandwidth: float, ridges: Floats) -> Candidates:
+        # The kernel exp(-d² / 2λ) has this spectrum on the basis.
+        exponent = np.minimum(bandwidth * self.frequency**2 / 2, 40)
+        spectrum = np.exp(-exponent) * np.where(np.arange(BASIS_SIZE) == 0, 1, 2)
+        root = np.sqrt(spectrum / spectrum.sum(axis=1, keepdims=True))
+        eigenvalues, vectors = np.linalg.eigh(self.gram * root[:, :, None] * root[:, None])
+        rotation = root[:, :, None] * vectors
+        stiffness = np.maximum(eigenvalues, 0)[:, None] + ridges[:, None]
+        flexibility = 1 / stiffness
+        coefficients = flexibility * (self.pull[:, None] @ rotation)
+        at, below = (rotation.transpose(0, 2, 1) @ x for x in (self.basis_at, self.basis_below))
+        left_at, left_below = self._left_out(coefficients, flexibility, at, below)
+
+        own, lower = self.terms.own[:, None], self.terms.below[:, None]
+        change = left_at * (own * left_at - 2 * self.residual_at[:, None])
+        change += left_below * (lower * left_below - 2 * self.residual_below[:, None])
+        return Candidates(rotation, stiffness, coefficients, dot(change, self.units[:, None]))
+
+    def _left_out(
+        self, coefficients: Floats, flexibility: Floats, at: Floats, below: Floats
+    ) -> tuple[Floats, Floats]:
+        """The correction at y and y - 1 when fitted without one unit of count y.
+
+        Removing a unit changes the objective by a matrix of rank two at most, so Woodbury's
+        identity leaves a 2 by 2 system per cell.
+        """
+        removed = np.minimum(self.units, 1)
+        own, lower, residual_at, residual_below = (
+            (removed * x)[:, None]
+            for x in (self.terms.own, self.terms.below, self.residual_at, self.residual_below)
+        )
+        hat_at, hat_cross, hat_below = (flexibility @ x for x in (at**2, at * below, below**2))
+        first = coefficients @ at - hat_at * residual_at - hat_cross * residual_below
+        second = coefficients @ below - hat_cross * residual_at - hat_below * residual_below
+        keep_at, keep_below = 1 - hat_at * own, 1 - hat_below * lower
+        determinant = keep_at * keep_below - hat_cross**2 * own * lower
+        return (
+            (keep_below * first + hat_cross * lower * second) / determinant,
+            (keep_at * second + hat_cross * own * first) / determinant,
+        )
+
+    def movement(self, rows: Ints, weights: Floats) -> tuple[Floats, Floats]:
+        """The change in the rule, at y and y - 1, for each column of basis weights."""
+        weights = weights.transpose(0, 2, 1)
+        return (
+            weights @ self.basis_at[rows] * self.sd_at[rows, None],
+            weights @ self.basis_below[rows] * self.sd_below[rows, None],
+        )
+
+
+def _stein_rule(family: Family, prior: Prior, count: Floats, size: Floats) -> Floats:
+    logs, means = family.stein_component(count[:, None], size[:, None], prior.a, prior.b)
+    return average(prior.shares(logs), means)
+
+
+def _gram(basis: Floats, weights: Floats) -> Floats:
+    return (basis * weights[:, None]) @ basis.transpose(0, 2, 1)

@@ -1,0 +1,45 @@
+"""Tweedie's formula for log θ, with a Gaussian kernel estimate of the counts' density f.
+
+E[log θ | y] = (log f)'(y) - (log a)'(y); the estimate is its exponential.
+"""
+
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from polars_neb._arrays import TINY, Floats
+from polars_neb._families.base import Family, NaturalRule
+from polars_neb._methods.natural import Group, fit_each, kernel_blocks, risk_estimate
+from polars_neb._methods.problem import Fit, Problem, Settings
+
+# In standard deviations of a typical count's noise.
+_RELATIVE_BANDWIDTHS = (0.4, 0.6, 0.9, 1.3, 2.0)
+
+
+def fit(problem: Problem) -> Fit:
+    return fit_each(problem, _fit_group)
+
+
+def _fit_group(settings: Settings, group: Group) -> tuple[NaturalRule, float]:
+    family = settings.family
+    mean = np.average(group.count, weights=group.units)
+    noise = np.sqrt(mean * (1 - mean / family.top(group.size)[0]))
+    bandwidths = settings.bandwidth or [max(x * noise, 0.6) for x in _RELATIVE_BANDWIDTHS]
+    rules = [partial(_rule, family, group, bandwidth) for bandwidth in bandwidths]
+    best = int(np.argmin([risk_estimate(family, group, x, settings.scaled) for x in rules]))
+    return rules[best], bandwidths[best]
+
+
+def _rule(family: Family, group: Group, bandwidth: float, count: Floats) -> Floats:
+    # Counts within a twentieth of the bandwidth act as one, which bounds the work per count.
+    place = np.unique(np.floor(group.count * (20 / bandwidth)), return_inverse=True)[1]
+    units = np.bincount(place, group.units)
+    sources = np.bincount(place, group.units * group.count) / units
+    slope = np.empty_like(count)
+    for rows, columns, distance in kernel_blocks(count, sources, bandwidth):
+        density = np.exp(-(distance**2) / 2) * units[columns]
+        slope[rows] = -(density * distance).sum(axis=1) / (density.sum(axis=1) + TINY) / bandwidth
+    top = family.top(group.size)[0]
+    log_theta = special.digamma(count + 1) + np.clip(slope, -30, 30)
+    return np.asarray(np.exp(log_theta - (special.digamma(top - count + 1) if top < np.inf else 0)))

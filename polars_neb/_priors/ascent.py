@@ -1,0 +1,155 @@
+"""Maximum likelihood for a mixture of conjugate priors, for a whole batch of groups at once.
+
+SciPy's optimisers take one problem a call, which costs more than all the rest of a fit. This is
+Levenberg-Marquardt on the outer product of scores, with each group stepping and stopping alone.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from polars_neb._arrays import TINY, Floats, Ints, Mask, dot, normalise_logs
+from polars_neb._cells import Batch
+from polars_neb._families.base import ConjugateFamily
+
+_LEAST_CONCENTRATION = 1e-3
+# A component this many times deeper than the deepest unit is a point mass for any purpose.
+_POINT_MASS = 1e6
+_LONGEST_STEP = 2.0
+
+
+@dataclass
+class Mixture:
+    """Components as groups by components, with how they explain the cells."""
+
+    weight: Floats
+    location: Floats
+    concentration: Floats
+    log_likelihood: Floats
+    shares: Floats
+    by_location: Floats
+    by_concentration: Floats
+
+    def __getitem__(self, rows: Ints | Mask) -> "Mixture":
+        return Mixture(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def __setitem__(self, rows: Ints | Mask, other: "Mixture") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[rows] = getattr(other, field.name)
+
+
+def assess(
+    family: ConjugateFamily, batch: Batch, weight: Floats, location: Floats, concentration: Floats
+) -> Mixture:
+    concentration = np.clip(concentration, _LEAST_CONCENTRATION, point_mass(family, batch))
+    location = np.clip(location, -80, 80)
+    weight = np.maximum(weight, 1e-100) / weight.sum(axis=1, keepdims=True)
+    a, b = family.shapes(location[:, :, None], concentration[:, :, None])
+    logs, *scores = family.scores(batch.count[:, None], batch.size[:, None], a, b)
+    logs += np.log(weight)[:, :, None]
+    shares, log_marginal = normalise_logs(logs, axis=1)
+    return Mixture(weight, location, concentration, dot(log_marginal, batch.units), shares, *scores)
+
+
+def point_mass(family: ConjugateFamily, batch: Batch) -> Floats:
+    """The greatest concentration that each group's components may have."""
+    deepest = family.depth(batch.count, batch.size).max(axis=1, keepdims=True)
+    return np.asarray(_POINT_MASS * (1 + deepest))
+
+
+def by_moments(family: ConjugateFamily, batch: Batch, members: Floats) -> tuple[Floats, ...]:
+    """Weight, location and concentration that match the units given to each component."""
+    count, size = batch.count[:, None], batch.size[:, None]
+    members = members + TINY**0.2 * batch.units[:, None]
+    units, events, exposure = members.sum(axis=2), dot(members, count), dot(members, size)
+    mean = (events / exposure)[:, :, None]
+    noise = np.maximum(size * family.noise(mean), 1e-12)
+    excess = dot(members, (count - size * mean) ** 2 / noise) / units - 1
+    depth = mean_depth(family, batch, members)
+    # Scaled to one unit or more, so that the link's floor stays a fraction of an event.
+    enough = 1 / np.minimum(units, 1)
+    location = family.link(events * enough, exposure * enough)
+    return units, location, depth / np.maximum(excess, 0.05)
+
+
+def mean_depth(family: ConjugateFamily, batch: Batch, members: Floats) -> Floats:
+    depth = dot(members, family.depth(batch.count, batch.size)[:, None])
+    return np.asarray(np.maximum(depth / (members.sum(axis=2) + TINY), 1e-9))
+
+
+def ascend(
+    family: ConjugateFamily, batch: Batch, start: tuple[Floats, ...], steps: int, tolerance: float
+) -> Mixture:
+    """Climb from a start until a step promises less than `tolerance` in log likelihood."""
+    best = assess(family, batch, *start)
+    rows, current = np.arange(len(batch)), best
+    damping = np.full(len(batch), 0.1)
+    for _ in range(steps):
+        proposal, promise = _propose(family, batch, current, damping)
+        going = promise > tolerance
+        if not going.all():
+            if not going.any():
+                break
+            rows, batch, damping = rows[going], batch[going], damping[going]
+            proposal = tuple(part[going] for part in proposal)
+        trial = assess(family, batch, *proposal)
+        gain = trial.log_likelihood - best.log_likelihood[rows]
+        better = gain > 0
+        if better.all():
+            best[rows], current = trial, trial
+        else:
+            best[rows[better]] = trial[better]
+            current = best[rows]
+        achieved = gain / promise[going]
+        damping *= np.where(better, np.where(achieved > 0.5, 0.2, 1.5), 8.0)
+        damping = np.where(better, damping, np.maximum(damping, 0.05))
+    return best
+
+
+def _propose(
+    family: ConjugateFamily, batch: Batch, mixture: Mixture, damping: Floats
+) -> tuple[tuple[Floats, ...], Floats]:
+    """One damped step, and the gain that it promises.
+
+    Spread moves as log(1 / concentration + 1 / depth), the log of a unit's total variance. On
+    that scale a point mass is a finite step away, and every unit holds like information.
+    """
+    members = mixture.shares * batch.units[:, None]
+    units = members.sum(axis=2) + TINY
+    depth = mean_depth(family, batch, members)
+    reliability = depth / (depth + mixture.concentration)
+
+    location_pull = dot(members, mixture.by_location)
+    concentration_pull = dot(members, mixture.by_concentration)
+    pinned = (mixture.concentration >= 0.99 * point_mass(family, batch)) & (concentration_pull > 0)
+    pinned |= (mixture.concentration <= _LEAST_CONCENTRATION) & (concentration_pull < 0)
+    to_spread = np.where(pinned, 0.0, -1 / reliability)
+    expected = mixture.weight * batch.total[:, None]
+    gradient = np.hstack([units - expected, location_pull, concentration_pull * to_spread])
+
+    groups, k, cells = members.shape
+    scores = np.empty((groups, 3, k, cells))
+    scores[:, 0] = mixture.shares - (units / batch.total[:, None])[:, :, None]
+    scores[:, 1] = mixture.shares * (mixture.by_location - (location_pull / units)[:, :, None])
+    scores[:, 2] = mixture.by_concentration - (concentration_pull / units)[:, :, None]
+    scores[:, 2] *= mixture.shares * to_spread[:, :, None]
+    flat = scores.reshape(groups, 3 * k, cells)
+    information = (flat * batch.units[:, None]) @ flat.transpose(0, 2, 1)
+
+    per_unit = family.curvature(mixture.location, mixture.concentration) * reliability + 1e-12
+    ridge = np.tile(damping[:, None] * units + 0.5, 3)
+    ridge *= np.hstack([np.ones_like(units), per_unit, np.full_like(units, 0.5)])
+    diagonal = np.einsum("gii->gi", information)
+    diagonal += ridge + 1e-9 * diagonal
+    step = np.linalg.solve(information, gradient[:, :, None])[:, :, 0]
+    promise = dot(step, gradient) / 2
+    weight_step, location_step, spread_step = np.split(
+        np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), 3, axis=1
+    )
+    spread = np.exp(spread_step) / mixture.concentration + np.expm1(spread_step) / depth
+    proposal = (
+        mixture.weight * np.exp(weight_step),
+        mixture.location + location_step,
+        1 / np.maximum(spread, TINY),
+    )
+    return proposal, promise

@@ -1,0 +1,54 @@
+"""The smooth prior of a family with no known conjugate: EM on atoms, stopped early."""
+
+import numpy as np
+
+from polars_neb._arrays import Floats, normalise_logs
+from polars_neb._cells import Batch
+from polars_neb._families.power_series import Series
+from polars_neb._priors.prior import Prior
+
+_SPACING = 0.25  # between atoms, in standard deviations of a count
+
+
+def atom_prior(family: Series, batch: Batch) -> Prior:
+    return Prior.stack([_fit(family, *batch.unpadded(row)) for row in range(len(batch))])
+
+
+def _fit(
+    family: Series, count: Floats, size: Floats, units: Floats
+) -> tuple[Floats, Floats, Floats]:
+    count, units = count[count <= family.reach], units[count <= family.reach]
+    if not len(count):
+        return np.ones(1), np.ones(1), np.zeros(1)
+    # Cutting off the support leaves a power series with the same θ and the same Bayes rule.
+    support = np.arange(family.lowest, min(2 * count[-1] + 30, family.reach) + 1)
+    log_theta, log_g = _match_means(family, support, _atom_means(family, support, count, size))
+    likelihood = normalise_logs(count[:, None] * log_theta - log_g, axis=1)[0]
+    share, weight = units / units.sum(), np.full(len(log_theta), 1 / len(log_theta))
+    for _ in range(int(min(3 + np.sqrt(units.sum()), 1000))):
+        weight *= (share / (likelihood @ weight)) @ likelihood
+        weight = np.maximum(weight, 1e-30)
+    return weight, np.exp(log_theta), log_g
+
+
+def _atom_means(family: Series, support: Floats, count: Floats, size: Floats) -> Floats:
+    """Mean counts for the atoms: evenly spread on the stabilised scale, and near some count."""
+    z = family.stabilise(count, size[:1])
+    near = np.round(z[:, None] / _SPACING) + np.arange(-8, 9)
+    points = np.unique(np.clip(near * _SPACING, z[0], z[-1]))
+    fine = np.linspace(support[0], support[-1], 50 * len(support))
+    means = np.interp(points, family.stabilise(fine, size[:1]), fine)
+    return np.unique(np.clip(means, support[0] + 0.002, support[-1] - 0.1))
+
+
+def _match_means(family: Series, support: Floats, means: Floats) -> tuple[Floats, Floats]:
+    """log θ and log g(θ) at which the family has the given means, by bisection."""
+    log_a = family.table[: len(support)]
+    slopes = -np.diff(log_a)
+    low, high = (np.full(len(means), end) for end in (slopes.min() - 10, slopes.max() + 10))
+    for _ in range(24):
+        log_theta = (low + high) / 2
+        probability, log_g = normalise_logs(log_a + log_theta[:, None] * support, axis=1)
+        over = probability @ support > means
+        low, high = np.where(over, low, log_theta), np.where(over, log_theta, high)
+    return log_theta, log_g

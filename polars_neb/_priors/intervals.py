@@ -1,0 +1,41 @@
+"""Quantiles of a posterior that is a mixture."""
+
+import numpy as np
+from scipy.optimize import elementwise
+
+from polars_neb._arrays import Floats
+from polars_neb._families.base import ConjugateFamily
+from polars_neb._priors.prior import Posterior
+
+_NEGLIGIBLE = 1e-6
+
+
+def quantile(family: ConjugateFamily, posterior: Posterior, probability: float) -> Floats:
+    """The target's quantile in each cell of a posterior with one row of cells."""
+    size = posterior.arguments[1][0, 0]
+    a, b = np.broadcast_arrays(*(x[0] for x in family.posterior_shapes(*posterior.arguments)))
+    matters = posterior.shares[0] > _NEGLIGIBLE * min(probability, 1 - probability) * 20
+    shares = np.where(matters, posterior.shares[0], 0.0)
+    shares /= shares.sum(axis=0)
+
+    # A mixture's quantile lies between its components'.
+    each = np.full(a.shape, np.nan)
+    each[matters] = family.quantile(probability, a[matters], b[matters])
+    low = np.fmin.reduce(each, axis=0)
+    width = np.fmax.reduce(each, axis=0) - low
+
+    def excess(along: Floats, cells: Floats) -> Floats:
+        at = cells.astype(np.intp)
+        component, place = np.nonzero(matters[:, at])
+        pairs = component, at[place]
+        below = family.distribution((low[at] + along * width[at])[place], a[pairs], b[pairs])
+        return np.bincount(place, shares[pairs] * below, len(at)) - probability
+
+    unsettled = np.flatnonzero(width > 0)
+    if len(unsettled):
+        root = elementwise.find_root(
+            excess, (-0.01, 1.01), args=(unsettled,), tolerances={"xatol": 1e-10, "fatol": 1e-10}
+        )
+        # Rounding can spoil a bracket, but only one so narrow that any point in it will do.
+        low[unsettled] += np.nan_to_num(root.x, nan=0.5) * width[unsettled]
+    return family.from_log_odds(low, size)

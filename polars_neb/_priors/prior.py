@@ -1,0 +1,102 @@
+"""A prior per group, as a finite mixture, and the Bayes rule that it implies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_neb._arrays import Floats, Ints, Mask, normalise_logs, spans
+from polars_neb._families.base import Family
+
+# Cells times components at a time, which bounds memory for a prior of hundreds of atoms.
+_BLOCK = 1_000_000
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Components as groups by components by 1. Unused places have no weight.
+
+    To give every cell a prior of its own, the last axis may run over cells instead.
+    """
+
+    weight: Floats
+    a: Floats
+    b: Floats
+
+    def __getitem__(self, rows: Ints | Mask | slice) -> "Prior":
+        return Prior(self.weight[rows], self.a[rows], self.b[rows])
+
+    @staticmethod
+    def of(weight: Floats, a: Floats, b: Floats) -> "Prior":
+        """From arrays of groups by components."""
+        return Prior(weight[:, :, None], a[:, :, None], b[:, :, None])
+
+    @staticmethod
+    def stack(rows: Sequence[tuple[Floats, Floats, Floats]]) -> "Prior":
+        """From each group's weights, a and b."""
+        table = np.ones((3, len(rows), max(len(weight) for weight, _, _ in rows)))
+        table[0] = 0
+        for index, row in enumerate(rows):
+            table[:, index, : len(row[0])] = row
+        return Prior.of(*table)
+
+    def shares(self, log_marginal: Floats) -> Floats:
+        """Each component's posterior probability."""
+        log_weight = np.log(
+            self.weight, where=self.weight > 0, out=np.full_like(self.weight, -np.inf)
+        )
+        shares = normalise_logs(log_marginal + log_weight, axis=1)[0]
+        return np.where(shares > 1e-100, shares, 0.0)
+
+    def mean(self, family: Family, size: Floats) -> Floats:
+        """The target's prior mean, given each group's size."""
+        return average(self.weight, family.prior_mean(size[:, None, None], self.a, self.b))[:, 0]
+
+
+def average(shares: Floats, values: Floats) -> Floats:
+    """Average over components, unharmed by a non-finite value in one that has no share."""
+    return np.asarray((shares * np.where(shares > 0, values, 0.0)).sum(axis=1))
+
+
+class Posterior:
+    """What a prior believes about the target, for counts and sizes given as groups by cells."""
+
+    def __init__(self, family: Family, prior: Prior, count: Floats, size: Floats) -> None:
+        self._family = family
+        self.arguments = (count[:, None], size[:, None], prior.a, prior.b)
+        self.shares = prior.shares(family.log_marginal(*self.arguments))
+
+    def mean(self) -> Floats:
+        return average(self.shares, self._family.mean(*self.arguments))
+
+    def harmonic_mean(self) -> Floats:
+        return 1 / average(self.shares, self._family.inverse_mean(*self.arguments))
+
+    def expected_loss(self, estimate: Floats, scaled: bool) -> Floats:
+        if scaled:
+            harmonic = self.harmonic_mean()
+            excess = np.where(estimate > 0, (estimate - harmonic) ** 2 / harmonic, harmonic)
+            return np.maximum(self.mean() - harmonic, 0) + excess
+        bias = self._family.mean(*self.arguments) - estimate[:, None]
+        return average(self.shares, self._family.variance(*self.arguments) + bias**2)
+
+
+def bayes_rule(family: Family, prior: Prior, count: Floats, size: Floats, scaled: bool) -> Floats:
+    """The estimate with the least expected loss under the prior."""
+    parts = spans(count.shape[1], max(_BLOCK // prior.weight[:, :, 0].size, 256))
+    if prior.weight.shape[2] > 1:
+        parts = iter([slice(None)])
+    return np.hstack([_rule(family, prior, count[:, at], size[:, at], scaled) for at in parts])
+
+
+def _rule(family: Family, prior: Prior, count: Floats, size: Floats, scaled: bool) -> Floats:
+    posterior = Posterior(family, prior, count, size)
+    if scaled:
+        return np.where(count > family.lowest, posterior.harmonic_mean(), 0.0)
+    mean = posterior.mean()
+    at_top = count >= family.top(size)
+    if family.ceiling < np.inf or not at_top.any():
+        return mean
+    # No data identify θ's mean at the top of a finite support; keep it near its neighbour's.
+    below = Posterior(family, prior, np.maximum(count - 1, 0), size).mean()
+    return np.where(at_top, np.clip(mean, below, 2 * np.maximum(below, count)), mean)

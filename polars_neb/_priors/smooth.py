@@ -1,0 +1,124 @@
+"""The smooth prior: an average over mixtures of one, two, three... conjugate components."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_neb._arrays import Floats, dot, normalise_logs
+from polars_neb._cells import Batch
+from polars_neb._families.base import ConjugateFamily
+from polars_neb._priors.ascent import Mixture, ascend, by_moments, mean_depth
+from polars_neb._priors.prior import Prior
+from polars_neb._priors.splitting import split_one
+
+_MOST_COMPONENTS = 12
+# The gain in log likelihood from the last component that earns a try at one more.
+_GAIN_TO_GO_ON = 2.0
+_TEMPERATURE = 1.5
+_LEAST_MODEL_WEIGHT = 0.01
+# Maximum likelihood understates a spread by about this many units' worth.
+_LOST_UNITS = 1.5
+# The most, in events, by which a component is drawn toward the others.
+_DRAW = 4.0
+
+
+class Components(NamedTuple):
+    """Every mixture's components side by side, as groups by components."""
+
+    weight: Floats
+    location: Floats
+    concentration: Floats
+    units: Floats
+    depth: Floats
+    #: How surely its units belong to it rather than to its neighbours, up to 1.
+    purity: Floats
+
+
+def fit_one(family: ConjugateFamily, batch: Batch, steps: int, tolerance: float) -> Mixture:
+    """A single conjugate prior by maximum likelihood."""
+    return ascend(family, batch, by_moments(family, batch, batch.units[:, None]), steps, tolerance)
+
+
+def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
+    """Grow each group's mixture while that pays, and weigh the sizes by their evidence."""
+    rows, growing = np.arange(len(batch)), batch
+    mixture = fit_one(family, batch, steps=25, tolerance=1e-3)
+    price = 1 + 0.4 * np.log1p(batch.total)
+    evidence, tables, gain = [], [], np.full(len(batch), np.inf)
+    while True:
+        k = mixture.weight.shape[1]
+        members = mixture.shares * growing.units[:, None]
+        units, depth = members.sum(axis=2), mean_depth(family, growing, members)
+        location = _drawn_in(family, mixture, units, depth)
+        table = np.ones((6, len(batch), k))
+        purity = dot(members, mixture.shares) / units
+        table[:, rows] = mixture.weight, location, mixture.concentration, units, depth, purity
+        tables.append(table)
+        evidence.append(np.full(len(batch), -np.inf))
+        evidence[-1][rows] = mixture.log_likelihood - k * price[rows]
+
+        going = (gain > _GAIN_TO_GO_ON) & (np.count_nonzero(growing.units, axis=1) > k)
+        if k == _MOST_COMPONENTS or not going.any():
+            break
+        rows, growing, smaller = rows[going], growing[going], mixture[going]
+        mixture = ascend(family, growing, split_one(family, growing, smaller), 15, 0.05)
+        gain = mixture.log_likelihood - smaller.log_likelihood
+
+    belief = normalise_logs(np.column_stack(evidence) / _TEMPERATURE, axis=1)[0]
+    belief[belief < _LEAST_MODEL_WEIGHT] = 0
+    for table, share in zip(tables, (belief / belief.sum(axis=1, keepdims=True)).T, strict=True):
+        table[0] *= share[:, None]
+    joined = np.concatenate(tables, axis=2)
+    used = joined[0] > 0
+    used_first = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max()]
+    return Components(*np.take_along_axis(joined, used_first[None], axis=2))
+
+
+def _drawn_in(family: ConjugateFamily, mixture: Mixture, units: Floats, depth: Floats) -> Floats:
+    """Locations moved toward the group's centre by at most a few events' worth of evidence.
+
+    A component built on one lucky unit sits too far out. This is one step toward the mode under
+    a prior on locations with power-law tails, so a true outlier hardly moves.
+    """
+    reliability = depth / (depth + mixture.concentration)
+    information = units * family.curvature(mixture.location, mixture.concentration) * reliability
+    distance = mixture.location - dot(mixture.weight, mixture.location)[:, None]
+    stiffness = _DRAW / np.sqrt(1 + distance**2)
+    return mixture.location - distance * stiffness / (information + stiffness)
+
+
+def best_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prior:
+    """The prior for point estimates."""
+    signal = parts.depth / parts.concentration
+    signal = signal + (1 + signal) * _LOST_UNITS / np.maximum(parts.units, 2)
+    return _assemble(family, batch, parts.weight, parts.location, parts.depth / signal)
+
+
+def cautious_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prior:
+    """The prior for intervals and risks: wider, by what the data leave unknown about it.
+
+    `signal` is a component's variance over a unit's noise. Its estimate often lands on zero
+    when the truth is not there, so it is lifted by about its standard error near zero. Units
+    shared between components tell less about either. The constants were set by simulated coverage.
+    """
+    signal = parts.depth / parts.concentration
+    share = 1 / np.maximum(parts.units * parts.purity**4 - 1, 0.5)
+    error = (1 + signal) * np.sqrt(2 * share)
+    signal = (signal + np.sqrt(signal**2 + 1.5 * error**2)) / 2 + 2 * (1 + signal) * share
+    # A component that saw no event is still as wide as one that saw a single event.
+    depth = np.maximum(parts.depth, share)
+    return _assemble(family, batch, parts.weight, parts.location, depth / signal)
+
+
+def _assemble(
+    family: ConjugateFamily, batch: Batch, weight: Floats, location: Floats, concentration: Floats
+) -> Prior:
+    """Add a trace of a very wide component, which catches new counts far from any seen."""
+    a, b = family.shapes(location, np.maximum(concentration, 1e-3))
+    size = dot(batch.size, batch.units)
+    mean = dot(batch.count, batch.units) / size
+    wide_a, wide_b = family.vague(mean, size / batch.total)
+    trace = 1e-7 / (1 + batch.total)
+    return Prior.of(
+        np.column_stack([trace, weight]), np.column_stack([wide_a, a]), np.column_stack([wide_b, b])
+    )

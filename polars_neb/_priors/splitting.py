@@ -1,0 +1,78 @@
+"""Where a mixture's next component should start."""
+
+import numpy as np
+
+from polars_neb._arrays import TINY, Floats, Ints, dot, pick
+from polars_neb._cells import Batch
+from polars_neb._families.base import ConjugateFamily
+from polars_neb._priors.ascent import Mixture, by_moments, mean_depth
+
+
+def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[Floats, ...]:
+    """Weights, locations and concentrations, with one component of each group cut in two.
+
+    A cut that raises the likelihood at once is taken. Otherwise the component with the most
+    room for structure, wide and well filled, is cut into a low and a high part.
+    """
+    members = mixture.shares * batch.units[:, None]
+    units, depth = members.sum(axis=2), mean_depth(family, batch, members)
+    part = members[:, None] * _cuts(family, batch, members, depth / mixture.concentration)
+    groups, kinds, k, cells = part.shape
+    halves = [
+        by_moments(family, batch, half.reshape(groups, kinds * k, cells))
+        for half in (part, members[:, None] - part)
+    ]
+
+    def log_marginal(location: Floats, concentration: Floats) -> Floats:
+        a, b = family.shapes(location[:, :, None], concentration[:, :, None])
+        return family.log_marginal(batch.count[:, None], batch.size[:, None], a, b)
+
+    both = halves[0][0] + halves[1][0]
+    first, second = (log_marginal(*half[1:]) + np.log(half[0] / both)[..., None] for half in halves)
+    after = np.maximum(first, second) + np.log1p(np.exp(-np.minimum(np.abs(first - second), 50)))
+    before = log_marginal(mixture.location, mixture.concentration)
+    gain = dot(members[:, None], after.reshape(part.shape) - before[:, None]).reshape(groups, -1)
+    room = units * (depth / (depth + mixture.concentration)) ** 3
+    choice = np.where(gain.max(axis=1) > 1, _first_best(gain), _first_best(room))
+
+    start = []
+    for old, one, other in zip(
+        (units, mixture.location, mixture.concentration), *halves, strict=True
+    ):
+        new = np.column_stack([old, pick(other, choice)])
+        new[np.arange(groups), choice % k] = pick(one, choice)
+        start.append(new)
+    return tuple(start)
+
+
+def _cuts(family: ConjugateFamily, batch: Batch, members: Floats, signal: Floats) -> Floats:
+    """The share of each cell that goes to one side of a cut: groups, 2, components, cells.
+
+    The first cut parts low rates from high ones where that removes the most variance (Otsu's
+    threshold). The second parts a core around the median from both tails.
+    """
+    rate = family.stabilise(batch.count, batch.size) / np.sqrt(batch.size)
+    order = np.argsort(rate.astype(np.float32), axis=1, kind="stable")
+    # Units with little size say little about where a cut belongs.
+    relative_size = batch.size / (dot(batch.size, batch.units) / batch.total)[:, None]
+    strength = signal[:, :, None] * relative_size[:, None]
+    mass = np.take_along_axis(members * strength / (1 + strength), order[:, None], axis=2)
+    ranked = np.take_along_axis(rate, order, axis=1)
+
+    left = np.cumsum(mass, axis=2)
+    total = left[:, :, -1:] + TINY**0.2
+    centred = ranked[:, None] - dot(mass, ranked[:, None])[:, :, None] / total
+    between = np.cumsum(mass * centred, axis=2) ** 2 / np.maximum(
+        left * (total - left), 1e-12 * total**2
+    )
+    threshold = np.take_along_axis(ranked, _first_best(between), axis=1)[:, :, None]
+    median = np.take_along_axis(ranked, (left > 0.5000001 * total).argmax(axis=2), axis=1)
+    distance = (rate[:, None] - median[:, :, None]) ** 2 * batch.size[:, None]
+    low = rate[:, None] <= threshold * (1 + 1e-12)
+    return np.stack([low, 0.9 * np.exp(-np.minimum(distance / 6, 50))], axis=1)
+
+
+def _first_best(values: Floats) -> Ints:
+    """Like argmax, but ties go to the first even when rounding has blurred them."""
+    best = values.max(axis=-1, keepdims=True)
+    return np.asarray((values >= best - 1e-9 * np.abs(best)).argmax(axis=-1))

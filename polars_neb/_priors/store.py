@@ -1,0 +1,47 @@
+"""Many groups' priors, stored without padding."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from polars_neb._arrays import Floats, Ints, offsets_of, spans
+from polars_neb._priors.prior import Prior
+
+_BLOCK = 50_000  # components at a time
+
+
+@dataclass(frozen=True)
+class PriorStore:
+    """Group g owns components `offsets[g]` up to `offsets[g + 1]`, and may own none."""
+
+    offsets: Ints
+    weight: Floats
+    a: Floats
+    b: Floats
+
+    @staticmethod
+    def gather(n_groups: int, pieces: Sequence[tuple[Ints, Prior]]) -> "PriorStore":
+        """From batches' groups and priors."""
+        tables = [np.empty((4, 0))]
+        for groups, prior in pieces:
+            columns = np.broadcast_arrays(groups[:, None, None], prior.weight, prior.a, prior.b)
+            tables.append(np.stack(columns)[:, prior.weight > 0])
+        table = np.hstack(tables)
+        group, *components = table[:, np.argsort(table[0], kind="stable")]
+        lengths = np.bincount(group.astype(np.intp), minlength=n_groups)
+        return PriorStore(offsets_of(lengths), *components)
+
+    @cached_property
+    def lengths(self) -> Ints:
+        return np.diff(self.offsets)
+
+    def per_row(self, group: Ints) -> Iterator[tuple[Ints, Prior]]:
+        """Blocks of the rows whose group has a prior, with that prior laid out row by row."""
+        lengths = self.lengths[group]
+        for length in np.flatnonzero(np.bincount(lengths)[1:]) + 1:
+            rows = np.flatnonzero(lengths == length)
+            for span in spans(len(rows), max(_BLOCK // int(length), 1)):
+                place = (self.offsets[group[rows[span]]] + np.arange(length)[:, None])[None]
+                yield rows[span], Prior(self.weight[place], self.a[place], self.b[place])

@@ -1,0 +1,96 @@
+"""A user's columns as checked rows: y (count), s (size), w (weight) and keys k0, k1..."""
+
+import re
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn
+
+import numpy as np
+import polars as pl
+
+from polars_neb import _sql
+from polars_neb._arrays import Floats, Ints
+from polars_neb._errors import InvalidCountError
+from polars_neb._options import Column, Options
+
+#: Gives the same rows, in batches, each time it is called.
+Batches = Callable[[], Iterable[pl.DataFrame]]
+
+
+def expression(source: Column) -> pl.Expr:
+    """A string names one column, even if Polars would read it as a pattern."""
+    if isinstance(source, pl.Expr):
+        return source
+    if not isinstance(source, str):
+        raise TypeError(f"expected a column name or an expression, not {type(source).__name__}")
+    if source == "*" or (source.startswith("^") and source.endswith("$")):
+        return pl.col(f"^{re.escape(source)}$")
+    return pl.col(source)
+
+
+def key_columns(number: int) -> list[str]:
+    return [f"k{index}" for index in range(number)]
+
+
+def as_numbers(columns: dict[str, pl.DataType], labels: dict[str, str]) -> list[pl.Expr]:
+    """Each column as Int64 or Float64, with NaN as null and no invalid value made valid."""
+    return [_as_number(name, dtype, labels[name]).alias(name) for name, dtype in columns.items()]
+
+
+def _as_number(name: str, dtype: pl.DataType, label: str) -> pl.Expr:
+    column = pl.col(name)
+    if dtype.is_float():
+        return column.cast(pl.Float64).fill_nan(None)
+    if dtype.is_decimal() or str(dtype) in ("UInt64", "Int128", "UInt128"):
+        whole, near = column.cast(pl.Int64, strict=False), column.cast(pl.Float64)
+        exact = (whole.cast(dtype, strict=False) == column) & (whole <= 2**53)
+        rounded_to_whole = (near == near.floor()) & (near <= 2**53)
+        nudged = pl.when(rounded_to_whole).then(near * (1 + 2**-52)).otherwise(near)
+        return pl.when(exact).then(whole.cast(pl.Float64)).otherwise(nudged)
+    if dtype.is_integer() or dtype in (pl.Boolean, pl.Null):
+        return column.cast(pl.Int64)
+    via_text = ".cast(pl.String)" if dtype in (pl.Categorical, pl.Enum) else ""
+    cast = f"pl.col({label!r}){via_text}.cast(pl.{'Int64' if name == 'y' else 'Float64'})"
+    raise TypeError(_sql.not_numeric_message(label, dtype, cast))
+
+
+def clean(rows: pl.DataFrame, options: Options) -> pl.DataFrame:
+    """Mark invalid and incomplete rows in y. Sizes and weights become floats."""
+    return rows.with_columns(
+        pl.sql_expr(_sql.clean_count(options)).alias("y"),
+        *(pl.col(name).cast(pl.Float64) for name in options.inputs),
+    )
+
+
+def must_raise(cleaned: pl.DataFrame, options: Options) -> bool:
+    return options.on_invalid == "raise" and cleaned["y"].min() == _sql.INVALID
+
+
+def raise_first_fault(
+    batches: Batches, options: Options, labels: dict[str, str], whole: bool = True
+) -> NoReturn:
+    """Describe the first invalid row. `whole` says that the batches hold all of the data."""
+    first: dict[str, Any] = {}
+    number = 0
+    for batch in batches():
+        bad = batch.with_columns(fault=pl.sql_expr(_sql.first_fault(options))).drop_nulls("fault")
+        if bad.height:
+            first = first or bad.row(0, named=True)
+            number += int((bad["fault"] == first["fault"]).sum())
+    value = first[_sql.faults(options)[first["fault"]].column]
+    group = describe_group({labels[name]: first[name] for name in labels if name[0] == "k"})
+    rows = f"{'' if whole else 'at least '}{number} row{'s' * (number > 1)}"
+    raise InvalidCountError(_sql.fault_message(options, first["fault"], labels, value, rows, group))
+
+
+def describe_group(keys: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in keys.items())
+
+
+def counts_and_sizes(cleaned: pl.DataFrame, options: Options) -> tuple[Floats | Ints, Any]:
+    """What `Rules.apply` takes: a count, negative in a row to skip, and a size."""
+    count = cleaned["y"].fill_null(_sql.INVALID).to_numpy()
+    return count, cleaned["s"].to_numpy() if "s" in cleaned.columns else options.size
+
+
+def with_nulls(name: str, values: Floats) -> pl.Series:
+    return pl.Series(name, values, dtype=pl.Float64, nan_to_null=bool(np.isnan(values).any()))

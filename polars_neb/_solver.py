@@ -1,0 +1,55 @@
+"""The one quadratic program that every method reduces its own to, and the only use of Clarabel."""
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from polars_neb._arrays import Floats, Ints
+
+# Huge bounds stall the solver. One this many times beyond the worst violation cannot bind.
+_FARTHEST = 1e5
+
+
+class SolverError(Exception):
+    """The solver ended other than solved; the message is its status."""
+
+
+def shortest_step(constraints: Floats, slack: Floats) -> Floats:
+    """The shortest z with `constraints @ z <= slack`.
+
+    Callers centre their program on its unconstrained optimum and whiten it, so the Hessian is
+    the identity however ill-conditioned the kernel.
+    """
+    unknowns = constraints.shape[1]
+    norms = np.sqrt((constraints**2).sum(axis=1))
+    real = norms > 0
+    constraints, slack = constraints[real] / norms[real, None], slack[real] / norms[real]
+    scale = -slack.min(initial=0.0)
+    if scale == 0:
+        return np.zeros(unknowns)
+    near = slack < _FARTHEST * scale
+    constraints, slack = constraints[near], slack[near] / scale
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.max_threads = 1
+    # Clarabel assumes, and never checks, CSC matrices and an upper triangular Hessian.
+    solution = clarabel.DefaultSolver(
+        _by_columns(np.ones((1, unknowns)), np.arange(unknowns), unknowns),
+        np.zeros(unknowns),
+        _by_columns(constraints, np.tile(np.arange(len(slack)), unknowns), len(slack)),
+        slack,
+        [clarabel.NonnegativeConeT(len(slack))],
+        settings,
+    ).solve()
+    step = np.asarray(solution.x) * scale
+    if solution.status != clarabel.SolverStatus.Solved or not np.isfinite(step).all():
+        raise SolverError(str(solution.status))
+    return step
+
+
+def _by_columns(entries: Floats, rows: Ints, height: int) -> "sparse.csc_matrix[np.float64]":
+    """A CSC matrix with equally many entries in each column; quicker than converting."""
+    depth, width = entries.shape
+    starts = depth * np.arange(width + 1)
+    return sparse.csc_matrix((entries.ravel(order="F"), rows, starts), shape=(height, width))

@@ -1,0 +1,26 @@
+"""Running NumPy work on as many threads as Polars may use."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+import polars as pl
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """Results in order. The caller's `np.seterr` does not apply: results are checked instead."""
+
+    def quietly(item: Item) -> Result:
+        with np.errstate(all="ignore"):
+            return work(item)
+
+    threads = min(pl.thread_pool_size(), len(items), 8)  # more would only queue for the GIL
+    if threads <= 1:
+        yield from map(quietly, items)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        yield from pool.map(quietly, items)
