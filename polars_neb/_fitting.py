@@ -13,7 +13,7 @@ from polars_neb._arrays import Floats, Ints, dot
 from polars_neb._cells import Histograms
 from polars_neb._errors import FallbackWarning
 from polars_neb._families.base import ConjugateFamily
-from polars_neb._methods import METHODS, pooled, require_unequal_sizes
+from polars_neb._methods import METHODS, constant, require_unequal_sizes
 from polars_neb._methods.problem import Fit, Problem, Settings
 from polars_neb._priors.prior import Posterior, Prior
 from polars_neb._priors.store import PriorStore
@@ -52,6 +52,7 @@ def fit_rules(
     *,
     risks: bool = False,
     intervals: bool = False,
+    last_is_pooled: bool = False,
     on_progress: Callable[[int], object] = lambda groups: None,
 ) -> Fitted:
     """Fit every group. One that fails gets a safe rule and a status, and harms no other."""
@@ -84,7 +85,7 @@ def fit_rules(
         keeps_prior = isinstance(settings.family, ConjugateFamily)
         return fit.prior if keeps_prior else None, problem.cautious_prior if intervals else None
 
-    tasks = _plan(histograms, settings)
+    tasks = _plan(histograms, settings, last_is_pooled)
     on_progress(int((histograms.lengths == 0).sum()))
     priors: list[tuple[Ints, Prior]] = []
     cautious: list[tuple[Ints, Prior]] = []
@@ -97,22 +98,23 @@ def fit_rules(
     return Fitted(rules, report, PriorStore.gather(n_groups, cautious))
 
 
-def _plan(histograms: Histograms, settings: Settings) -> list[_Task]:
+def _plan(histograms: Histograms, settings: Settings, last_is_pooled: bool) -> list[_Task]:
     """Choose each group's method, and batch the groups that share one."""
     size, lengths = histograms.common_size, histograms.lengths
     unequal = np.isnan(size) & (lengths > 0)
-    if unequal.any():
+    # The pool of all groups may be unequal when no group is, and must not stop the fit.
+    if unequal[: len(unequal) - last_is_pooled].any():
         require_unequal_sizes(settings)
     single_trials = (size == 1) & (settings.family.name == "binomial")
     plain = (lengths == 1) | single_trials
-    auto = settings.method == "auto"
+    auto, able = settings.method == "auto", METHODS[settings.method].takes_unequal_sizes
     shares = [
-        ("pooled", plain),
+        ("constant", plain),
         ("neb" if auto else settings.method, (lengths > 0) & ~plain & ~unequal),
-        ("mixture" if auto else settings.method, unequal),
+        (settings.method if able and not auto else "mixture", unequal),
     ]
     return [
-        _Task(name, pooled.fit if name == "pooled" else METHODS[name].load(), groups, cells)
+        _Task(name, constant.fit if name == "constant" else METHODS[name].load(), groups, cells)
         for name, members in shares
         for groups, cells in histograms.batches(np.flatnonzero(members))
     ]
@@ -134,7 +136,7 @@ def _fit_safely(method: Callable[[Problem], Fit], problem: Problem) -> Fit:
 
 def _prior_mean(problem: Problem, fit: Fit, method: str) -> Floats:
     batch = problem.batch
-    if method == "pooled":
+    if method == "constant":
         return fit.estimate[:, -1]
     if fit.prior is not None:
         return fit.prior.mean(problem.family, batch.size[:, 0])
@@ -152,10 +154,10 @@ def _risks(problem: Problem, estimate: Floats) -> Floats:
     return np.array([dot(loss, batch.units) / batch.total for loss in losses])
 
 
-def warn_of_fallbacks(settings: Settings, *reports: Report) -> None:
+def warn_of_fallbacks(settings: Settings, report: Report, last_is_pooled: bool = False) -> None:
     """One warning for all that a query could not do as asked."""
     notes = []
-    statuses = Counter(status for report in reports for status in report.status)
+    statuses = Counter(report.status.tolist())
     failed = {status: n for status, n in statuses.items() if status.startswith("fallback")}
     if failed:
         reasons = ", ".join(sorted(status.removeprefix("fallback: ") for status in failed))
@@ -163,7 +165,7 @@ def warn_of_fallbacks(settings: Settings, *reports: Report) -> None:
             f"the solver failed in {sum(failed.values())} group(s) ({reasons}), which got the "
             "smooth prior's estimates instead; neb.fit(...).summary shows which"
         )
-    unequal = int((reports[0].method == "mixture").sum())
+    unequal = int((report.method[: len(report.method) - last_is_pooled] == "mixture").sum())
     if unequal and settings.bandwidth:
         notes.append(f"bandwidth has no effect in the {unequal} group(s) of unequal sizes")
     if notes:

@@ -7,7 +7,7 @@ import polars as pl
 
 from polars_neb import _rows
 from polars_neb._aggregate import count_cells, in_batches, to_histograms
-from polars_neb._arrays import Ints, offsets_of
+from polars_neb._arrays import Ints
 from polars_neb._cells import Histograms
 from polars_neb._groups import number_groups
 from polars_neb._options import Column, Options
@@ -25,11 +25,7 @@ def grouped(count: Column, options: Options, estimator: Estimator, dtype: pl.Dat
         internal = names + _rows.key_columns(len(columns) - len(names))
         labels = {name: column.name for name, column in zip(internal, columns, strict=True)}
         rows = pl.DataFrame([x.alias(name) for name, x in zip(internal, columns, strict=True)])
-        rows = rows.with_columns(_rows.as_numbers({x: rows.schema[x] for x in names}, labels))
-        cleaned = _rows.clean(rows.select(names), options)
-        if _rows.must_raise(cleaned, options):
-            _rows.raise_first_fault(in_batches(rows), options, labels)
-        cleaned = cleaned.with_columns(group=group)
+        cleaned = _rows.check(rows, options, labels).with_columns(group=group)
         cells = count_cells(in_batches(cleaned), ["group"], options)
         return estimator(to_histograms(cells, n_groups), cleaned).alias(labels["y"])
 
@@ -47,7 +43,7 @@ def grouped(count: Column, options: Options, estimator: Estimator, dtype: pl.Dat
         lengths = lists[0].alias("").list.len().fill_null(0).to_numpy().astype(np.int64)
         group = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
         values = estimate([_flatten(x, lengths) for x in lists], group, len(lengths))
-        return _regroup(values, lengths)
+        return _rows.as_lists(values, lengths)
 
     if options.by:
         keys = [pl.struct(_rows.expression(key)) for key in options.by]
@@ -86,11 +82,3 @@ def _flatten(lists: pl.Series, lengths: Ints) -> pl.Series:
     if (own != 1).any():
         raise _length_error(name)
     return flat.gather(np.repeat(np.arange(len(lengths)), lengths))
-
-
-def _regroup(values: pl.Series, lengths: Ints) -> pl.Series:
-    """Cut a column into lists without copying it."""
-    import pyarrow as pa
-
-    lists = pa.LargeListArray.from_arrays(offsets_of(lengths), values.rechunk().to_arrow())
-    return pl.Series(lists).alias(values.name)

@@ -36,7 +36,31 @@ def find_groups(keys: pl.DataFrame, known: pl.DataFrame) -> Ints:
     if not known.width:
         return np.zeros(keys.height, dtype=np.int32)
     numbered = known.with_columns(number=pl.int_range(pl.len(), dtype=pl.Int32))
-    joined = keys.lazy().join(
-        numbered.lazy(), on=known.columns, how="left", nulls_equal=True, maintain_order="left"
+    joined = (
+        keys.lazy()
+        .select(known.columns)
+        .join(
+            numbered.lazy(), on=known.columns, how="left", nulls_equal=True, maintain_order="left"
+        )
     )
     return joined.select(pl.col("number").fill_null(-1)).collect().to_series().to_numpy()
+
+
+def common_dtype(fitted: pl.DataType, new: pl.DataType, label: str) -> pl.DataType:
+    """A dtype in which a model's keys and a new frame's can be compared."""
+    pair = (fitted, new)
+    if pl.Null in pair:
+        return next((dtype for dtype in pair if dtype != pl.Null), pl.Boolean())
+    if fitted == new:
+        return fitted
+    if all(dtype.base_type() in (pl.String, pl.Categorical, pl.Enum) for dtype in pair):
+        return pl.String()
+    if all(dtype.is_numeric() for dtype in pair):
+        return pl.Int128() if all(dtype.is_integer() for dtype in pair) else pl.Float64()
+    if (
+        isinstance(fitted, pl.Datetime)
+        and isinstance(new, pl.Datetime)
+        and ((fitted.time_zone is None) == (new.time_zone is None))
+    ):
+        return fitted
+    raise TypeError(f"key {label!r} has dtype {new}, but the model was fitted on {fitted}; cast it")

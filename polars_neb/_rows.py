@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_neb import _sql
-from polars_neb._arrays import Floats, Ints
+from polars_neb._arrays import Floats, Ints, offsets_of
 from polars_neb._errors import InvalidCountError
 from polars_neb._options import Column, Options
 
@@ -61,6 +61,18 @@ def clean(rows: pl.DataFrame, options: Options) -> pl.DataFrame:
     )
 
 
+def check(
+    rows: pl.DataFrame, options: Options, labels: dict[str, str], whole: bool = True
+) -> pl.DataFrame:
+    """Clean rows that are in memory, and raise if the options say so. Keys are left out."""
+    numbers = ["y", *options.inputs]
+    rows = rows.with_columns(as_numbers({name: rows.schema[name] for name in numbers}, labels))
+    cleaned = clean(rows.select(numbers), options)
+    if must_raise(cleaned, options):
+        raise_first_fault(lambda: [rows], options, labels, whole)
+    return cleaned
+
+
 def must_raise(cleaned: pl.DataFrame, options: Options) -> bool:
     return options.on_invalid == "raise" and cleaned["y"].min() == _sql.INVALID
 
@@ -76,14 +88,7 @@ def raise_first_fault(
         if bad.height:
             first = first or bad.row(0, named=True)
             number += int((bad["fault"] == first["fault"]).sum())
-    value = first[_sql.faults(options)[first["fault"]].column]
-    group = describe_group({labels[name]: first[name] for name in labels if name[0] == "k"})
-    rows = f"{'' if whole else 'at least '}{number} row{'s' * (number > 1)}"
-    raise InvalidCountError(_sql.fault_message(options, first["fault"], labels, value, rows, group))
-
-
-def describe_group(keys: dict[str, Any]) -> str:
-    return ", ".join(f"{name}={value!r}" for name, value in keys.items())
+    raise InvalidCountError(_sql.fault_message(options, labels, first, number, whole))
 
 
 def counts_and_sizes(cleaned: pl.DataFrame, options: Options) -> tuple[Floats | Ints, Any]:
@@ -94,3 +99,26 @@ def counts_and_sizes(cleaned: pl.DataFrame, options: Options) -> tuple[Floats | 
 
 def with_nulls(name: str, values: Floats) -> pl.Series:
     return pl.Series(name, values, dtype=pl.Float64, nan_to_null=bool(np.isnan(values).any()))
+
+
+def as_lists(values: pl.Series, lengths: Ints) -> pl.Series:
+    """Cut a column into lists without copying it."""
+    if len(lengths) == 1:
+        return values.alias("values").implode().alias(values.name)
+    import pyarrow as pa  # slow to import
+
+    lists = pa.LargeListArray.from_arrays(offsets_of(lengths), values.rechunk().to_arrow())
+    return pl.Series(lists).alias(values.name)
+
+
+def require_column(frame: pl.LazyFrame, name: str) -> None:
+    columns = frame.collect_schema().names()
+    if name not in columns:
+        raise pl.exceptions.ColumnNotFoundError(f"no column {name!r}; the frame has {columns}")
+
+
+def select(frame: pl.LazyFrame, sources: dict[str, Column], labels: dict[str, str]) -> pl.LazyFrame:
+    """The sources under their internal names, with all but the keys as numbers."""
+    rows = frame.select(expression(source).alias(name) for name, source in sources.items())
+    schema = rows.collect_schema()
+    return rows.with_columns(as_numbers({x: schema[x] for x in sources if x[0] != "k"}, labels))

@@ -75,7 +75,8 @@ class Rules:
         tabled = size == self.histograms.common_size[group]
         other = ~tabled & (size > 0) & ~np.isnan(estimate)
         if other.any():
-            require_unequal_sizes(self.settings)
+            if not np.isnan(self.histograms.common_size[group[other]]).all():
+                require_unequal_sizes(self.settings)
             estimate[other] = self._follow(group[other], count[other], size[other])
         if tabled.any():
             estimate[tabled] = self._from_table(group[tabled], count[tabled], size[tabled])

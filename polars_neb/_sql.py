@@ -3,7 +3,7 @@
 The columns are y (count), s (size) and w (weight), with NaN already turned to null.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from polars_neb._options import Options
 
@@ -77,14 +77,24 @@ def clean_count(options: Options) -> str:
     return f"CASE WHEN {invalid} THEN {INVALID}{missing} ELSE y END"
 
 
+def describe_group(labels: dict[str, str], row: dict[str, Any]) -> str:
+    """A row's keys, under the user's names."""
+    keys = {labels[name]: row[name] for name in labels if name.startswith("k")}
+    return ", ".join(
+        f"{name}={x!r}" if isinstance(x, str) else f"{name}={x}" for name, x in keys.items()
+    )
+
+
 def fault_message(
-    options: Options, fault: int, labels: dict[str, str], value: object, rows: str, group: str
+    options: Options, labels: dict[str, str], row: dict[str, Any], number: int, whole: bool = True
 ) -> str:
-    column, _, reason = faults(options)[fault]
+    """`row` holds its `fault`. `whole` says that `number` counts such rows in all of the data."""
+    column, _, reason = faults(options)[row["fault"]]
     role = {"y": "count", "s": options.settings.family.size_option, "w": "weight"}[column]
-    where = f" in group {group}" if group else ""
+    group = describe_group(labels, row)
     return (
-        f"column {labels[column]!r}: the {role} {value}{where} {reason} ({rows} like this). "
+        f"column {labels[column]!r}: the {role} {row[column]}{group and ' in group '}{group} "
+        f"{reason} ({'' if whole else 'at least '}{number} row{'s' * (number > 1)} like this). "
         'Correct the data, or pass on_invalid="null" to leave such rows out.'
     )
 

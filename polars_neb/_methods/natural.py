@@ -24,7 +24,7 @@ class Group(NamedTuple):
 def fit_each(
     problem: Problem, fit_group: Callable[[Settings, Group], tuple[NaturalRule, float]]
 ) -> Fit:
-    """Turn each group's squared-loss rule for θ, and its bandwidth, into the estimates asked for."""
+    """Turn each group's squared-loss rule for θ, and its bandwidth, into estimates."""
     settings, family, batch = problem.settings, problem.family, problem.batch
     estimate, bandwidth, failures = np.zeros_like(batch.count), np.full(len(batch), np.nan), {}
     for row in range(len(batch)):

@@ -1,0 +1,112 @@
+"""A model's picture: estimate against raw value, group by group."""
+
+import math
+
+import numpy as np
+
+from polars_neb._arrays import Floats
+from polars_neb._sql import describe_group
+from polars_neb._state import State
+
+try:
+    from matplotlib import pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+except ImportError as error:
+    raise ImportError(
+        'plot needs Matplotlib: pip install ".[plot]" in a clone of polars-neb'
+    ) from error
+
+_MOST_CURVES = 300
+_MOST_POINTS = 2000
+_COLOUR = "#1f5fa8"
+
+
+def draw(state: State, max_groups: int) -> Figure:
+    cells = state.rules.histograms
+    units = cells.sum(cells.units)[: state.n_groups]
+    largest_first = np.argsort(-units, kind="stable")[: np.count_nonzero(units)]
+    overview = len(largest_first) > max_groups
+    shown = np.sort(largest_first[:max_groups])
+    panels = max(len(shown) + overview, 1)
+    columns = math.ceil(math.sqrt(panels))
+    rows = math.ceil(panels / columns)
+    figure = plt.figure(figsize=(max(3.3 * columns, 5), 2.6 * rows + 0.8), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
+    if overview:
+        _overview(axes[0], state, largest_first.tolist())
+    if not len(shown):
+        axes[0].set_title("no data")
+    for panel, group in zip(axes[overview:], shown.tolist(), strict=False):
+        _one_group(panel, state, group)
+    labels = state.labels
+    figure.supxlabel(f"raw {labels['y']}" + (f" per {labels['s']}" if "s" in labels else ""))
+    figure.supylabel("estimate")
+    figure.suptitle("dashed: no shrinking     grey: where the units are", fontsize=9)
+    return figure
+
+
+def _curve(state: State, group: int) -> tuple[Floats, Floats, Floats]:
+    """A group's raw values, estimates and units."""
+    cells = state.rules.histograms
+    own = slice(*cells.offsets[group : group + 2])
+    raw = state.options.settings.family.raw(cells.count[own], cells.size[own])
+    if not (np.diff(raw) > 0).all() and state.options.settings.family.name == "power_series":
+        raw = cells.count[own]  # some series, like the geometric, have one raw value for all counts
+    return raw, state.rules.estimate[own], cells.units[own]
+
+
+def _trace(panel: Axes, state: State, group: int, most: int, faint: bool) -> float:
+    """Draw a group as a line, or as dots if its sizes differ. Returns its largest raw value."""
+    raw, estimate, _ = _curve(state, group)
+    some = np.unique(np.linspace(0, len(raw) - 1, most).astype(int))
+    equal = not np.isnan(state.rules.histograms.common_size[group])
+    style = ("-" if faint else ".-") if equal else "."
+    alpha = 0.1 if faint else 1.0 if equal else 0.4
+    panel.plot(raw[some], estimate[some], style, color=_COLOUR, alpha=alpha, lw=1.2, ms=4)
+    return float(raw.max())
+
+
+def _overview(panel: Axes, state: State, groups: list[int]) -> None:
+    some = groups[:: math.ceil(len(groups) / _MOST_CURVES)]
+    top = max(_trace(panel, state, group, 40, faint=True) for group in some)
+    _finish(panel, f"{len(some):,} of {len(groups):,} groups", top, None)
+
+
+def _one_group(panel: Axes, state: State, group: int) -> None:
+    raw, _, units = _curve(state, group)
+    top = _trace(panel, state, group, _MOST_POINTS, faint=False)
+    # A heavy tail would squeeze most units into a corner.
+    typical = float(
+        np.quantile(np.repeat(raw, np.ceil(units / units.sum() * 1e4).astype(int)), 0.75)
+    )
+    positive = raw[raw > 0]
+    knee = max(typical, positive.min()) if len(positive) else None
+    knee = knee if knee and top > 30 * knee else None
+    if knee:
+        edges = np.concatenate([[-knee / 2], np.geomspace(knee / 2, top, 30)])
+    elif len(raw) <= 60 and len(raw) > 1 and (np.diff(raw) > 0).all():
+        step = np.diff(raw).min()
+        edges = np.unique(np.concatenate([raw - 0.45 * step, raw + 0.45 * step]))
+    else:
+        edges = np.histogram_bin_edges(raw, 40)
+    behind = panel.twinx()
+    behind.hist(raw, edges.tolist(), weights=units, color="0.85")
+    behind.set_yticks([])
+    panel.set_zorder(1)
+    panel.patch.set_visible(False)
+
+    keys = state.keys.row(group, named=True) if state.options.by else {}
+    title = describe_group(state.labels, keys)
+    _finish(panel, f"{title}\n{units.sum():,.0f} units".strip(), top, knee)
+
+
+def _finish(panel: Axes, title: str, top: float, knee: float | None) -> None:
+    panel.plot([0, top], [0, top], "--", color="0.4", lw=0.9)
+    if knee:
+        panel.set_xscale("symlog", linthresh=knee)
+        panel.set_yscale("symlog", linthresh=knee)
+        panel.set_xlim(left=-knee / 2)
+        panel.set_ylim(bottom=0)
+    panel.set_title(title.replace("$", r"\$"), fontsize=9)
+    panel.tick_params(labelsize=8)
