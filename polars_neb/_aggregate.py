@@ -1,6 +1,7 @@
 """From checked rows to histograms, in Polars, in memory that does not grow with the rows."""
 
 from collections.abc import Callable, Iterable
+from typing import cast
 
 import numpy as np
 import polars as pl
@@ -9,7 +10,7 @@ from polars_neb import _sql
 from polars_neb._arrays import offsets_of
 from polars_neb._cells import Histograms
 from polars_neb._options import Options
-from polars_neb._rows import Batches
+from polars_neb._rows import Batches, counts_and_sizes
 
 #: Polars' own streaming group-by buffers rows once there are more than a few thousand keys, so
 #: it is given this many at a time.
@@ -121,6 +122,25 @@ def to_histograms(cells: pl.DataFrame, n_groups: int) -> Histograms:
     cells = cells.filter(pl.sql_expr(_sql.IS_INFORMATIVE)).sort("group", "y", "s")
     lengths = np.bincount(cells["group"].to_numpy(), minlength=n_groups)
     return Histograms(offsets_of(lengths), *(cells[name].to_numpy() for name in ("y", "s", "w")))
+
+
+def histograms_of(cleaned: pl.DataFrame, n_groups: int, options: Options) -> Histograms:
+    """From cleaned rows that are in memory, with their `group` number."""
+    width = int(cast(float, cleaned["y"].max() or 0)) + 2
+    if options.inputs or not options.size or n_groups * width > min(cleaned.height, BATCH_ROWS):
+        return to_histograms(count_cells(in_batches(cleaned), ["group"], options), n_groups)
+    # Few possible cells need no hashing. The first column takes the rows to skip.
+    table = np.zeros(n_groups * width, dtype=np.int64)
+    for batch in cleaned.iter_slices(max(BATCH_ROWS // 8, len(table))):
+        place = np.multiply(batch["group"].to_numpy(), width, dtype=np.intp)
+        place += counts_and_sizes(batch, options)[0].astype(np.intp, copy=False)
+        place += 1
+        table += np.bincount(place, minlength=len(table))
+    table = table.reshape(n_groups, width)[:, 1:]
+    group, count = np.nonzero(table)
+    offsets = offsets_of(np.count_nonzero(table, axis=1))
+    size = np.full(len(count), options.size)
+    return Histograms(offsets, count.astype(float), size, table[group, count].astype(float))
 
 
 def in_batches(rows: pl.DataFrame) -> Batches:

@@ -23,15 +23,11 @@ def normalise_logs(logs: Floats, axis: int) -> tuple[Floats, Floats]:
     """Softmax and log-sum-exp in one pass; SciPy's pair takes several times as long."""
     peak = logs.max(axis=axis, keepdims=True)
     # The floor avoids subnormal numbers, which are slow.
-    shares = np.exp(np.maximum(logs - peak, -600.0))
+    shares = logs - peak
+    np.exp(np.maximum(shares, -600.0, out=shares), out=shares)
     total = shares.sum(axis=axis, keepdims=True)
     shares /= total
     return shares, (np.log(total) + peak).squeeze(axis)
-
-
-def log1p_floored(x: Floats) -> Floats:
-    """log(1 + x) for x that rounding may have pushed to -1."""
-    return np.log1p(np.maximum(x, -1 + 2e-16))
 
 
 def reciprocal_or_zero(x: Floats) -> Floats:

@@ -10,7 +10,7 @@ from polars_neb._arrays import Floats, Ints, Mask, spans
 from polars_neb._families.base import Family
 
 # Cells in a batch: enough to hide NumPy's overhead per call, few enough to stay in cache.
-_BATCH_CELLS = 24_000
+_BATCH_CELLS = 64_000
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from polars_neb import _rows
-from polars_neb._aggregate import count_cells, in_batches, to_histograms
+from polars_neb._aggregate import histograms_of
 from polars_neb._arrays import Ints
 from polars_neb._cells import Histograms
 from polars_neb._groups import number_groups
@@ -26,8 +26,7 @@ def grouped(count: Column, options: Options, estimator: Estimator, dtype: pl.Dat
         labels = {name: column.name for name, column in zip(internal, columns, strict=True)}
         rows = pl.DataFrame([x.alias(name) for name, x in zip(internal, columns, strict=True)])
         cleaned = _rows.check(rows, options, labels).with_columns(group=group)
-        cells = count_cells(in_batches(cleaned), ["group"], options)
-        return estimator(to_histograms(cells, n_groups), cleaned).alias(labels["y"])
+        return estimator(histograms_of(cleaned, n_groups, options), cleaned).alias(labels["y"])
 
     def with_keys(columns: Sequence[pl.Series]) -> pl.Series:
         _check_single(columns, len(names) + len(options.by))

@@ -18,6 +18,10 @@ def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterat
         with np.errstate(all="ignore"):
             return work(item)
 
+    # glibc keeps freed memory only up to the size of the largest block it has seen freed. This
+    # block is never touched, so it costs nothing, and spares every later temporary a page fault.
+    np.empty(30 << 20, dtype=np.uint8)
+
     threads = min(pl.thread_pool_size(), len(items), 8)  # more would only queue for the GIL
     if threads <= 1:
         yield from map(quietly, items)

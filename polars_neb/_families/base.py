@@ -174,10 +174,10 @@ class ConjugateFamily(Family):
         """Roughly the information about the location in a unit of infinite depth."""
 
     @abstractmethod
-    def scores(
-        self, count: Floats, size: Floats, a: Floats, b: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """The log marginal, and its derivatives by location and by log concentration."""
+    def likelihood(
+        self, count: Floats, size: Floats, a: Floats, b: Floats, with_scores: bool
+    ) -> tuple[Floats, ...]:
+        """The log marginal and, with scores, its derivatives by location and log concentration."""
 
     @abstractmethod
     def vague(self, mean: Floats, size: Floats) -> tuple[Floats, Floats]:
@@ -202,4 +202,4 @@ class ConjugateFamily(Family):
         """The target at a point of the scale that `distribution` uses."""
 
     def log_marginal(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
-        return self.scores(count, size, a, b)[0]
+        return self.likelihood(count, size, a, b, with_scores=False)[0]

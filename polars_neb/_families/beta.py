@@ -4,9 +4,9 @@ from abc import abstractmethod
 
 import numpy as np
 
-from polars_neb._arrays import TINY, Floats, log1p_floored, reciprocal_or_zero
+from polars_neb._arrays import TINY, Floats, reciprocal_or_zero
 from polars_neb._families.base import ConjugateFamily
-from polars_neb._families.stirling import remainder
+from polars_neb._families.stirling import INSIDE, remainder
 
 
 def odds(probability: Floats) -> Floats:
@@ -54,30 +54,36 @@ class BetaFamily(ConjugateFamily):
     def curvature(self, location: Floats, concentration: Floats) -> Floats:
         return (concentration + 1) / (2 + 2 * np.cosh(location))
 
-    def scores(
-        self, count: Floats, size: Floats, a: Floats, b: Floats
-    ) -> tuple[Floats, Floats, Floats]:
+    def likelihood(
+        self, count: Floats, size: Floats, a: Floats, b: Floats, with_scores: bool
+    ) -> tuple[Floats, ...]:
         partner = self.partner(count, size)
         total = a + b
         total_after = total + (count + partner)
-        pull = (count * b - partner * a) / total_after  # total * (posterior - prior mean)
-        lift_a, lift_b = log1p_floored(pull / a), log1p_floored(pull / -b)
-        value = count * log1p_floored(pull * -reciprocal_or_zero(count))
-        value += partner * log1p_floored(pull * reciprocal_or_zero(partner))
-        value += a * lift_a + b * lift_b
+        pull = count * (b * INSIDE) - partner * (a * INSIDE)
+        pull /= total_after  # total * (posterior mean - prior mean)
+        lift_a, lift_b = np.log1p(pull * (1 / a)), np.log1p(pull * (-1 / b))
+        value = count * np.log1p(pull * -reciprocal_or_zero(count))
+        value += partner * np.log1p(pull * reciprocal_or_zero(partner))
+        value += a * lift_a
+        value += b * lift_b
 
-        slopes = []
-        for sign, before, after in (
-            (1, a, a + count),
-            (1, b, b + partner),
-            (-1, total, total_after),
-        ):
-            (new, new_slope), (old, old_slope) = remainder(after), remainder(before)
-            value += new - old if sign > 0 else old - new
-            slopes.append(new_slope - old_slope)
-        by_a, by_b = lift_a + slopes[0] - slopes[2], lift_b + slopes[1] - slopes[2]
+        after = [remainder(x, with_scores) for x in (a + count, b + partner, total_after)]
+        # One call for all three: these are small, and a call's overhead is most of its cost.
+        before, before_slope = remainder(np.stack([a, b, total]), with_scores)
+        value += after[0][0]
+        value += after[1][0]
+        value -= after[2][0]
+        value -= before[0] + before[1] - before[2]
+        if not with_scores:
+            return (value,)
+        by_total = after[2][1] - before_slope[2]
+        for lift, side in ((lift_a, 0), (lift_b, 1)):  # each becomes the derivative by a or b
+            lift += after[side][1]
+            lift -= before_slope[side]
+            lift -= by_total
         free = np.maximum(b - self.least_b, TINY)
-        return value, a * free / (a + free) * (by_a - by_b), a * by_a + free * by_b
+        return value, a * free / (a + free) * (lift_a - lift_b), a * lift_a + free * lift_b
 
     def posterior_shapes(
         self, count: Floats, size: Floats, a: Floats, b: Floats

@@ -5,9 +5,9 @@ A prior component is a gamma distribution with shape a and rate b.
 
 import numpy as np
 
-from polars_neb._arrays import TINY, Floats, log1p_floored, reciprocal_or_zero
+from polars_neb._arrays import TINY, Floats, reciprocal_or_zero
 from polars_neb._families.base import ConjugateFamily
-from polars_neb._families.stirling import remainder
+from polars_neb._families.stirling import INSIDE, remainder
 
 
 class Poisson(ConjugateFamily):
@@ -53,17 +53,25 @@ class Poisson(ConjugateFamily):
     def curvature(self, location: Floats, concentration: Floats) -> Floats:
         return concentration
 
-    def scores(
-        self, count: Floats, size: Floats, a: Floats, b: Floats
-    ) -> tuple[Floats, Floats, Floats]:
+    def likelihood(
+        self, count: Floats, size: Floats, a: Floats, b: Floats, with_scores: bool
+    ) -> tuple[Floats, ...]:
         expected = size * (a / b)
         lift = (count - expected) / (a + expected)  # posterior mean / prior mean - 1
-        log_lift = log1p_floored(lift)
+        lift *= INSIDE
         by_location = a * lift
-        (after, after_slope), (before, before_slope) = remainder(a + count), remainder(a)
-        value = count * log1p_floored(by_location * -reciprocal_or_zero(count))
-        value += a * log_lift + (after - before)
-        return value, by_location, a * ((after_slope - before_slope) + (log_lift - lift))
+        value, slope = remainder(a + count, with_scores)
+        before, before_slope = remainder(a, with_scores)
+        log_lift = np.log1p(lift)
+        value -= before
+        value += a * log_lift
+        value += count * np.log1p(by_location * -reciprocal_or_zero(count))
+        if not with_scores:
+            return (value,)
+        log_lift -= lift
+        slope -= before_slope
+        slope += log_lift
+        return value, by_location, a * slope
 
     def vague(self, mean: Floats, size: Floats) -> tuple[Floats, Floats]:
         return np.ones_like(mean), 0.01 / (mean + 1 / size)

@@ -9,16 +9,44 @@ import numpy as np
 
 from polars_neb._arrays import Floats
 
+# Stirling's correction at x + 1, in odd powers of 1 / (x + 1). His own coefficients diverge near
+# x = 0, so all but the first are a least squares fit over x > 0.
+_SERIES = (1 / 12, -2.7547736e-03, 6.3232192e-04, -1.5037197e-04)
+_SLOPE_SERIES = tuple((2 * power + 1) * term for power, term in enumerate(_SERIES))
+#: Scales a ratio that is above -1 in theory, so that rounding cannot make its log1p infinite.
+INSIDE = 1 - 2e-15
 
-def remainder(x: Floats) -> tuple[Floats, Floats]:
-    """log Γ(x) - x log x + x - log √(2π), and its derivative, to about 1e-7."""
-    # Stirling's series at x + 3, where it is accurate, then three steps down.
-    inverse, at_one, at_two, at_three = 1 / x, 1 / (x + 1), 1 / (x + 2), 1 / (x + 3)
-    square = at_three * at_three
-    step = np.log1p(3 * inverse)
-    value = np.log(inverse * at_one * at_two * np.sqrt(at_three) / (square * at_three))
-    value += x * step - 3
-    value += at_three * (1 / 12 + square * (-1 / 360 + square * (1 / 1400)))
-    step -= inverse + at_one + at_two + 0.5 * at_three
-    step -= square * (1 / 12 + square * (-1 / 120 + square * (1 / 280)))
-    return value, step
+
+def remainder(x: Floats, with_slope: bool) -> tuple[Floats, Floats]:
+    """log Γ(x) - x log x + x - log √(2π) + 1, to about 2e-6, and its derivative.
+
+    Without `with_slope` the second result is meaningless. This is the innermost loop of every
+    fit, which is why it works in place.
+    """
+    inverse, shifted = 1 / x, x + 1
+    np.reciprocal(shifted, out=shifted)
+    square, slope = shifted * shifted, np.log1p(inverse)
+    value = _polynomial(_SERIES, square)
+    value *= shifted
+    scratch = x + 0.5
+    scratch *= slope
+    value += scratch
+    np.log(inverse, out=scratch)
+    scratch *= 0.5
+    value += scratch
+    if with_slope:
+        slope -= inverse
+        shifted *= 0.5
+        slope -= shifted
+        square *= _polynomial(_SLOPE_SERIES, square)
+        slope -= square
+    return value, slope
+
+
+def _polynomial(terms: tuple[float, ...], x: Floats) -> Floats:
+    total = x * terms[-1]
+    for term in terms[-2:0:-1]:
+        total += term
+        total *= x
+    total += terms[0]
+    return total

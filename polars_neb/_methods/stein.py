@@ -116,8 +116,11 @@ class SteinProblem:
 
 
 def _stein_rule(family: Family, prior: Prior, count: Floats, size: Floats) -> Floats:
-    logs, means = family.stein_component(count[:, None], size[:, None], prior.a, prior.b)
-    return average(prior.shares(logs), means)
+    rule = np.empty_like(count)
+    for rows, part in prior.trimmed():
+        logs, means = family.stein_component(count[rows, None], size[rows, None], part.a, part.b)
+        rule[rows] = average(part.shares(logs), means)
+    return rule
 
 
 def _gram(basis: Floats, weights: Floats) -> Floats:

@@ -26,6 +26,7 @@ class Mixture:
     location: Floats
     concentration: Floats
     log_likelihood: Floats
+    log_marginal: Floats
     shares: Floats
     by_location: Floats
     by_concentration: Floats
@@ -45,10 +46,10 @@ def assess(
     location = np.clip(location, -80, 80)
     weight = np.maximum(weight, 1e-100) / weight.sum(axis=1, keepdims=True)
     a, b = family.shapes(location[:, :, None], concentration[:, :, None])
-    logs, *scores = family.scores(batch.count[:, None], batch.size[:, None], a, b)
+    logs, *scores = family.likelihood(batch.count[:, None], batch.size[:, None], a, b, True)
     logs += np.log(weight)[:, :, None]
     shares, log_marginal = normalise_logs(logs, axis=1)
-    return Mixture(weight, location, concentration, dot(log_marginal, batch.units), shares, *scores)
+    return Mixture(weight, location, concentration, dot(log_marginal, batch.units), log_marginal, shares, *scores)
 
 
 def point_mass(family: ConjugateFamily, batch: Batch) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polars_neb._arrays import Floats, normalise_logs
+from polars_neb._arrays import TINY, Floats, normalise_logs
 from polars_neb._cells import Batch
 from polars_neb._families.power_series import Series
 from polars_neb._priors.prior import Prior
@@ -36,19 +36,21 @@ def _atom_means(family: Series, support: Floats, count: Floats, size: Floats) ->
     z = family.stabilise(count, size[:1])
     near = np.round(z[:, None] / _SPACING) + np.arange(-8, 9)
     points = np.unique(np.clip(near * _SPACING, z[0], z[-1]))
-    fine = np.linspace(support[0], support[-1], 50 * len(support))
+    fine = np.linspace(support[0], support[-1], 20 * len(support))
     means = np.interp(points, family.stabilise(fine, size[:1]), fine)
     return np.unique(np.clip(means, support[0] + 0.002, support[-1] - 0.1))
 
 
 def _match_means(family: Series, support: Floats, means: Floats) -> tuple[Floats, Floats]:
-    """log θ and log g(θ) at which the family has the given means, by bisection."""
+    """log θ and log g(θ) at which the family has nearly the given means."""
     log_a = family.table[: len(support)]
     slopes = -np.diff(log_a)
-    low, high = (np.full(len(means), end) for end in (slopes.min() - 10, slopes.max() + 10))
-    for _ in range(24):
-        log_theta = (low + high) / 2
+    log_theta = np.linspace(slopes.min() - 8, slopes.max() + 4, 60)
+    tried, reached = np.empty(0), np.empty(0)
+    for _ in range(5):  # invert the curve through all the points so far, and try again
         probability, log_g = normalise_logs(log_a + log_theta[:, None] * support, axis=1)
-        over = probability @ support > means
-        low, high = np.where(over, low, log_theta), np.where(over, log_theta, high)
-    return log_theta, log_g
+        last = log_theta
+        tried = np.append(tried, log_theta)
+        reached = np.append(reached, np.log(probability @ (support - support[0]) + TINY))
+        log_theta = np.interp(np.log(means - support[0]), np.sort(reached), np.sort(tried))
+    return last, log_g

@@ -1,6 +1,6 @@
 """A prior per group, as a finite mixture, and the Bayes rule that it implies."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,7 @@ _BLOCK = 1_000_000
 
 @dataclass(frozen=True)
 class Prior:
-    """Components as groups by components by 1. Unused places have no weight.
+    """Components as groups by components by 1. Unused places come last, with no weight.
 
     To give every cell a prior of its own, the last axis may run over cells instead.
     """
@@ -39,6 +39,13 @@ class Prior:
         for index, row in enumerate(rows):
             table[:, index, : len(row[0])] = row
         return Prior.of(*table)
+
+    def trimmed(self) -> Iterator[tuple[Ints, "Prior"]]:
+        """Rows that use equally many components, with their priors free of padding."""
+        used = np.count_nonzero(self.weight[:, :, 0], axis=1)
+        for length in np.unique(used):
+            rows = np.flatnonzero(used == length)
+            yield rows, Prior(*(x[rows, :length] for x in (self.weight, self.a, self.b)))
 
     def shares(self, log_marginal: Floats) -> Floats:
         """Each component's posterior probability."""
@@ -83,17 +90,20 @@ class Posterior:
 
 def bayes_rule(family: Family, prior: Prior, count: Floats, size: Floats, scaled: bool) -> Floats:
     """The estimate with the least expected loss under the prior."""
-    parts = spans(count.shape[1], max(_BLOCK // prior.weight[:, :, 0].size, 256))
     if prior.weight.shape[2] > 1:
-        parts = iter([slice(None)])
-    return np.hstack([_rule(family, prior, count[:, at], size[:, at], scaled) for at in parts])
+        return _rule(family, prior, count, size, scaled)
+    estimate = np.empty(count.shape)
+    for rows, part in prior.trimmed():
+        for at in spans(count.shape[1], max(_BLOCK // part.weight.size, 256)):
+            estimate[rows, at] = _rule(family, part, count[rows, at], size[rows, at], scaled)
+    return estimate
 
 
 def _rule(family: Family, prior: Prior, count: Floats, size: Floats, scaled: bool) -> Floats:
     posterior = Posterior(family, prior, count, size)
     if scaled:
-        return np.where(count > family.lowest, posterior.harmonic_mean(), 0.0)
-    mean = posterior.mean()
+        return np.where(count > family.lowest, np.minimum(posterior.harmonic_mean(), family.ceiling), 0.0)
+    mean = np.minimum(posterior.mean(), family.ceiling)
     at_top = count >= family.top(size)
     if family.ceiling < np.inf or not at_top.any():
         return mean

@@ -12,10 +12,10 @@ from polars_neb._priors.prior import Prior
 from polars_neb._priors.splitting import split_one
 
 _MOST_COMPONENTS = 12
-# The gain in log likelihood from the last component that earns a try at one more.
-_GAIN_TO_GO_ON = 2.0
+# The share of its price that the last component must earn before one more is tried.
+_EARNED_TO_GO_ON = 0.85
 _TEMPERATURE = 1.5
-_LEAST_MODEL_WEIGHT = 0.01
+_LEAST_MODEL_WEIGHT = 0.02
 # Maximum likelihood understates a spread by about this many units' worth.
 _LOST_UNITS = 1.5
 # The most, in events, by which a component is drawn toward the others.
@@ -42,7 +42,8 @@ def fit_one(family: ConjugateFamily, batch: Batch, steps: int, tolerance: float)
 def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
     """Grow each group's mixture while that pays, and weigh the sizes by their evidence."""
     rows, growing = np.arange(len(batch)), batch
-    mixture = fit_one(family, batch, steps=25, tolerance=1e-3)
+    mixture = fit_one(family, batch, steps=25, tolerance=0.02)
+    # What a component costs in log likelihood: about AIC's price at 100 units, below BIC's.
     price = 1 + 0.4 * np.log1p(batch.total)
     evidence, tables, gain = [], [], np.full(len(batch), np.inf)
     while True:
@@ -57,7 +58,7 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
         evidence.append(np.full(len(batch), -np.inf))
         evidence[-1][rows] = mixture.log_likelihood - k * price[rows]
 
-        going = (gain > _GAIN_TO_GO_ON) & (np.count_nonzero(growing.units, axis=1) > k)
+        going = (gain > _EARNED_TO_GO_ON * price[rows]) & (np.count_nonzero(growing.units, axis=1) > k)
         if k == _MOST_COMPONENTS or not going.any():
             break
         rows, growing, smaller = rows[going], growing[going], mixture[going]

@@ -30,7 +30,7 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
     both = halves[0][0] + halves[1][0]
     first, second = (log_marginal(*half[1:]) + np.log(half[0] / both)[..., None] for half in halves)
     after = np.maximum(first, second) + np.log1p(np.exp(-np.minimum(np.abs(first - second), 50)))
-    before = log_marginal(mixture.location, mixture.concentration)
+    before = np.log(mixture.shares / mixture.weight[:, :, None]) + mixture.log_marginal[:, None]
     gain = dot(members[:, None], after.reshape(part.shape) - before[:, None]).reshape(groups, -1)
     room = units * (depth / (depth + mixture.concentration)) ** 3
     choice = np.where(gain.max(axis=1) > 1, _first_best(gain), _first_best(room))

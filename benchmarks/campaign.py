@@ -1,0 +1,125 @@
+"""Fit many awkward groups with every family and method, and count what goes wrong.
+
+python benchmarks/campaign.py [--groups 100000] [--seed 0]
+"""
+
+import argparse
+import sys
+import warnings
+from collections import Counter
+from itertools import product
+
+import numpy as np
+import polars as pl
+from scipy import special
+from tqdm import tqdm
+
+import polars_neb as neb
+
+POISSON_SERIES = neb.PowerSeries(lambda y: -special.gammaln(y + 1))
+NAMED = ("poisson", "binomial", "negative_binomial", "geometric")
+# method: its families, and its share of the groups
+METHODS = {
+    "auto": ((*NAMED, POISSON_SERIES), 0.62),
+    "mixture": (NAMED, 0.1),
+    "conjugate": (NAMED, 0.1),
+    "robbins": ((*NAMED, POISSON_SERIES), 0.04),
+    "neb_paper": ((*NAMED, POISSON_SERIES), 0.04),
+    "npmle": (NAMED, 0.04),
+    "tweedie": (NAMED[:2], 0.03),
+    "tweedie_gauss": (NAMED[:2], 0.02),
+    "bgr": (NAMED[:1], 0.01),
+}
+UNEQUAL = ("auto", "mixture", "conjugate", "npmle")
+MONOTONE = ("auto", "mixture", "conjugate", "neb_paper", "npmle", "bgr")
+
+
+def rates(rng, n):
+    scale = 10 ** rng.choice([rng.uniform(-2, 2), rng.uniform(-3, 15)], p=[0.8, 0.2])
+    shapes = [
+        lambda: np.ones(n),
+        lambda: rng.gamma(10 ** rng.uniform(-1.5, 2), size=n),
+        lambda: rng.lognormal(0, rng.uniform(0.1, 4), n),
+        lambda: rng.choice(rng.lognormal(0, 2, rng.integers(2, 6)), n),
+        lambda: rng.uniform(size=n) * (rng.random(n) < rng.random()),
+        lambda: np.append(np.ones(n - 1), 10 ** rng.uniform(1, 12)),
+    ]
+    return np.minimum(scale * shapes[rng.integers(len(shapes))](), 8e15)
+
+
+def one_group(rng, family, unequal):
+    n = int(rng.choice([1, 2, 3, 10, 30, 100, 300], p=[0.03, 0.07, 0.1, 0.3, 0.25, 0.2, 0.05]))
+    rate = rates(rng, n)
+    spread = rng.lognormal(0, rng.uniform(0.01, 4), n) * (rng.random(n) > 0.05) if unequal else 1
+    if family == "binomial":
+        trials = rng.choice([1, 2, 5, 30, 1e3, 1e6, 1e12, 2**53])
+        size = np.minimum(np.ceil(trials * spread * np.ones(n)), 2**53)
+        count = rng.binomial(size.astype(np.int64), rate / (1 + rate))
+    elif family == "poisson":
+        size = 10.0 ** rng.choice([0, 0, -30, 30])
+        count, size = rng.poisson(np.minimum(rate * spread, 8e15)), size * spread * np.ones(n)
+    else:
+        count, size = rng.poisson(np.minimum(rate * rng.exponential(size=n), 8e15)), np.ones(n)
+    weights = [np.ones(n), np.ones(n), rng.integers(0, 50, n), rng.lognormal(0, 6, n)]
+    return count, size, weights[rng.integers(4)].astype(float)
+
+
+def frame_of(rng, groups, family, unequal):
+    parts = [one_group(rng, family, unequal and rng.random() < 0.5) for _ in range(groups)]
+    count, size, weight = map(np.concatenate, zip(*parts, strict=True))
+    group = np.repeat(np.arange(groups), [len(part[0]) for part in parts])
+    return pl.DataFrame({"g": group, "y": count, "s": size, "w": weight})
+
+
+def faults(frame, model, family, method, target):
+    """The number of groups with each kind of wrong result."""
+    estimate = pl.col("y_shrunk")
+    informed = ((pl.col("s") > 0) & (pl.col("w") > 0)).any()
+    chance = (family == "binomial") == (target == "mean") and family in NAMED[1:]
+    sized = pl.col("s") > 0
+    ordered = estimate.filter(sized).sort_by(pl.col("y").filter(sized))
+    checks = {
+        "not finite": informed & ~estimate.is_finite().fill_null(False).all(),
+        "out of range": (estimate < 0).any()
+        | ((estimate > 1).any() & (chance and method != "robbins")),
+        "not monotone": (ordered.diff() < -1e-7 * ordered).any()
+        & (pl.col("s").filter(sized).n_unique() == 1)
+        & (method in MONOTONE),
+    }
+    return model.transform(frame).group_by("g").agg(**checks).drop("g").sum().row(0, named=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--groups", type=int, default=100_000)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=METHODS)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", neb.FallbackWarning)
+    rng, wrong = np.random.default_rng(arguments.seed), 0
+    for method in arguments.methods:
+        families, share = METHODS[method]
+        cases = list(product(families, ("squared", "scaled"), ("mean", "natural")))
+        groups, tally = int(np.ceil(arguments.groups * share / len(cases))), Counter()
+        for family, loss, target in tqdm(cases, desc=method, leave=False, disable=None):
+            frame = frame_of(rng, groups, family, method in UNEQUAL)
+            size = {
+                "poisson": {"exposure": "s"},
+                "binomial": {"trials": "s"},
+                "negative_binomial": {"size": float(rng.choice([0.3, 4, 1000]))},
+            }.get(family, {})
+            options = {"by": "g", "weights": "w", "target": target, "method": method}
+            model = neb.fit(frame, "y", family, loss, **options, **size)
+            tally.update(x for x in model.summary["status"] if x.startswith("fallback"))
+            found = {k: n for k, n in faults(frame, model, family, method, target).items() if n}
+            if found:
+                wrong += sum(found.values())
+                tqdm.write(f"  wrong: {method}, {family}, {loss}, {target}: {found}")
+        total = groups * len(cases)
+        print(f"{method}: {total} groups, {tally.total() / total:.3%} fell back {dict(tally)}")
+    print(f"{wrong} wrong results")
+    return int(wrong > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
