@@ -40,6 +40,10 @@ def _rule(family: Family, group: Group, bandwidth: float, count: Floats) -> Floa
     for rows, columns, distance in kernel_blocks(count, sources, bandwidth):
         density = np.exp(-(distance**2) / 2) * units[columns]
         slope[rows] = -(density * distance).sum(axis=1) / (density.sum(axis=1) + TINY) / bandwidth
-    top = family.top(group.size)[0]
-    log_theta = special.digamma(count + 1) + np.clip(slope, -30, 30)
-    return np.asarray(np.exp(log_theta - (special.digamma(top - count + 1) if top < np.inf else 0)))
+    failures = family.top(group.size)[0] - count
+    # A narrow kernel's slope beside a lone count is wild; allow three standard errors of log θ.
+    limit = 3 * np.sqrt(1 / (count + 1) + 1 / (failures + 1))
+    log_theta = special.digamma(count + 1) + np.clip(slope, -limit, limit)
+    return np.asarray(
+        np.exp(log_theta - np.where(failures < np.inf, special.digamma(failures + 1), 0))
+    )

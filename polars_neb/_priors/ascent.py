@@ -49,7 +49,15 @@ def assess(
     logs, *scores = family.likelihood(batch.count[:, None], batch.size[:, None], a, b, True)
     logs += np.log(weight)[:, :, None]
     shares, log_marginal = normalise_logs(logs, axis=1)
-    return Mixture(weight, location, concentration, dot(log_marginal, batch.units), log_marginal, shares, *scores)
+    return Mixture(
+        weight,
+        location,
+        concentration,
+        dot(log_marginal, batch.units),
+        log_marginal,
+        shares,
+        *scores,
+    )
 
 
 def point_mass(family: ConjugateFamily, batch: Batch) -> Floats:

@@ -102,7 +102,9 @@ def bayes_rule(family: Family, prior: Prior, count: Floats, size: Floats, scaled
 def _rule(family: Family, prior: Prior, count: Floats, size: Floats, scaled: bool) -> Floats:
     posterior = Posterior(family, prior, count, size)
     if scaled:
-        return np.where(count > family.lowest, np.minimum(posterior.harmonic_mean(), family.ceiling), 0.0)
+        return np.where(
+            count > family.lowest, np.minimum(posterior.harmonic_mean(), family.ceiling), 0.0
+        )
     mean = np.minimum(posterior.mean(), family.ceiling)
     at_top = count >= family.top(size)
     if family.ceiling < np.inf or not at_top.any():

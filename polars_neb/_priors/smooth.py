@@ -58,7 +58,9 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
         evidence.append(np.full(len(batch), -np.inf))
         evidence[-1][rows] = mixture.log_likelihood - k * price[rows]
 
-        going = (gain > _EARNED_TO_GO_ON * price[rows]) & (np.count_nonzero(growing.units, axis=1) > k)
+        going = (gain > _EARNED_TO_GO_ON * price[rows]) & (
+            np.count_nonzero(growing.units, axis=1) > k
+        )
         if k == _MOST_COMPONENTS or not going.any():
             break
         rows, growing, smaller = rows[going], growing[going], mixture[going]

@@ -1,0 +1,105 @@
+"""The default against its rivals, the coverage of its intervals, and its risk estimates.
+
+python benchmarks/accuracy.py [--units 20000] [--seed 0]
+"""
+
+import argparse
+
+import numpy as np
+import polars as pl
+from scipy import stats
+from tqdm import tqdm
+
+import polars_neb as neb
+
+GROUP_SIZES = (20, 100, 2000)
+RIVALS = ("raw", "conjugate", "npmle")
+
+
+def spread(rng, n):
+    return rng.lognormal(1, 1, n)
+
+
+def some_trials(rng, n):
+    return np.ceil(rng.lognormal(3.5, 1, n))
+
+
+def blend(rng, share, first, second):
+    return np.where(rng.random(len(second)) < share, first, second)
+
+
+# name: (family, the size or a draw of sizes, a draw of true values)
+PRIORS = {
+    "gamma": ("poisson", 1, lambda r, n: r.gamma(3, 2, n)),
+    "rare events": ("poisson", 1, lambda r, n: r.gamma(1, 0.4, n)),
+    "uniform": ("poisson", 1, lambda r, n: r.uniform(1, 20, n)),
+    "lognormal": ("poisson", 1, lambda r, n: r.lognormal(1, 1, n)),
+    "nearly one rate": ("poisson", 1, lambda r, n: r.gamma(50, 0.1, n)),
+    "two points": ("poisson", 1, lambda r, n: r.choice([2.0, 14.0], n)),
+    "five points": ("poisson", 1, lambda r, n: r.choice([3.0, 18, 45, 85, 140], n)),
+    "mostly idle": ("poisson", 1, lambda r, n: blend(r, 0.6, 0.05, r.gamma(5, 1.5, n))),
+    "beta, 15 trials": ("binomial", 15, lambda r, n: r.beta(3, 6, n)),
+    "logit-normal, 300 trials": ("binomial", 300, lambda r, n: 1 / (1 + r.lognormal(3, 0.8, n))),
+    "lognormal, unequal exposure": ("poisson", spread, lambda r, n: r.lognormal(0, 0.7, n)),
+    "uniform, unequal trials": ("binomial", some_trials, lambda r, n: r.uniform(0.1, 0.5, n)),
+}
+
+
+def measure(rng, family, sizes, prior, groups, n):
+    size = sizes(rng, groups * n) if callable(sizes) else np.full(groups * n, sizes)
+    truth = prior(rng, groups * n)
+    poisson = family == "poisson"
+    count = rng.poisson(size * truth) if poisson else rng.binomial(size.astype(int), truth)
+    frame = pl.DataFrame({"y": count, "s": size, "g": np.repeat(np.arange(groups), n)})
+    options = {"family": family, "by": "g", "exposure" if poisson else "trials": "s"}
+
+    def true_loss(estimate, k):
+        return ((frame.select(estimate).to_series().to_numpy() - truth) ** 2 / truth**k).mean()
+
+    result = {}
+    for k, loss in enumerate(("squared", "scaled")):
+        ours = true_loss(neb.shrink("y", loss=loss, **options), k)
+        theirs = {"raw": true_loss(pl.col("y") / pl.col("s"), k)}
+        theirs |= {
+            x: true_loss(neb.shrink("y", loss=loss, method=x, **options), k) for x in RIVALS[1:]
+        }
+        summary = neb.fit(frame, "y", loss=loss, **options).summary
+        result |= {(loss, name): ours / value for name, value in theirs.items()}
+        result[loss, "risk"] = summary["risk"].mean() / ours
+        result[loss, "raw_risk"] = summary["raw_risk"].mean() / theirs["raw"]
+    belief = frame.select(neb.posterior("y", level=0.9, **options)).unnest("y")
+    covered = (belief["lower"].to_numpy() <= truth) & (truth <= belief["upper"].to_numpy())
+    return result | {"coverage": covered.mean()}
+
+
+def table(title, results, columns, digits=2):
+    """A row per prior; each cell gives the three group sizes."""
+    print(f"\n{title}\n\n| Prior | {' | '.join(columns)} |\n" + "| --- " * (len(columns) + 1) + "|")
+    for name, by_size in results.items():
+        cells = (" / ".join(f"{x[key]:.{digits}f}" for x in by_size) for key in columns.values())
+        print(f"| {name} | {' | '.join(cells)} |")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--units", type=int, default=20_000, help="per prior and group size")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    rng = np.random.default_rng(arguments.seed)
+    results = {
+        name: [measure(rng, *case, max(arguments.units // n, 1), n) for n in GROUP_SIZES]
+        for name, case in tqdm(PRIORS.items())
+    }
+    table("Squared loss over each rival's", results, {x: ("squared", x) for x in RIVALS})
+    columns = {"90% coverage": "coverage", "risk": ("squared", "risk")}
+    table("Calibration", results, columns | {"raw_risk": ("squared", "raw_risk")})
+    cases = [case for by_size in results.values() for case in by_size]
+    for loss in ("squared", "scaled"):
+        print(f"\n{loss} loss: geometric mean, least and most over all cases")
+        for key in (*RIVALS, "risk", "raw_risk"):
+            ratios = [case[loss, key] for case in cases]
+            print(f"  {key}: {stats.gmean(ratios):.3f} {min(ratios):.3f} {max(ratios):.3f}")
+
+
+if __name__ == "__main__":
+    main()

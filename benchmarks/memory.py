@@ -1,0 +1,58 @@
+"""Peak memory of a Parquet to Parquet job on 10 and 100 million rows. Needs 3 GB of disk.
+
+python benchmarks/memory.py
+"""
+
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from _measure import in_fresh_process, memory_mib
+
+import polars_neb as neb
+
+ROWS_PER_FILE = 5_000_000
+CASES = {
+    "one exposure": {"column": "y"},
+    "continuous exposures": {"column": "events", "exposure": "years"},
+}
+
+
+def write_files(folder):
+    rng = np.random.default_rng(0)
+    for index in range(20):
+        rate, years = rng.uniform(0.5, 15, ROWS_PER_FILE), rng.lognormal(0, 1, ROWS_PER_FILE)
+        columns = {"y": rng.poisson(rate), "events": rng.poisson(rate * years), "years": years}
+        group = rng.integers(200, size=ROWS_PER_FILE)
+        pl.DataFrame({"g": group, **columns}).write_parquet(folder / f"in-{index:02}.parquet")
+
+
+def job(folder, files, case):
+    rows = pl.scan_parquet(sorted(folder.glob("in-*"))[:files])
+    start = time.perf_counter()
+    model = neb.fit(rows, by="g", **CASES[case])
+    fitted, fit_peak = time.perf_counter(), memory_mib()
+    model.transform(rows).sink_parquet(folder / "out.parquet")
+    return [fitted - start, fit_peak, time.perf_counter() - fitted, memory_mib()]
+
+
+def main():
+    print("| Data | Rows | Fit | Peak after fit | Transform | Peak in all |\n" + "| --- " * 6 + "|")
+    with tempfile.TemporaryDirectory() as folder:
+        write_files(Path(folder))
+        for case in CASES:
+            for files in (2, 20):
+                figures = in_fresh_process(__file__, folder, files, case)
+                cells = "{:.1f} s | {:.0f} MiB | {:.1f} s | {:.0f} MiB".format(*figures)
+                print(f"| {case} | {files * ROWS_PER_FILE // 10**6}M | {cells} |", flush=True)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--child"]:
+        print(json.dumps(job(Path(sys.argv[2]), int(sys.argv[3]), sys.argv[4])))
+    else:
+        main()

@@ -1,0 +1,145 @@
+"""Time the default beside a grouped mean and beside a loop of NPMLE fits.
+
+python benchmarks/speed.py [--baselines FILE.py] [--heavy-tails FILE.csv]
+"""
+
+import argparse
+import json
+import runpy
+import shutil
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from _measure import extra_memory_mib, in_fresh_process, seconds, side_by_side
+
+import polars_neb as neb
+
+LOOPED = 500  # groups that a loop is timed on; its time is scaled to all of them
+
+
+def counts(rows, groups, skewed=False):
+    rng = np.random.default_rng(0)
+    rate, trials = rng.uniform(0.5, 15, rows), np.ceil(rng.lognormal(4, 1, rows)).astype(int)
+    group = (groups ** rng.random(rows)).astype(int) if skewed else rng.integers(groups, size=rows)
+    hits = rng.binomial(trials, rate / 30)
+    return pl.DataFrame({"g": group, "y": rng.poisson(rate), "hits": hits, "trials": trials})
+
+
+def run(frame, column="y", **options):
+    return partial(frame.select, neb.shrink(column, **{"by": "g"} | options))
+
+
+def own_npmle(family, y, size):
+    option = "exposure" if family == "poisson" else "trials"
+    return run(
+        pl.DataFrame({"y": y, "s": size}), family=family, by=None, method="npmle", **{option: "s"}
+    )()
+
+
+def row(work, ours, theirs=None, what=""):
+    beside = f"{theirs:.2f} s | {what}" if theirs else "| "
+    print(f"| {work} | {ours:.2f} s | {beside} |", flush=True)
+
+
+def against_mean(work, frame, by="g"):
+    ours, mean = side_by_side(run(frame, by=by), partial(frame.select, pl.col("y").mean().over(by)))
+    row(work, ours, mean, f"{ours / mean:.1f} times the mean")
+
+
+def against_loop(work, ours, npmle, family, parts):
+    ours, loop = side_by_side(ours, lambda: [npmle(family, *part) for part in parts])
+    loop *= 10_000 / len(parts)
+    row(work, ours, loop, f"{loop / ours:.1f} times faster than the loop")
+    return ours
+
+
+def against_mixsqp(frame, ours):
+    if not shutil.which("Rscript"):
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        frame.filter(pl.col("g") < LOOPED).write_csv(path := Path(folder, "counts.csv"))
+        script = Path(__file__).with_name("mixsqp.R")
+        result = subprocess.run(["Rscript", script, path], capture_output=True, text=True)
+    if result.returncode:
+        print(f"mixsqp did not run: {result.stderr.strip()}", file=sys.stderr)
+    else:
+        loop = float(result.stdout) * 10_000
+        row("1M rows, 10,000 groups", ours, loop, f"{loop / ours:.1f} times faster than mixsqp")
+
+
+def child(rows, groups, exposures):
+    """Seconds and extra MiB for one query, in a process that has done nothing else large."""
+    frame, options = counts(rows, groups), {}
+    if exposures:
+        years = np.random.default_rng(1).lognormal(0, 1, rows)
+        events = np.random.default_rng(2).poisson(years * np.linspace(0.5, 15, rows))
+        frame, options = frame.with_columns(y=events, years=years), {"exposure": "years"}
+    run(frame.head(2000), **options)()
+    memory = extra_memory_mib(run(frame, **options))
+    return min(seconds(run(frame, **options)) for _ in range(3)), memory
+
+
+def import_seconds():
+    code = "import polars, time; t = time.time(); import polars_neb; print(time.time() - t)"
+    return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--baselines", help="a module whose npmle(family, y, size) is the loop")
+    parser.add_argument("--heavy-tails", help="a CSV with columns group and y")
+    arguments = parser.parse_args()
+    npmle = runpy.run_path(arguments.baselines)["npmle"] if arguments.baselines else own_npmle
+
+    print("| Work | polars-neb | Beside it | Ratio |\n" + "| --- " * 4 + "|")
+    large, many = counts(10**7, 1000), counts(10**6, 10_000)
+    against_mean("10M rows, 1,000 groups", large)
+    groups = many.filter(pl.col("g") < LOOPED).partition_by("g")
+    equal = [(x["y"].to_numpy(), np.ones(len(x))) for x in groups]
+    unequal = [(x["hits"].to_numpy(), x["trials"].to_numpy()) for x in groups]
+    ours = against_loop("1M rows, 10,000 groups", run(many), npmle, "poisson", equal)
+    against_mixsqp(many, ours)
+    over = partial(many.select, neb.shrink("y").over("g"))
+    against_loop("The same with `.over`", over, npmle, "poisson", equal)
+    trials = run(many, "hits", family="binomial", trials="trials")
+    against_loop("The same with unequal trials", trials, npmle, "binomial", unequal)
+
+    text = large.with_columns(g=pl.format("store {}", "g"))
+    against_mean("10M rows, 1,000 string keys", text)
+    pairs = large.with_columns(g=pl.format("store {}", pl.col("g") // 10), week=pl.col("g") % 10)
+    against_mean("10M rows, a string and an integer key", pairs, ["g", "week"])
+    against_mean("10M rows, 1,000 groups of 1,500 to 1M rows", counts(10**7, 1000, skewed=True))
+    row("1M rows, 100,000 groups of about ten", *side_by_side(run(counts(10**6, 100_000))))
+    if arguments.heavy_tails:
+        heavy = pl.read_csv(arguments.heavy_tails).select("y", g="group")
+        row(f"Heavy tails, {len(heavy):,} rows as they are", *side_by_side(run(heavy)))
+        resampled = heavy.sample(10**6, with_replacement=True, seed=0).with_columns(g=many["g"])
+        row("Heavy tails, resampled to 1M rows, 10,000 groups", *side_by_side(run(resampled)))
+    row("`import polars_neb` after Polars", import_seconds())
+
+    print("\n| Rows | Groups | Time | Extra memory | Count column |\n" + "| --- " * 5 + "|")
+    shapes = [
+        (10**6, 1000, 0),
+        (10**7, 1000, 0),
+        (10**6, 10_000, 0),
+        (10**7, 10_000, 0),
+        (10**6, 1, 1),
+    ]
+    for rows, groups, exposures in shapes:
+        time, memory = in_fresh_process(__file__, rows, groups, exposures)
+        label = f"{groups:,}" + ", continuous exposures" * exposures
+        print(
+            f"| {rows // 10**6}M | {label} | {time:.2f} s | {memory:.0f} MiB | {rows / 2**17:.0f} MiB |"
+        )
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--child"]:
+        print(json.dumps(child(*map(int, sys.argv[2:]))))
+    else:
+        main()

@@ -1,0 +1,47 @@
+"""Every Python block in the README and docs, and every docstring example, runs as written."""
+
+import doctest
+import re
+from pathlib import Path
+
+import pytest
+
+import polars_neb as neb
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def run_session(text, names, label):
+    test = doctest.DocTestParser().get_doctest(text, names, label, label, 0)
+    result = doctest.DocTestRunner().run(test, clear_globs=False)
+    names.update(test.globs)
+    assert not result.failed
+    return result.attempted
+
+
+def run_blocks(page):
+    names, ran = {}, 0
+    for language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if (page.name, language) != ("README.md", "sh"):  # .ci/run runs those
+            assert language == "pycon"
+            ran += run_session(text, names, page.name)
+    return ran
+
+
+@pytest.mark.parametrize("page", [x for x in PAGES if x.name != "spark.md"], ids=lambda x: x.name)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_blocks(page) == page.read_text(encoding="utf-8").count(">>> ")
+
+
+@pytest.mark.parametrize("name", ["shrink", "posterior", "fit", "PowerSeries"])
+def test_docstring(name):
+    assert run_session(getattr(neb, name).__doc__, {}, name) > 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []

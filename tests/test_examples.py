@@ -1,0 +1,65 @@
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+def run(script, *arguments):
+    command = [sys.executable, EXAMPLES / script, *arguments]
+    environment = os.environ | {"PYTHONUTF8": "1"}
+    return subprocess.run(command, capture_output=True, encoding="utf-8", env=environment)
+
+
+@pytest.fixture
+def table():
+    rng = np.random.default_rng(0)
+    chance = rng.beta(2, 4, 400)
+    return pl.DataFrame({"y": rng.binomial(8, chance), "y_next": rng.binomial(8, chance), "g": "é"})
+
+
+def test_quickstart_beats_the_raw_count():
+    raw, shrunk = re.search(r"raw count (\S+), shrunk (\S+):", run("quickstart.py").stdout).groups()
+    assert float(shrunk) < 0.85 * float(raw)
+
+
+@pytest.mark.parametrize(
+    ("script", "column"), [("batting_average.py", "upper"), ("nightly_job.py", "claim_rate")]
+)
+def test_self_contained_examples(script, column):
+    result = run(script)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert column in result.stdout
+
+
+@pytest.mark.parametrize("script", ["poisson_rates.py", "sharing_odds.py"])
+def test_applications_read_a_spreadsheets_csv_like_parquet(script, table, tmp_path):
+    table.write_parquet(tmp_path / "a.parquet")
+    text = "Report\r\n\r\n" + table.write_csv(separator=";", line_terminator="\r\n") + ";;\r\n"
+    (tmp_path / "a.csv").write_bytes(text.encode("utf-16"))
+    plain, awkward = (run(script, tmp_path / x, "--by", "g").stdout for x in ("a.parquet", "a.csv"))
+    assert plain == awkward
+    raw_over_paper = float(re.search(r"é .*?([\d.]+) +│", plain)[1])
+    assert raw_over_paper > 1
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"a,b\n1,2\n", "no column"),
+        (b'y,y_next\n"1,2",2\n', "holds '1,2'"),
+        (b"y,y_next\n-1,2\n", "is negative"),
+        (b"y,y_next,\xe9\n1,2,3\n", "--encoding"),
+    ],
+)
+def test_a_bad_file_gets_a_message(content, message, tmp_path):
+    (tmp_path / "a.csv").write_bytes(content)
+    result = run("poisson_rates.py", tmp_path / "a.csv")
+    assert result.stderr.startswith("error: ")
+    assert message in result.stderr

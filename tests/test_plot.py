@@ -1,0 +1,36 @@
+import io
+
+import polars as pl
+import pytest
+from matplotlib import pyplot as plt
+from numpy.testing import assert_allclose
+
+import polars_neb as neb
+from tests.helpers import stores
+
+
+def panels(model, **options):
+    figure = model.plot(**options)
+    figure.savefig(io.BytesIO())
+    plt.close(figure)
+    return [axes for axes in figure.axes if axes.get_title()]
+
+
+def test_a_panel_shows_its_groups_rule_and_the_diagonal():
+    model = neb.fit(stores(groups=2), "y", by="g")
+    rule, diagonal = panels(model)[1].lines
+    assert_allclose(rule.get_xydata(), model.rules.filter(g=1).drop("g"))
+    assert_allclose(diagonal.get_xdata(), diagonal.get_ydata())
+
+
+def test_many_groups_get_an_overview_and_the_largest():
+    titles = [x.get_title() for x in panels(neb.fit(stores(2000, 5), "y", by="g"), max_groups=3)]
+    assert len(titles) == 4
+    assert "of 2,000 groups" in titles[0]
+
+
+@pytest.mark.parametrize("y", [[None], [0], [0, 0, 10**15], [3, 4]])
+@pytest.mark.parametrize("options", [{}, {"exposure": "s", "by": "g"}])
+def test_odd_groups_can_be_drawn(y, options):
+    frame = pl.DataFrame({"y": y, "s": range(1, len(y) + 1), "g": "$a^{$"})
+    assert len(panels(neb.fit(frame, "y", **options))) == 1
