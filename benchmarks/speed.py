@@ -133,9 +133,8 @@ def main():
     for rows, groups, exposures in shapes:
         time, memory = in_fresh_process(__file__, rows, groups, exposures)
         label = f"{groups:,}" + ", continuous exposures" * exposures
-        print(
-            f"| {rows // 10**6}M | {label} | {time:.2f} s | {memory:.0f} MiB | {rows / 2**17:.0f} MiB |"
-        )
+        figures = f"{time:.2f} s | {memory:.0f} MiB | {rows / 2**17:.0f} MiB"
+        print(f"| {rows // 10**6}M | {label} | {figures} |")
 
 
 if __name__ == "__main__":

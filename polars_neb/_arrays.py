@@ -1,12 +1,12 @@
 """Array types, and small operations on them that NumPy lacks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.floating[Any]]
+Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
@@ -28,6 +28,14 @@ def normalise_logs(logs: Floats, axis: int) -> tuple[Floats, Floats]:
     total = shares.sum(axis=axis, keepdims=True)
     shares /= total
     return shares, (np.log(total) + peak).squeeze(axis)
+
+
+def log_ratio(excess: Floats, ratio: Callable[[], Floats]) -> Floats:
+    """log(1 + excess). Near -1 the excess has lost its digits, so 1 + excess is asked for."""
+    logs = np.log1p(excess)
+    if np.fmin.reduce(excess, axis=None, initial=0) < -0.9999:
+        np.log(ratio(), out=logs, where=excess < -0.9999)
+    return logs
 
 
 def reciprocal_or_zero(x: Floats) -> Floats:

@@ -93,7 +93,7 @@ def shrink(
     >>> import polars_neb as neb
     >>> ads = pl.DataFrame({"clicks": [0, 3, 9, 41, 2], "views": [10, 90, 120, 400, 150]})
     >>> ads.select(neb.shrink("clicks", "binomial", trials="views").round(3))["clicks"].to_list()
-    [0.045, 0.039, 0.072, 0.1, 0.02]
+    [0.043, 0.038, 0.075, 0.097, 0.021]
     """
     options = parse(
         family,

@@ -59,9 +59,11 @@ def fit_rules(
     n_groups, unit = histograms.n_groups, histograms.unit(settings.family)
     estimate, prior_mean = np.empty(len(histograms.count)), np.full(n_groups, np.nan)
     report = Report(
-        np.full(n_groups, None, dtype=object),
-        *np.full((3, n_groups), np.nan),
-        np.where(histograms.lengths > 0, "ok", "no data").astype(object),
+        method=np.full(n_groups, None, dtype=object),
+        bandwidth=np.full(n_groups, np.nan),
+        risk=np.full(n_groups, np.nan),
+        raw_risk=np.full(n_groups, np.nan),
+        status=np.where(histograms.lengths > 0, "ok", "no data").astype(object),
     )
 
     def run(task: _Task) -> tuple[Prior | None, Prior | None]:

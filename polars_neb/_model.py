@@ -137,7 +137,7 @@ def fit(
     >>> table = pl.DataFrame({"claims": [0, 1, 2, 3, 4], "policies": [800, 150, 35, 10, 5]})
     >>> model = neb.fit(table, "claims", weights="policies")
     >>> model.transform(pl.DataFrame({"claims": [0, 2]}))["claims_shrunk"].round(1).to_list()
-    [0.2, 0.9]
+    [0.2, 0.8]
     """
     options = parse(
         family,

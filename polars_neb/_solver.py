@@ -42,7 +42,7 @@ def shortest_step(constraints: Floats, slack: Floats) -> Floats:
         [clarabel.NonnegativeConeT(len(slack))],
         settings,
     ).solve()
-    step = np.asarray(solution.x) * scale
+    step: Floats = np.asarray(solution.x) * scale
     if solution.status != clarabel.SolverStatus.Solved or not np.isfinite(step).all():
         raise SolverError(str(solution.status))
     return step

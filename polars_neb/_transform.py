@@ -54,7 +54,9 @@ def _estimate(
     rows = inputs.struct.unnest()
     cleaned = _rows.check(rows, options, state.labels, whole)
     count, size = _rows.counts_and_sizes(cleaned, options)
-    group = find_groups(rows.cast(dict(known.schema)), known)
+    group = find_groups(
+        rows.select(pl.col(x.name).cast(x.dtype) for x in known) if known.width else rows, known
+    )
 
     # A group that was fitted on no information is as good as unseen, once a row brings some.
     informative = (count != _sql.INVALID) & (size > 0)

@@ -107,11 +107,14 @@ def _column(source: _Source) -> Column:
 
 
 def _as_number(column: Column, field: types.StructField) -> Column:
+    """The column as long or double, with NaN as null and no invalid value made valid."""
     dtype = field.dataType
     if isinstance(dtype, types.FloatType | types.DoubleType):
         return F.when(~F.isnan(column), column.cast("double"))
     if isinstance(dtype, types.DecimalType):
-        return column
+        near = column.cast("double")
+        spoilt = ((column % 1 != 0) | (column > 2**53)) & (near % 1 == 0) & (near <= 2**53)
+        return F.when(spoilt, near * (1 + 2**-52)).otherwise(near)
     if isinstance(dtype, types.IntegralType | types.BooleanType | types.NullType):
         return column.cast("long")
     cast = f'F.col({field.name!r}).cast("double")'
@@ -146,6 +149,7 @@ def _number_groups(rows: DataFrame, keys: list[str], options: Options, n_rows: i
 
     Numbers stand in for keys from here on, so any key that Spark can sort will do.
     """
+    number = F.row_number().over(Window.partitionBy("bucket").orderBy(*keys)) if keys else F.lit(1)
     rows, keys = rows.withColumn("everyone", F.lit(True)), keys or ["everyone"]
     informative = F.expr(_sql.IS_INFORMATIVE)
     groups = rows.groupBy(*keys).agg(
@@ -162,7 +166,7 @@ def _number_groups(rows: DataFrame, keys: list[str], options: Options, n_rows: i
     groups = groups.withColumn("bucket", F.pmod(F.hash(*keys), F.lit(buckets))).select(
         *(F.col(key).alias(f"their_{key}") for key in keys),
         "bucket",
-        F.row_number().over(Window.partitionBy("bucket").orderBy(*keys)).alias("group"),
+        number.alias("group"),
         F.when(F.expr(_sql.IS_BINNED), F.col("most")).alias("most"),
         # A group of unequal sizes may have as many distinct rows as rows: share them out.
         F.when(F.col("least") < F.col("most"), F.ceil(F.col("rows") / _ROWS_PER_TASK))

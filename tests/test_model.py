@@ -46,7 +46,7 @@ def test_unseen_groups():
         True,
     ]
     with pytest.raises(ValueError, match="no rule for group g=99"):
-        model.transform(new.lazy(), unseen="raise").collect()
+        model.transform(new[:2].lazy(), unseen="raise").collect()
     with pytest.raises(ValueError, match="valid: 'pooled'"):
         model.transform(new, unseen="drop")
 
@@ -70,7 +70,7 @@ def test_new_counts_and_exposures_follow_the_bayes_rule():
     rng = np.random.default_rng(0)
     y = rng.poisson(rng.gamma(3, 1, 50_000))
     model = neb.fit(pl.DataFrame({"y": y, "s": 1}), "y", exposure="s")
-    new = pl.DataFrame({"y": [y.max() + 2, 4, 0, 10**6], "s": [1, 0.3, 5, 1]})
+    new = pl.DataFrame({"y": [y.max() + 2, 4, 0, 10**6], "s": [1.0, 0.3, 5, 1]})
     estimate = model.transform(new)["y_shrunk"]
     assert_allclose(estimate[:3], ((3 + new["y"]) / (1 + new["s"]))[:3], rtol=0.08)
     assert estimate[3] == pytest.approx(10**6, rel=0.01)  # too far out to be one of the group

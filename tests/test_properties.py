@@ -80,3 +80,20 @@ def test_exposure_units_only_rescale(method, rows, loss):
     assert np.isfinite(per_year).all()
     per_day = shrunk(y, exposure=years * 365.25, method=method, loss=loss)
     assert_allclose(per_day * 365.25, per_year, rtol=1e-4, atol=1e-9)
+
+
+def test_counts_fifteen_orders_apart_stay_in_order():
+    estimate = shrunk(
+        [0, 1, 2967199051735201], weights=[1, 2, 60], family="geometric", method="mixture"
+    )
+    assert estimate[0] < estimate[1] < 1e3
+    assert estimate[2] == pytest.approx(2967199051735201, rel=0.05)
+
+
+@pytest.mark.parametrize("method", ["auto", "npmle", "neb_paper", "conjugate"])
+def test_odds_of_an_unbroken_run_stay_near_the_rest(method):
+    units = [900, 1200, 1200, 950, 480, 130]
+    odds = shrunk(
+        range(6), weights=units, family="binomial", trials=5, target="natural", method=method
+    )
+    assert odds[4] <= odds[5] < 2 * odds[4]

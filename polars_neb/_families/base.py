@@ -38,8 +38,8 @@ class Family(ABC):
     #: The support's ends, apart from any that `size` sets.
     lowest: float = 0.0
     highest: float = np.inf
-    #: Above this count the default makes no kernel correction: rounding swamps y against y - 1.
-    reach: float = 1e9
+    #: The greatest count that the prior's components can describe.
+    reach: float = np.inf
 
     def __init__(self, natural: bool = False) -> None:
         self.natural = natural
@@ -168,6 +168,10 @@ class ConjugateFamily(Family):
     @abstractmethod
     def shapes(self, location: Floats, concentration: Floats) -> tuple[Floats, Floats]:
         """A component's a and b."""
+
+    def confine(self, location: Floats, concentration: Floats) -> Floats:
+        """The nearest location that the optimiser may use."""
+        return np.clip(location, -80, 80)
 
     @abstractmethod
     def curvature(self, location: Floats, concentration: Floats) -> Floats:

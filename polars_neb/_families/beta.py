@@ -4,9 +4,9 @@ from abc import abstractmethod
 
 import numpy as np
 
-from polars_neb._arrays import TINY, Floats, reciprocal_or_zero
+from polars_neb._arrays import TINY, Floats, log_ratio, reciprocal_or_zero
 from polars_neb._families.base import ConjugateFamily
-from polars_neb._families.stirling import INSIDE, remainder
+from polars_neb._families.stirling import remainder
 
 
 def odds(probability: Floats) -> Floats:
@@ -52,19 +52,25 @@ class BetaFamily(ConjugateFamily):
         return b * ratio, b + self.least_b
 
     def curvature(self, location: Floats, concentration: Floats) -> Floats:
-        return (concentration + 1) / (2 + 2 * np.cosh(location))
+        return np.asarray((concentration + 1) / (2 + 2 * np.cosh(location)))
 
     def likelihood(
         self, count: Floats, size: Floats, a: Floats, b: Floats, with_scores: bool
     ) -> tuple[Floats, ...]:
         partner = self.partner(count, size)
-        total = a + b
-        total_after = total + (count + partner)
-        pull = count * (b * INSIDE) - partner * (a * INSIDE)
+        total, depth = a + b, count + partner
+        total_after = total + depth
+        pull = count * b - partner * a
         pull /= total_after  # total * (posterior mean - prior mean)
-        lift_a, lift_b = np.log1p(pull * (1 / a)), np.log1p(pull * (-1 / b))
-        value = count * np.log1p(pull * -reciprocal_or_zero(count))
-        value += partner * np.log1p(pull * reciprocal_or_zero(partner))
+        # Posterior over prior mean, then posterior mean over raw value, for q and for 1 - q.
+        lift_a = log_ratio(pull * (1 / a), lambda: (1 + count / a) * (total / total_after))
+        lift_b = log_ratio(pull * (-1 / b), lambda: (1 + partner / b) * (total / total_after))
+        value = count * log_ratio(
+            pull * -reciprocal_or_zero(count), lambda: (1 + a / count) * (depth / total_after)
+        )
+        value += partner * log_ratio(
+            pull * reciprocal_or_zero(partner), lambda: (1 + b / partner) * (depth / total_after)
+        )
         value += a * lift_a
         value += b * lift_b
 

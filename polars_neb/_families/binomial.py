@@ -40,10 +40,12 @@ class Binomial(BetaFamily):
         return count / np.maximum(size - count, 0.5) if self.natural else count / size
 
     def stabilise(self, count: Floats, size: Floats) -> Floats:
-        return 2 * np.sqrt(size) * np.arctan2(np.sqrt(count), np.sqrt(np.maximum(size - count, 0)))
+        return np.asarray(
+            2 * np.sqrt(size) * np.arctan2(np.sqrt(count), np.sqrt(np.maximum(size - count, 0)))
+        )
 
     def unstabilise(self, z: Floats, size: Floats) -> Floats:
-        return size * np.sin(z / (2 * np.sqrt(size))) ** 2
+        return np.asarray(size * np.sin(z / (2 * np.sqrt(size))) ** 2)
 
     def mean(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
         mean = super().mean(count, size, a, b)
@@ -69,7 +71,9 @@ class Binomial(BetaFamily):
         inner = np.clip(count, 1, size - 1)
         upper, lower = (self.from_natural(rule(y), size) for y in (inner, inner - 1))
         rise = np.maximum(upper - lower, 0)
-        return (np.where(count == 0, lower, upper) + rise * (count == size)) / (1 + rise)
+        return np.asarray(
+            (np.where(count == 0, lower, upper) + rise * (count == size)) / (1 + rise)
+        )
 
     def stein_terms(self, count: Floats, size: Floats) -> SteinTerms:
         return SteinTerms((size - count) / size, count / size, count / size)

@@ -3,6 +3,8 @@
 θ is the chance of a failure. The geometric is the case r = 1.
 """
 
+from typing import ClassVar
+
 import numpy as np
 
 from polars_neb._arrays import Floats
@@ -12,7 +14,7 @@ from polars_neb._families.beta import BetaFamily, odds
 
 class NegativeBinomial(BetaFamily):
     name = "negative_binomial"
-    size_option = "size"
+    size_option: ClassVar[str | None] = "size"
     # A prior mean of the count exists only for b > 1.
     least_b = 1.0
 
@@ -30,10 +32,10 @@ class NegativeBinomial(BetaFamily):
         return count / (count + size) if self.natural else count
 
     def stabilise(self, count: Floats, size: Floats) -> Floats:
-        return 2 * np.sqrt(size) * np.arcsinh(np.sqrt(count / size))
+        return np.asarray(2 * np.sqrt(size) * np.arcsinh(np.sqrt(count / size)))
 
     def unstabilise(self, z: Floats, size: Floats) -> Floats:
-        return size * np.sinh(z / (2 * np.sqrt(size))) ** 2
+        return np.asarray(size * np.sinh(z / (2 * np.sqrt(size))) ** 2)
 
     @property
     def on_odds(self) -> bool:
@@ -77,7 +79,7 @@ class NegativeBinomial(BetaFamily):
         return self.log_marginal(count, size, a, b), (a + count) / (a + b + count + size)
 
     def stein_noise(self, count: Floats, size: Floats, rule: Floats) -> Floats:
-        return (rule + 0.1 / size) * np.maximum(1 - rule, 1e-16) ** 2 / size
+        return np.asarray((rule + 0.1 / size) * np.maximum(1 - rule, 1e-16) ** 2 / size)
 
     def stein_effect(
         self, count: Floats, size: Floats, start: Floats, at: Floats, below: Floats, scaled: bool
@@ -89,6 +91,10 @@ class NegativeBinomial(BetaFamily):
 
     def link(self, events: Floats, size: Floats, least: float = 0.1) -> Floats:
         return np.log(np.maximum(events, least) / size)
+
+    def confine(self, location: Floats, concentration: Floats) -> Floats:
+        # Past this, b is so near `least_b` that the location no longer changes anything.
+        return np.clip(location, -80, np.log(100 * (1 + concentration)))
 
     def noise(self, mean: Floats) -> Floats:
         return mean * (1 + mean)
@@ -106,7 +112,7 @@ def _look_ahead(count: Floats, theta: Floats, values: Floats) -> Floats:
     """Solve x(y) = (1 - θ(y)) values(y) + θ(y) x(y + 1), holding both constant across gaps."""
     gaps = np.diff(count, append=count[..., -1:])
     carried = np.where(gaps > 0, theta**gaps, 0.0)
-    result = (1 - carried) * values
+    result: Floats = (1 - carried) * values
     reach = 1
     while reach < count.shape[-1]:  # a scan by doubling: log(cells) array operations
         result[..., :-reach] += carried[..., :-reach] * result[..., reach:]

@@ -5,9 +5,9 @@ A prior component is a gamma distribution with shape a and rate b.
 
 import numpy as np
 
-from polars_neb._arrays import TINY, Floats, reciprocal_or_zero
+from polars_neb._arrays import TINY, Floats, log_ratio, reciprocal_or_zero
 from polars_neb._families.base import ConjugateFamily
-from polars_neb._families.stirling import INSIDE, remainder
+from polars_neb._families.stirling import remainder
 
 
 class Poisson(ConjugateFamily):
@@ -58,14 +58,15 @@ class Poisson(ConjugateFamily):
     ) -> tuple[Floats, ...]:
         expected = size * (a / b)
         lift = (count - expected) / (a + expected)  # posterior mean / prior mean - 1
-        lift *= INSIDE
         by_location = a * lift
         value, slope = remainder(a + count, with_scores)
         before, before_slope = remainder(a, with_scores)
-        log_lift = np.log1p(lift)
+        log_lift = log_ratio(lift, lambda: (a + count) / (a + expected))
         value -= before
         value += a * log_lift
-        value += count * np.log1p(by_location * -reciprocal_or_zero(count))
+        value += count * log_ratio(  # of the posterior mean to the raw rate
+            by_location * -reciprocal_or_zero(count), lambda: (1 + a / count) / (1 + a / expected)
+        )
         if not with_scores:
             return (value,)
         log_lift -= lift

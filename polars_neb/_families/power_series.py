@@ -70,6 +70,7 @@ class Series(Family):
     """`table` holds log a_y from `lowest` on. A loaded model has no `log_a`, and needs none."""
 
     name = "power_series"
+    reach = _REACH
 
     def __init__(
         self,
@@ -80,7 +81,6 @@ class Series(Family):
     ) -> None:
         super().__init__(natural=True)
         self.table, self.lowest, self.highest, self._log_a = table, lowest, highest, log_a
-        self.reach = min(_REACH, highest)
         self._ratios = np.exp(np.concatenate([[-np.inf], -np.diff(table), [-np.inf]]))
 
     def ratio(self, count: Floats, size: Floats) -> Floats:
@@ -116,7 +116,7 @@ class Series(Family):
         return np.asarray(2 * np.sqrt(width) * np.arcsin(np.sqrt(np.minimum(above / width, 1))))
 
     def log_marginal(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
-        return np.minimum(count, self.reach) * np.log(a) - b
+        return np.asarray(np.minimum(count, self.reach) * np.log(a) - b)
 
     def mean(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
         return np.where(count > self.reach, self.raw(count, size), a)
@@ -135,7 +135,9 @@ class Series(Family):
         return terms._replace(own=terms.own * (count < self.highest))
 
     def stein_noise(self, count: Floats, size: Floats, rule: Floats) -> Floats:
-        return rule**2 / (1 + np.minimum(count - self.lowest, self.highest - count).clip(0))
+        return np.asarray(
+            rule**2 / (1 + np.minimum(count - self.lowest, self.highest - count).clip(0))
+        )
 
     def stein_effect(
         self, count: Floats, size: Floats, start: Floats, at: Floats, below: Floats, scaled: bool

@@ -13,8 +13,6 @@ from polars_neb._arrays import Floats
 # x = 0, so all but the first are a least squares fit over x > 0.
 _SERIES = (1 / 12, -2.7547736e-03, 6.3232192e-04, -1.5037197e-04)
 _SLOPE_SERIES = tuple((2 * power + 1) * term for power, term in enumerate(_SERIES))
-#: Scales a ratio that is above -1 in theory, so that rounding cannot make its log1p infinite.
-INSIDE = 1 - 2e-15
 
 
 def remainder(x: Floats, with_slope: bool) -> tuple[Floats, Floats]:

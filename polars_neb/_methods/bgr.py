@@ -41,7 +41,7 @@ def smoothed_robbins(count: Floats, units: Floats, h: float) -> Floats:
     frequency = np.bincount(place.ravel(), np.outer(units, chance).ravel())
     # (z + 1) f(z + 1) - h f(z), rearranged so that nothing cancels.
     lead = np.bincount(place.ravel(), np.outer(units * count, np.append(chance[1:], 0)).ravel())
-    robbins = lead * reciprocal_or_zero(frequency)
+    robbins = lead * reciprocal_or_zero(frequency.astype(float))
     return np.asarray(optimize.isotonic_regression(robbins[place] @ chance, weights=units).x)
 
 
@@ -51,7 +51,7 @@ def _thinning_errors(group: Group, bandwidths: tuple[float, ...]) -> Floats:
     centre, sd = (1 - _KEPT) * count, np.sqrt(_KEPT * (1 - _KEPT) * count)
     stride = np.ceil((8 * sd + 1) / _NODES)
     removed = np.maximum(np.floor(centre) - stride * _NODES / 2, 0) + stride * np.arange(_NODES)
-    chance = stats.binom.pmf(removed, count, 1 - _KEPT)
+    chance = np.asarray(stats.binom.pmf(removed, count, 1 - _KEPT))
     chance /= chance.sum(axis=1, keepdims=True)
     draws = np.ceil(np.minimum(group.units, 1e15) * (1 - 1e-12)).astype(np.int64)
 
@@ -62,7 +62,7 @@ def _thinning_errors(group: Group, bandwidths: tuple[float, ...]) -> Floats:
         units = generator.multinomial(draws, chance) * (group.units / draws)[:, None]
         drawn = (units > 0) & (removed <= count)
         kept, place = np.unique((count - removed)[drawn], return_inverse=True)
-        histogram = np.bincount(place, units[drawn])
+        histogram = np.bincount(place, units[drawn]).astype(float)
         truth = removed[drawn] * _KEPT / (1 - _KEPT)
         for index, h in enumerate(bandwidths):
             errors[index] += (

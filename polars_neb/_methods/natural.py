@@ -1,7 +1,7 @@
 """What the methods that estimate θ's rule one group at a time have in common."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import interpolate
@@ -12,7 +12,8 @@ from polars_neb._methods.problem import Fit, Problem, Settings
 from polars_neb._solver import SolverError
 
 
-class Group(NamedTuple):
+@dataclass(frozen=True)
+class Group:
     """One histogram, whose units share a size, with the user's bounds in its own units."""
 
     count: Floats

@@ -10,7 +10,7 @@ from polars_neb._priors.prior import Prior
 from polars_neb._solver import SolverError, shortest_step
 
 BANDWIDTHS = (1.5, 6.0, 24.0)
-RIDGES = np.array([10.0, 100.0, 1000.0])
+RIDGES = np.array([20.0, 200.0, 2000.0])
 # Candidates whose scores differ by less than about this much are averaged.
 _TEMPERATURE = 2.0
 # In smaller groups no correction stands out from the noise.

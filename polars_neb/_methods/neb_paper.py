@@ -80,13 +80,12 @@ class Program:
             return sparse.csr_array(sparse.identity(len(self.knots)))
         at = self.knots[self.kept]
         hats = interpolate.BSpline.design_matrix(self.knots, np.pad(at, 1, mode="edge"), 1)
-        return sparse.csr_array(
-            hats.multiply(self.even[:, None]).multiply(1 / self.even[self.kept])
-        )
+        stretch, undo = sparse.diags_array(self.even), sparse.diags_array(1 / self.even[self.kept])
+        return sparse.csr_array(stretch @ hats @ undo)
 
     def quadratic(self, bandwidth: float) -> tuple[Floats, Floats]:
         """H and q such that the objective is uᵀ H u + 2 qᵀ u plus a constant."""
-        design = self.r_slope @ self.basis
+        design = sparse.csr_array(self.r_slope @ self.basis)
         penalised = sparse.csr_array(self.basis.multiply(self.h_slope[:, None]))
         weighted = sparse.csr_array(penalised.multiply(RIDGE * self.units[:, None]))
         hessian, linear = (weighted.T @ penalised).toarray(), weighted.T @ self.h_offset

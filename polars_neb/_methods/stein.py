@@ -55,10 +55,12 @@ class SteinProblem:
         position = 2 + np.cumsum(gaps, axis=1)
         self.length = position[:, -1:] + 1
         self.frequency = np.pi * np.arange(BASIS_SIZE) / self.length
-        usable = (count <= family.reach)[:, None]
         self.basis_at, self.basis_below = (
-            usable * np.cos(self.frequency[:, :, None] * where[:, None])
-            for where in (position, position - (z_at - z_below))
+            _taper(family, y, rule / sd)[:, None] * np.cos(self.frequency[:, :, None] * x[:, None])
+            for y, rule, sd, x in (
+                (count, rule_at, self.sd_at, position),
+                (lower, rule_below, self.sd_below, position - (z_at - z_below)),
+            )
         )
         self.gram = _gram(self.basis_at, self.units * self.terms.own)
         self.gram += _gram(self.basis_below, self.units * self.terms.below)
@@ -66,10 +68,10 @@ class SteinProblem:
         self.pull += dot(self.basis_below, (self.units * self.residual_below)[:, None])
 
     def candidates(self, bandwidth: float, ridges: Floats) -> Candidates:
-        # The kernel exp(-d² / 2λ) has this spectrum on the basis.
+        # The kernel exp(-d² / 2λ), reflected at both ends, has this spectrum on the basis.
         exponent = np.minimum(bandwidth * self.frequency**2 / 2, 40)
         spectrum = np.exp(-exponent) * np.where(np.arange(BASIS_SIZE) == 0, 1, 2)
-        root = np.sqrt(spectrum / spectrum.sum(axis=1, keepdims=True))
+        root = np.sqrt(spectrum * np.sqrt(2 * np.pi * bandwidth) / self.length)
         eigenvalues, vectors = np.linalg.eigh(self.gram * root[:, :, None] * root[:, None])
         rotation = root[:, :, None] * vectors
         stiffness = np.maximum(eigenvalues, 0)[:, None] + ridges[:, None]
@@ -121,6 +123,16 @@ def _stein_rule(family: Family, prior: Prior, count: Floats, size: Floats) -> Fl
         logs, means = family.stein_component(count[rows, None], size[rows, None], part.a, part.b)
         rule[rows] = average(part.shares(logs), means)
     return rule
+
+
+def _taper(family: Family, count: Floats, sharpness: Floats) -> Floats:
+    """Fades the correction out where it cannot be trusted; a sharp cut would bias the ARE.
+
+    The ARE's terms at y and y - 1 cancel, and lose digits as the square of `sharpness`, the rule
+    in standard deviations.
+    """
+    fade = 1 + (sharpness / 1000) ** 4 + (2 * count / family.reach) ** 12
+    return np.asarray((count <= family.reach) / fade)
 
 
 def _gram(basis: Floats, weights: Floats) -> Floats:

@@ -13,7 +13,8 @@ from polars_neb._cells import Batch
 from polars_neb._families.base import ConjugateFamily
 
 _LEAST_CONCENTRATION = 1e-3
-# A component this many times deeper than the deepest unit is a point mass for any purpose.
+# A component this many times deeper than its units is a point mass for any purpose. Any deeper,
+# and its score would be rounding error.
 _POINT_MASS = 1e6
 _LONGEST_STEP = 2.0
 
@@ -42,8 +43,8 @@ class Mixture:
 def assess(
     family: ConjugateFamily, batch: Batch, weight: Floats, location: Floats, concentration: Floats
 ) -> Mixture:
-    concentration = np.clip(concentration, _LEAST_CONCENTRATION, point_mass(family, batch))
-    location = np.clip(location, -80, 80)
+    concentration = np.maximum(concentration, _LEAST_CONCENTRATION)
+    location = family.confine(location, concentration)
     weight = np.maximum(weight, 1e-100) / weight.sum(axis=1, keepdims=True)
     a, b = family.shapes(location[:, :, None], concentration[:, :, None])
     logs, *scores = family.likelihood(batch.count[:, None], batch.size[:, None], a, b, True)
@@ -58,12 +59,6 @@ def assess(
         shares,
         *scores,
     )
-
-
-def point_mass(family: ConjugateFamily, batch: Batch) -> Floats:
-    """The greatest concentration that each group's components may have."""
-    deepest = family.depth(batch.count, batch.size).max(axis=1, keepdims=True)
-    return np.asarray(_POINT_MASS * (1 + deepest))
 
 
 def by_moments(family: ConjugateFamily, batch: Batch, members: Floats) -> tuple[Floats, ...]:
@@ -130,7 +125,8 @@ def _propose(
 
     location_pull = dot(members, mixture.by_location)
     concentration_pull = dot(members, mixture.by_concentration)
-    pinned = (mixture.concentration >= 0.99 * point_mass(family, batch)) & (concentration_pull > 0)
+    point_mass = _POINT_MASS * (1 + depth)
+    pinned = (mixture.concentration >= point_mass / 2) & (concentration_pull > 0)
     pinned |= (mixture.concentration <= _LEAST_CONCENTRATION) & (concentration_pull < 0)
     to_spread = np.where(pinned, 0.0, -1 / reliability)
     expected = mixture.weight * batch.total[:, None]
@@ -150,7 +146,7 @@ def _propose(
     ridge *= np.hstack([np.ones_like(units), per_unit, np.full_like(units, 0.5)])
     diagonal = np.einsum("gii->gi", information)
     diagonal += ridge + 1e-9 * diagonal
-    step = np.linalg.solve(information, gradient[:, :, None])[:, :, 0]
+    step = np.asarray(np.linalg.solve(information, gradient[:, :, None])[:, :, 0], np.float64)
     promise = dot(step, gradient) / 2
     weight_step, location_step, spread_step = np.split(
         np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), 3, axis=1
@@ -159,6 +155,6 @@ def _propose(
     proposal = (
         mixture.weight * np.exp(weight_step),
         mixture.location + location_step,
-        1 / np.maximum(spread, TINY),
+        1 / np.maximum(spread, 1 / point_mass),
     )
     return proposal, promise

@@ -21,7 +21,7 @@ def _fit(
     if not len(count):
         return np.ones(1), np.ones(1), np.zeros(1)
     # Cutting off the support leaves a power series with the same θ and the same Bayes rule.
-    support = np.arange(family.lowest, min(2 * count[-1] + 30, family.reach) + 1)
+    support = np.arange(family.lowest, min(2 * count[-1] + 30, family.reach, family.highest) + 1)
     log_theta, log_g = _match_means(family, support, _atom_means(family, support, count, size))
     likelihood = normalise_logs(count[:, None] * log_theta - log_g, axis=1)[0]
     share, weight = units / units.sum(), np.full(len(log_theta), 1 / len(log_theta))

@@ -29,7 +29,7 @@ def quantile(family: ConjugateFamily, posterior: Posterior, probability: float) 
         component, place = np.nonzero(matters[:, at])
         pairs = component, at[place]
         below = family.distribution((low[at] + along * width[at])[place], a[pairs], b[pairs])
-        return np.bincount(place, shares[pairs] * below, len(at)) - probability
+        return np.asarray(np.bincount(place, shares[pairs] * below, len(at)) - probability)
 
     unsettled = np.flatnonzero(width > 0)
     if len(unsettled):

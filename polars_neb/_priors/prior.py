@@ -109,6 +109,11 @@ def _rule(family: Family, prior: Prior, count: Floats, size: Floats, scaled: boo
     at_top = count >= family.top(size)
     if family.ceiling < np.inf or not at_top.any():
         return mean
-    # No data identify θ's mean at the top of a finite support; keep it near its neighbour's.
-    below = Posterior(family, prior, np.maximum(count - 1, 0), size).mean()
-    return np.where(at_top, np.clip(mean, below, 2 * np.maximum(below, count)), mean)
+    # No data identify θ's mean at the top of a finite support. Let it rise from its neighbour's
+    # by no more than the factor before, and at most to twice that value or twice the count.
+    below, further = (
+        Posterior(family, prior, np.maximum(count - step, family.lowest), size).mean()
+        for step in (1, 2)
+    )
+    limit = np.minimum(below * below / further, 2 * np.maximum(below, count))
+    return np.where(at_top, np.maximum(np.minimum(mean, limit), below), mean)

@@ -58,9 +58,10 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
         evidence.append(np.full(len(batch), -np.inf))
         evidence[-1][rows] = mixture.log_likelihood - k * price[rows]
 
-        going = (gain > _EARNED_TO_GO_ON * price[rows]) & (
-            np.count_nonzero(growing.units, axis=1) > k
-        )
+        # Where units are all but free of noise, refining a smooth shape changes no estimate.
+        noiseless = dot(mixture.weight, depth / (depth + mixture.concentration)) > 0.99
+        needed = np.maximum(_EARNED_TO_GO_ON * price[rows], 0.01 * growing.total * noiseless)
+        going = (gain > needed) & (np.count_nonzero(growing.units, axis=1) > k)
         if k == _MOST_COMPONENTS or not going.any():
             break
         rows, growing, smaller = rows[going], growing[going], mixture[going]

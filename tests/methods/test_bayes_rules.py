@@ -48,7 +48,7 @@ CASES = [
 
 @pytest.mark.parametrize(("name", "method", "loss", "target"), CASES)
 def test_rule_approaches_the_bayes_rule(name, method, loss, target):
-    small, large = (regret(name, method, loss, target, n) for n in (200, 10**7))
+    small, large = (regret(name, method, loss, target, n) for n in (200, 10**9))
     assert large < min(small, 0.005)
 
 

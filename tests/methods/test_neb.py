@@ -82,3 +82,11 @@ def test_bounds_hold_and_huge_ones_change_nothing(method):
     bounded = shrunk(y, method=method, exposure=2, bounds=(2, 5))
     assert (bounded.min(), bounded.max()) == pytest.approx((2, 5), rel=1e-4)
     assert_allclose(shrunk(y, method=method, bounds=(-1e30, 1e30)), shrunk(y, method=method))
+
+
+@pytest.mark.parametrize("scale", [1e4, 1e8, 1e12])
+def test_rounding_is_not_amplified_at_large_counts(scale):
+    y = np.round(np.random.default_rng(0).gamma(0.8, scale, 200))
+    options = {"family": "negative_binomial", "size": 4, "bandwidth": 4}
+    nudged = shrunk(y, weights=np.full(200, 1 + 3e-16), **options)
+    assert_allclose(nudged, shrunk(y, **options), rtol=1e-6)

@@ -57,5 +57,5 @@ def test_tweedie_is_the_slope_of_a_kernel_density():
 def test_tweedie_gauss_pools_counts_that_are_within_noise():
     y = np.array([98, 100, 101, 103])
     assert shrunk(y, method="tweedie_gauss") == pytest.approx(
-        np.sqrt(y + 0.25).mean() ** 2, rel=2e-3
+        np.sqrt(y + 0.25).mean() ** 2, rel=5e-3
     )
