@@ -146,12 +146,16 @@ def _prior_mean(problem: Problem, fit: Fit, method: str) -> Floats:
 
 
 def _risks(problem: Problem, estimate: Floats) -> Floats:
-    """The expected loss per unit, of the estimates and of raw values, under the cautious prior."""
+    """The posterior expected loss per unit, of the estimates and of the raw values."""
     family, batch = problem.family, problem.batch
-    posterior = Posterior(family, problem.cautious_prior, batch.count, batch.size)
     losses = (
-        posterior.expected_loss(guess, problem.settings.scaled)
-        for guess in (estimate, family.raw(batch.count, batch.size))
+        Posterior(family, prior, batch.count, batch.size).expected_loss(
+            guess, problem.settings.scaled
+        )
+        for prior, guess in (
+            (problem.risk_prior, estimate),
+            (problem.smooth_prior, family.raw(batch.count, batch.size)),
+        )
     )
     return np.array([dot(loss, batch.units) / batch.total for loss in losses])
 

@@ -56,26 +56,26 @@ def _curve(state: State, group: int) -> tuple[Floats, Floats, Floats]:
     return raw, state.rules.estimate[own], cells.units[own]
 
 
-def _trace(panel: Axes, state: State, group: int, most: int, faint: bool) -> float:
+def _trace(panel: Axes, state: State, group: int, most: int, alpha: float) -> float:
     """Draw a group as a line, or as dots if its sizes differ. Returns its largest raw value."""
     raw, estimate, _ = _curve(state, group)
     some = np.unique(np.linspace(0, len(raw) - 1, most).astype(int))
     equal = not np.isnan(state.rules.histograms.common_size[group])
-    style = ("-" if faint else ".-") if equal else "."
-    alpha = 0.1 if faint else 1.0 if equal else 0.4
+    style = ("-" if alpha < 1 else ".-") if equal else "."
+    alpha *= 1.0 if equal else 0.5
     panel.plot(raw[some], estimate[some], style, color=_COLOUR, alpha=alpha, lw=1.2, ms=4)
     return float(raw.max())
 
 
 def _overview(panel: Axes, state: State, groups: list[int]) -> None:
     some = groups[:: math.ceil(len(groups) / _MOST_CURVES)]
-    top = max(_trace(panel, state, group, 40, faint=True) for group in some)
+    top = max(_trace(panel, state, group, 40, max(len(some) ** -0.4, 0.1)) for group in some)
     _finish(panel, f"{len(some):,} of {len(groups):,} groups", top, None)
 
 
 def _one_group(panel: Axes, state: State, group: int) -> None:
     raw, _, units = _curve(state, group)
-    top = _trace(panel, state, group, _MOST_POINTS, faint=False)
+    top = _trace(panel, state, group, _MOST_POINTS, alpha=1.0)
     # A heavy tail would squeeze most units into a corner.
     typical = float(
         np.quantile(np.repeat(raw, np.ceil(units / units.sum() * 1e4).astype(int)), 0.75)

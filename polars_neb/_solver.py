@@ -33,6 +33,9 @@ def shortest_step(constraints: Floats, slack: Floats) -> Floats:
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_threads = 1
+    # The problem is already scaled, and the default regularisation stalls on near-parallel rows.
+    settings.equilibrate_enable = False
+    settings.static_regularization_constant = 1e-11
     # Clarabel assumes, and never checks, CSC matrices and an upper triangular Hessian.
     solution = clarabel.DefaultSolver(
         _by_columns(np.ones((1, unknowns)), np.arange(unknowns), unknowns),

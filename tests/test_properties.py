@@ -97,3 +97,8 @@ def test_odds_of_an_unbroken_run_stay_near_the_rest(method):
         range(6), weights=units, family="binomial", trials=5, target="natural", method=method
     )
     assert odds[4] <= odds[5] < 2 * odds[4]
+
+
+def test_a_prior_mean_next_to_certainty_is_still_a_probability():
+    trials = [0, 10**12, 2 * 10**12]
+    assert shrunk(trials, family="binomial", trials=trials)[0] <= 1

@@ -66,10 +66,14 @@ class Problem:
             return atom_prior(self.family, self.batch)
         return smooth.best_prior(self.conjugate_family, self.batch, self._components)
 
-    @cached_property
-    def cautious_prior(self) -> Prior:
+    @property
+    def risk_prior(self) -> Prior:
         if isinstance(self.family, Series):
             return self.smooth_prior
+        return smooth.risk_prior(self.conjugate_family, self.batch, self._components)
+
+    @property
+    def cautious_prior(self) -> Prior:
         return smooth.cautious_prior(self.conjugate_family, self.batch, self._components)
 
     def under(self, prior: Prior) -> Fit:

@@ -57,7 +57,8 @@ class Prior:
 
     def mean(self, family: Family, size: Floats) -> Floats:
         """The target's prior mean, given each group's size."""
-        return average(self.weight, family.prior_mean(size[:, None, None], self.a, self.b))[:, 0]
+        means = family.prior_mean(size[:, None, None], self.a, self.b)
+        return np.minimum(average(self.weight, means)[:, 0], family.ceiling)
 
 
 def average(shares: Floats, values: Floats) -> Floats:
@@ -110,10 +111,10 @@ def _rule(family: Family, prior: Prior, count: Floats, size: Floats, scaled: boo
     if family.ceiling < np.inf or not at_top.any():
         return mean
     # No data identify θ's mean at the top of a finite support. Let it rise from its neighbour's
-    # by no more than the factor before, and at most to twice that value or twice the count.
+    # by no more than the step before, and at most to twice that value or twice the count.
     below, further = (
         Posterior(family, prior, np.maximum(count - step, family.lowest), size).mean()
         for step in (1, 2)
     )
-    limit = np.minimum(below * below / further, 2 * np.maximum(below, count))
+    limit = np.minimum(2 * below - further, 2 * np.maximum(below, count))
     return np.where(at_top, np.maximum(np.minimum(mean, limit), below), mean)

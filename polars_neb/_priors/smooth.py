@@ -18,6 +18,8 @@ _TEMPERATURE = 1.5
 _LEAST_MODEL_WEIGHT = 0.02
 # Maximum likelihood understates a spread by about this many units' worth.
 _LOST_UNITS = 1.5
+# With that, and the error in a fitted mean and spread, the risk is higher by about this many.
+_FITTING_UNITS = 4.0
 # The most, in events, by which a component is drawn toward the others.
 _DRAW = 4.0
 
@@ -98,15 +100,27 @@ def best_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prio
     return _assemble(family, batch, parts.weight, parts.location, parts.depth / signal)
 
 
+def risk_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prior:
+    """The prior for risk estimates: wider, by about the error that fitting it adds."""
+    signal = parts.depth / parts.concentration
+    signal = signal + _FITTING_UNITS * (1 + signal) * _per_unit(parts)
+    return _assemble(family, batch, parts.weight, parts.location, parts.depth / signal)
+
+
+def _per_unit(parts: Components) -> Floats:
+    """One over a component's effective units; those shared with others tell less about it."""
+    return 1 / np.maximum(parts.units * parts.purity**4 - 1, 0.5)
+
+
 def cautious_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prior:
-    """The prior for intervals and risks: wider, by what the data leave unknown about it.
+    """The prior for intervals: wider, by what the data leave unknown about it.
 
     `signal` is a component's variance over a unit's noise. Its estimate often lands on zero
-    when the truth is not there, so it is lifted by about its standard error near zero. Units
-    shared between components tell less about either. The constants were set by simulated coverage.
+    when the truth is not there, so it is lifted by about its standard error near zero. The
+    constants were set by simulated coverage.
     """
     signal = parts.depth / parts.concentration
-    share = 1 / np.maximum(parts.units * parts.purity**4 - 1, 0.5)
+    share = _per_unit(parts)
     error = (1 + signal) * np.sqrt(2 * share)
     signal = (signal + np.sqrt(signal**2 + 1.5 * error**2)) / 2 + 2 * (1 + signal) * share
     # A component that saw no event is still as wide as one that saw a single event.
