@@ -13,6 +13,11 @@ from polars_neb._families.base import Family
 _BATCH_CELLS = 64_000
 
 
+def in_units(size: Floats, unit: Floats) -> Floats:
+    """Sizes over their group's unit, kept far enough from zero that no rate overflows."""
+    return np.maximum(size / unit, 1e-30)
+
+
 @dataclass(frozen=True)
 class Batch:
     """Histograms a row each, sorted by count. Padding repeats a row's last cell with no units."""
@@ -115,4 +120,6 @@ class Histograms:
 
     def batch(self, cells: Ints, unit: Floats) -> Batch:
         real = np.diff(cells, prepend=-1) > 0
-        return Batch(self.count[cells], self.size[cells] / unit[:, None], self.units[cells] * real)
+        return Batch(
+            self.count[cells], in_units(self.size[cells], unit[:, None]), self.units[cells] * real
+        )

@@ -39,6 +39,12 @@ class Fitted(NamedTuple):
     cautious: PriorStore
 
 
+class _Priors(NamedTuple):
+    groups: Ints
+    best: Prior | None
+    cautious: Prior | None
+
+
 class _Task(NamedTuple):
     method: str
     fit: Callable[[Problem], Fit]
@@ -66,10 +72,16 @@ def fit_rules(
         status=np.where(histograms.lengths > 0, "ok", "no data").astype(object),
     )
 
-    def run(task: _Task) -> tuple[Prior | None, Prior | None]:
+    def run(task: _Task) -> list[_Priors]:
         groups, scale = task.groups, unit[task.groups]
         problem = Problem(settings, histograms.batch(task.cells, scale), scale)
-        fit = _fit_safely(task.fit, problem)
+        try:
+            fit, sound = _fit_safely(task.fit, problem), True
+        except np.linalg.LinAlgError:
+            if len(groups) > 1:  # halve the batch until the group at fault is alone
+                halves = zip(np.array_split(groups, 2), np.array_split(task.cells, 2), strict=True)
+                return [x for half in halves for x in run(_Task(task.method, task.fit, *half))]
+            fit, sound = Fit(_raw(problem), failures={0: "linear algebra failed"}), False
         bounded = np.clip(fit.estimate / scale[:, None], *settings.bounds)
         real = problem.batch.units > 0
         estimate[task.cells[real]] = bounded[real]
@@ -80,24 +92,21 @@ def fit_rules(
         for row, reason in fit.failures.items():
             report.status[groups[row]] = f"fallback: {reason}"
             report.bandwidth[groups[row]] = np.nan
-        if risks:
+        if risks and sound:
             both = _risks(problem, bounded * scale[:, None]) / scale ** (2 - settings.scaled)
             report.risk[groups], report.raw_risk[groups] = np.where(np.isfinite(both), both, np.nan)
         # A power series has no other size to serve, and its atoms stop at the counts seen.
-        keeps_prior = isinstance(settings.family, ConjugateFamily)
-        return fit.prior if keeps_prior else None, problem.cautious_prior if intervals else None
+        prior = fit.prior if isinstance(settings.family, ConjugateFamily) else None
+        return [_Priors(groups, prior, problem.cautious_prior if intervals and sound else None)]
 
-    tasks = _plan(histograms, settings, last_is_pooled)
+    tasks, priors = _plan(histograms, settings, last_is_pooled), []
     on_progress(int((histograms.lengths == 0).sum()))
-    priors: list[tuple[Ints, Prior]] = []
-    cautious: list[tuple[Ints, Prior]] = []
     for task, results in zip(tasks, in_parallel(run, tasks), strict=True):
-        for kept, prior in zip((priors, cautious), results, strict=True):
-            if prior is not None:
-                kept.append((task.groups, prior))
+        priors += results
         on_progress(len(task.groups))
-    rules = Rules(settings, histograms, estimate, PriorStore.gather(n_groups, priors), prior_mean)
-    return Fitted(rules, report, PriorStore.gather(n_groups, cautious))
+    best = PriorStore.gather(n_groups, [(x.groups, x.best) for x in priors if x.best])
+    cautious = PriorStore.gather(n_groups, [(x.groups, x.cautious) for x in priors if x.cautious])
+    return Fitted(Rules(settings, histograms, estimate, best, prior_mean), report, cautious)
 
 
 def _plan(histograms: Histograms, settings: Settings, last_is_pooled: bool) -> list[_Task]:
@@ -131,9 +140,14 @@ def _fit_safely(method: Callable[[Problem], Fit], problem: Problem) -> Fit:
         rows = np.array(list(fit.failures))
         part = replace(problem, batch=problem.batch[rows], unit=problem.unit[rows])
         safe = part.under(part.smooth_prior).estimate
-        raw = problem.family.raw(part.batch.count, part.batch.size)
-        fit.estimate[rows] = np.where(np.isfinite(safe).all(axis=1, keepdims=True), safe, raw)
+        fit.estimate[rows] = np.where(
+            np.isfinite(safe).all(axis=1, keepdims=True), safe, _raw(part)
+        )
     return fit
+
+
+def _raw(problem: Problem) -> Floats:
+    return problem.family.raw(problem.batch.count, problem.batch.size)
 
 
 def _prior_mean(problem: Problem, fit: Fit, method: str) -> Floats:
@@ -142,22 +156,22 @@ def _prior_mean(problem: Problem, fit: Fit, method: str) -> Floats:
         return fit.estimate[:, -1]
     if fit.prior is not None:
         return fit.prior.mean(problem.family, batch.size[:, 0])
-    return dot(problem.family.raw(batch.count, batch.size), batch.units) / batch.total
+    return dot(_raw(problem), batch.units) / batch.total
 
 
 def _risks(problem: Problem, estimate: Floats) -> Floats:
     """The posterior expected loss per unit, of the estimates and of the raw values."""
-    family, batch = problem.family, problem.batch
+    batch = problem.batch
+
+    def loss(prior: Prior, count: Floats, size: Floats, guess: Floats) -> Floats:
+        posterior = Posterior(problem.family, prior, count, size)
+        return posterior.expected_loss(guess, problem.settings.scaled)
+
     losses = (
-        Posterior(family, prior, batch.count, batch.size).expected_loss(
-            guess, problem.settings.scaled
-        )
-        for prior, guess in (
-            (problem.risk_prior, estimate),
-            (problem.smooth_prior, family.raw(batch.count, batch.size)),
-        )
+        problem.risk_prior.evaluate(loss, batch.count, batch.size, estimate),
+        problem.smooth_prior.evaluate(loss, batch.count, batch.size, _raw(problem)),
     )
-    return np.array([dot(loss, batch.units) / batch.total for loss in losses])
+    return np.array([dot(each, batch.units) / batch.total for each in losses])
 
 
 def warn_of_fallbacks(settings: Settings, report: Report, last_is_pooled: bool = False) -> None:
@@ -169,7 +183,7 @@ def warn_of_fallbacks(settings: Settings, report: Report, last_is_pooled: bool =
         reasons = ", ".join(sorted(status.removeprefix("fallback: ") for status in failed))
         notes.append(
             f"the solver failed in {sum(failed.values())} group(s) ({reasons}), which got the "
-            "smooth prior's estimates instead; neb.fit(...).summary shows which"
+            "smooth prior's or raw estimates instead; neb.fit(...).summary shows which"
         )
     unequal = int((report.method[: len(report.method) - last_is_pooled] == "mixture").sum())
     if unequal and settings.bandwidth:

@@ -29,7 +29,6 @@ def grouped(count: Column, options: Options, estimator: Estimator, dtype: pl.Dat
         return estimator(histograms_of(cleaned, n_groups, options), cleaned).alias(labels["y"])
 
     def with_keys(columns: Sequence[pl.Series]) -> pl.Series:
-        _check_single(columns, len(names) + len(options.by))
         keys = [key for wrapped in columns[len(names) :] for key in wrapped.struct.unnest()]
         height = len(columns[0])
         flat = [_broadcast(column, height) for column in (*columns[: len(names)], *keys)]
@@ -37,7 +36,6 @@ def grouped(count: Column, options: Options, estimator: Estimator, dtype: pl.Dat
         return estimate(flat, *number_groups(pl.DataFrame([x.alias(k) for k, x in named])))
 
     def with_lists(lists: Sequence[pl.Series]) -> pl.Series:
-        _check_single(lists, len(names))
         lists = [_broadcast(column, max(map(len, lists))) for column in lists]
         lengths = lists[0].alias("").list.len().fill_null(0).to_numpy().astype(np.int64)
         group = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
@@ -52,11 +50,6 @@ def grouped(count: Column, options: Options, estimator: Estimator, dtype: pl.Dat
     return pl.map_batches(
         [x.implode() for x in inputs], with_lists, return_dtype=pl.List(dtype), is_elementwise=True
     ).explode(empty_as_null=False)
-
-
-def _check_single(columns: Sequence[pl.Series], expected: int) -> None:
-    if len(columns) != expected:
-        raise ValueError("exposure, trials and weights must each give exactly one column")
 
 
 def _broadcast(column: pl.Series, height: int) -> pl.Series:

@@ -31,6 +31,14 @@ def number_groups(keys: pl.DataFrame) -> tuple[Ints, int]:
     return find_groups(keys, distinct), distinct.height
 
 
+def distinct_rows(rows: pl.DataFrame) -> tuple[pl.DataFrame, Ints]:
+    """The distinct rows, and where each row is among them."""
+    number, bound = number_groups(rows)
+    example = np.full(bound, -1)
+    example[number] = np.arange(rows.height)
+    return rows[example[example >= 0]], (np.cumsum(example >= 0) - 1)[number]
+
+
 def find_groups(keys: pl.DataFrame, known: pl.DataFrame) -> Ints:
     """The row of `known` that each row of keys equals, or -1. Null equals null."""
     if not known.width:

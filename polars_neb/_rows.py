@@ -1,6 +1,5 @@
 """A user's columns as checked rows: y (count), s (size), w (weight) and keys k0, k1..."""
 
-import re
 from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
 
@@ -23,7 +22,7 @@ def expression(source: Column) -> pl.Expr:
     if not isinstance(source, str):
         raise TypeError(f"expected a column name or an expression, not {type(source).__name__}")
     if source == "*" or (source.startswith("^") and source.endswith("$")):
-        return pl.col(f"^{re.escape(source)}$")
+        return pl.selectors.by_name(source).as_expr()
     return pl.col(source)
 
 

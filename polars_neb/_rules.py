@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from polars_neb._arrays import Floats, Ints, spans
-from polars_neb._cells import Histograms
+from polars_neb._cells import Histograms, in_units
 from polars_neb._methods import require_unequal_sizes
 from polars_neb._methods.problem import Settings
 from polars_neb._priors.prior import bayes_rule
@@ -86,7 +86,7 @@ class Rules:
         """The prior's rule, or the family's outline in a group that has no prior."""
         family, scaled = self.settings.family, self.settings.scaled
         unit = self.unit[group]
-        size = size / unit
+        size = in_units(size, unit)
         curve = np.array(family.outline(count, size))
         for rows, prior in self.priors.per_row(group):
             curve[rows] = bayes_rule(family, prior, count[None, rows], size[None, rows], scaled)[0]

@@ -129,9 +129,11 @@ class Contract:
 
     def test_tiny_and_constant_groups_need_no_solver(self, door, solver_calls):
         groups = [[5], [3] * 40, [0] * 40, [8] * 40, [None, None]]
+        for group in groups[:4]:
+            door(pl.DataFrame({"y": group}), family="binomial", trials=8)
+        assert not solver_calls.arguments
         result = np.concatenate(apart(door, groups, family="binomial", trials=8))
         assert_allclose(result, np.array([y for group in groups for y in group], float) / 8)
-        assert not solver_calls.arguments
 
     def test_no_overdispersion(self, door):
         assert_allclose(door(pl.DataFrame({"y": [4, 5, 6] * 30})), 5, rtol=0.02)

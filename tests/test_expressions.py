@@ -81,6 +81,11 @@ def test_a_scalar_expression_is_broadcast(exposure):
     assert_frame_equal(FRAME.select(neb.shrink("y", exposure=exposure, by="g")), expected)
 
 
+def test_a_missing_column_named_like_a_pattern_is_an_error():
+    with pytest.raises(pl.exceptions.ColumnNotFoundError):
+        FRAME.select(neb.shrink("y", exposure="^y.*$"))
+
+
 def test_inputs_of_another_length_are_refused():
     with pytest.raises(pl.exceptions.ShapeError):
         FRAME.select(neb.shrink("y", exposure=pl.col("years").head(3)))

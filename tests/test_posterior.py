@@ -6,6 +6,7 @@ from polars.testing import assert_series_equal
 from scipy import stats
 
 import polars_neb as neb
+from polars_neb import _posterior
 from tests.helpers import FAMILIES, NAMED, stores
 
 
@@ -37,8 +38,8 @@ def test_intervals_cover(prior, spread, groups, n):
     frame = pl.DataFrame(
         {"y": rng.poisson(truth * years), "e": years, "g": np.arange(groups * n) % groups}
     )
-    result = beliefs(frame, exposure="e", by="g")
-    assert 0.87 <= ((result["lower"] <= truth) & (result["upper"] >= truth)).mean() <= 0.93
+    lower, upper = beliefs(frame, exposure="e", by="g").select("lower", "upper").to_numpy().T
+    assert 0.87 <= ((lower <= truth) & (truth <= upper)).mean() <= 0.93
 
 
 @pytest.mark.parametrize("target", ["mean", "natural"])
@@ -60,3 +61,17 @@ def test_degenerate_groups_still_have_a_width(y, options):
     result = beliefs(pl.DataFrame({"y": y}), **options)
     assert np.isfinite(result.to_numpy()).all()
     assert (result["upper"] > result["lower"]).all()
+
+
+def test_interpolated_intervals_match_exact_ones(monkeypatch):
+    rng = np.random.default_rng(0)
+    years = np.append(0, rng.lognormal(0, 1.5, 5000))
+    frame = pl.DataFrame({"y": rng.poisson(years * rng.uniform(1, 15, 5001)), "e": years})
+    interpolated = beliefs(frame, exposure="e")
+    monkeypatch.setattr(_posterior, "_MOST_EXACT", 10**6)
+    exact = beliefs(frame, exposure="e")
+    assert (
+        0
+        < np.abs((interpolated.to_numpy() - exact.to_numpy()).T / exact["sd"].to_numpy()).max()
+        < 0.01
+    )

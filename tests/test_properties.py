@@ -102,3 +102,26 @@ def test_odds_of_an_unbroken_run_stay_near_the_rest(method):
 def test_a_prior_mean_next_to_certainty_is_still_a_probability():
     trials = [0, 10**12, 2 * 10**12]
     assert shrunk(trials, family="binomial", trials=trials)[0] <= 1
+
+
+@pytest.mark.parametrize("weight", [1e-200, 1e-6, 1e90])
+def test_weights_of_any_scale_give_estimates_among_the_counts(weight):
+    estimate = shrunk([1, 2, 5, 9], weights=np.full(4, weight))
+    assert ((estimate > 0.9) & (estimate < 9.1)).all()
+
+
+@pytest.mark.parametrize("method", ["auto", "conjugate", "npmle"])
+def test_exposures_whose_ratio_underflows(method):
+    estimate = shrunk([0, 0, 40, 60], exposure=[1e-300, 1e-5, 1e90, 1.5e90], method=method)
+    assert_allclose(estimate * 1e90, 40, rtol=0.05)
+    assert (shrunk([1, 5], exposure=[1e-300, 1e90], method=method) > 0).all()
+
+
+@pytest.mark.parametrize("n", [30, 3000])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_far_outlier_stays_near_raw_in_every_family(name, n):
+    options, raw = FAMILIES[name], 1000
+    if name == "binomial":
+        options, raw = options | {"trials": 1000}, 1
+    y = np.append(np.random.default_rng(0).geometric(0.3, n) - 1, 1000)
+    assert shrunk(y, **options)[-1] == pytest.approx(raw, rel=0.05)

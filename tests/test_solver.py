@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 import polars_neb as neb
+from polars_neb._priors import smooth
 from polars_neb._solver import SolverError, shortest_step
 
 
@@ -54,3 +55,20 @@ def test_a_failure_is_reported_and_leaves_other_groups_untouched(solver_calls, m
         everything = frame.select(neb.shrink("y", method=method, bandwidth=2).over("g"))
     assert len(caught) == 1
     assert everything["y"].is_between(2, 7).all()
+
+
+def test_a_linear_algebra_error_costs_only_its_own_group(monkeypatch):
+    frame = pl.DataFrame({"g": np.repeat(range(5), 3), "y": [1, 2, 6] * 3 + [5, 7, 99] + [0, 3, 4]})
+    healthy, real = frame.select(neb.shrink("y", by="g"))["y"], smooth.fit_components
+
+    def fussy(family, batch):
+        if (batch.count == 99).any():
+            raise np.linalg.LinAlgError
+        return real(family, batch)
+
+    monkeypatch.setattr(smooth, "fit_components", fussy)
+    with pytest.warns(neb.FallbackWarning, match="linear algebra"):
+        model = neb.fit(frame, "y", by="g")
+    assert_allclose(
+        model.transform(frame)["y_shrunk"], np.where(frame["g"] == 3, frame["y"], healthy)
+    )

@@ -149,6 +149,9 @@ class ConjugateFamily(Family):
     `concentration`, which is to a component what `depth` is to a unit.
     """
 
+    #: The most, in events, by which a component is drawn toward the others.
+    draw = 4.0
+
     @abstractmethod
     def link(self, events: Floats, size: Floats, least: float = 0.1) -> Floats:
         """The location that explains so many events, or `least` if more, in so much size."""

@@ -6,6 +6,7 @@ Arrays named `at` and `below` hold values at each cell's count y and at y - 1.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -43,7 +44,9 @@ class SteinProblem:
         count, size = batch.count, batch.size
         lower = np.maximum(count - 1, 0)
         self.units = batch.units
-        rule_at, rule_below = (_stein_rule(family, start, y, size) for y in (count, lower))
+        rule_at, rule_below = (
+            start.evaluate(partial(_stein_rule, family), y, size) for y in (count, lower)
+        )
         self.sd_at = np.sqrt(family.stein_noise(count, size, rule_at))
         self.sd_below = np.sqrt(family.stein_noise(lower, size, rule_below))
         self.terms: SteinTerms = family.stein_terms(count, size)
@@ -118,11 +121,8 @@ class SteinProblem:
 
 
 def _stein_rule(family: Family, prior: Prior, count: Floats, size: Floats) -> Floats:
-    rule = np.empty_like(count)
-    for rows, part in prior.trimmed():
-        logs, means = family.stein_component(count[rows, None], size[rows, None], part.a, part.b)
-        rule[rows] = average(part.shares(logs), means)
-    return rule
+    logs, means = family.stein_component(count[:, None], size[:, None], prior.a, prior.b)
+    return average(prior.shares(logs), means)
 
 
 def _taper(family: Family, count: Floats, sharpness: Floats) -> Floats:

@@ -45,7 +45,7 @@ def assess(
 ) -> Mixture:
     concentration = np.maximum(concentration, _LEAST_CONCENTRATION)
     location = family.confine(location, concentration)
-    weight = np.maximum(weight, 1e-100) / weight.sum(axis=1, keepdims=True)
+    weight = np.maximum(weight / weight.sum(axis=1, keepdims=True), 1e-100)
     a, b = family.shapes(location[:, :, None], concentration[:, :, None])
     logs, *scores = family.likelihood(batch.count[:, None], batch.size[:, None], a, b, True)
     logs += np.log(weight)[:, :, None]

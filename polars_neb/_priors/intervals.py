@@ -7,14 +7,15 @@ from polars_neb._arrays import Floats
 from polars_neb._families.base import ConjugateFamily
 from polars_neb._priors.prior import Posterior
 
-_NEGLIGIBLE = 1e-6
+# A component is dropped if its share is below this much of the tail being sought.
+_NEGLIGIBLE = 1e-4
 
 
 def quantile(family: ConjugateFamily, posterior: Posterior, probability: float) -> Floats:
     """The target's quantile in each cell of a posterior with one row of cells."""
     size = posterior.arguments[1][0, 0]
     a, b = np.broadcast_arrays(*(x[0] for x in family.posterior_shapes(*posterior.arguments)))
-    matters = posterior.shares[0] > _NEGLIGIBLE * min(probability, 1 - probability) * 20
+    matters = posterior.shares[0] > _NEGLIGIBLE * min(probability, 1 - probability)
     shares = np.where(matters, posterior.shares[0], 0.0)
     shares /= shares.sum(axis=0)
 
@@ -34,7 +35,7 @@ def quantile(family: ConjugateFamily, posterior: Posterior, probability: float) 
     unsettled = np.flatnonzero(width > 0)
     if len(unsettled):
         root = elementwise.find_root(
-            excess, (-0.01, 1.01), args=(unsettled,), tolerances={"xatol": 1e-10, "fatol": 1e-10}
+            excess, (-0.01, 1.01), args=(unsettled,), tolerances={"xatol": 1e-8, "fatol": 1e-8}
         )
         # Rounding can spoil a bracket, but only one so narrow that any point in it will do.
         low[unsettled] += np.nan_to_num(root.x, nan=0.5) * width[unsettled]

@@ -27,7 +27,7 @@ def best_weights(likelihood: Floats, units: Floats) -> tuple[Floats, float]:
         fitted = likelihood @ weight
         gradient = (share / fitted) @ likelihood
         gap = float(gradient.max() - 1)
-        if gap <= KKT_TOLERANCE:
+        if not gap > KKT_TOLERANCE:  # NaN too: SciPy's nnls crashes on the empty problem it gives
             break
         active = (weight * gradient > 1e-9 * share.min()) | (gradient > 1)
         design = likelihood[:, active] * (np.sqrt(share) / fitted)[:, None]

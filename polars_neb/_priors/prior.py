@@ -1,7 +1,8 @@
 """A prior per group, as a finite mixture, and the Bayes rule that it implies."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -40,12 +41,17 @@ class Prior:
             table[:, index, : len(row[0])] = row
         return Prior.of(*table)
 
-    def trimmed(self) -> Iterator[tuple[Ints, "Prior"]]:
-        """Rows that use equally many components, with their priors free of padding."""
-        used = np.count_nonzero(self.weight[:, :, 0], axis=1)
+    def evaluate(self, function: Callable[..., Floats], *arrays: Floats) -> Floats:
+        """`function(prior, *arrays)` on groups by cells, in blocks that skip the padding."""
+        if self.weight.shape[2] > 1:
+            return function(self, *arrays)
+        result, used = np.empty(arrays[0].shape), np.count_nonzero(self.weight[:, :, 0], axis=1)
         for length in np.unique(used):
             rows = np.flatnonzero(used == length)
-            yield rows, Prior(*(x[rows, :length] for x in (self.weight, self.a, self.b)))
+            part = Prior(*(x[rows, :length] for x in (self.weight, self.a, self.b)))
+            for at in spans(arrays[0].shape[1], max(_BLOCK // part.weight.size, 256)):
+                result[rows, at] = function(part, *(x[rows, at] for x in arrays))
+        return result
 
     def shares(self, log_marginal: Floats) -> Floats:
         """Each component's posterior probability."""
@@ -91,16 +97,10 @@ class Posterior:
 
 def bayes_rule(family: Family, prior: Prior, count: Floats, size: Floats, scaled: bool) -> Floats:
     """The estimate with the least expected loss under the prior."""
-    if prior.weight.shape[2] > 1:
-        return _rule(family, prior, count, size, scaled)
-    estimate = np.empty(count.shape)
-    for rows, part in prior.trimmed():
-        for at in spans(count.shape[1], max(_BLOCK // part.weight.size, 256)):
-            estimate[rows, at] = _rule(family, part, count[rows, at], size[rows, at], scaled)
-    return estimate
+    return prior.evaluate(partial(_rule, family, scaled), count, size)
 
 
-def _rule(family: Family, prior: Prior, count: Floats, size: Floats, scaled: bool) -> Floats:
+def _rule(family: Family, scaled: bool, prior: Prior, count: Floats, size: Floats) -> Floats:
     posterior = Posterior(family, prior, count, size)
     if scaled:
         return np.where(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._arrays import Floats, dot, normalise_logs
+from polars_neb._arrays import TINY, Floats, dot, normalise_logs
 from polars_neb._cells import Batch
 from polars_neb._families.base import ConjugateFamily
 from polars_neb._priors.ascent import Mixture, ascend, by_moments, mean_depth
@@ -20,8 +20,6 @@ _LEAST_MODEL_WEIGHT = 0.02
 _LOST_UNITS = 1.5
 # With that, and the error in a fitted mean and spread, the risk is higher by about this many.
 _FITTING_UNITS = 4.0
-# The most, in events, by which a component is drawn toward the others.
-_DRAW = 4.0
 
 
 class Components(NamedTuple):
@@ -88,9 +86,15 @@ def _drawn_in(family: ConjugateFamily, mixture: Mixture, units: Floats, depth: F
     """
     reliability = depth / (depth + mixture.concentration)
     information = units * family.curvature(mixture.location, mixture.concentration) * reliability
-    distance = mixture.location - dot(mixture.weight, mixture.location)[:, None]
-    stiffness = _DRAW / np.sqrt(1 + distance**2)
-    return mixture.location - distance * stiffness / (information + stiffness)
+    bulk = mixture.weight**3  # so that an outlier does not move the centre
+    distance = mixture.location - (dot(bulk, mixture.location) / bulk.sum(axis=1))[:, None]
+    stiffness = family.draw / np.sqrt(1 + distance**2)
+    pull = np.abs(distance) * stiffness / (information + TINY)
+    # A component with next to no events gains information as it moves, which the log allows for.
+    step = np.minimum(
+        np.abs(distance) * stiffness / (information + stiffness + TINY), np.log1p(pull)
+    )
+    return np.asarray(mixture.location - np.sign(distance) * step)
 
 
 def best_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prior:
