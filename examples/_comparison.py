@@ -3,9 +3,19 @@
 import argparse
 import codecs
 import io
+import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import polars as pl
+
+
+def run(main: Callable[[], None]) -> None:
+    """Report a problem with the user's file as one line, not a traceback."""
+    try:
+        main()
+    except (OSError, ValueError, pl.exceptions.PolarsError) as error:
+        sys.exit(f"error: {error}")
 
 
 def command_line(description: str) -> argparse.ArgumentParser:

@@ -4,10 +4,8 @@ As in the paper, the later count stands in for the true rate. Scaled loss divide
 leaves out units whose later count is 0.
 """
 
-import sys
-
 import polars as pl
-from _comparison import command_line, print_ratios, read_table
+from _comparison import command_line, print_ratios, read_table, run
 
 import polars_neb as neb
 
@@ -28,7 +26,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except (OSError, ValueError, pl.exceptions.PolarsError) as error:
-        sys.exit(f"error: {error}")
+    run(main)

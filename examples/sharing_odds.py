@@ -4,10 +4,8 @@ Each count is the number of intervals, out of 8, with a share. The later period'
 for the true ones, with half a success and half a failure added to keep them finite.
 """
 
-import sys
-
 import polars as pl
-from _comparison import command_line, print_ratios, read_table
+from _comparison import command_line, print_ratios, read_table, run
 
 import polars_neb as neb
 
@@ -38,7 +36,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except (OSError, ValueError, pl.exceptions.PolarsError) as error:
-        sys.exit(f"error: {error}")
+    run(main)

@@ -93,7 +93,7 @@ def shrink(
     >>> import polars_neb as neb
     >>> ads = pl.DataFrame({"clicks": [0, 3, 9, 41, 2], "views": [10, 90, 120, 400, 150]})
     >>> ads.select(neb.shrink("clicks", "binomial", trials="views").round(2))["clicks"].to_list()
-    [0.04, 0.04, 0.07, 0.1, 0.02]
+    [0.04, 0.04, 0.08, 0.1, 0.02]
     """
     options = parse(
         family,

@@ -39,20 +39,17 @@ LIST_COLUMNS = _CELL_COLUMNS + _PRIOR_COLUMNS
 _CODE = re.compile(r"Anonymous|Python|Plugin|SubPlan|Udf|Object", re.IGNORECASE)
 
 
+def _flat_lists(rules: Rules) -> dict[str, Floats]:
+    cells, priors = rules.histograms, rules.priors
+    values = [cells.count, cells.size, cells.units, rules.estimate]
+    return dict(zip(LIST_COLUMNS, [*values, priors.weight, priors.a, priors.b], strict=True))
+
+
 def rules_to_frame(rules: Rules) -> pl.DataFrame:
     cells, priors = rules.histograms, rules.priors
-    values = (
-        cells.count,
-        cells.size,
-        cells.units,
-        rules.estimate,
-        priors.weight,
-        priors.a,
-        priors.b,
-    )
     lists = [
         as_lists(pl.Series(name, flat), cells.lengths if name in _CELL_COLUMNS else priors.lengths)
-        for name, flat in zip(LIST_COLUMNS, values, strict=True)
+        for name, flat in _flat_lists(rules).items()
     ]
     return pl.DataFrame([*lists, pl.Series("prior_mean", rules.prior_mean, nan_to_null=True)])
 
@@ -113,17 +110,8 @@ def load(path: Path) -> State:
 
 
 def _digest(rules: Rules) -> str:
-    cells, priors = rules.histograms, rules.priors
     digest = hashlib.sha256()
-    for values in (
-        cells.count,
-        cells.size,
-        cells.units,
-        rules.estimate,
-        priors.weight,
-        priors.a,
-        priors.b,
-    ):
+    for values in _flat_lists(rules).values():
         digest.update(values.astype("<f8").tobytes())
     return digest.hexdigest()
 

@@ -149,8 +149,9 @@ class ConjugateFamily(Family):
     `concentration`, which is to a component what `depth` is to a unit.
     """
 
-    #: The most, in events, by which a component is drawn toward the others.
-    draw = 4.0
+    #: Whether a count's noise grows in step with it. An outlier then holds little evidence, and
+    #: is easily mistaken for the tail of a wide component.
+    heavy_tailed = False
 
     @abstractmethod
     def link(self, events: Floats, size: Floats, least: float = 0.1) -> Floats:

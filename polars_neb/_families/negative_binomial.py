@@ -17,8 +17,7 @@ class NegativeBinomial(BetaFamily):
     size_option: ClassVar[str | None] = "size"
     # A prior mean of the count exists only for b > 1.
     least_b = 1.0
-    # However large, a count holds only r events' worth of evidence, so outliers would be dragged.
-    draw = 0.0
+    heavy_tailed = True
 
     def __init__(self, natural: bool = False) -> None:
         super().__init__(natural)

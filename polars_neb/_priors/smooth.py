@@ -20,6 +20,8 @@ _LEAST_MODEL_WEIGHT = 0.02
 _LOST_UNITS = 1.5
 # With that, and the error in a fitted mean and spread, the risk is higher by about this many.
 _FITTING_UNITS = 4.0
+# The most, in events, by which a component is drawn toward the others.
+_DRAW = 4.0
 
 
 class Components(NamedTuple):
@@ -84,11 +86,13 @@ def _drawn_in(family: ConjugateFamily, mixture: Mixture, units: Floats, depth: F
     A component built on one lucky unit sits too far out. This is one step toward the mode under
     a prior on locations with power-law tails, so a true outlier hardly moves.
     """
+    if family.heavy_tailed:
+        return mixture.location
     reliability = depth / (depth + mixture.concentration)
     information = units * family.curvature(mixture.location, mixture.concentration) * reliability
     bulk = mixture.weight**3  # so that an outlier does not move the centre
     distance = mixture.location - (dot(bulk, mixture.location) / bulk.sum(axis=1))[:, None]
-    stiffness = family.draw / np.sqrt(1 + distance**2)
+    stiffness = _DRAW / np.sqrt(1 + distance**2)
     pull = np.abs(distance) * stiffness / (information + TINY)
     # A component with next to no events gains information as it moves, which the log allows for.
     step = np.minimum(

@@ -46,10 +46,11 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
 
 
 def _cuts(family: ConjugateFamily, batch: Batch, members: Floats, signal: Floats) -> Floats:
-    """The share of each cell that goes to one side of a cut: groups, 2, components, cells.
+    """The share of each cell that goes to one side of a cut: groups, cuts, components, cells.
 
     The first cut parts low rates from high ones where that removes the most variance (Otsu's
-    threshold). The second parts a core around the median from both tails.
+    threshold). The second parts a core around the median from both tails. Heavy-tailed
+    families also try the widest gap, which frees an outlier.
     """
     rate = family.stabilise(batch.count, batch.size) / np.sqrt(batch.size)
     order = np.argsort(rate.astype(np.float32), axis=1, kind="stable")
@@ -69,7 +70,11 @@ def _cuts(family: ConjugateFamily, batch: Batch, members: Floats, signal: Floats
     median = np.take_along_axis(ranked, (left > 0.5000001 * total).argmax(axis=2), axis=1)
     distance = (rate[:, None] - median[:, :, None]) ** 2 * batch.size[:, None]
     low = rate[:, None] <= threshold * (1 + 1e-12)
-    return np.stack([low, 0.9 * np.exp(-np.minimum(distance / 6, 50))], axis=1)
+    cuts = [low, 0.9 * np.exp(-np.minimum(distance / 6, 50))]
+    if family.heavy_tailed:
+        before_gap = pick(ranked, _first_best(np.diff(ranked)))
+        cuts.append(np.broadcast_to((rate <= before_gap[:, None])[:, None], low.shape))
+    return np.stack(cuts, axis=1)
 
 
 def _first_best(values: Floats) -> Ints:
