@@ -12,10 +12,11 @@ import polars as pl
 
 def run(main: Callable[[], None]) -> None:
     """Report a problem with the user's file as one line, not a traceback."""
+    sys.stdout.reconfigure(errors="replace")
     try:
         main()
     except (OSError, ValueError, pl.exceptions.PolarsError) as error:
-        sys.exit(f"error: {error}")
+        sys.exit(f"error: {str(error).splitlines()[0]}")
 
 
 def command_line(description: str) -> argparse.ArgumentParser:
@@ -36,11 +37,17 @@ def read_table(arguments: argparse.Namespace, numbers: dict[str, str]) -> pl.Dat
         frame = pl.read_parquet(content)
     else:
         frame = _read_csv(content, arguments.encoding, wanted)
+    spelling = {name.lower(): name for name in wanted if name not in frame.columns}
+    frame = frame.rename(lambda name: spelling.get(name.lower(), name))
     if missing := [name for name in wanted if name not in frame.columns]:
         raise ValueError(f"no column {missing} among {frame.columns}; see --help to name others")
     columns = {key: _numbers(frame[name]) for key, name in numbers.items()}
     group = pl.concat_str(pl.col(arguments.by).cast(pl.String).fill_null("null"), separator=", ")
-    return frame.select(**columns, group=group if arguments.by else pl.lit("all"))
+    table = frame.select(**columns, group=group if arguments.by else pl.lit("all"))
+    table = table.filter(pl.any_horizontal(pl.col(list(numbers)).is_not_null()))
+    if table.is_empty():
+        raise ValueError("the file has no rows with counts")
+    return table
 
 
 def _read_csv(content: bytes, encoding: str | None, wanted: list[str]) -> pl.DataFrame:
@@ -51,7 +58,8 @@ def _read_csv(content: bytes, encoding: str | None, wanted: list[str]) -> pl.Dat
         raise ValueError(f"the file is not UTF-8 ({error}); pass --encoding") from error
     lines = text.splitlines()
     # A spreadsheet may put a title above the header.
-    start = next((i for i, line in enumerate(lines) if all(name in line for name in wanted)), 0)
+    named = (all(name.lower() in line.lower() for name in wanted) for line in lines)
+    start = next((index for index, found in enumerate(named) if found), 0)
     separator = max(",;\t|", key="".join(lines[start : start + 1]).count)
     body = "\n".join(line for line in lines[start:] if line.strip(f"{separator} "))
     frame = pl.read_csv(io.StringIO(body), separator=separator, infer_schema=False)
@@ -60,8 +68,8 @@ def _read_csv(content: bytes, encoding: str | None, wanted: list[str]) -> pl.Dat
 
 def _numbers(column: pl.Series) -> pl.Series:
     if column.dtype != pl.String:
-        return column
-    text = column.replace(["", "NA", "N/A", "null", "NULL"], None)
+        return column.fill_nan(None) if column.dtype.is_float() else column
+    text = column.set(column.str.to_lowercase().is_in(["", "na", "n/a", "nan", "null"]), None)
     numbers = text.cast(pl.Float64, strict=False)
     unread = text.filter(numbers.is_null() & text.is_not_null())
     if len(unread):
@@ -83,5 +91,7 @@ def print_ratios(frame: pl.DataFrame, estimates: dict[str, dict[str, pl.Expr]]) 
         means = errors.group_by("group").mean().sort("group")
         ratios = means.select("group", (pl.exclude("group") / pl.col("neb_paper")).round(2))
         print(f"\n{loss} loss on the later period, over neb_paper's (lower is better)")
-        with pl.Config(tbl_cols=-1, tbl_rows=30, tbl_hide_column_data_types=True):
+        with pl.Config(
+            tbl_cols=-1, tbl_rows=30, tbl_hide_column_data_types=True, ascii_tables=True
+        ):
             print(ratios)

@@ -1,6 +1,8 @@
 """A user's columns as checked rows: y (count), s (size), w (weight) and keys k0, k1..."""
 
+import re
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -22,8 +24,17 @@ def expression(source: Column) -> pl.Expr:
     if not isinstance(source, str):
         raise TypeError(f"expected a column name or an expression, not {type(source).__name__}")
     if source == "*" or (source.startswith("^") and source.endswith("$")):
-        return pl.selectors.by_name(source).as_expr()
+        if by_name_is_literal():
+            return pl.selectors.by_name(source).as_expr()
+        return pl.col(f"^{re.escape(source)}$")
     return pl.col(source)
+
+
+@cache
+def by_name_is_literal() -> bool:
+    """`by_name` reports a missing column, as a pattern cannot, but older Polars matches with it."""
+    probe = pl.LazyFrame(schema={"^a$": pl.Int8, "a": pl.Int8})
+    return probe.select(pl.selectors.by_name("^a$")).collect_schema().names() == ["^a$"]
 
 
 def key_columns(number: int) -> list[str]:

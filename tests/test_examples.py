@@ -41,11 +41,15 @@ def test_self_contained_examples(script, column):
 @pytest.mark.parametrize("script", ["poisson_rates.py", "sharing_odds.py"])
 def test_applications_read_a_spreadsheets_csv_like_parquet(script, table, tmp_path):
     table.write_parquet(tmp_path / "a.parquet")
-    text = "Report\r\n\r\n" + table.write_csv(separator=";", line_terminator="\r\n") + ";;\r\n"
+    text = (
+        "Report\r\n\r\n"
+        + table.rename(str.upper).write_csv(separator=";", line_terminator="\r\n")
+        + ";;\r\n"
+    )
     (tmp_path / "a.csv").write_bytes(text.encode("utf-16"))
     plain, awkward = (run(script, tmp_path / x, "--by", "g").stdout for x in ("a.parquet", "a.csv"))
     assert plain == awkward
-    raw_over_paper = float(re.search(r"é .*?([\d.]+) +│", plain)[1])
+    raw_over_paper = float(re.search(r"é .* ([\d.]+) +\|$", plain, re.MULTILINE)[1])
     assert raw_over_paper > 1
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import polars_neb as neb
-from polars_neb import _expressions
+from polars_neb import _expressions, _rows
 from tests.helpers import stores
 
 FRAME = stores().with_row_index()
@@ -81,6 +81,7 @@ def test_a_scalar_expression_is_broadcast(exposure):
     assert_frame_equal(FRAME.select(neb.shrink("y", exposure=exposure, by="g")), expected)
 
 
+@pytest.mark.skipif(not _rows.by_name_is_literal(), reason="this Polars has no literal names")
 def test_a_missing_column_named_like_a_pattern_is_an_error():
     with pytest.raises(pl.exceptions.ColumnNotFoundError):
         FRAME.select(neb.shrink("y", exposure="^y.*$"))

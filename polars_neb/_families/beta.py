@@ -114,4 +114,6 @@ class BetaFamily(ConjugateFamily):
             np.minimum(a, b), np.maximum(a, b), np.where(high, 1 - probability, probability)
         )
         log_odds = special.logit(np.clip(near, TINY, 1 - 1e-16))
-        return np.where(high, -log_odds, log_odds)
+        # SciPy gives NaN for some huge shapes, where the log odds are as good as normal.
+        normal = np.log(a / b) + special.ndtri(probability) * np.sqrt(1 / a + 1 / b)
+        return np.where(np.isnan(near), normal, np.where(high, -log_odds, log_odds))

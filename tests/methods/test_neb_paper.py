@@ -52,6 +52,7 @@ def test_collapsed_objective_equals_the_sum_over_pairs(scaled, bandwidth):
 
 @pytest.mark.parametrize("scaled", [False, True])
 @pytest.mark.parametrize("bounds", [(0.01, 1e9), (2.0, 6.0)])
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # older SLSQP
 def test_solution_matches_an_independent_solver(scaled, bounds):
     loss, sign = ("scaled", -1) if scaled else ("squared", 1)
     estimate = shrunk(
