@@ -61,7 +61,7 @@ def train(frame: pl.LazyFrame, count: Column, options: Options, progress: bool) 
     if by:
         cells = pl.concat([cells, _pool(cells, keys.height, options).select(cells.columns)])
     histograms = to_histograms(cells, keys.height + 1)
-    with _progress(bar, histograms.n_groups) as advance:
+    with _progress(bar, keys.height if by else 1) as advance:
         rules, report, _ = fit_rules(
             histograms, options.settings, risks=True, last_is_pooled=bool(by), on_progress=advance
         )
@@ -115,4 +115,5 @@ def _progress(bar: Any, groups: int) -> Iterator[Callable[[int], object]]:
         yield lambda done: None
         return
     with bar(total=groups, unit="group", desc="neb.fit") as shown:
-        yield shown.update
+        # The pool of all groups is fitted too, but is not one of the user's.
+        yield lambda done: shown.update(min(done, groups - shown.n))

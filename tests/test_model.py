@@ -126,4 +126,4 @@ def test_progress_bar(capsys):
     neb.fit(FRAME, "y", by="g")
     assert not capsys.readouterr().err
     neb.fit(FRAME, "y", by="g", progress=True)
-    assert "100%" in capsys.readouterr().err
+    assert "6/6" in capsys.readouterr().err
