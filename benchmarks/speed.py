@@ -109,6 +109,9 @@ def main():
     trials = run(many, "hits", family="binomial", trials="trials")
     against_loop("The same with unequal trials", trials, npmle, "binomial", unequal)
 
+    against_mean(
+        "10M rows, 1,000 keys spread up to a million", large.with_columns(pl.col("g") * 997)
+    )
     text = large.with_columns(g=pl.format("store {}", "g"))
     against_mean("10M rows, 1,000 string keys", text)
     pairs = large.with_columns(g=pl.format("store {}", pl.col("g") // 10), week=pl.col("g") % 10)

@@ -36,7 +36,7 @@ def grouped(count: Column, options: Options, estimator: Estimator, dtype: pl.Dat
         return estimate(flat, *number_groups(pl.DataFrame([x.alias(k) for k, x in named])))
 
     def with_lists(lists: Sequence[pl.Series]) -> pl.Series:
-        lists = [_broadcast(column, max(map(len, lists))) for column in lists]
+        lists = [_broadcast(column, len(lists[0])) for column in lists]
         lengths = lists[0].alias("").list.len().fill_null(0).to_numpy().astype(np.int64)
         group = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
         values = estimate([_flatten(x, lengths) for x in lists], group, len(lengths))

@@ -6,6 +6,7 @@ import polars as pl
 from polars_neb._arrays import Ints, spans
 
 _ROWS_AT_A_TIME = 1 << 20
+_FEW_GROUPS = 1024
 
 
 def number_groups(keys: pl.DataFrame) -> tuple[Ints, int]:
@@ -18,7 +19,11 @@ def number_groups(keys: pl.DataFrame) -> tuple[Ints, int]:
         if not (isinstance(least, int) and isinstance(most, int)):
             break
         width = most - least + 1 + key.has_nulls()
-        if bound * width > max(keys.height // 4, 1024) or most >= 2**63 - 1 or least < -(2**63):
+        if (
+            bound * width > max(keys.height // 4, _FEW_GROUPS)
+            or most >= 2**63 - 1
+            or least < -(2**63)
+        ):
             break
         # Small integers are their own numbers, and need no hashing.
         for rows in spans(keys.height, _ROWS_AT_A_TIME):
@@ -26,9 +31,21 @@ def number_groups(keys: pl.DataFrame) -> tuple[Ints, int]:
             codes[rows] += (part - least).astype(np.int32) * bound
         bound *= width
     else:
-        return codes, bound
+        return (codes, bound) if bound <= _FEW_GROUPS else _close_gaps(codes, bound)
     distinct = keys.unique()
     return find_groups(keys, distinct), distinct.height
+
+
+def _close_gaps(codes: Ints, bound: int) -> tuple[Ints, int]:
+    """Renumber in place, since every later step pays for each number, used or not."""
+    used = np.zeros(bound, dtype=bool)
+    for rows in spans(len(codes), _ROWS_AT_A_TIME):
+        used[codes[rows]] = True
+    if not used.all():
+        renumbered = np.cumsum(used, dtype=np.int32) - 1
+        for rows in spans(len(codes), _ROWS_AT_A_TIME):
+            codes[rows] = renumbered.take(codes[rows])
+    return codes, int(used.sum())
 
 
 def distinct_rows(rows: pl.DataFrame) -> tuple[pl.DataFrame, Ints]:

@@ -143,3 +143,22 @@ def test_one_thread_gives_the_same_numbers(tmp_path):
 def test_strict_numpy_error_settings_do_no_harm():
     with np.errstate(all="raise"):
         assert FRAME.select(neb.shrink("y", loss="scaled", by="g"))["y"].is_finite().all()
+
+
+def test_sparse_integer_keys():
+    frame = stores(groups=20, n=500)
+    sparse = frame.select(neb.shrink("y", by=pl.col("g") * 101 - 50))
+    assert_frame_equal(sparse, frame.select(neb.shrink("y", by="g")))
+
+
+@pytest.mark.parametrize("height", [0, 100])
+@pytest.mark.parametrize("engine", ["in-memory", "streaming"])
+def test_expressions_that_differ_only_in_options_stay_apart(engine, height):
+    frame = FRAME.head(height)
+    estimates = {
+        loss + str(by): neb.shrink("y", loss=loss, by=by, exposure=pl.lit(2)).over("g")
+        for loss in ("squared", "scaled")
+        for by in (None, "g")
+    }
+    apart = pl.DataFrame({name: frame.select(x).to_series() for name, x in estimates.items()})
+    assert_frame_equal(frame.lazy().select(**estimates).collect(engine=engine), apart)

@@ -20,7 +20,9 @@ _LEAST_RATIO = 1e-3
 
 def fit(problem: Problem) -> Fit:
     result = fit_each(problem, _fit_group)
-    if problem.settings.monotone:  # removes what the solver's tolerance leaves
+    # Removes what interpolation and the solver's tolerance leave.
+    result.estimate = np.minimum(result.estimate, problem.family.ceiling)
+    if problem.settings.monotone:
         result.estimate = np.maximum.accumulate(result.estimate, axis=1)
     return result
 

@@ -106,3 +106,11 @@ def test_many_distinct_counts_use_fewer_unknowns_to_the_same_effect(monkeypatch)
 def test_monotone_can_be_switched_off():
     free = shrunk(COUNT, weights=UNITS, method="neb_paper", bandwidth=1, monotone=False)
     assert (np.diff(free) < 0).any()
+
+
+@pytest.mark.filterwarnings("ignore::polars_neb.FallbackWarning")
+@pytest.mark.parametrize("loss", ["squared", "scaled"])
+def test_interpolated_chances_stay_below_one(loss):
+    y = np.random.default_rng(0).lognormal(14, 2, 300).round()
+    options = {"family": "negative_binomial", "size": 4, "target": "natural", "bandwidth": 10}
+    assert shrunk(y, method="neb_paper", loss=loss, **options).max() <= 1
