@@ -1,7 +1,6 @@
 """Each row's posterior mean, standard deviation and interval."""
 
 from collections.abc import Callable
-from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -14,7 +13,7 @@ from polars_neb._fitting import Fitted
 from polars_neb._groups import distinct_rows
 from polars_neb._priors.intervals import quantile
 from polars_neb._priors.prior import Posterior, Prior
-from polars_neb._threads import in_parallel
+from polars_neb._threads import run_all
 
 # Quantiles are dear. A group with more distinct rows than this has them interpolated in exposure.
 _MOST_EXACT = 4096
@@ -79,14 +78,14 @@ def _per_row(
 ) -> Floats:
     """A function of the rows' posteriors under the cautious prior, as outputs by rows."""
     result = np.full((outputs, len(group)), np.nan)
-    posterior = partial(Posterior, fitted.rules.settings.family)
+    family = fitted.rules.settings.family
 
     def fill(block: tuple[Ints, Prior]) -> None:
         rows, prior = block
-        result[:, rows] = function(posterior(prior, count[None, rows], size[None, rows]), rows)
+        posterior = Posterior(family, prior, count[None, rows], size[None, rows])
+        result[:, rows] = function(posterior, rows)
 
     blocks = fitted.cautious.per_row(group)
     while some := list(islice(blocks, 16)):  # each block holds a copy of its rows' priors
-        for _ in in_parallel(fill, some):
-            pass
+        run_all(fill, some)
     return result

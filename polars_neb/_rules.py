@@ -11,7 +11,7 @@ from polars_neb._methods import require_unequal_sizes
 from polars_neb._methods.problem import Settings
 from polars_neb._priors.prior import bayes_rule
 from polars_neb._priors.store import PriorStore
-from polars_neb._threads import in_parallel
+from polars_neb._threads import run_all
 
 _ROWS_AT_A_TIME = 131_072
 _LOOKUP_ENTRIES = 4_000_000
@@ -56,8 +56,7 @@ class Rules:
                 found[rest] = self._compute(owner[rest], seen[rest].astype(float), sizes[rest])
             estimate[rows] = found
 
-        for _ in in_parallel(fill, list(spans(len(group), _ROWS_AT_A_TIME))):
-            pass
+        run_all(fill, list(spans(len(group), _ROWS_AT_A_TIME)))
         return estimate
 
     @cached_property

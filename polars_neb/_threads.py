@@ -28,3 +28,9 @@ def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterat
         return
     with ThreadPoolExecutor(threads) as pool:
         yield from pool.map(quietly, items)
+
+
+def run_all(work: Callable[[Item], None], items: Sequence[Item]) -> None:
+    """`in_parallel` for work that writes its own results."""
+    for _ in in_parallel(work, items):
+        pass

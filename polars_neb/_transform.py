@@ -18,8 +18,8 @@ def transform(
     lazy, options = frame.lazy(), state.options
     if options.weights is not None:
         # Weights only decide which rows are null or invalid, so new data may lack them.
-        needed = _rows.expression(options.weights).meta.root_names()
-        needed = [options.weights] if isinstance(options.weights, str) else needed
+        weights = options.weights
+        needed = [weights] if isinstance(weights, str) else weights.meta.root_names()
         if not set(needed) <= set(lazy.collect_schema()):
             options = replace(options, weights=None)
     keys = dict(zip(state.keys.columns, options.by, strict=True))
@@ -54,9 +54,7 @@ def _estimate(
     rows = inputs.struct.unnest()
     cleaned = _rows.check(rows, options, state.labels, whole)
     count, size = _rows.counts_and_sizes(cleaned, options)
-    group = find_groups(
-        rows.select(pl.col(x.name).cast(x.dtype) for x in known) if known.width else rows, known
-    )
+    group = find_groups(rows.with_columns(pl.col(x.name).cast(x.dtype) for x in known), known)
 
     # A group that was fitted on no information is as good as unseen, once a row brings some.
     informative = (count != _sql.INVALID) & (size > 0)
