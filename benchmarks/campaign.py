@@ -1,5 +1,7 @@
 """Fit many awkward groups with every family and method, and count what goes wrong.
 
+Then draw sparse groups from known priors, and compare loss and coverage with simple references.
+
 python benchmarks/campaign.py [--groups 100000] [--seed 0]
 """
 
@@ -9,6 +11,7 @@ import warnings
 from collections import Counter
 from itertools import product
 
+import _known_priors
 import numpy as np
 import polars as pl
 from scipy import special
@@ -117,6 +120,7 @@ def main():
                 tqdm.write(f"  wrong: {method}, {family}, {loss}, {target}: {found}")
         total = groups * len(cases)
         print(f"{method}: {total} groups, {tally.total() / total:.3%} fell back {dict(tally)}")
+    wrong += _known_priors.check(rng, arguments.groups)
     print(f"{wrong} wrong results")
     return int(wrong > 0)
 

@@ -167,11 +167,13 @@ def _risks(problem: Problem, estimate: Floats) -> Floats:
         posterior = Posterior(problem.family, prior, count, size)
         return posterior.expected_loss(guess, problem.settings.scaled)
 
-    losses = (
-        problem.risk_prior.evaluate(loss, batch.count, batch.size, estimate),
-        problem.smooth_prior.evaluate(loss, batch.count, batch.size, _raw(problem)),
-    )
-    return np.array([dot(each, batch.units) / batch.total for each in losses])
+    def per_unit(prior: Prior, guess: Floats) -> Floats:
+        return dot(prior.evaluate(loss, batch.count, batch.size, guess), batch.units) / batch.total
+
+    # The fitted prior alone understates a raw value's error in a group that has few events.
+    wide, raw = problem.risk_prior, _raw(problem)
+    raw_risk = np.maximum(per_unit(problem.smooth_prior, raw), per_unit(wide, raw))
+    return np.array([per_unit(wide, estimate), raw_risk])
 
 
 def warn_of_fallbacks(settings: Settings, report: Report, last_is_pooled: bool = False) -> None:

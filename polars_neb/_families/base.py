@@ -189,7 +189,15 @@ class ConjugateFamily(Family):
 
     @abstractmethod
     def vague(self, mean: Floats, size: Floats) -> tuple[Floats, Floats]:
-        """A component so wide that it leaves a unit near its raw value."""
+        """A component at the group's mean, so wide that it leaves a unit near its raw value."""
+
+    def scarce(self, count: Floats, size: Floats) -> tuple[Floats, ...]:
+        """The outcomes that a unit may have too few of: events and, for trials, failures."""
+        return (count,)
+
+    @abstractmethod
+    def after(self, shape: float, size: Floats, outcome: int) -> tuple[Floats, Floats]:
+        """A component with `shape` of a scarce outcome, after so much size without one."""
 
     @abstractmethod
     def posterior_shapes(

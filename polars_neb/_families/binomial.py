@@ -104,5 +104,13 @@ class Binomial(BetaFamily):
         return mean * (1 - mean)
 
     def vague(self, mean: Floats, size: Floats) -> tuple[Floats, Floats]:
-        # b > 2 gives the odds a variance.
-        return np.ones_like(mean), np.full_like(mean, 2.5 if self.natural else 1.0)
+        if self.natural:  # b > 2 gives the odds a variance
+            return np.clip(1.5 * odds(mean), 1e-6, 1), np.full_like(mean, 2.5)
+        return np.maximum(mean, 1e-6), np.maximum(1 - mean, 1e-6)
+
+    def scarce(self, count: Floats, size: Floats) -> tuple[Floats, ...]:
+        return count, size - count
+
+    def after(self, shape: float, size: Floats, outcome: int) -> tuple[Floats, Floats]:
+        few = np.full_like(size, shape)
+        return (size + 0.5, few) if outcome else (few, size + 0.5)

@@ -101,7 +101,10 @@ class NegativeBinomial(BetaFamily):
         return mean * (1 + mean)
 
     def vague(self, mean: Floats, size: Floats) -> tuple[Floats, Floats]:
-        return 1 + mean, np.full_like(mean, 1.05)
+        return np.maximum(0.05 * mean, 1e-6), np.full_like(mean, 1.05)
+
+    def after(self, shape: float, size: Floats, outcome: int) -> tuple[Floats, Floats]:
+        return np.full_like(size, shape), size + self.least_b + 0.5
 
 
 class Geometric(NegativeBinomial):

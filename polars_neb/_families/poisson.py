@@ -75,7 +75,11 @@ class Poisson(ConjugateFamily):
         return value, by_location, a * slope
 
     def vague(self, mean: Floats, size: Floats) -> tuple[Floats, Floats]:
-        return np.ones_like(mean), 0.01 / (mean + 1 / size)
+        rate = 0.01 / (mean + 1 / size)
+        return np.maximum(rate * mean, 1e-6), rate
+
+    def after(self, shape: float, size: Floats, outcome: int) -> tuple[Floats, Floats]:
+        return np.full_like(size, shape), size
 
     def prior_mean(self, size: Floats, a: Floats, b: Floats) -> Floats:
         return a / b

@@ -8,6 +8,7 @@ from polars_neb._arrays import TINY, Floats, dot, normalise_logs
 from polars_neb._cells import Batch
 from polars_neb._families.base import ConjugateFamily
 from polars_neb._priors.ascent import Mixture, ascend, by_moments, mean_depth
+from polars_neb._priors.luck import luck_price, without_luck
 from polars_neb._priors.prior import Prior
 from polars_neb._priors.splitting import split_one
 
@@ -22,6 +23,8 @@ _LOST_UNITS = 1.5
 _FITTING_UNITS = 4.0
 # The most, in events, by which a component is drawn toward the others.
 _DRAW = 4.0
+# The events granted to a component that saw none: Jeffreys' half, and a margin.
+_JEFFREYS = 0.55
 
 
 class Components(NamedTuple):
@@ -34,17 +37,22 @@ class Components(NamedTuple):
     depth: Floats
     #: How surely its units belong to it rather than to its neighbours, up to 1.
     purity: Floats
+    #: The total size of its units.
+    size: Floats
+    #: Which of the family's scarce outcomes its units lack, or -1.
+    lacks: Floats
 
 
-def fit_one(family: ConjugateFamily, batch: Batch, steps: int, tolerance: float) -> Mixture:
+def fit_one(family: ConjugateFamily, batch: Batch) -> Mixture:
     """A single conjugate prior by maximum likelihood."""
-    return ascend(family, batch, by_moments(family, batch, batch.units[:, None]), steps, tolerance)
+    return ascend(family, batch, by_moments(family, batch, batch.units[:, None]), 25, 0.02)
 
 
 def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
     """Grow each group's mixture while that pays, and weigh the sizes by their evidence."""
+    batch = without_luck(family, batch)
     rows, growing = np.arange(len(batch)), batch
-    mixture = fit_one(family, batch, steps=25, tolerance=0.02)
+    mixture = fit_one(family, batch)
     # What a component costs in log likelihood: about AIC's price at 100 units, below BIC's.
     price = 1 + 0.4 * np.log1p(batch.total)
     evidence, tables, gain = [], [], np.full(len(batch), np.inf)
@@ -53,12 +61,26 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
         members = mixture.shares * growing.units[:, None]
         units, depth = members.sum(axis=2), mean_depth(family, growing, members)
         location = _drawn_in(family, mixture, units, depth)
-        table = np.ones((6, len(batch), k))
         purity = dot(members, mixture.shares) / units
-        table[:, rows] = mixture.weight, location, mixture.concentration, units, depth, purity
+        size = dot(members, growing.size[:, None]) / np.minimum(units, 1)
+        lacks = np.full_like(size, -1)
+        for outcome, seen in enumerate(family.scarce(growing.count, growing.size)):
+            lacks[dot(members, seen[:, None]) < 0.5 * np.minimum(units, 1)] = outcome
+        table = np.ones((len(Components._fields), len(batch), k))
+        table[:, rows] = (
+            mixture.weight,
+            location,
+            mixture.concentration,
+            units,
+            depth,
+            purity,
+            size,
+            lacks,
+        )
         tables.append(table)
         evidence.append(np.full(len(batch), -np.inf))
         evidence[-1][rows] = mixture.log_likelihood - k * price[rows]
+        evidence[-1][rows] -= luck_price(family, growing, members)
 
         # Where units are all but free of noise, refining a smooth shape changes no estimate.
         noiseless = dot(mixture.weight, depth / (depth + mixture.concentration)) > 0.99
@@ -105,19 +127,19 @@ def best_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prio
     """The prior for point estimates."""
     signal = parts.depth / parts.concentration
     signal = signal + (1 + signal) * _LOST_UNITS / np.maximum(parts.units, 2)
-    return _assemble(family, batch, parts.weight, parts.location, parts.depth / signal)
+    return _assemble(family, batch, parts, parts.depth / signal, 1e-7)
 
 
 def risk_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prior:
     """The prior for risk estimates: wider, by about the error that fitting it adds."""
     signal = parts.depth / parts.concentration
     signal = signal + _FITTING_UNITS * (1 + signal) * _per_unit(parts)
-    return _assemble(family, batch, parts.weight, parts.location, parts.depth / signal)
+    return _assemble(family, batch, parts, parts.depth / signal, _JEFFREYS)
 
 
 def _per_unit(parts: Components) -> Floats:
     """One over a component's effective units; those shared with others tell less about it."""
-    return 1 / np.maximum(parts.units * parts.purity**4 - 1, 0.5)
+    return 1 / np.maximum(parts.units * parts.purity**4 - 1, 0.2)
 
 
 def cautious_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prior:
@@ -133,14 +155,26 @@ def cautious_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> 
     signal = (signal + np.sqrt(signal**2 + 1.5 * error**2)) / 2 + 2 * (1 + signal) * share
     # A component that saw no event is still as wide as one that saw a single event.
     depth = np.maximum(parts.depth, share)
-    return _assemble(family, batch, parts.weight, parts.location, depth / signal)
+    return _assemble(family, batch, parts, depth / signal, _JEFFREYS)
 
 
 def _assemble(
-    family: ConjugateFamily, batch: Batch, weight: Floats, location: Floats, concentration: Floats
+    family: ConjugateFamily, batch: Batch, parts: Components, concentration: Floats, shape: float
 ) -> Prior:
-    """Add a trace of a very wide component, which catches new counts far from any seen."""
-    a, b = family.shapes(location, np.maximum(concentration, 1e-3))
+    """The components' prior, plus a trace of a very wide one for new counts far from any seen.
+
+    A component whose units saw no event has no fitted level or spread. It gets `shape` events in
+    the size of the other units, discounted because units may differ.
+    """
+    weight = parts.weight
+    a, b = family.shapes(parts.location, np.maximum(concentration, 1e-3))
+    largest = batch.size.max(axis=1, keepdims=True)
+    others = np.maximum(parts.size / largest - 1, 0)
+    known = np.maximum(
+        largest * others / (1 + 7 * others / (others + 20)), 0.02 * np.minimum(parts.size, largest)
+    )
+    for outcome in np.unique(parts.lacks[(parts.lacks >= 0) & (weight > 0)]):
+        a, b = np.where(parts.lacks == outcome, family.after(shape, known, int(outcome)), (a, b))
     size = dot(batch.size, batch.units)
     mean = dot(batch.count, batch.units) / size
     wide_a, wide_b = family.vague(mean, size / batch.total)

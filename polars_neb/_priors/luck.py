@@ -1,0 +1,47 @@
+"""Keeping an event or two in a tiny size from shaping the prior.
+
+Maximum likelihood would put a component at such a unit's raw rate, or stretch one to reach it.
+"""
+
+import numpy as np
+
+from polars_neb._arrays import TINY, Floats, dot
+from polars_neb._cells import Batch
+from polars_neb._families.base import ConjugateFamily
+
+# An event is no surprise in a unit that the group's rate expects this many of.
+_ORDINARY = 0.3
+# A component that sits where the group's rate would have given it no event pays this many.
+_LUCK = 3.5
+
+
+def without_luck(family: ConjugateFamily, batch: Batch) -> Batch:
+    """The batch, with more size given to units whose one or two events came in next to none.
+
+    Three such events in a group are believed.
+    """
+    count, size = batch.count, batch.size
+    exposure = dot(size, batch.units)[:, None]
+    for outcome, seen in enumerate(family.scarce(count, size)):
+        events = dot(seen, batch.units)[:, None] + TINY
+        ordinary = np.minimum(_ORDINARY * exposure / events, exposure / batch.total[:, None] / 2)
+        surprise = np.log(np.maximum(ordinary / size, 1)) * (seen > 0)
+        lucky = dot(surprise, seen * batch.units) / (surprise.max(axis=1) + TINY)
+        added = size * np.expm1(surprise * np.clip((3 - lucky) / 2, 0, 1)[:, None])
+        count, size = count + added * outcome, size + added
+    return Batch(count, size, batch.units)
+
+
+def luck_price(family: ConjugateFamily, batch: Batch, members: Floats) -> Floats:
+    """What a mixture's evidence loses by not knowing beforehand where a component would lie.
+
+    Each event earns the log of its component's distance from the rest, but few places are that
+    far out, and the first few events pay for finding it.
+    """
+    size, cost = dot(members, batch.size[:, None]), np.zeros(len(batch))
+    for seen in family.scarce(batch.count, batch.size):
+        events = dot(members, seen[:, None])
+        expected = size * (events.sum(axis=1) / size.sum(axis=1))[:, None]
+        distance = np.log(np.minimum(events, _LUCK) / (expected + TINY) + TINY)
+        cost += _LUCK * dot(np.minimum(events, 1), np.maximum(distance, 0))
+    return cost
