@@ -71,21 +71,49 @@ def find_groups(keys: pl.DataFrame, known: pl.DataFrame) -> Ints:
     return joined.select(pl.col("number").fill_null(-1)).collect().to_series().to_numpy()
 
 
-def common_dtype(fitted: pl.DataType, new: pl.DataType, label: str) -> pl.DataType:
-    """A dtype in which a model's keys and a new frame's can be compared."""
-    pair = (fitted, new)
+def comparable_keys(
+    known: pl.DataFrame, schema: pl.Schema, labels: dict[str, str]
+) -> tuple[pl.DataFrame, Ints]:
+    """A model's keys in a new frame's dtypes, and their groups. New keys are never rounded.
+
+    A key that the new dtype cannot hold exactly is left out, since no new row can equal it.
+    """
+    kept, columns = np.ones(known.height, dtype=bool), []
+    for key in known.get_columns():
+        there = back = key
+        route = _route(key, schema[key.name], labels[key.name])
+        for dtype in route:
+            there = back = there.cast(dtype, strict=False)
+        for dtype in reversed([key.dtype, *route[:-1]]):
+            back = back.cast(dtype, strict=False)
+        if key.dtype != pl.Null:
+            kept &= back.eq_missing(key).to_numpy()
+        columns.append(there)
+    return pl.DataFrame(columns).filter(kept) if columns else known, np.flatnonzero(kept)
+
+
+def _route(key: pl.Series, new: pl.DataType, label: str) -> list[pl.DataType]:
+    """The casts that take a fitted key to a dtype that holds every new key."""
+    pair = (key.dtype, new)
     if pl.Null in pair:
-        return next((dtype for dtype in pair if dtype != pl.Null), pl.Boolean())
-    if fitted == new:
-        return fitted
+        return [next((dtype for dtype in pair if dtype != pl.Null), pl.Boolean())]
     if all(dtype.base_type() in (pl.String, pl.Categorical, pl.Enum) for dtype in pair):
-        return pl.String()
-    if all(dtype.is_numeric() for dtype in pair):
-        return pl.Int128() if all(dtype.is_integer() for dtype in pair) else pl.Float64()
-    if (
-        isinstance(fitted, pl.Datetime)
-        and isinstance(new, pl.Datetime)
-        and ((fitted.time_zone is None) == (new.time_zone is None))
+        return [pl.String()]
+    if any(dtype.is_decimal() for dtype in pair) and any(dtype.is_float() for dtype in pair):
+        # Fractions have no exact form in both, but whole numbers do.
+        if key.cast(pl.Int128, strict=False).cast(key.dtype, strict=False).equals(key):
+            return [pl.Int128(), new]
+    elif (
+        key.dtype == new
+        or all(dtype.is_numeric() for dtype in pair)
+        or all(dtype == pl.Duration for dtype in pair)
+        or (
+            isinstance(key.dtype, pl.Datetime)
+            and isinstance(new, pl.Datetime)
+            and (key.dtype.time_zone is None) == (new.time_zone is None)
+        )
     ):
-        return fitted
-    raise TypeError(f"key {label!r} has dtype {new}, but the model was fitted on {fitted}; cast it")
+        return [new]
+    raise TypeError(
+        f"key {label!r} has dtype {new}, but the model was fitted on {key.dtype}; cast it"
+    )

@@ -1,13 +1,12 @@
 """Fit once, apply anywhere: `fit`, `Model` and `load`."""
 
-import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
 import polars as pl
 
 from polars_neb import _state, _storage
 from polars_neb._families.power_series import PowerSeries
+from polars_neb._files import File
 from polars_neb._options import (
     Bandwidth,
     Bounds,
@@ -96,14 +95,17 @@ class Model:
 
         return draw(self._state, max_groups)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one Parquet file. An existing file is replaced whole or not at all."""
-        _storage.save(self._state, Path(path).expanduser())
+    def save(self, path: File) -> None:
+        """Write one Parquet file, to a local path or a binary file object.
+
+        An existing path is replaced whole or not at all, and keeps its permissions.
+        """
+        _storage.save(self._state, path)
 
 
-def load(path: str | os.PathLike[str]) -> Model:
-    """Read a file from `Model.save`. Raises ValueError if it is damaged, foreign or too new."""
-    return Model(_storage.load(Path(path).expanduser()))
+def load(path: File) -> Model:
+    """Read what `Model.save` wrote. Raises ValueError if it is damaged, foreign or too new."""
+    return Model(_storage.load(path))
 
 
 def fit(

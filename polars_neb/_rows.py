@@ -58,6 +58,9 @@ def _as_number(name: str, dtype: pl.DataType, label: str) -> pl.Expr:
         return pl.when(exact).then(whole.cast(pl.Float64)).otherwise(nudged)
     if dtype.is_integer() or dtype in (pl.Boolean, pl.Null):
         return column.cast(pl.Int64)
+    if dtype in (pl.Duration, pl.Datetime):  # a cast would give ticks of the column's time unit
+        elapsed = f"pl.col({label!r})" if dtype == pl.Duration else f"(pl.col({label!r}) - start)"
+        raise TypeError(_sql.not_numeric_message(label, dtype, f"{elapsed} / pl.duration(days=1)"))
     via_text = ".cast(pl.String)" if dtype in (pl.Categorical, pl.Enum) else ""
     cast = f"pl.col({label!r}){via_text}.cast(pl.{'Int64' if name == 'y' else 'Float64'})"
     raise TypeError(_sql.not_numeric_message(label, dtype, cast))

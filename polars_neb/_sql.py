@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from polars_neb._options import Options
 
 _LARGEST_COUNT = 2**53
+_FRACTIONAL = "is not a whole number"
 #: What cleaning puts in y for an invalid row. A row with a null anywhere gets a null.
 INVALID = -1
 
@@ -54,7 +55,7 @@ def _whole_number(column: str) -> list[Fault]:
     return [
         Fault(column, f"{column} < 0", "is negative"),
         Fault(column, f"{column} > {_LARGEST_COUNT}", "is infinite or above the limit of 2^53"),
-        Fault(column, f"{column} <> FLOOR({column})", "is not a whole number"),
+        Fault(column, f"{column} <> FLOOR({column})", _FRACTIONAL),
     ]
 
 
@@ -92,15 +93,21 @@ def fault_message(
     column, _, reason = faults(options)[row["fault"]]
     role = {"y": "count", "s": options.settings.family.size_option, "w": "weight"}[column]
     group = describe_group(labels, row)
+    advice = 'Correct the data, or pass on_invalid="null" to leave such rows out.'
+    if column == "y" and reason == _FRACTIONAL:  # leaving these out would keep only the zeros
+        advice = (
+            "If it is a rate, pass the count of events instead, and what it was divided by as "
+            'exposure= or trials=. For a few stray rows, on_invalid="null" leaves them out.'
+        )
     return (
         f"column {labels[column]!r}: the {role} {row[column]}{group and ' in group '}{group} "
         f"{reason} ({'' if whole else 'at least '}{number} row{'s' * (number > 1)} like this). "
-        'Correct the data, or pass on_invalid="null" to leave such rows out.'
+        + advice
     )
 
 
 def not_numeric_message(label: str, dtype: object, cast: str) -> str:
-    return f"column {label!r} has dtype {dtype}, not a number; cast it first: {cast}"
+    return f"column {label!r} has dtype {dtype}, not a number; convert it first: {cast}"
 
 
 def cell_keys(options: Options) -> tuple[str, str]:

@@ -7,15 +7,12 @@ import hashlib
 import io
 import json
 import math
-import os
-import re
-import uuid
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from polars_neb import _files
 from polars_neb._arrays import Floats, Ints, offsets_of
 from polars_neb._cells import Histograms
 from polars_neb._families import FAMILIES
@@ -27,16 +24,16 @@ from polars_neb._options import Options
 from polars_neb._priors.store import PriorStore
 from polars_neb._rows import as_lists, key_columns
 from polars_neb._rules import Rules
+from polars_neb._saved_expressions import read_source, write_source
 from polars_neb._state import State, report_columns
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _METADATA_KEY = "polars_neb"
 _CELL_COLUMNS = ("count", "size", "units", "estimate")
 _PRIOR_COLUMNS = ("prior_weight", "prior_a", "prior_b")
 #: The columns of `rules_to_frame` that are lists of doubles. Its other one is `prior_mean`.
 LIST_COLUMNS = _CELL_COLUMNS + _PRIOR_COLUMNS
-# Expression nodes that hold pickles or name code to run.
-_CODE = re.compile(r"Anonymous|Python|Plugin|SubPlan|Udf|Object", re.IGNORECASE)
+_UNSEALED = "0" * 64
 
 
 def _flat_lists(rules: Rules) -> dict[str, Floats]:
@@ -67,26 +64,23 @@ def rules_from_frame(frame: pl.DataFrame, settings: Settings) -> Rules:
     return Rules(settings, histograms, estimate, priors, frame["prior_mean"].to_numpy())
 
 
-def save(state: State, path: Path) -> None:
+def save(state: State, file: _files.File) -> None:
     keys = pl.concat([state.keys, state.keys.clear(1)]).get_columns() if state.options.by else []
     frame = pl.DataFrame([*keys, *report_columns(state.report), *rules_to_frame(state.rules)])
-    header = {"format_version": FORMAT_VERSION, **_header(state), "sha256": _digest(state.rules)}
-    # A reader of `path` sees the old file or the new one, never a part.
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("wb") as file:
-            frame.write_parquet(file, metadata={_METADATA_KEY: json.dumps(header, allow_nan=False)})
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise type(error)(f"cannot save the model to {path}: {error.strerror or error}") from error
-    finally:
-        draft.unlink(missing_ok=True)
+    header = {"format_version": FORMAT_VERSION, **_header(state), "sha256": _UNSEALED}
+    buffer = io.BytesIO()
+    frame.write_parquet(buffer, metadata={_METADATA_KEY: json.dumps(header, allow_nan=False)})
+    content = buffer.getvalue()
+    _files.write(file, _swap_last(content, _UNSEALED, hashlib.sha256(content).hexdigest()))
 
 
-def load(path: Path) -> State:
-    content = path.read_bytes()
+def _swap_last(content: bytes, old: str, new: str) -> bytes:
+    before, _, after = content.rpartition(f'"sha256": "{old}"'.encode())
+    return before + f'"sha256": "{new}"'.encode() + after
+
+
+def load(file: _files.File) -> State:
+    content, path = _files.read(file), _files.name_of(file)
     if not content.startswith(b"PAR1"):
         raise ValueError(f"{path} is not a polars-neb model: it is not a Parquet file")
     unreadable = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
@@ -100,6 +94,9 @@ def load(path: Path) -> State:
         header = json.loads(text)
         version = header["format_version"]
         if version <= FORMAT_VERSION:
+            unsealed = _swap_last(content, header["sha256"], _UNSEALED)
+            if version != 1 and hashlib.sha256(unsealed).hexdigest() != header["sha256"]:
+                raise ValueError("its bytes do not match their checksum")
             return _state(header, pl.read_parquet(io.BytesIO(content)))
     except (*unreadable, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged polars-neb model: {error!r}") from error
@@ -132,10 +129,10 @@ def _header(state: State) -> dict[str, Any]:
         "monotone": settings.monotone,
         "bounds": [_finite(end) for end in settings.bounds],
         "on_invalid": options.on_invalid,
-        "count": _write_source(state.count),
-        "size": _write_source(options.size),
-        "weights": _write_source(options.weights),
-        "by": [_write_source(key) for key in options.by],
+        "count": write_source(state.count),
+        "size": write_source(options.size),
+        "weights": write_source(options.weights),
+        "by": [write_source(key) for key in options.by],
         "labels": state.labels,
     }
     if isinstance(family, Series):
@@ -163,46 +160,13 @@ def _state(header: dict[str, Any], frame: pl.DataFrame) -> State:
         header["monotone"],
         (-math.inf if low is None else low, math.inf if high is None else high),
     )
-    by = tuple(map(_read_source, header["by"]))
-    size, weights = _read_source(header["size"]), _read_source(header["weights"])
+    by = tuple(map(read_source, header["by"]))
+    size, weights = read_source(header["size"]), read_source(header["weights"])
     options = Options(settings, size, weights, by, header["on_invalid"])
     rules = rules_from_frame(frame, settings)
-    if _digest(rules) != header["sha256"]:
+    if header["format_version"] == 1 and _digest(rules) != header["sha256"]:
         raise ValueError("its numbers do not match their checksum")
     columns = ("method", "bandwidth", "risk", "raw_risk", "status")
     report = Report(*(frame[name].to_numpy() for name in columns))
     keys = frame.select(key_columns(len(by))).head(-1) if by else pl.DataFrame()
-    return State(_read_source(header["count"]), options, header["labels"], keys, rules, report)
-
-
-def _write_source(source: object) -> object:
-    if not isinstance(source, pl.Expr):
-        return source
-    try:
-        tree = json.loads(source.meta.serialize(format="json"))
-    except (pl.exceptions.PolarsError, ImportError):
-        tree = None
-    if tree is None or _holds_code(tree):
-        raise ValueError(
-            f"cannot save the expression {source}, because a model file holds no code; "
-            "compute it with with_columns first, and fit on that column's name"
-        )
-    return {"expression": tree, "text": str(source)}
-
-
-def _read_source(source: Any) -> Any:
-    if not isinstance(source, dict):
-        return source
-    if _holds_code(source["expression"]):
-        raise ValueError("it holds an expression that would run code")
-    try:
-        return pl.Expr.deserialize(io.StringIO(json.dumps(source["expression"])), format="json")
-    except pl.exceptions.PolarsError:
-        # Polars may change its JSON. The model then asks for a column named like the expression.
-        return source["text"]
-
-
-def _holds_code(tree: object) -> bool:
-    if isinstance(tree, dict):
-        return any(_CODE.search(key) or _holds_code(value) for key, value in tree.items())
-    return isinstance(tree, list) and any(map(_holds_code, tree))
+    return State(read_source(header["count"]), options, header["labels"], keys, rules, report)

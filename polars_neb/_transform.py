@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from polars_neb import _rows, _sql
-from polars_neb._groups import common_dtype, find_groups
+from polars_neb._arrays import Ints
+from polars_neb._groups import comparable_keys, find_groups
 from polars_neb._options import Options, Unseen
 from polars_neb._state import State
 
@@ -29,10 +30,7 @@ def transform(
             _rows.require_column(lazy, source)
     # Resolved now, so that a wrong dtype is reported before the query runs.
     schema = _rows.select(lazy, sources, state.labels).collect_schema()
-    dtypes = {
-        x.name: common_dtype(x.dtype, schema[x.name], state.labels[x.name]) for x in state.keys
-    }
-    known = state.keys.select(pl.col(key).cast(dtype) for key, dtype in dtypes.items())
+    known = comparable_keys(state.keys, schema, state.labels)
 
     inputs = pl.struct(_rows.expression(source).alias(key) for key, source in sources.items())
     estimate = partial(_estimate, state, options, known, unseen, isinstance(frame, pl.DataFrame))
@@ -46,7 +44,7 @@ def transform(
 def _estimate(
     state: State,
     options: Options,
-    known: pl.DataFrame,
+    known: tuple[pl.DataFrame, Ints],
     unseen: Unseen,
     whole: bool,
     inputs: pl.Series,
@@ -54,7 +52,9 @@ def _estimate(
     rows = inputs.struct.unnest()
     cleaned = _rows.check(rows, options, state.labels, whole)
     count, size = _rows.counts_and_sizes(cleaned, options)
-    group = find_groups(rows.with_columns(pl.col(x.name).cast(x.dtype) for x in known), known)
+    keys, numbers = known
+    group = find_groups(rows.with_columns(pl.col(x.name).cast(x.dtype) for x in keys), keys)
+    group = np.append(numbers, -1)[group] if keys.width else group
 
     # A group that was fitted on no information is as good as unseen, once a row brings some.
     informative = (count != _sql.INVALID) & (size > 0)

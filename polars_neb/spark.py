@@ -117,7 +117,13 @@ def _as_number(column: Column, field: types.StructField) -> Column:
         return F.when(spoilt, near * (1 + 2**-52)).otherwise(near)
     if isinstance(dtype, types.IntegralType | types.BooleanType | types.NullType):
         return column.cast("long")
-    cast = f'F.col({field.name!r}).cast("double")'
+    # An interval casts to a number of its last field's units, so that field is fixed first.
+    conversions = {
+        types.DayTimeIntervalType: '{}.cast("interval second").cast("decimal(38,6)") / 86400',
+        types.YearMonthIntervalType: '{}.cast("interval month").cast("long") / 12',
+        types.DateType: 'F.unix_date({}).cast("double")',
+    }
+    cast = conversions.get(type(dtype), '{}.cast("double")').format(f"F.col({field.name!r})")
     raise TypeError(_sql.not_numeric_message(field.name, dtype.simpleString(), cast))
 
 

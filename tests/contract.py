@@ -105,6 +105,10 @@ class Contract:
         with pytest.raises(neb.InvalidCountError, match=r"2\^53|whole"):
             door(pl.DataFrame({"y": y}))
 
+    def test_a_rate_as_the_count_points_to_exposure_and_trials(self, door):
+        with pytest.raises(neb.InvalidCountError, match=r"exposure= or trials=.*on_invalid"):
+            door(pl.DataFrame({"y": [0.25, 0.5, 0.0]}))
+
     @pytest.mark.parametrize("y", [["1"], [date(2020, 1, 1)]])
     def test_non_numeric_column(self, door, y):
         with pytest.raises(TypeError, match=r"(?i)'y' has dtype (string|date).*\.cast\("):

@@ -1,3 +1,6 @@
+from datetime import datetime, timedelta
+from decimal import Decimal
+
 import numpy as np
 import polars as pl
 import pyarrow as pa
@@ -127,3 +130,55 @@ def test_progress_bar(capsys):
     assert not capsys.readouterr().err
     neb.fit(FRAME, "y", by="g", progress=True)
     assert "6/6" in capsys.readouterr().err
+
+
+MOMENT, TICK = datetime(2026, 1, 1), timedelta(microseconds=1)
+
+
+@pytest.mark.parametrize(
+    ("fitted", "new", "seen"),
+    [
+        (pl.Series([2**60, 7]), pl.Series([2**60 + 1, 2**60], dtype=pl.Decimal(38, 0)), 0),
+        (pl.Series([10**18, 10**18 + 1]), pl.Series([1, 10**18 + 1], dtype=pl.Decimal(30, 2)), 1),
+        (pl.Series([2**60 + 1, 3]), pl.Series([2.0**60, 3.0]), 1),
+        (pl.Series([2.0**60, 3.5]), pl.Series([2**60 + 1, 2**60]), 0),
+        (pl.Series([1.5, 2.0]), pl.Series([1, 2]), 1),
+        (pl.Series([-1, 5]), pl.Series([2**64 - 1, 5], dtype=pl.UInt64), 1),
+        (pl.Series([0.1, 0.5]), pl.Series([0.1, 0.5], dtype=pl.Float32), 1),
+        (
+            pl.Series([Decimal("1.25"), Decimal("2.50")]),
+            pl.Series([Decimal("1.2"), Decimal("2.5")]),
+            1,
+        ),
+        (pl.Series([Decimal(1), Decimal(2)]), pl.Series([1.2, 2.0]), 1),
+        (pl.Series([MOMENT, None], dtype=pl.Datetime("ms")), pl.Series([MOMENT + TICK, MOMENT]), 0),
+        (pl.Series([MOMENT + TICK, None]), pl.Series([MOMENT, None], dtype=pl.Datetime("ms")), 1),
+        (pl.Series([TICK, 1000 * TICK]), pl.Series([0, 1]).cast(pl.Duration("ms")), 1),
+    ],
+)
+def test_keys_are_compared_exactly(fitted, new, seen):
+    """The first new key is unseen, and the second is the fitted key number `seen`."""
+    model = neb.fit(pl.DataFrame({"g": fitted, "y": [10, 30]}), "y", by="g")
+    rows = pl.DataFrame({"g": new, "y": [10, 30][seen]})
+    assert model.transform(rows, unseen="null")["y_shrunk"].to_list() == [None, [10, 30][seen]]
+
+
+def test_decimal_fractions_are_not_compared_with_floats():
+    model = neb.fit(pl.DataFrame({"g": [Decimal("0.1")], "y": 1}), "y", by="g")
+    with pytest.raises(TypeError, match="key 'g' has dtype Float64"):
+        model.transform(pl.DataFrame({"g": 0.1, "y": 1}))
+
+
+def test_an_error_late_in_a_scan_is_raised(tmp_path):
+    (path := tmp_path / "rows.csv").write_text("g,y\n" + "a,1\n" * 1_200_000 + "b,oops\n")
+    with pytest.raises(pl.exceptions.ComputeError, match="oops"):
+        neb.fit(pl.scan_csv(path), "y", by="g")
+
+
+@pytest.mark.parametrize("unit", ["ms", "ns"])
+def test_the_advice_for_a_duration_gives_days(unit):
+    rows = pl.DataFrame({"y": 6, "t": pl.Series([timedelta(days=3)], dtype=pl.Duration(unit))})
+    with pytest.raises(TypeError) as error:
+        neb.fit(rows, "y", exposure="t")
+    advice = eval(str(error.value).split("first: ")[1])
+    assert neb.fit(rows, "y", exposure=advice).transform(rows)["y_shrunk"].item() == 2

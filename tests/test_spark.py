@@ -82,3 +82,12 @@ def test_spark_expressions_and_the_default_name(spark):
 
 def test_the_manual_runs(spark):
     assert run_blocks(ROOT / "docs" / "spark.md") > 0
+
+
+@pytest.mark.parametrize("interval", ["3 DAY", "72 HOUR", "3 YEAR", "36 MONTH"])
+def test_the_advice_for_an_interval_runs(spark, interval):
+    rows = spark.sql(f"SELECT 6 AS y, INTERVAL {interval} AS t")
+    with pytest.raises(TypeError) as error:
+        polars_neb.spark.shrink(rows, "y", exposure="t")
+    advice = eval(str(error.value).split("first: ")[1])
+    assert polars_neb.spark.shrink(rows, "y", exposure=advice).first().y_shrunk == 2

@@ -1,6 +1,10 @@
 import io
 import json
+import operator
 import os
+import pickle
+import stat
+import sys
 from datetime import date, datetime
 from pathlib import Path
 
@@ -83,10 +87,11 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
         (lambda path: path.write_bytes(b""), "not a Parquet file"),
         (lambda path: path.write_text("y\n1\n"), "not a Parquet file"),
         (FRAME.write_parquet, "not a polars-neb model"),
-        (lambda path: rewrite(path, format_version=2), "newer format version 2.*upgrade"),
+        (lambda path: rewrite(path, format_version=3), "newer format version 3.*upgrade"),
         (lambda path: rewrite(path, lambda x: x.drop("prior_a")), "damaged"),
         (lambda path: rewrite(path, lambda x: x.with_columns(pl.col("estimate") * 2)), "checksum"),
-        (lambda path: rewrite(path, size={"expression": {"AnonymousFunction": 1}}), "run code"),
+        (lambda path: rewrite(path, lambda x: x.with_columns(pl.col("k0") + 1)), "checksum"),
+        (lambda path: rewrite(path, loss="scaled"), "checksum"),
     ],
 )
 def test_bad_files(path, spoil, message):
@@ -95,16 +100,93 @@ def test_bad_files(path, spoil, message):
         neb.load(path)
 
 
-def test_python_functions_are_never_saved(path):
-    doubled = pl.col("years").map_batches(lambda x: 2 * x, return_dtype=pl.Float64)
+def test_no_flipped_bit_loads(path):
+    content = path.read_bytes()
+    for place in range(0, len(content), 23):
+        spoilt = bytearray(content)
+        spoilt[place] ^= 1 << place % 8
+        with pytest.raises(ValueError, match=r"damaged|not a|newer"):
+            neb.load(io.BytesIO(spoilt))
+
+
+@pytest.mark.parametrize(
+    "exposure",
+    [
+        pl.col("years").map_batches(lambda years: years, return_dtype=pl.Float64),
+        pl.fold(pl.lit(0.0), operator.add, ["years"]),
+        pl.reduce(operator.add, ["years", "years"]),
+        pl.cum_fold(pl.lit(0.0), operator.add, ["years"]).struct[0],
+        pl.col("years").rolling_map(sum, 1),
+        (pl.col("years") * 2).name.map(str.upper),
+        pl.col("years").clip(0, float("inf")),
+        pl.col("years").fill_null(float("nan")),
+    ],
+    ids=range(8),
+)
+def test_what_cannot_be_read_back_safely_is_never_saved(exposure, path):
     with pytest.raises(ValueError, match="with_columns first"):
-        neb.fit(FRAME, "y", exposure=doubled).save(path)
+        neb.fit(FRAME, "y", exposure=exposure).save(path)
 
 
-def test_an_expression_that_polars_no_longer_reads_becomes_a_column(path):
-    expected = neb.load(path).transform(FRAME)["y_shrunk"]
-    rewrite(path, size={"expression": {"Bygone": 1}, "text": "twice the years"})
-    frame = FRAME.with_columns((pl.col("years") * 2).alias("twice the years"))
-    assert neb.load(path).transform(frame)["y_shrunk"].equals(expected)
-    with pytest.raises(pl.exceptions.ColumnNotFoundError, match="twice the years"):
-        neb.load(path).transform(FRAME)
+@pytest.mark.parametrize(
+    "key",
+    [
+        pl.col("years").clip(0.1234567890123, 2).log().round(0).cast(pl.Int8),
+        pl.when(pl.col("g").is_in([1, 2])).then(pl.lit("a")).otherwise(None).cast(pl.Categorical),
+        pl.col("g").cast(pl.String).str.zfill(2).str.replace("0", "x").str.contains("1|2"),
+        pl.col("g").replace_strict({0: "none"}, default="some").cast(pl.Enum(["none", "some"])),
+        (pl.lit(date(2026, 1, 1)) + pl.duration(days="trials")).dt.truncate("1mo"),
+        pl.duration(hours="trials") / pl.duration(days=1) > 1,
+        pl.max_horizontal("g", pl.lit(3)).fill_null(0).is_between(1, 4),
+        pl.format("{}-{}", pl.col("g") // 2, pl.coalesce("g", 0) % 2).str.split("-").list.first(),
+    ],
+    ids=range(8),
+)
+def test_ordinary_expressions_are_saved(key, path):
+    model = neb.fit(FRAME, "y", by=key)
+    model.save(path)
+    assert_frame_equal(neb.load(path).transform(FRAME, unseen="raise"), model.transform(FRAME))
+
+
+class Trap:
+    def __init__(self, folder):
+        self.folder = str(folder)
+
+    def __reduce__(self):
+        return os.mkdir, (self.folder,)
+
+
+@pytest.mark.parametrize("node", ["Bygone", "RenameAlias"])
+def test_version_1_runs_nothing_and_asks_for_a_column(node, path, tmp_path):
+    payload = [0, *sys.version_info[1:3], *pickle.dumps(Trap(tmp_path / "sprung"))]
+    tree = {node: {"function": {"Map": payload}, "expr": {"Column": "years"}}}
+    path.write_bytes((FIXTURES / "model-v1.parquet").read_bytes())
+    rewrite(path, size={"expression": tree, "text": "time at risk"})
+    model = neb.load(path)
+    assert not (tmp_path / "sprung").exists()
+    rows = pl.read_csv(FIXTURES / "model-v1-estimates.csv", try_parse_dates=True)
+    with pytest.raises(pl.exceptions.ColumnNotFoundError, match="time at risk"):
+        model.transform(rows)
+    rewrite(path, size={"expression": tree, "text": "years"})
+    assert neb.load(path).transform(rows)["claims_shrunk"].is_finite().all()
+
+
+def test_saving_again_keeps_the_mode_and_a_symlink(path, tmp_path):
+    (link := tmp_path / "latest").symlink_to(path)
+    path.chmod(0o600)
+    neb.fit(FRAME, "hits").save(link)
+    assert link.is_symlink()
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600
+    assert "hits" in repr(neb.load(path))
+
+
+def test_file_objects_and_urls(path):
+    model, buffer = neb.load(path), io.BytesIO()
+    model.save(buffer)
+    buffer.seek(0)
+    assert_frame_equal(neb.load(buffer).rules, model.rules)
+    for call in (model.save, neb.load):
+        with pytest.raises(ValueError, match="binary file object"):
+            call("s3://bucket/rules.parquet")
+        with pytest.raises(TypeError, match="binary mode"):
+            call(io.StringIO())
