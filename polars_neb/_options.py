@@ -1,7 +1,7 @@
 """The options, their types, and the one place where they are checked."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal, TypeAlias, get_args
@@ -10,10 +10,10 @@ import polars as pl
 
 from polars_neb._errors import InvalidCountError
 from polars_neb._families import FAMILIES
-from polars_neb._families.base import Family
+from polars_neb._families.interface import Family
 from polars_neb._families.power_series import PowerSeries
 from polars_neb._methods import METHODS
-from polars_neb._methods.problem import Settings
+from polars_neb._methods.interface import RuleSpec
 
 FamilyName: TypeAlias = Literal["poisson", "binomial", "negative_binomial", "geometric"]
 Loss: TypeAlias = Literal["squared", "scaled"]
@@ -40,9 +40,9 @@ Bounds: TypeAlias = tuple[float | None, float | None] | None
 
 @dataclass(frozen=True)
 class Options:
-    """Settings for the fit, and where its inputs come from."""
+    """A call's checked options: the rule that it asks for, and where its inputs come from."""
 
-    settings: Settings
+    spec: RuleSpec
     #: Exposure, trials or r.
     size: Any
     weights: Any
@@ -53,65 +53,48 @@ class Options:
     def inputs(self) -> dict[str, Any]:
         """Size and weight, under their internal names, where they are columns."""
         sources = {"s": self.size, "w": self.weights}
-        return {k: x for k, x in sources.items() if not (x is None or isinstance(x, float))}
+        return {key: given for key, given in sources.items() if not isinstance(given, float | None)}
 
 
-def parse(
-    family: FamilyName | PowerSeries = "poisson",
-    loss: Loss = "squared",
-    *,
-    exposure: Any = None,
-    trials: Any = None,
-    size: float | None = None,
-    weights: Any = None,
-    by: Any = None,
-    target: Target = "mean",
-    method: MethodName = "auto",
-    bandwidth: Bandwidth = None,
-    monotone: bool | None = None,
-    bounds: Bounds = None,
-    on_invalid: OnInvalid = "raise",
-    expression_type: type = pl.Expr,
-) -> Options:
-    for option, value, kind in (
-        ("loss", loss, Loss),
-        ("target", target, Target),
-        ("method", method, MethodName),
-        ("on_invalid", on_invalid, OnInvalid),
-    ):
-        check_choice(option, value, kind)
+def parse(given: Mapping[str, Any], expression_type: type = pl.Expr) -> Options:
+    """Check a door's arguments, which it passes as `locals()`. Those it lacks take defaults."""
+    given = {"loss": "squared", "method": "mixture", **given}
+    family, method, monotone = given["family"], given["method"], given.get("monotone")
+    kinds = {"loss": Loss, "target": Target, "method": MethodName, "on_invalid": OnInvalid}
+    for option, kind in kinds.items():
+        check_choice(option, given[option], kind)
     if isinstance(family, PowerSeries):
         chosen: Family = family._family
     else:
         check_choice("family", family, FamilyName, ", or a neb.PowerSeries")
-        chosen = FAMILIES[family](natural=target == "natural")
-    _check_method(method, chosen, bandwidth=bandwidth, monotone=monotone, bounds=bounds)
+        chosen = FAMILIES[family](natural=given["target"] == "natural")
+    _check_method(method, chosen, given)
     if monotone not in (None, True, False):
         raise TypeError(f"monotone must be True or False, not {monotone!r}")
-    settings = Settings(
+    spec = RuleSpec(
         chosen,
-        loss == "scaled",
+        given["loss"] == "scaled",
         method,
-        _bandwidths(bandwidth),
+        _bandwidths(given.get("bandwidth")),
         monotone is None or bool(monotone),
-        _bounds(bounds, chosen),
+        _bounds(given.get("bounds"), chosen),
     )
-
     columns = (str, expression_type)
-    keys = (
-        ()
-        if by is None
-        else (by,)
-        if isinstance(by, columns) or not isinstance(by, Iterable)
-        else tuple(by)
-    )
-    for option, value in (*(("by", key) for key in keys), ("weights", weights)):
-        if not isinstance(value, columns) and (value is not None or option == "by"):
-            raise TypeError(f"{option} takes column names or expressions, not {value!r}")
-    source = _size(chosen, columns, exposure=exposure, trials=trials, size=size)
+    by, weights = _sources("by", given["by"], columns), given["weights"]
+    if not (weights is None or isinstance(weights, columns)):
+        raise TypeError(f"weights takes a column name or an expression, not {weights!r}")
     # Importing here, not on a worker thread in mid-query, keeps SciPy's imports in one thread.
     METHODS[method].load()
-    return Options(settings, source, weights, keys, on_invalid)
+    return Options(spec, _size(chosen, columns, given), weights, by, given["on_invalid"])
+
+
+def _sources(option: str, value: Any, columns: tuple[type, ...]) -> tuple[Any, ...]:
+    several = isinstance(value, Iterable) and not isinstance(value, columns)
+    sources = tuple(value) if several else () if value is None else (value,)
+    for source in sources:
+        if not isinstance(source, columns):
+            raise TypeError(f"{option} takes column names or expressions, not {source!r}")
+    return sources
 
 
 def check_choice(option: str, value: object, kind: Any, more: str = "") -> None:
@@ -133,30 +116,30 @@ def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
 
 
-def _check_method(method: str, family: Family, **given: object) -> None:
-    if family.name not in METHODS[method].families:
-        valid = _listed(name for name, x in METHODS.items() if family.name in x.families)
+def _check_method(method: str, family: Family, given: Mapping[str, Any]) -> None:
+    if not METHODS[method].serves(family):
+        valid = _listed(name for name, other in METHODS.items() if other.serves(family))
         raise ValueError(f"method={method!r} cannot fit the {family.name} family; valid: {valid}")
-    for option, value in given.items():
-        if value is not None and option not in METHODS[method].options:
-            valid = _listed(name for name, x in METHODS.items() if option in x.options)
+    for option in ("bandwidth", "monotone", "bounds"):
+        if given.get(option) is not None and option not in METHODS[method].options:
+            valid = _listed(name for name, other in METHODS.items() if option in other.options)
             raise ValueError(f"method={method!r} cannot use {option}; methods that can: {valid}")
 
 
-def _size(family: Family, columns: tuple[type, ...], **given: Any) -> Any:
+def _size(family: Family, columns: tuple[type, ...], given: Mapping[str, Any]) -> Any:
     """The column or number that gives each unit's size."""
-    option = family.size_option
-    for name, value in given.items():
-        if value is not None and name != option:
-            owner = _listed(key for key, x in FAMILIES.items() if x.size_option == name)
+    option = family.sizing.option
+    for name in ("exposure", "trials", "size"):
+        if given[name] is not None and name != option:
+            owner = _listed(key for key, other in FAMILIES.items() if other.sizing.option == name)
             instead = f", which takes {option}" if option else ""
             raise ValueError(f"{name} belongs to family={owner}, not to {family.name}{instead}")
     value = given[option] if option else None
     if value is None:
-        if option in ("trials", "size"):
+        if family.sizing.default is None:
             raise ValueError(f"family={family.name!r} needs {option}=...")
-        return 1.0
-    if option == "size":
+        return family.sizing.default
+    if not family.sizing.may_be_column:
         if not (_is_number(value) and 0 < value < math.inf):
             raise ValueError(f"size, the known r, must be one positive number, not {value!r}")
         return float(value)
@@ -165,7 +148,7 @@ def _size(family: Family, columns: tuple[type, ...], **given: Any) -> Any:
     if not isinstance(value, Real) or isinstance(value, bool):
         raise TypeError(f"{option} takes a number, a column name or an expression, not {value!r}")
     number = float(value)
-    whole = option == "trials"
+    whole = family.sizing.caps_count
     if not 0 <= number <= (2**53 if whole else 1e100) or (whole and not number.is_integer()):
         kind = "whole" if whole else "finite"
         raise InvalidCountError(f"{option} must be a {kind} number, 0 or more, not {value!r}")
@@ -176,9 +159,9 @@ def _bandwidths(bandwidth: Bandwidth) -> tuple[float, ...] | None:
     if bandwidth is None:
         return None
     grid = list(bandwidth) if isinstance(bandwidth, Iterable) else [bandwidth]
-    if not grid or not all(_is_number(x) and 0 < x < math.inf for x in grid):
+    if not grid or not all(_is_number(value) and 0 < value < math.inf for value in grid):
         raise ValueError(f"bandwidth must be a positive number or a list of them: {bandwidth!r}")
-    return tuple(sorted({float(x) for x in grid}))
+    return tuple(sorted({float(value) for value in grid}))
 
 
 def _bounds(bounds: Bounds, family: Family) -> tuple[float, float]:

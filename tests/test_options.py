@@ -1,6 +1,7 @@
 import inspect
 import subprocess
 import sys
+from functools import partial
 from typing import get_args
 
 import polars as pl
@@ -77,10 +78,29 @@ def test_types_and_tables_agree():
     assert set(get_args(_options.FamilyName)) == set(FAMILIES)
 
 
+def check_door(door, lacks=()):
+    """The door has `shrink`'s options, with the same kinds and defaults."""
+    theirs = inspect.signature(door).parameters
+    for name, ours in inspect.signature(neb.shrink).parameters.items():
+        if name not in lacks:
+            assert (theirs[name].kind, theirs[name].default) == (ours.kind, ours.default)
+
+
+RULE_OPTIONS = ("loss", "method", "bandwidth", "monotone", "bounds")
+
+
 def test_doors_share_their_options():
-    shrink, fit = (inspect.signature(door).parameters for door in (neb.shrink, neb.fit))
-    assert all(fit[name] == parameter for name, parameter in shrink.items())
-    assert list(inspect.signature(pl.col("y").neb.shrink).parameters) == list(shrink)[1:]
+    check_door(neb.fit)
+    check_door(neb.posterior, lacks=RULE_OPTIONS)
+    check_door(pl.col("y").neb.shrink, lacks=["column"])
+
+
+@pytest.mark.parametrize("option", list(inspect.signature(neb.shrink).parameters)[1:])
+def test_every_door_checks_every_option(option):
+    doors = [neb.shrink, partial(neb.fit, pl.DataFrame({"y": 1}))]
+    for door in doors + [neb.posterior] * (option not in RULE_OPTIONS):
+        with pytest.raises((TypeError, ValueError), match=option):
+            door("y", **{option: object()})
 
 
 def test_import_leaves_the_slow_libraries_for_later():

@@ -1,9 +1,14 @@
 """The named families. A new one is a file here, a line below and a name in `FamilyName`."""
 
-from polars_neb._families.base import ConjugateFamily
+from typing import Any
+
+import numpy as np
+
 from polars_neb._families.binomial import Binomial
+from polars_neb._families.interface import ConjugateFamily, Family
 from polars_neb._families.negative_binomial import Geometric, NegativeBinomial
 from polars_neb._families.poisson import Poisson
+from polars_neb._families.power_series import Series
 
 FAMILIES: dict[str, type[ConjugateFamily]] = {
     "poisson": Poisson,
@@ -11,3 +16,10 @@ FAMILIES: dict[str, type[ConjugateFamily]] = {
     "negative_binomial": NegativeBinomial,
     "geometric": Geometric,
 }
+
+
+def restore_family(header: dict[str, Any]) -> Family:
+    """From a model file's `family`, `target` and whatever `Family.saved` added."""
+    if series := header.get(Series.name):
+        return Series(np.array(series["log_a"]), series["lowest"], series["highest"] or np.inf)
+    return FAMILIES[header["family"]](natural=header["target"] == "natural")

@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from polars_neb._arrays import TINY, Floats, log_ratio, reciprocal_or_zero
-from polars_neb._families.base import ConjugateFamily
+from polars_neb._families.interface import ConjugateFamily
 from polars_neb._families.stirling import remainder
 
 
@@ -74,7 +74,7 @@ class BetaFamily(ConjugateFamily):
         value += a * lift_a
         value += b * lift_b
 
-        after = [remainder(x, with_scores) for x in (a + count, b + partner, total_after)]
+        after = [remainder(shape, with_scores) for shape in (a + count, b + partner, total_after)]
         # One call for all three: these are small, and a call's overhead is most of its cost.
         before, before_slope = remainder(np.stack([a, b, total]), with_scores)
         value += after[0][0]

@@ -7,13 +7,14 @@ do not.
 import numpy as np
 
 from polars_neb._arrays import Floats, reciprocal_or_zero
-from polars_neb._families.base import NaturalRule, SteinTerms
 from polars_neb._families.beta import BetaFamily, odds
+from polars_neb._families.interface import NaturalRule, Sizing, SteinTerms
 
 
 class Binomial(BetaFamily):
     name = "binomial"
-    size_option = "trials"
+    sizing = Sizing("trials", default=None, may_be_column=True, caps_count=True)
+    offers = ("conjugate prior", "normal limit")
 
     def __init__(self, natural: bool = False) -> None:
         super().__init__(natural)

@@ -3,18 +3,16 @@
 θ is the chance of a failure. The geometric is the case r = 1.
 """
 
-from typing import ClassVar
-
 import numpy as np
 
 from polars_neb._arrays import Floats
-from polars_neb._families.base import NaturalRule
 from polars_neb._families.beta import BetaFamily, odds
+from polars_neb._families.interface import NaturalRule, Sizing
 
 
 class NegativeBinomial(BetaFamily):
     name = "negative_binomial"
-    size_option: ClassVar[str | None] = "size"
+    sizing = Sizing("size", default=None)
     # A prior mean of the count exists only for b > 1.
     least_b = 1.0
     heavy_tailed = True
@@ -109,7 +107,7 @@ class NegativeBinomial(BetaFamily):
 
 class Geometric(NegativeBinomial):
     name = "geometric"
-    size_option = None
+    sizing = Sizing()
 
 
 def _look_ahead(count: Floats, theta: Floats, values: Floats) -> Floats:

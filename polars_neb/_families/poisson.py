@@ -6,13 +6,14 @@ A prior component is a gamma distribution with shape a and rate b.
 import numpy as np
 
 from polars_neb._arrays import TINY, Floats, log_ratio, reciprocal_or_zero
-from polars_neb._families.base import ConjugateFamily
+from polars_neb._families.interface import ConjugateFamily, Sizing
 from polars_neb._families.stirling import remainder
 
 
 class Poisson(ConjugateFamily):
     name = "poisson"
-    size_option = "exposure"
+    sizing = Sizing("exposure", may_be_column=True, rescales=True)
+    offers = ("conjugate prior", "normal limit", "added noise")
 
     def ratio(self, count: Floats, size: Floats) -> Floats:
         return (count + 1) / size

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from polars_neb._arrays import Floats
 from polars_neb._errors import InvalidCountError
-from polars_neb._families.base import Family, SteinTerms
+from polars_neb._families.interface import Family, SteinTerms
 
 # g(θ) is found by summing over counts, so the prior is fitted to counts up to this one.
 _REACH = 4096
@@ -82,6 +82,11 @@ class Series(Family):
         super().__init__(natural=True)
         self.table, self.lowest, self.highest, self._log_a = table, lowest, highest, log_a
         self._ratios = np.exp(np.concatenate([[-np.inf], -np.diff(table), [-np.inf]]))
+
+    def saved(self) -> dict[str, Any]:
+        highest = self.highest if self.highest < np.inf else None
+        series = {"log_a": self.table.tolist(), "lowest": self.lowest, "highest": highest}
+        return {self.name: series}
 
     def ratio(self, count: Floats, size: Floats) -> Floats:
         place = np.clip(count - self.lowest + 1, 0, len(self.table)).astype(np.intp)

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from polars_neb._arrays import Floats, reciprocal_or_zero
-from polars_neb._families.base import NaturalRule
+from polars_neb._families.interface import NaturalRule
+from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.natural import Group, fit_each, through
-from polars_neb._methods.problem import Fit, Problem, Settings
 
 BANDWIDTHS = (0.1, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 5.0)
 _KEPT = 0.9  # the share of events that thinning keeps for the fit
@@ -19,12 +19,12 @@ _THINNINGS = 20
 _NODES = 32  # how many values of the removed events a cell may draw from
 
 
-def fit(problem: Problem) -> Fit:
-    return fit_each(problem, _fit_group)
+def fit(given: BatchToFit) -> BatchEstimates:
+    return fit_each(given, _fit_group)
 
 
-def _fit_group(settings: Settings, group: Group) -> tuple[NaturalRule, float]:
-    bandwidths = settings.bandwidth or BANDWIDTHS
+def _fit_group(spec: RuleSpec, group: Group) -> tuple[NaturalRule, float]:
+    bandwidths = spec.bandwidth or BANDWIDTHS
     best = bandwidths[0]
     if len(bandwidths) > 1:
         best = bandwidths[int(np.argmin(_thinning_errors(group, bandwidths)))]

@@ -7,11 +7,11 @@ import numpy as np
 
 from polars_neb._arrays import dot
 from polars_neb._families.beta import odds
-from polars_neb._methods.problem import Fit, Problem
+from polars_neb._methods.interface import BatchEstimates, BatchToFit
 
 
-def fit(problem: Problem) -> Fit:
-    family, batch = problem.family, problem.batch
+def fit(given: BatchToFit) -> BatchEstimates:
+    family, batch = given.family, given.batch
     single_trials = batch.count[:, -1] > batch.count[:, 0]
     successes = dot(batch.count, batch.units) / batch.total
     pooled = np.where(
@@ -19,5 +19,5 @@ def fit(problem: Problem) -> Fit:
         odds(successes) if family.natural else successes,
         family.raw(batch.count[:, 0], batch.size[:, 0]),
     )
-    at_bottom = problem.settings.scaled & (batch.count <= family.lowest)
-    return Fit(np.where(at_bottom, 0.0, pooled[:, None]), problem.smooth_prior)
+    at_bottom = given.spec.scaled & (batch.count <= family.lowest)
+    return BatchEstimates(np.where(at_bottom, 0.0, pooled[:, None]), given.prior())

@@ -1,7 +1,7 @@
 """The Bayes rule of the smooth prior. It takes any sizes."""
 
-from polars_neb._methods.problem import Fit, Problem
+from polars_neb._methods.interface import BatchEstimates, BatchToFit
 
 
-def fit(problem: Problem) -> Fit:
-    return problem.under(problem.smooth_prior)
+def fit(given: BatchToFit) -> BatchEstimates:
+    return given.under(given.prior())

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import interpolate
 
 from polars_neb._arrays import Floats, reciprocal_or_zero, spans
-from polars_neb._families.base import Family, NaturalRule
-from polars_neb._methods.problem import Fit, Problem, Settings
-from polars_neb._solver import SolverError
+from polars_neb._families.interface import Family, NaturalRule
+from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
+from polars_neb._methods.solver import SolverError
 
 
 @dataclass(frozen=True)
@@ -23,20 +23,20 @@ class Group:
 
 
 def fit_each(
-    problem: Problem, fit_group: Callable[[Settings, Group], tuple[NaturalRule, float]]
-) -> Fit:
+    given: BatchToFit, fit_group: Callable[[RuleSpec, Group], tuple[NaturalRule, float]]
+) -> BatchEstimates:
     """Turn each group's squared-loss rule for θ, and its bandwidth, into estimates."""
-    settings, family, batch = problem.settings, problem.family, problem.batch
+    spec, family, batch = given.spec, given.family, given.batch
     estimate, bandwidth, failures = np.zeros_like(batch.count), np.full(len(batch), np.nan), {}
     for row in range(len(batch)):
-        low, high = np.multiply(settings.bounds, problem.unit[row])
+        low, high = np.multiply(spec.bounds, given.unit[row])
         try:
-            rule, bandwidth[row] = fit_group(settings, Group(*batch.unpadded(row), (low, high)))
+            rule, bandwidth[row] = fit_group(spec, Group(*batch.unpadded(row), (low, high)))
         except SolverError as error:
             failures[row] = str(error)
             continue
         count, size = batch.count[row], batch.size[row]
-        if settings.scaled:
+        if spec.scaled:
             # By Lemma 1, the scaled-loss rule at y is the squared-loss rule at y - 1.
             theta = rule(np.maximum(count - 1, family.lowest))
             if not family.natural:
@@ -44,7 +44,7 @@ def fit_each(
             estimate[row] = np.where(count > family.lowest, family.from_natural(theta, size), 0)
         else:
             estimate[row] = family.from_natural_rule(count, size, rule)
-    return Fit(estimate, bandwidth=bandwidth, failures=failures)
+    return BatchEstimates(estimate, bandwidth=bandwidth, failures=failures)
 
 
 def risk_estimate(family: Family, group: Group, rule: NaturalRule, scaled: bool) -> float:

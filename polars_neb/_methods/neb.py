@@ -3,11 +3,11 @@
 import numpy as np
 
 from polars_neb._arrays import Floats, Ints, normalise_logs, pick
-from polars_neb._cells import Batch
-from polars_neb._methods.problem import Fit, Problem, Settings
+from polars_neb._histograms import Batch
+from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
+from polars_neb._methods.solver import SolverError, shortest_step
 from polars_neb._methods.stein import SteinProblem
 from polars_neb._priors.prior import Prior
-from polars_neb._solver import SolverError, shortest_step
 
 BANDWIDTHS = (1.5, 6.0, 24.0)
 RIDGES = np.array([20.0, 200.0, 2000.0])
@@ -19,49 +19,54 @@ _LEAST_UNITS = 20
 _MARGIN = 0.2
 
 
-def fit(problem: Problem) -> Fit:
-    settings, batch, prior = problem.settings, problem.batch, problem.smooth_prior
-    result = problem.under(prior)
+def fit(given: BatchToFit) -> BatchEstimates:
+    spec, batch, prior = given.spec, given.batch, given.prior()
+    result = given.under(prior)
     result.bandwidth = np.full(len(batch), np.nan)
-    rows = np.flatnonzero((batch.total >= _LEAST_UNITS) | (settings.bandwidth is not None))
+    rows = np.flatnonzero((batch.total >= _LEAST_UNITS) | (spec.bandwidth is not None))
     if len(rows):
-        _correct(settings, batch[rows], prior[rows], result, rows)
-    if settings.monotone:  # removes what the solver's tolerance and rounding leave
+        _correct(spec, batch[rows], prior[rows], result, rows)
+    if spec.monotone:  # removes what the solver's tolerance and rounding leave
         result.estimate = np.maximum.accumulate(result.estimate, axis=1)
     return result
 
 
-def _correct(settings: Settings, batch: Batch, prior: Prior, result: Fit, rows: Ints) -> None:
+def _correct(
+    spec: RuleSpec, batch: Batch, prior: Prior, result: BatchEstimates, rows: Ints
+) -> None:
     """Correct the given rows of `result` in place."""
-    stein = SteinProblem(settings.family, batch, prior)
-    bandwidths = np.array(settings.bandwidth or BANDWIDTHS)
+    stein = SteinProblem(spec.family, batch, prior)
+    bandwidths = np.array(spec.bandwidth or BANDWIDTHS)
     options = [stein.candidates(bandwidth, RIDGES) for bandwidth in bandwidths]
     scores = np.hstack([option.score for option in options])
     # The start alone scores 0, and stands if nothing beats it, unless a bandwidth was asked for.
-    chosen = np.flatnonzero((scores.min(axis=1) < -1e-9) | (settings.bandwidth is not None))
+    chosen = np.flatnonzero((scores.min(axis=1) < -1e-9) | (spec.bandwidth is not None))
     if not len(chosen):
         return
     scores = scores[chosen]
     with_start = np.column_stack([scores, np.zeros(len(scores))])
     belief = normalise_logs(-with_start / _TEMPERATURE, axis=1)[0][:, :-1, None]
     weights = np.concatenate(
-        [x.rotation[chosen] @ x.coefficients[chosen].transpose(0, 2, 1) for x in options], axis=2
+        [fit.rotation[chosen] @ fit.coefficients[chosen].transpose(0, 2, 1) for fit in options],
+        axis=2,
     )
     # The best candidate's objective is the metric in which constraints move the average.
     best = scores.argmin(axis=1)
-    rotation = pick(np.stack([x.rotation[chosen] for x in options], axis=1), best // len(RIDGES))
-    stiffness = pick(np.hstack([x.stiffness[chosen] for x in options]), best)
+    rotation = pick(
+        np.stack([fit.rotation[chosen] for fit in options], axis=1), best // len(RIDGES)
+    )
+    stiffness = pick(np.hstack([fit.stiffness[chosen] for fit in options]), best)
     columns = np.concatenate([weights @ belief, rotation / np.sqrt(stiffness)[:, None]], axis=2)
 
     rows, batch = rows[chosen], batch[chosen]
     start = result.estimate[rows]
     count, size = batch.count[:, None], batch.size[:, None]
-    effects = settings.family.stein_effect(
-        count, size, start[:, None], *stein.movement(chosen, columns), settings.scaled
+    effects = spec.family.stein_effect(
+        count, size, start[:, None], *stein.movement(chosen, columns), spec.scaled
     )
-    if settings.scaled:
-        effects = effects * (count > settings.family.lowest)
-    estimate, failures = _constrain(settings, batch, start, effects)
+    if spec.scaled:
+        effects = effects * (count > spec.family.lowest)
+    estimate, failures = _constrain(spec, batch, start, effects)
     result.estimate[rows] = estimate
     result.failures = {int(rows[row]): status for row, status in failures.items()}
     if result.bandwidth is not None:
@@ -69,7 +74,7 @@ def _correct(settings: Settings, batch: Batch, prior: Prior, result: Fit, rows: 
 
 
 def _constrain(
-    settings: Settings, batch: Batch, start: Floats, effects: Floats
+    spec: RuleSpec, batch: Batch, start: Floats, effects: Floats
 ) -> tuple[Floats, dict[int, str]]:
     """Add the first effect to the start, then as little of the others as keeps the rule valid.
 
@@ -77,10 +82,10 @@ def _constrain(
     """
     estimate, directions = start + effects[:, 0], effects[:, 1:]
     low = _MARGIN * start
-    high = start + (1 - _MARGIN) * (settings.family.ceiling - start)
+    high = start + (1 - _MARGIN) * (spec.family.ceiling - start)
     rise = np.diff(estimate) + np.maximum(-np.diff(start), 0)
     broken = ((estimate < low) | (estimate > high)).any(axis=1)
-    if settings.monotone:
+    if spec.monotone:
         broken |= (rise < -1e-12 * estimate[:, 1:]).any(axis=1)
 
     failures = {}
@@ -89,7 +94,7 @@ def _constrain(
         move = directions[row, :, :cells].T
         constraints = [-move, move]
         slack = [(estimate[row] - low[row])[:cells], (high[row] - estimate[row])[:cells]]
-        if settings.monotone:
+        if spec.monotone:
             constraints.append(-np.diff(move, axis=0))
             slack.append(rise[row, : cells - 1] + 1e-12 * estimate[row, 1:cells])
         try:

@@ -4,10 +4,10 @@ import numpy as np
 from scipy import interpolate, linalg, sparse
 
 from polars_neb._arrays import Floats
-from polars_neb._families.base import NaturalRule
+from polars_neb._families.interface import NaturalRule
+from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.natural import Group, fit_each, kernel_blocks, risk_estimate, through
-from polars_neb._methods.problem import Fit, Problem, Settings
-from polars_neb._solver import shortest_step
+from polars_neb._methods.solver import shortest_step
 
 BANDWIDTHS = tuple(np.linspace(10, 100, 10).tolist())
 #: Added to the diagonal of the n by n kernel matrix, which is close to singular.
@@ -18,24 +18,22 @@ _MOST_UNKNOWNS = 200
 _LEAST_RATIO = 1e-3
 
 
-def fit(problem: Problem) -> Fit:
-    result = fit_each(problem, _fit_group)
+def fit(given: BatchToFit) -> BatchEstimates:
+    result = fit_each(given, _fit_group)
     # Removes what interpolation and the solver's tolerance leave.
-    result.estimate = np.minimum(result.estimate, problem.family.ceiling)
-    if problem.settings.monotone:
+    result.estimate = np.minimum(result.estimate, given.family.ceiling)
+    if given.spec.monotone:
         result.estimate = np.maximum.accumulate(result.estimate, axis=1)
     return result
 
 
-def _fit_group(settings: Settings, group: Group) -> tuple[NaturalRule, float]:
-    program = Program(settings, group)
-    bandwidths = settings.bandwidth or BANDWIDTHS
+def _fit_group(spec: RuleSpec, group: Group) -> tuple[NaturalRule, float]:
+    program = Program(spec, group)
+    bandwidths = spec.bandwidth or BANDWIDTHS
     rules = [program.solve(bandwidth) for bandwidth in bandwidths]
     risks = [
-        risk_estimate(
-            settings.family, group, through(program.knots, x, cubic=True), settings.scaled
-        )
-        for x in rules
+        risk_estimate(spec.family, group, through(program.knots, values, cubic=True), spec.scaled)
+        for values in rules
     ]
     best = int(np.argmin(risks))
     return through(program.knots, rules[best], cubic=False), bandwidths[best]
@@ -48,9 +46,9 @@ class Program:
     it, and every constraint is a bound on u or on its steps. Tied counts share one unknown.
     """
 
-    def __init__(self, settings: Settings, group: Group) -> None:
-        family, scaled = settings.family, settings.scaled
-        self.settings, self.group = settings, group
+    def __init__(self, spec: RuleSpec, group: Group) -> None:
+        family, scaled = spec.family, spec.scaled
+        self.spec, self.group = spec, group
         count, size, units = group.count, group.size, group.units
         # Whole numbers, because 2^53 + 1 is no float.
         whole = count.astype(np.int64)
@@ -108,21 +106,21 @@ class Program:
 
         low, high = self._limits()
         constraints, slack = [-whiten, whiten], [free - low, high - free]
-        if self.settings.monotone:
-            sign = -1 if self.settings.scaled else 1
+        if self.spec.monotone:
+            sign = -1 if self.spec.scaled else 1
             constraints.append(-sign * np.diff(whiten, axis=0))
             slack.append(sign * np.diff(free))
         step = shortest_step(np.vstack(constraints), np.hstack(slack))
         u: Floats = self.basis @ np.clip(free + whiten @ step, low, high)
-        return 1 / u if self.settings.scaled else u
+        return 1 / u if self.spec.scaled else u
 
     def _limits(self) -> tuple[float, float]:
         """Bounds on u, from positivity, the family's range and the user's bounds."""
-        family, size = self.settings.family, self.group.size[:1]
+        family, size = self.spec.family, self.group.size[:1]
         limit = family.natural_limit(self.group.count[-1], size[0])
         ends = np.clip(self.group.bounds, 0, min(family.ceiling, 1e300))
         low, high = np.minimum(family.to_natural(ends, size), limit)
-        if self.settings.scaled:
+        if self.spec.scaled:
             low, high = 1 / max(high, 1e-300), 1 / max(low, 1e-300)
         low = max(low, _LEAST_RATIO * self.even.min())
         return float(low), float(max(high, low * (1 + 1e-6)))

@@ -3,14 +3,14 @@
 import numpy as np
 
 from polars_neb._arrays import Floats, normalise_logs, spans
-from polars_neb._families.base import ConjugateFamily
-from polars_neb._methods.problem import Fit, Problem
+from polars_neb._families.interface import ConjugateFamily
+from polars_neb._methods.interface import BatchEstimates, BatchToFit
 from polars_neb._priors.likelihood import KKT_TOLERANCE, best_weights, lay_atoms
 from polars_neb._priors.prior import Prior
 
 
-def fit(problem: Problem) -> Fit:
-    family, batch = problem.conjugate_family, problem.batch
+def fit(given: BatchToFit) -> BatchEstimates:
+    family, batch = given.family.conjugate, given.batch
     priors, failures = [], {}
     for row in range(len(batch)):
         count, size, units = batch.unpadded(row)
@@ -24,7 +24,7 @@ def fit(problem: Problem) -> Fit:
             failures[row] = f"KKT gap {gap:.0e}"
         used = weight > 1e-12 * units.min() / units.sum()
         priors.append((weight[used], a[used], b[used]))
-    result = problem.under(Prior.stack(priors))
+    result = given.under(Prior.stack(priors))
     result.failures = failures
     return result
 

@@ -3,16 +3,16 @@
 import numpy as np
 
 from polars_neb._arrays import Floats
-from polars_neb._families.base import NaturalRule
+from polars_neb._families.interface import NaturalRule
+from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.natural import Group, fit_each
-from polars_neb._methods.problem import Fit, Problem, Settings
 
 
-def fit(problem: Problem) -> Fit:
-    return fit_each(problem, _fit_group)
+def fit(given: BatchToFit) -> BatchEstimates:
+    return fit_each(given, _fit_group)
 
 
-def _fit_group(settings: Settings, group: Group) -> tuple[NaturalRule, float]:
+def _fit_group(spec: RuleSpec, group: Group) -> tuple[NaturalRule, float]:
     def units_at(count: Floats) -> Floats:
         place = np.minimum(np.searchsorted(group.count, count), len(group.count) - 1)
         return np.where(group.count[place] == count, group.units[place], 0.0)
@@ -21,6 +21,6 @@ def _fit_group(settings: Settings, group: Group) -> tuple[NaturalRule, float]:
         here = units_at(count)
         # Where the formula would divide by zero, take the two frequencies to be equal.
         odds = np.divide(units_at(count + 1), here, out=np.ones_like(here), where=here > 0)
-        return settings.family.ratio(count, group.size[:1]) * odds
+        return spec.family.ratio(count, group.size[:1]) * odds
 
     return rule, np.nan

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 from polars_neb._arrays import Floats, Ints, dot
-from polars_neb._cells import Batch
-from polars_neb._families.base import Family, SteinTerms
+from polars_neb._families.interface import Family, SteinTerms
+from polars_neb._histograms import Batch
 from polars_neb._priors.prior import Prior, average
 
 BASIS_SIZE = 10
@@ -59,8 +59,9 @@ class SteinProblem:
         self.length = position[:, -1:] + 1
         self.frequency = np.pi * np.arange(BASIS_SIZE) / self.length
         self.basis_at, self.basis_below = (
-            _taper(family, y, rule / sd)[:, None] * np.cos(self.frequency[:, :, None] * x[:, None])
-            for y, rule, sd, x in (
+            _taper(family, y, rule / sd)[:, None]
+            * np.cos(self.frequency[:, :, None] * place[:, None])
+            for y, rule, sd, place in (
                 (count, rule_at, self.sd_at, position),
                 (lower, rule_below, self.sd_below, position - (z_at - z_below)),
             )
@@ -80,7 +81,7 @@ class SteinProblem:
         stiffness = np.maximum(eigenvalues, 0)[:, None] + ridges[:, None]
         flexibility = 1 / stiffness
         coefficients = flexibility * (self.pull[:, None] @ rotation)
-        at, below = (rotation.transpose(0, 2, 1) @ x for x in (self.basis_at, self.basis_below))
+        at, below = (rotation.swapaxes(1, 2) @ base for base in (self.basis_at, self.basis_below))
         left_at, left_below = self._left_out(coefficients, flexibility, at, below)
 
         own, lower = self.terms.own[:, None], self.terms.below[:, None]
@@ -98,10 +99,12 @@ class SteinProblem:
         """
         removed = np.minimum(self.units, 1)
         own, lower, residual_at, residual_below = (
-            (removed * x)[:, None]
-            for x in (self.terms.own, self.terms.below, self.residual_at, self.residual_below)
+            (removed * term)[:, None]
+            for term in (self.terms.own, self.terms.below, self.residual_at, self.residual_below)
         )
-        hat_at, hat_cross, hat_below = (flexibility @ x for x in (at**2, at * below, below**2))
+        hat_at, hat_cross, hat_below = (
+            flexibility @ square for square in (at**2, at * below, below**2)
+        )
         first = coefficients @ at - hat_at * residual_at - hat_cross * residual_below
         second = coefficients @ below - hat_cross * residual_at - hat_below * residual_below
         keep_at, keep_below = 1 - hat_at * own, 1 - hat_below * lower

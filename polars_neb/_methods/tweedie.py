@@ -9,25 +9,25 @@ import numpy as np
 from scipy import special
 
 from polars_neb._arrays import TINY, Floats
-from polars_neb._families.base import Family, NaturalRule
+from polars_neb._families.interface import Family, NaturalRule
+from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.natural import Group, fit_each, kernel_blocks, risk_estimate
-from polars_neb._methods.problem import Fit, Problem, Settings
 
 # In standard deviations of a typical count's noise.
 _RELATIVE_BANDWIDTHS = (0.4, 0.6, 0.9, 1.3, 2.0)
 
 
-def fit(problem: Problem) -> Fit:
-    return fit_each(problem, _fit_group)
+def fit(given: BatchToFit) -> BatchEstimates:
+    return fit_each(given, _fit_group)
 
 
-def _fit_group(settings: Settings, group: Group) -> tuple[NaturalRule, float]:
-    family = settings.family
+def _fit_group(spec: RuleSpec, group: Group) -> tuple[NaturalRule, float]:
+    family = spec.family
     mean = np.average(group.count, weights=group.units)
     noise = np.sqrt(mean * (1 - mean / family.top(group.size)[0]))
-    bandwidths = settings.bandwidth or [max(x * noise, 0.6) for x in _RELATIVE_BANDWIDTHS]
+    bandwidths = spec.bandwidth or [max(sds * noise, 0.6) for sds in _RELATIVE_BANDWIDTHS]
     rules = [partial(_rule, family, group, bandwidth) for bandwidth in bandwidths]
-    best = int(np.argmin([risk_estimate(family, group, x, settings.scaled) for x in rules]))
+    best = int(np.argmin([risk_estimate(family, group, rule, spec.scaled) for rule in rules]))
     return rules[best], bandwidths[best]
 
 

@@ -3,15 +3,15 @@
 import numpy as np
 
 from polars_neb._arrays import Floats, normalise_logs, spans
-from polars_neb._methods.problem import Fit, Problem
+from polars_neb._methods.interface import BatchEstimates, BatchToFit
 from polars_neb._priors.likelihood import KKT_TOLERANCE, best_weights, lay_atoms
 
 
-def fit(problem: Problem) -> Fit:
-    family, batch, scaled = problem.conjugate_family, problem.batch, problem.settings.scaled
-    result = Fit(np.zeros_like(batch.count))
+def fit(given: BatchToFit) -> BatchEstimates:
+    family, batch, scaled = given.family.conjugate, given.batch, given.spec.scaled
+    result = BatchEstimates(np.zeros_like(batch.count))
     # The paper's transforms: 2 √(y + 1/4), and 2 √m arcsin √((y + 1/4) / (m + 1/2)).
-    stretch = np.sqrt(batch.size / (batch.size + 0.5)) if family.name == "binomial" else 1.0
+    stretch = np.sqrt(batch.size / (batch.size + 0.5)) if family.sizing.caps_count else 1.0
 
     def transform(count: Floats) -> Floats:
         return family.stabilise(count + 0.25, batch.size + 0.5) * stretch

@@ -9,8 +9,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from polars_neb._arrays import TINY, Floats, Ints, Mask, dot, normalise_logs
-from polars_neb._cells import Batch
-from polars_neb._families.base import ConjugateFamily
+from polars_neb._families.interface import ConjugateFamily
+from polars_neb._histograms import Batch
 
 _LEAST_CONCENTRATION = 1e-3
 # A component this many times deeper than its units is a point mass for any purpose. Any deeper,

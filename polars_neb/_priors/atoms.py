@@ -3,19 +3,19 @@
 import numpy as np
 
 from polars_neb._arrays import TINY, Floats, normalise_logs
-from polars_neb._cells import Batch
-from polars_neb._families.power_series import Series
+from polars_neb._families.interface import Family
+from polars_neb._histograms import Batch
 from polars_neb._priors.prior import Prior
 
 _SPACING = 0.25  # between atoms, in standard deviations of a count
 
 
-def atom_prior(family: Series, batch: Batch) -> Prior:
+def atom_prior(family: Family, batch: Batch) -> Prior:
     return Prior.stack([_fit(family, *batch.unpadded(row)) for row in range(len(batch))])
 
 
 def _fit(
-    family: Series, count: Floats, size: Floats, units: Floats
+    family: Family, count: Floats, size: Floats, units: Floats
 ) -> tuple[Floats, Floats, Floats]:
     count, units = count[count <= family.reach], units[count <= family.reach]
     if not len(count):
@@ -31,7 +31,7 @@ def _fit(
     return weight, np.exp(log_theta), log_g
 
 
-def _atom_means(family: Series, support: Floats, count: Floats, size: Floats) -> Floats:
+def _atom_means(family: Family, support: Floats, count: Floats, size: Floats) -> Floats:
     """Mean counts for the atoms: evenly spread on the stabilised scale, and near some count."""
     z = family.stabilise(count, size[:1])
     near = np.round(z[:, None] / _SPACING) + np.arange(-8, 9)
@@ -41,10 +41,10 @@ def _atom_means(family: Series, support: Floats, count: Floats, size: Floats) ->
     return np.unique(np.clip(means, support[0] + 0.002, support[-1] - 0.1))
 
 
-def _match_means(family: Series, support: Floats, means: Floats) -> tuple[Floats, Floats]:
+def _match_means(family: Family, support: Floats, means: Floats) -> tuple[Floats, Floats]:
     """log θ and log g(θ) at which the family has nearly the given means."""
-    log_a = family.table[: len(support)]
-    slopes = -np.diff(log_a)
+    slopes = np.log(family.ratio(support[:-1], np.ones(1)))
+    log_a = np.append(0, -np.cumsum(slopes))
     log_theta = np.linspace(slopes.min() - 8, slopes.max() + 4, 60)
     tried, reached = np.empty(0), np.empty(0)
     for _ in range(5):  # invert the curve through all the points so far, and try again

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import elementwise
 
 from polars_neb._arrays import Floats
-from polars_neb._families.base import ConjugateFamily
+from polars_neb._families.interface import ConjugateFamily
 from polars_neb._priors.prior import Posterior
 
 # A component is dropped if its share is below this much of the tail being sought.
@@ -14,7 +14,9 @@ _NEGLIGIBLE = 1e-4
 def quantile(family: ConjugateFamily, posterior: Posterior, probability: float) -> Floats:
     """The target's quantile in each cell of a posterior with one row of cells."""
     size = posterior.arguments[1][0, 0]
-    a, b = np.broadcast_arrays(*(x[0] for x in family.posterior_shapes(*posterior.arguments)))
+    a, b = np.broadcast_arrays(
+        *(shape[0] for shape in family.posterior_shapes(*posterior.arguments))
+    )
     matters = posterior.shares[0] > _NEGLIGIBLE * min(probability, 1 - probability)
     shares = np.where(matters, posterior.shares[0], 0.0)
     shares /= shares.sum(axis=0)

@@ -6,13 +6,9 @@ Maximum likelihood would put a component at such a unit's raw rate, or stretch o
 import numpy as np
 
 from polars_neb._arrays import TINY, Floats, dot
-from polars_neb._cells import Batch
-from polars_neb._families.base import ConjugateFamily
-
-# An event is no surprise in a unit that the group's rate expects this many of.
-_ORDINARY = 0.3
-# A component that sits where the group's rate would have given it no event pays this many.
-_LUCK = 3.5
+from polars_neb._families.interface import ConjugateFamily
+from polars_neb._histograms import Batch
+from polars_neb._priors.tuning import LUCK, ORDINARY_EVENTS
 
 
 def without_luck(family: ConjugateFamily, batch: Batch) -> Batch:
@@ -24,7 +20,9 @@ def without_luck(family: ConjugateFamily, batch: Batch) -> Batch:
     exposure = dot(size, batch.units)[:, None]
     for outcome, seen in enumerate(family.scarce(count, size)):
         events = dot(seen, batch.units)[:, None] + TINY
-        ordinary = np.minimum(_ORDINARY * exposure / events, exposure / batch.total[:, None] / 2)
+        ordinary = np.minimum(
+            ORDINARY_EVENTS * exposure / events, exposure / batch.total[:, None] / 2
+        )
         surprise = np.log(np.maximum(ordinary / size, 1)) * (seen > 0)
         lucky = dot(surprise, seen * batch.units) / (surprise.max(axis=1) + TINY)
         added = size * np.expm1(surprise * np.clip((3 - lucky) / 2, 0, 1)[:, None])
@@ -42,6 +40,6 @@ def luck_price(family: ConjugateFamily, batch: Batch, members: Floats) -> Floats
     for seen in family.scarce(batch.count, batch.size):
         events = dot(members, seen[:, None])
         expected = size * (events.sum(axis=1) / size.sum(axis=1))[:, None]
-        distance = np.log(np.minimum(events, _LUCK) / (expected + TINY) + TINY)
-        cost += _LUCK * dot(np.minimum(events, 1), np.maximum(distance, 0))
+        distance = np.log(np.minimum(events, LUCK) / (expected + TINY) + TINY)
+        cost += LUCK * dot(np.minimum(events, 1), np.maximum(distance, 0))
     return cost

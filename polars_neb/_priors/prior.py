@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from polars_neb._arrays import Floats, Ints, Mask, normalise_logs, spans
-from polars_neb._families.base import Family
+from polars_neb._families.interface import Family
 
 # Cells times components at a time, which bounds memory for a prior of hundreds of atoms.
 _BLOCK = 1_000_000
@@ -48,9 +48,9 @@ class Prior:
         result, used = np.empty(arrays[0].shape), np.count_nonzero(self.weight[:, :, 0], axis=1)
         for length in np.unique(used):
             rows = np.flatnonzero(used == length)
-            part = Prior(*(x[rows, :length] for x in (self.weight, self.a, self.b)))
+            part = Prior(*(table[rows, :length] for table in (self.weight, self.a, self.b)))
             for at in spans(arrays[0].shape[1], max(_BLOCK // part.weight.size, 256)):
-                result[rows, at] = function(part, *(x[rows, at] for x in arrays))
+                result[rows, at] = function(part, *(array[rows, at] for array in arrays))
         return result
 
     def shares(self, log_marginal: Floats) -> Floats:

@@ -1,30 +1,18 @@
 """The smooth prior: an average over mixtures of one, two, three... conjugate components."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from polars_neb._arrays import TINY, Floats, dot, normalise_logs
-from polars_neb._cells import Batch
-from polars_neb._families.base import ConjugateFamily
+from polars_neb._families.interface import ConjugateFamily
+from polars_neb._histograms import Batch
+from polars_neb._priors import tuning
 from polars_neb._priors.ascent import Mixture, ascend, by_moments, mean_depth
 from polars_neb._priors.luck import luck_price, without_luck
 from polars_neb._priors.prior import Prior
 from polars_neb._priors.splitting import split_one
-
-_MOST_COMPONENTS = 12
-# The share of its price that the last component must earn before one more is tried.
-_EARNED_TO_GO_ON = 0.85
-_TEMPERATURE = 1.5
-_LEAST_MODEL_WEIGHT = 0.02
-# Maximum likelihood understates a spread by about this many units' worth.
-_LOST_UNITS = 1.5
-# With that, and the error in a fitted mean and spread, the risk is higher by about this many.
-_FITTING_UNITS = 4.0
-# The most, in events, by which a component is drawn toward the others.
-_DRAW = 4.0
-# The events granted to a component that saw none: Jeffreys' half, and a margin.
-_JEFFREYS = 0.55
 
 
 class Components(NamedTuple):
@@ -43,9 +31,12 @@ class Components(NamedTuple):
     lacks: Floats
 
 
+Tempering: TypeAlias = Callable[[ConjugateFamily, Batch, Components], Prior]
+
+
 def fit_one(family: ConjugateFamily, batch: Batch) -> Mixture:
     """A single conjugate prior by maximum likelihood."""
-    return ascend(family, batch, by_moments(family, batch, batch.units[:, None]), 25, 0.02)
+    return ascend(family, batch, by_moments(family, batch, batch.units[:, None]), *tuning.CLIMB_ONE)
 
 
 def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
@@ -53,8 +44,7 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
     batch = without_luck(family, batch)
     rows, growing = np.arange(len(batch)), batch
     mixture = fit_one(family, batch)
-    # What a component costs in log likelihood: about AIC's price at 100 units, below BIC's.
-    price = 1 + 0.4 * np.log1p(batch.total)
+    price = 1 + tuning.PRICE_PER_LOG_UNIT * np.log1p(batch.total)
     evidence, tables, gain = [], [], np.full(len(batch), np.inf)
     while True:
         k = mixture.weight.shape[1]
@@ -82,18 +72,20 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
         evidence[-1][rows] = mixture.log_likelihood - k * price[rows]
         evidence[-1][rows] -= luck_price(family, growing, members)
 
-        # Where units are all but free of noise, refining a smooth shape changes no estimate.
-        noiseless = dot(mixture.weight, depth / (depth + mixture.concentration)) > 0.99
-        needed = np.maximum(_EARNED_TO_GO_ON * price[rows], 0.01 * growing.total * noiseless)
+        noiseless = dot(mixture.weight, depth / (depth + mixture.concentration)) > tuning.NOISELESS
+        floor = tuning.NOISELESS_GAIN * growing.total * noiseless
+        needed = np.maximum(tuning.EARNED_TO_GO_ON * price[rows], floor)
         going = (gain > needed) & (np.count_nonzero(growing.units, axis=1) > k)
-        if k == _MOST_COMPONENTS or not going.any():
+        if k == tuning.MOST_COMPONENTS or not going.any():
             break
         rows, growing, smaller = rows[going], growing[going], mixture[going]
-        mixture = ascend(family, growing, split_one(family, growing, smaller), 15, 0.05)
+        mixture = ascend(
+            family, growing, split_one(family, growing, smaller), *tuning.CLIMB_MIXTURE
+        )
         gain = mixture.log_likelihood - smaller.log_likelihood
 
-    belief = normalise_logs(np.column_stack(evidence) / _TEMPERATURE, axis=1)[0]
-    belief[belief < _LEAST_MODEL_WEIGHT] = 0
+    belief = normalise_logs(np.column_stack(evidence) / tuning.TEMPERATURE, axis=1)[0]
+    belief[belief < tuning.LEAST_MODEL_WEIGHT] = 0
     for table, share in zip(tables, (belief / belief.sum(axis=1, keepdims=True)).T, strict=True):
         table[0] *= share[:, None]
     joined = np.concatenate(tables, axis=2)
@@ -114,7 +106,7 @@ def _drawn_in(family: ConjugateFamily, mixture: Mixture, units: Floats, depth: F
     information = units * family.curvature(mixture.location, mixture.concentration) * reliability
     bulk = mixture.weight**3  # so that an outlier does not move the centre
     distance = mixture.location - (dot(bulk, mixture.location) / bulk.sum(axis=1))[:, None]
-    stiffness = _DRAW / np.sqrt(1 + distance**2)
+    stiffness = tuning.DRAW / np.sqrt(1 + distance**2)
     pull = np.abs(distance) * stiffness / (information + TINY)
     # A component with next to no events gains information as it moves, which the log allows for.
     step = np.minimum(
@@ -126,36 +118,38 @@ def _drawn_in(family: ConjugateFamily, mixture: Mixture, units: Floats, depth: F
 def best_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prior:
     """The prior for point estimates."""
     signal = parts.depth / parts.concentration
-    signal = signal + (1 + signal) * _LOST_UNITS / np.maximum(parts.units, 2)
-    return _assemble(family, batch, parts, parts.depth / signal, 1e-7)
+    signal = signal + (1 + signal) * tuning.LOST_UNITS / np.maximum(parts.units, 2)
+    return _assemble(family, batch, parts, parts.depth / signal, tuning.HALDANE)
 
 
 def risk_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prior:
     """The prior for risk estimates: wider, by about the error that fitting it adds."""
     signal = parts.depth / parts.concentration
-    signal = signal + _FITTING_UNITS * (1 + signal) * _per_unit(parts)
-    return _assemble(family, batch, parts, parts.depth / signal, _JEFFREYS)
+    signal = signal + tuning.FITTING_UNITS * (1 + signal) * _per_unit(parts)
+    return _assemble(family, batch, parts, parts.depth / signal, tuning.JEFFREYS)
 
 
 def _per_unit(parts: Components) -> Floats:
     """One over a component's effective units; those shared with others tell less about it."""
-    return 1 / np.maximum(parts.units * parts.purity**4 - 1, 0.2)
+    return 1 / np.maximum(
+        parts.units * parts.purity**tuning.PURITY_POWER - 1, tuning.LEAST_EFFECTIVE_UNITS
+    )
 
 
 def cautious_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prior:
     """The prior for intervals: wider, by what the data leave unknown about it.
 
     `signal` is a component's variance over a unit's noise. Its estimate often lands on zero
-    when the truth is not there, so it is lifted by about its standard error near zero. The
-    constants were set by simulated coverage.
+    when the truth is not there, so it is lifted by about its standard error near zero.
     """
     signal = parts.depth / parts.concentration
     share = _per_unit(parts)
     error = (1 + signal) * np.sqrt(2 * share)
-    signal = (signal + np.sqrt(signal**2 + 1.5 * error**2)) / 2 + 2 * (1 + signal) * share
+    lifted = (signal + np.sqrt(signal**2 + tuning.SPREAD_ERRORS * error**2)) / 2
+    signal = lifted + tuning.INTERVAL_UNITS * (1 + signal) * share
     # A component that saw no event is still as wide as one that saw a single event.
     depth = np.maximum(parts.depth, share)
-    return _assemble(family, batch, parts, depth / signal, _JEFFREYS)
+    return _assemble(family, batch, parts, depth / signal, tuning.JEFFREYS)
 
 
 def _assemble(
@@ -170,15 +164,14 @@ def _assemble(
     a, b = family.shapes(parts.location, np.maximum(concentration, 1e-3))
     largest = batch.size.max(axis=1, keepdims=True)
     others = np.maximum(parts.size / largest - 1, 0)
-    known = np.maximum(
-        largest * others / (1 + 7 * others / (others + 20)), 0.02 * np.minimum(parts.size, largest)
-    )
+    discount = 1 + (tuning.MOST_DISCOUNT - 1) * others / (others + tuning.HALF_DISCOUNT_UNITS)
+    known = np.maximum(largest * others / discount, 0.02 * np.minimum(parts.size, largest))
     for outcome in np.unique(parts.lacks[(parts.lacks >= 0) & (weight > 0)]):
         a, b = np.where(parts.lacks == outcome, family.after(shape, known, int(outcome)), (a, b))
     size = dot(batch.size, batch.units)
     mean = dot(batch.count, batch.units) / size
     wide_a, wide_b = family.vague(mean, size / batch.total)
-    trace = 1e-7 / (1 + batch.total)
+    trace = tuning.TRACE / (1 + batch.total)
     return Prior.of(
         np.column_stack([trace, weight]), np.column_stack([wide_a, a]), np.column_stack([wide_b, b])
     )

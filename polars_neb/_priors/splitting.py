@@ -3,8 +3,8 @@
 import numpy as np
 
 from polars_neb._arrays import TINY, Floats, Ints, dot, pick
-from polars_neb._cells import Batch
-from polars_neb._families.base import ConjugateFamily
+from polars_neb._families.interface import ConjugateFamily
+from polars_neb._histograms import Batch
 from polars_neb._priors.ascent import Mixture, by_moments, mean_depth
 
 

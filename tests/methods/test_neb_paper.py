@@ -5,8 +5,8 @@ from scipy import optimize, stats
 
 from polars_neb._families import FAMILIES
 from polars_neb._methods import neb_paper
+from polars_neb._methods.interface import RuleSpec
 from polars_neb._methods.natural import Group, risk_estimate
-from polars_neb._methods.problem import Settings
 from tests.helpers import shrunk
 
 Y = np.random.default_rng(3).poisson(np.linspace(0.5, 9, 60)).astype(float)
@@ -39,7 +39,7 @@ def h_of(unknown, scaled):
 @pytest.mark.parametrize("bandwidth", [1.5, 10])
 def test_collapsed_objective_equals_the_sum_over_pairs(scaled, bandwidth):
     group = Group(COUNT, np.ones(len(COUNT)), UNITS.astype(float))
-    hessian, linear = neb_paper.Program(Settings(FAMILIES["poisson"](), scaled), group).quadratic(
+    hessian, linear = neb_paper.Program(RuleSpec(FAMILIES["poisson"](), scaled), group).quadratic(
         bandwidth
     )
     constant = brute_force(h_of(np.zeros(len(linear)), scaled), scaled, bandwidth)

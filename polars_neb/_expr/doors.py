@@ -1,0 +1,161 @@
+"""`shrink` and `posterior`, as functions and as the `neb` namespace."""
+
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from types import MethodType
+
+import numpy as np
+import polars as pl
+
+from polars_neb import _options as opt
+from polars_neb._expr.gateway import grouped
+from polars_neb._families.power_series import PowerSeries
+from polars_neb._fit.fitting import fit_rules, warn_of_fallbacks
+from polars_neb._histograms import Histograms
+from polars_neb._options import Column, Options, check_choice, check_level, parse
+from polars_neb._rows import checking
+from polars_neb._rows.groups import distinct_rows
+
+_POSTERIOR = pl.Struct(dict.fromkeys(("mean", "sd", "lower", "upper"), pl.Float64))
+
+
+def shrink(
+    column: Column,
+    family: opt.FamilyName | PowerSeries = "poisson",
+    loss: opt.Loss = "squared",
+    *,
+    exposure: float | Column | None = None,
+    trials: float | Column | None = None,
+    size: float | None = None,
+    weights: Column | None = None,
+    by: opt.By = None,
+    target: opt.Target = "mean",
+    method: opt.MethodName = "auto",
+    bandwidth: opt.Bandwidth = None,
+    monotone: bool | None = None,
+    bounds: opt.Bounds = None,
+    on_invalid: opt.OnInvalid = "raise",
+) -> pl.Expr:
+    """Estimate each row's true rate from its count and the other counts in its group.
+
+    The result is Float64 and keeps the column's name. Null rows stay null.
+
+    Parameters
+    ----------
+    column
+        The counts: a name, or an expression for one column or several.
+    family
+        How a count arises from its rate.
+    loss
+        "squared" is (estimate - truth)². "scaled" divides that by the truth, and gives 0 at a
+        count of 0.
+    exposure
+        Poisson only: each row's time or population. The estimate is a rate per unit of it.
+    trials
+        Binomial only, and required: each row's number of trials.
+    size
+        Negative binomial only, and required: the known r.
+    weights
+        How many units each row stands for.
+    by
+        Fit each group alone. The same as `.over(by)`, and errors name the group.
+    target
+        "mean" is the rate, probability or expected count. "natural" is the family's θ, which is
+        the odds for the binomial.
+    method
+        "auto" is "neb" where a group's units share one size, and "mixture" elsewhere.
+    bandwidth
+        λ, or a grid to choose it from by the risk estimate.
+    monotone
+        Whether estimates must not fall as the count rises. On unless it is False.
+    bounds
+        (low, high) limits on the estimate; either may be None.
+    on_invalid
+        Whether an impossible row raises `InvalidCountError` or is treated as null.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import polars_neb as neb
+    >>> ads = pl.DataFrame({"clicks": [0, 3, 9, 41, 2], "views": [10, 90, 120, 400, 150]})
+    >>> ads.select(neb.shrink("clicks", "binomial", trials="views").round(2))["clicks"].to_list()
+    [0.04, 0.04, 0.08, 0.1, 0.02]
+    """
+    options = parse(locals())
+    return grouped(column, options, partial(_estimates, options), pl.Float64())
+
+
+def _estimates(options: Options, histograms: Histograms, rows: pl.DataFrame) -> pl.Series:
+    rules = fit_rules(histograms, options.spec)
+    warn_of_fallbacks(rules)
+    estimates = rules.apply(rows["group"].to_numpy(), *checking.counts_and_sizes(rows, options))
+    return checking.with_nulls("", estimates)
+
+
+def posterior(
+    column: Column,
+    family: opt.FamilyName = "poisson",
+    *,
+    level: float = 0.9,
+    exposure: float | Column | None = None,
+    trials: float | Column | None = None,
+    size: float | None = None,
+    weights: Column | None = None,
+    by: opt.By = None,
+    target: opt.Target = "mean",
+    on_invalid: opt.OnInvalid = "raise",
+) -> pl.Expr:
+    """Each row's estimate with its uncertainty: a struct of mean, sd, lower and upper.
+
+    `mean` is exactly `shrink(method="mixture")`. The interval holds the true value with
+    probability `level`, has equal tails, and always includes the mean. The other parameters are
+    those of `shrink`.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import polars_neb as neb
+    >>> ads = pl.DataFrame({"clicks": [0, 3, 9, 41, 2], "views": [10, 90, 120, 400, 150]})
+    >>> belief = ads.select(neb.posterior("clicks", "binomial", trials="views"))
+    >>> belief.unnest("clicks").select(pl.all().round(2)).row(3, named=True)
+    {'mean': 0.1, 'sd': 0.01, 'lower': 0.08, 'upper': 0.13}
+    """
+    check_choice("family", family, opt.FamilyName, "; a PowerSeries has no intervals")
+    options = parse(locals())
+    import_module("polars_neb._fit.posterior")  # now, for the reason that `parse` loads methods
+    return grouped(column, options, partial(_beliefs, options, check_level(level)), _POSTERIOR)
+
+
+def _beliefs(
+    options: Options, level: float, histograms: Histograms, rows: pl.DataFrame
+) -> pl.Series:
+    from polars_neb._fit.posterior import describe
+
+    rules = fit_rules(histograms, options.spec, intervals=True)
+    warn_of_fallbacks(rules)
+    # Quantiles are dear, so rows that are alike share theirs.
+    distinct, place = distinct_rows(rows.drop("w", strict=False))
+    count, size = checking.counts_and_sizes(distinct, options)
+    group, sizes = distinct["group"].to_numpy(), np.broadcast_to(size, distinct.height)
+    values = describe(rules, group, count.astype(float), sizes, level)
+    table = pl.DataFrame(list(map(checking.with_nulls, _POSTERIOR.to_schema(), values)))
+    beliefs = table.select(pl.when(pl.col("mean").is_not_null()).then(pl.struct(pl.all())))
+    return beliefs.to_series().gather(place)
+
+
+@pl.api.register_expr_namespace("neb")
+class Namespace:
+    """`pl.col("y").neb.shrink(...)` is `neb.shrink(pl.col("y"), ...)`, and so for `posterior`."""
+
+    def __init__(self, column: pl.Expr) -> None:
+        self._column = column
+
+    # Binding the functions keeps one signature and one docstring for both spellings.
+    @property
+    def shrink(self) -> Callable[..., pl.Expr]:
+        return MethodType(shrink, self._column)
+
+    @property
+    def posterior(self) -> Callable[..., pl.Expr]:
+        return MethodType(posterior, self._column)

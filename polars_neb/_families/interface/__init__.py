@@ -1,0 +1,24 @@
+"""The families' interface, in a file for each kind of user."""
+
+from typing import ClassVar
+
+from polars_neb._families.interface.conjugate import MovableComponents, Quantiles
+from polars_neb._families.interface.counts import Sizing
+from polars_neb._families.interface.natural import NaturalRule, NaturalScale
+from polars_neb._families.interface.stein import SteinScale, SteinTerms
+
+__all__ = ["ConjugateFamily", "Family", "NaturalRule", "Sizing", "SteinTerms"]
+
+
+class Family(SteinScale, NaturalScale):
+    @property
+    def conjugate(self) -> "ConjugateFamily":
+        raise TypeError(f"the {self.name} family has no conjugate prior")
+
+
+class ConjugateFamily(Family, MovableComponents, Quantiles):
+    offers: ClassVar[tuple[str, ...]] = ("conjugate prior",)
+
+    @property
+    def conjugate(self) -> "ConjugateFamily":
+        return self

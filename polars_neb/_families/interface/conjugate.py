@@ -1,0 +1,87 @@
+"""What the smooth prior's optimiser, and intervals, ask of a family with a conjugate prior."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from polars_neb._arrays import Floats
+from polars_neb._families.interface.counts import PriorComponents
+
+
+class MovableComponents(PriorComponents):
+    """The optimiser sees a component as a `location` (the link of the mean count per unit of
+    size) and a `concentration`, which is to a component what `depth` is to a unit.
+    """
+
+    #: Whether a count's noise grows in step with it. An outlier then holds little evidence, and
+    #: is easily mistaken for the tail of a wide component.
+    heavy_tailed = False
+
+    @abstractmethod
+    def link(self, events: Floats, size: Floats, least: float = 0.1) -> Floats:
+        """The location that explains so many events, or `least` if more, in so much size."""
+
+    @abstractmethod
+    def noise(self, mean: Floats) -> Floats:
+        """A count's variance per unit of size."""
+
+    @abstractmethod
+    def unstabilise(self, z: Floats, size: Floats) -> Floats:
+        """The inverse of `stabilise`."""
+
+    @abstractmethod
+    def depth(self, count: Floats, size: Floats) -> Floats:
+        """How much evidence a unit holds."""
+
+    @abstractmethod
+    def shapes(self, location: Floats, concentration: Floats) -> tuple[Floats, Floats]:
+        """A component's a and b."""
+
+    def confine(self, location: Floats, concentration: Floats) -> Floats:
+        """The nearest location that the optimiser may use."""
+        return np.clip(location, -80, 80)
+
+    @abstractmethod
+    def curvature(self, location: Floats, concentration: Floats) -> Floats:
+        """Roughly the information about the location in a unit of infinite depth."""
+
+    @abstractmethod
+    def likelihood(
+        self, count: Floats, size: Floats, a: Floats, b: Floats, with_scores: bool
+    ) -> tuple[Floats, ...]:
+        """The log marginal and, with scores, its derivatives by location and log concentration."""
+
+    @abstractmethod
+    def vague(self, mean: Floats, size: Floats) -> tuple[Floats, Floats]:
+        """A component at the group's mean, so wide that it leaves a unit near its raw value."""
+
+    def scarce(self, count: Floats, size: Floats) -> tuple[Floats, ...]:
+        """The outcomes that a unit may have too few of: events and, for trials, failures."""
+        return (count,)
+
+    @abstractmethod
+    def after(self, shape: float, size: Floats, outcome: int) -> tuple[Floats, Floats]:
+        """A component with `shape` of a scarce outcome, after so much size without one."""
+
+    def log_marginal(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
+        return self.likelihood(count, size, a, b, with_scores=False)[0]
+
+
+class Quantiles(PriorComponents):
+    @abstractmethod
+    def posterior_shapes(
+        self, count: Floats, size: Floats, a: Floats, b: Floats
+    ) -> tuple[Floats, Floats]:
+        """The a and b of a component after it has seen the count."""
+
+    @abstractmethod
+    def distribution(self, log_odds: Floats, a: Floats, b: Floats) -> Floats:
+        """A component's distribution function, on the scale of log rate or log odds."""
+
+    @abstractmethod
+    def quantile(self, probability: float, a: Floats, b: Floats) -> Floats:
+        """The inverse of `distribution`."""
+
+    @abstractmethod
+    def from_log_odds(self, log_odds: Floats, size: Floats) -> Floats:
+        """The target at a point of the scale that `distribution` uses."""

@@ -1,0 +1,1 @@
+"""From histograms to rules, and from rules to estimates."""

@@ -1,0 +1,1 @@
+"""The way in for models: fit, transform, save and load."""

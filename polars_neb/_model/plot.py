@@ -1,0 +1,112 @@
+"""A model's picture: estimate against raw value, group by group."""
+
+import math
+
+import numpy as np
+
+from polars_neb._arrays import Floats
+from polars_neb._model.contents import ModelContents
+from polars_neb._rows.sql import describe_group
+
+try:
+    from matplotlib import pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+except ImportError as error:
+    raise ImportError(
+        'plot needs Matplotlib: pip install ".[plot]" in a clone of polars-neb'
+    ) from error
+
+_MOST_CURVES = 300
+_MOST_POINTS = 2000
+_COLOUR = "#1f5fa8"
+
+
+def draw(model: ModelContents, max_groups: int) -> Figure:
+    cells = model.rules.histograms
+    units = cells.sum(cells.units)
+    largest_first = np.argsort(-units, kind="stable")[: np.count_nonzero(units)]
+    overview = len(largest_first) > max_groups
+    shown = np.sort(largest_first[:max_groups])
+    panels = max(len(shown) + overview, 1)
+    columns = math.ceil(math.sqrt(panels))
+    rows = math.ceil(panels / columns)
+    figure = plt.figure(figsize=(max(3.3 * columns, 5), 2.6 * rows + 0.8), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
+    if overview:
+        _overview(axes[0], model, largest_first.tolist())
+    if not len(shown):
+        axes[0].set_title("no data")
+    for panel, group in zip(axes[overview:], shown.tolist(), strict=False):
+        _one_group(panel, model, group)
+    labels = model.labels
+    figure.supxlabel(f"raw {labels['y']}" + (f" per {labels['s']}" if "s" in labels else ""))
+    figure.supylabel("estimate")
+    figure.suptitle("dashed: no shrinking     grey: where the units are", fontsize=9)
+    return figure
+
+
+def _curve(model: ModelContents, group: int) -> tuple[Floats, Floats, Floats]:
+    """A group's raw values, estimates and units."""
+    cells = model.rules.histograms
+    own = slice(*cells.offsets[group : group + 2])
+    raw = model.options.spec.family.raw(cells.count[own], cells.size[own])
+    if not (np.diff(raw) > 0).all() and not model.options.spec.family.sizing.may_be_column:
+        raw = cells.count[own]  # some series, like the geometric, have one raw value for all counts
+    return raw, model.rules.estimate[own], cells.units[own]
+
+
+def _trace(panel: Axes, model: ModelContents, group: int, most: int, alpha: float) -> float:
+    """Draw a group as a line, or as dots if its sizes differ. Returns its largest raw value."""
+    raw, estimate, _ = _curve(model, group)
+    some = np.unique(np.linspace(0, len(raw) - 1, most).astype(int))
+    equal = not np.isnan(model.rules.histograms.common_size[group])
+    style = ("-" if alpha < 1 else ".-") if equal else "."
+    alpha *= 1.0 if equal else 0.5
+    panel.plot(raw[some], estimate[some], style, color=_COLOUR, alpha=alpha, lw=1.2, ms=4)
+    return float(raw.max())
+
+
+def _overview(panel: Axes, model: ModelContents, groups: list[int]) -> None:
+    some = groups[:: math.ceil(len(groups) / _MOST_CURVES)]
+    top = max(_trace(panel, model, group, 40, max(len(some) ** -0.4, 0.1)) for group in some)
+    _finish(panel, f"{len(some):,} of {len(groups):,} groups", top, None)
+
+
+def _one_group(panel: Axes, model: ModelContents, group: int) -> None:
+    raw, _, units = _curve(model, group)
+    top = _trace(panel, model, group, _MOST_POINTS, alpha=1.0)
+    # A heavy tail would squeeze most units into a corner.
+    typical = float(
+        np.quantile(np.repeat(raw, np.ceil(units / units.sum() * 1e4).astype(int)), 0.75)
+    )
+    positive = raw[raw > 0]
+    knee = max(typical, positive.min()) if len(positive) else None
+    knee = knee if knee and top > 30 * knee else None
+    if knee:
+        edges = np.concatenate([[-knee / 2], np.geomspace(knee / 2, top, 30)])
+    elif len(raw) <= 60 and len(raw) > 1 and (np.diff(raw) > 0).all():
+        step = np.diff(raw).min()
+        edges = np.unique(np.concatenate([raw - 0.45 * step, raw + 0.45 * step]))
+    else:
+        edges = np.histogram_bin_edges(raw, 40)
+    behind = panel.twinx()
+    behind.hist(raw, edges.tolist(), weights=units, color="0.85")
+    behind.set_yticks([])
+    panel.set_zorder(1)
+    panel.patch.set_visible(False)
+
+    keys = model.keys.row(group, named=True) if model.options.by else {}
+    title = describe_group(model.labels, keys)
+    _finish(panel, f"{title}\n{units.sum():,.0f} units".strip(), top, knee)
+
+
+def _finish(panel: Axes, title: str, top: float, knee: float | None) -> None:
+    panel.plot([0, top], [0, top], "--", color="0.4", lw=0.9)
+    if knee:
+        panel.set_xscale("symlog", linthresh=knee)
+        panel.set_yscale("symlog", linthresh=knee)
+        panel.set_xlim(left=-knee / 2)
+        panel.set_ylim(bottom=0)
+    panel.set_title(title.replace("$", r"\$"), fontsize=9)
+    panel.tick_params(labelsize=8)

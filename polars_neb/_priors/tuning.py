@@ -1,0 +1,37 @@
+"""The smooth prior's tuned constants, chosen by simulation. Accuracy is flat around each."""
+
+MOST_COMPONENTS = 12
+# A component costs this much log likelihood per log unit: about AIC at 100 units, below BIC.
+PRICE_PER_LOG_UNIT = 0.4
+# The share of its price that the last component must earn before one more is tried.
+EARNED_TO_GO_ON = 0.85
+# Above this reliability a finer shape changes no estimate, and must earn this much per unit.
+NOISELESS, NOISELESS_GAIN = 0.99, 0.01
+# Mixtures are averaged more evenly than their evidence says; the unlikely are dropped for speed.
+TEMPERATURE, LEAST_MODEL_WEIGHT = 1.5, 0.02
+# The most steps, and the least promised gain, for one component and for a mixture.
+CLIMB_ONE, CLIMB_MIXTURE = (25, 0.02), (15, 0.05)
+# Maximum likelihood understates a spread by about this many units' worth.
+LOST_UNITS = 1.5
+# With that, and the error in a fitted mean and spread, the risk is higher by about this many.
+FITTING_UNITS = 4.0
+# For intervals, a spread is lifted by this many squared standard errors, and units' worth.
+SPREAD_ERRORS, INTERVAL_UNITS = 1.5, 2.0
+# Units shared with other components say less about one, by this power of its purity.
+PURITY_POWER = 4
+# A lone unit tells next to nothing of its component's spread.
+LEAST_EFFECTIVE_UNITS = 0.2
+# The most, in events, by which a component is drawn toward the others.
+DRAW = 4.0
+# An event is no surprise in a unit that the group's rate expects this many of.
+ORDINARY_EVENTS = 0.3
+# A component that sits where the group's rate would have given it no event pays this many.
+LUCK = 3.5
+# The events granted to a component that saw none: next to none for estimates, and Jeffreys' half
+# with a margin for intervals and risks.
+HALDANE, JEFFREYS = 1e-7, 0.55
+# Other units without an event may differ, so their size is divided by up to this. It is halfway
+# there at this many units.
+MOST_DISCOUNT, HALF_DISCOUNT_UNITS = 8, 20
+# The weight of the very wide component: too small to move any estimate that the others explain.
+TRACE = 1e-7

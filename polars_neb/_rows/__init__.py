@@ -1,0 +1,1 @@
+"""From a user's columns to checked rows, keys and histograms."""
