@@ -55,3 +55,15 @@ def spans(length: int, step: int) -> Iterator[slice]:
 def offsets_of(lengths: Ints) -> Ints:
     """Where each of a run of segments starts, and where the last one ends."""
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+def ragged(offsets: Ints, segments: Ints) -> tuple[Ints, Ints]:
+    """For every item of the given segments: its segment's place among them, and its own index."""
+    lengths = offsets[1:][segments] - offsets[segments]
+    owner = np.repeat(np.arange(len(segments)), lengths)
+    return owner, np.arange(len(owner)) + (offsets[segments] - offsets_of(lengths)[:-1])[owner]
+
+
+def systematic(chance: Floats) -> Ints:
+    """A sample with the given chances: items at even steps through their running total."""
+    return np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.4999), prepend=0))

@@ -25,12 +25,16 @@ class Batch:
     count: Floats
     size: Floats
     units: Floats
+    #: Each cell's shift of its prior's location, and factor on its concentration.
+    offset: Floats | None = None
+    tightness: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.count)
 
     def __getitem__(self, rows: Ints | Mask | slice) -> "Batch":
-        return Batch(self.count[rows], self.size[rows], self.units[rows])
+        columns = (self.count, self.size, self.units, self.offset, self.tightness)
+        return Batch(*(values if values is None else values[rows] for values in columns))  # type: ignore[arg-type]
 
     @cached_property
     def total(self) -> Floats:
@@ -80,9 +84,10 @@ class Histograms:
 
     @cached_property
     def common_size(self) -> Floats:
-        """The size that all of a group's units share, or NaN."""
+        """The size that all of a group's units share, or NaN. Fractional counts make no table."""
         least, most = self.extreme(np.minimum, self.size), self.extreme(np.maximum, self.size)
-        return np.where((least == most) & (self.lengths > 0), most, np.nan)
+        whole = self.sum(self.count - np.floor(self.count)) == 0
+        return np.where((least == most) & whole & (self.lengths > 0), most, np.nan)
 
     def unit(self, family: Family) -> Floats:
         """What each group's sizes are divided by, so that no fit depends on exposure's units."""

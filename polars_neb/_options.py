@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from numbers import Real
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -37,6 +38,8 @@ By: TypeAlias = Column | Iterable[Column] | None
 Bandwidth: TypeAlias = float | Iterable[float] | None
 Bounds: TypeAlias = tuple[float | None, float | None] | None
 
+_MOST_COVARIATES = 50
+
 
 @dataclass(frozen=True)
 class Options:
@@ -48,6 +51,14 @@ class Options:
     weights: Any
     by: tuple[Any, ...]
     on_invalid: OnInvalid
+    pool: bool = False
+    covariates: tuple[Any, ...] = ()
+    unit: tuple[Any, ...] = ()
+
+    @property
+    def labelling(self) -> dict[str, tuple[Any, ...]]:
+        """Keys, units and covariates, by the letter that starts their internal names."""
+        return {"k": self.by, "u": self.unit, "x": self.covariates}
 
     @property
     def inputs(self) -> dict[str, Any]:
@@ -68,7 +79,6 @@ def parse(given: Mapping[str, Any], expression_type: type = pl.Expr) -> Options:
     else:
         check_choice("family", family, FamilyName, ", or a neb.PowerSeries")
         chosen = FAMILIES[family](natural=given["target"] == "natural")
-    _check_method(method, chosen, given)
     if monotone not in (None, True, False):
         raise TypeError(f"monotone must be True or False, not {monotone!r}")
     spec = RuleSpec(
@@ -85,7 +95,52 @@ def parse(given: Mapping[str, Any], expression_type: type = pl.Expr) -> Options:
         raise TypeError(f"weights takes a column name or an expression, not {weights!r}")
     # Importing here, not on a worker thread in mid-query, keeps SciPy's imports in one thread.
     METHODS[method].load()
-    return Options(spec, _size(chosen, columns, given), weights, by, given["on_invalid"])
+    import_module("scipy.sparse")
+    size = _size(chosen, columns, given)
+    covariates, unit = (_sources(name, given[name], columns) for name in ("covariates", "unit"))
+    options = Options(spec, size, weights, by, given["on_invalid"], given["pool"], covariates, unit)
+    _check_borrowing(options, given)
+    _check_method(method, chosen, given, options.pool or bool(covariates or unit))
+    return options
+
+
+def _check_borrowing(options: Options, given: Mapping[str, Any]) -> None:
+    if not isinstance(options.pool, bool):
+        raise TypeError(f"pool must be True or False, not {options.pool!r}")
+    if options.pool and not options.by:
+        raise ValueError("pool=True needs by=..., the groups to pool; .over() cannot link groups")
+    check_covariates(given["column"], options.covariates)
+    asked = [name for name in ("pool", "covariates", "unit") if getattr(options, name)]
+    if not asked:
+        return
+    family, method = options.spec.family, options.spec.method
+    if "borrowing" not in family.offers:
+        valid = _listed(name for name, other in FAMILIES.items() if "borrowing" in other.offers)
+        raise ValueError(f"{asked[0]} cannot serve the {family.name} family; valid: {valid}")
+    if not METHODS[method].borrows:
+        valid = _listed(name for name, other in METHODS.items() if other.borrows)
+        raise ValueError(f"{asked[0]} cannot be used with method={method!r}; valid: {valid}")
+    if options.spec.bandwidth or not options.spec.monotone:
+        raise ValueError(
+            f"{asked[0]} cannot be used with bandwidth or monotone=False; "
+            "valid with it: loss, target, weights, bounds and on_invalid"
+        )
+
+
+def check_covariates(count: Any, covariates: Sequence[Any]) -> None:
+    if len(covariates) > _MOST_COVARIATES:
+        raise ValueError(f"{len(covariates)} covariates are more than the limit of 50")
+    if _plain(count) in map(_plain, covariates):
+        raise ValueError(
+            f"the count {_plain(count)} cannot be one of its own covariates, "
+            "which must be known before it"
+        )
+
+
+def _plain(source: Any) -> str:
+    """The same text for a column's name and for the expression that selects it."""
+    source = pl.col(source) if isinstance(source, str) else source
+    return str(source.meta.undo_aliases() if isinstance(source, pl.Expr) else source)
 
 
 def _sources(option: str, value: Any, columns: tuple[type, ...]) -> tuple[Any, ...]:
@@ -108,6 +163,14 @@ def check_level(level: float) -> float:
     return float(level)
 
 
+def check_above(above: Any, expression_type: type = pl.Expr) -> Any:
+    if above is None or isinstance(above, str | expression_type):
+        return above
+    if not _is_number(above):
+        raise TypeError(f"above takes a number, a column name or an expression, not {above!r}")
+    return float(above)
+
+
 def _listed(names: Iterable[str]) -> str:
     return ", ".join(map(repr, names))
 
@@ -116,11 +179,11 @@ def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
 
 
-def _check_method(method: str, family: Family, given: Mapping[str, Any]) -> None:
+def _check_method(method: str, family: Family, given: Mapping[str, Any], borrows: bool) -> None:
     if not METHODS[method].serves(family):
         valid = _listed(name for name, other in METHODS.items() if other.serves(family))
         raise ValueError(f"method={method!r} cannot fit the {family.name} family; valid: {valid}")
-    for option in ("bandwidth", "monotone", "bounds"):
+    for option in () if borrows else ("bandwidth", "monotone", "bounds"):
         if given.get(option) is not None and option not in METHODS[method].options:
             valid = _listed(name for name, other in METHODS.items() if option in other.options)
             raise ValueError(f"method={method!r} cannot use {option}; methods that can: {valid}")

@@ -64,7 +64,7 @@ def test_bad_posterior_options(options):
 
 @pytest.mark.parametrize("method", [x for x in METHODS if not METHODS[x].takes_unequal_sizes])
 def test_a_method_that_needs_equal_sizes_names_those_that_do_not(method):
-    with pytest.raises(ValueError, match="'auto', 'mixture', 'npmle', 'conjugate'"):
+    with pytest.raises(ValueError, match="'auto', 'neb', 'mixture', 'npmle', 'conjugate'"):
         shrunk([1, 2], exposure=[1, 2], method=method)
 
 

@@ -1,23 +1,15 @@
 """`shrink` and `posterior`, as functions and as the `neb` namespace."""
 
 from collections.abc import Callable
-from functools import partial
-from importlib import import_module
 from types import MethodType
 
-import numpy as np
 import polars as pl
 
 from polars_neb import _options as opt
 from polars_neb._expr.gateway import grouped
 from polars_neb._families.power_series import PowerSeries
-from polars_neb._fit.fitting import fit_rules, warn_of_fallbacks
-from polars_neb._histograms import Histograms
-from polars_neb._options import Column, Options, check_choice, check_level, parse
-from polars_neb._rows import checking
-from polars_neb._rows.groups import distinct_rows
-
-_POSTERIOR = pl.Struct(dict.fromkeys(("mean", "sd", "lower", "upper"), pl.Float64))
+from polars_neb._fit.answers import Question
+from polars_neb._options import Column, check_above, check_choice, check_level, parse
 
 
 def shrink(
@@ -30,6 +22,9 @@ def shrink(
     size: float | None = None,
     weights: Column | None = None,
     by: opt.By = None,
+    pool: bool = False,
+    covariates: opt.By = None,
+    unit: opt.By = None,
     target: opt.Target = "mean",
     method: opt.MethodName = "auto",
     bandwidth: opt.Bandwidth = None,
@@ -60,11 +55,17 @@ def shrink(
         How many units each row stands for.
     by
         Fit each group alone. The same as `.over(by)`, and errors name the group.
+    pool
+        Let the groups of `by` borrow level and shape from each other, as far as the data support.
+    covariates
+        What is known of a row before its count. The prior may depend on these columns.
+    unit
+        Rows that share these columns are repeated looks at one unit, and get its lasting rate.
     target
         "mean" is the rate, probability or expected count. "natural" is the family's θ, which is
         the odds for the binomial.
     method
-        "auto" is "neb" where a group's units share one size, and "mixture" elsewhere.
+        "auto" is "neb", except for groups of unequal sizes with no covariates: "mixture".
     bandwidth
         λ, or a grid to choose it from by the risk estimate.
     monotone
@@ -82,15 +83,7 @@ def shrink(
     >>> ads.select(neb.shrink("clicks", "binomial", trials="views").round(2))["clicks"].to_list()
     [0.04, 0.04, 0.08, 0.1, 0.02]
     """
-    options = parse(locals())
-    return grouped(column, options, partial(_estimates, options), pl.Float64())
-
-
-def _estimates(options: Options, histograms: Histograms, rows: pl.DataFrame) -> pl.Series:
-    rules = fit_rules(histograms, options.spec)
-    warn_of_fallbacks(rules)
-    estimates = rules.apply(rows["group"].to_numpy(), *checking.counts_and_sizes(rows, options))
-    return checking.with_nulls("", estimates)
+    return grouped(column, parse(locals()), Question())
 
 
 def posterior(
@@ -98,19 +91,24 @@ def posterior(
     family: opt.FamilyName = "poisson",
     *,
     level: float = 0.9,
+    above: float | Column | None = None,
     exposure: float | Column | None = None,
     trials: float | Column | None = None,
     size: float | None = None,
     weights: Column | None = None,
     by: opt.By = None,
+    pool: bool = False,
+    covariates: opt.By = None,
+    unit: opt.By = None,
     target: opt.Target = "mean",
     on_invalid: opt.OnInvalid = "raise",
 ) -> pl.Expr:
     """Each row's estimate with its uncertainty: a struct of mean, sd, lower and upper.
 
     `mean` is exactly `shrink(method="mixture")`. The interval holds the true value with
-    probability `level`, has equal tails, and always includes the mean. The other parameters are
-    those of `shrink`.
+    probability `level`, has equal tails, and always includes the mean. `above`, a number or a
+    column, adds a field of that name: the probability that the true value exceeds it. The other
+    parameters are those of `shrink`.
 
     Examples
     --------
@@ -122,26 +120,7 @@ def posterior(
     {'mean': 0.1, 'sd': 0.01, 'lower': 0.08, 'upper': 0.13}
     """
     check_choice("family", family, opt.FamilyName, "; a PowerSeries has no intervals")
-    options = parse(locals())
-    import_module("polars_neb._fit.posterior")  # now, for the reason that `parse` loads methods
-    return grouped(column, options, partial(_beliefs, options, check_level(level)), _POSTERIOR)
-
-
-def _beliefs(
-    options: Options, level: float, histograms: Histograms, rows: pl.DataFrame
-) -> pl.Series:
-    from polars_neb._fit.posterior import describe
-
-    rules = fit_rules(histograms, options.spec, intervals=True)
-    warn_of_fallbacks(rules)
-    # Quantiles are dear, so rows that are alike share theirs.
-    distinct, place = distinct_rows(rows.drop("w", strict=False))
-    count, size = checking.counts_and_sizes(distinct, options)
-    group, sizes = distinct["group"].to_numpy(), np.broadcast_to(size, distinct.height)
-    values = describe(rules, group, count.astype(float), sizes, level)
-    table = pl.DataFrame(list(map(checking.with_nulls, _POSTERIOR.to_schema(), values)))
-    beliefs = table.select(pl.when(pl.col("mean").is_not_null()).then(pl.struct(pl.all())))
-    return beliefs.to_series().gather(place)
+    return grouped(column, parse(locals()), Question(check_level(level), check_above(above)))
 
 
 @pl.api.register_expr_namespace("neb")

@@ -1,60 +1,83 @@
 """The one way into a Polars expression: columns in, a fit per group, a column out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import polars as pl
 
 from polars_neb._arrays import Ints
-from polars_neb._histograms import Histograms
-from polars_neb._options import Column, Options
+from polars_neb._fit.answers import Question
+from polars_neb._fit.fitting import warn_of_fallbacks
+from polars_neb._fit.learning import in_memory, learn
+from polars_neb._options import Column, Options, check_covariates
 from polars_neb._rows import checking
-from polars_neb._rows.aggregate import histograms_of
 from polars_neb._rows.groups import number_groups
 
-#: Turns histograms, and cleaned rows with their `group`, into a value per row.
-Estimator = Callable[[Histograms, pl.DataFrame], pl.Series]
 
+def grouped(count: Column, options: Options, question: Question) -> pl.Expr:
+    numbers = {"y": count, **options.inputs, **question.inputs}
+    # One expression may select several keys, units or covariates, so each travels as a struct.
+    wrapped = [(letter, each) for letter, given in options.labelling.items() for each in given]
+    inputs = [checking.expression(source) for source in numbers.values()]
+    inputs += [pl.struct(checking.expression(source)) for _, source in wrapped]
 
-def grouped(count: Column, options: Options, estimator: Estimator, dtype: pl.DataType) -> pl.Expr:
-    names = ["y", *options.inputs]
-    inputs = [checking.expression(source) for source in (count, *options.inputs.values())]
-
-    def estimate(columns: Sequence[pl.Series], group: Ints, n_groups: int) -> pl.Series:
-        """`columns` are the inputs, then any keys."""
-        internal = names + checking.key_columns(len(columns) - len(names))
-        labels = {name: column.name for name, column in zip(internal, columns, strict=True)}
-        rows = pl.DataFrame(
-            [column.alias(name) for name, column in zip(internal, columns, strict=True)]
-        )
-        cleaned = checking.check(rows, options, labels).with_columns(group=group)
-        return estimator(histograms_of(cleaned, n_groups, options), cleaned).alias(labels["y"])
+    def named(columns: Sequence[pl.Series]) -> tuple[pl.DataFrame, dict[str, str]]:
+        found = dict(zip(numbers, columns, strict=False))
+        for (letter, _), struct in zip(wrapped, columns[len(numbers) :], strict=True):
+            for field in struct.struct.unnest():
+                found[f"{letter}{len(checking.lettered(found, letter))}"] = field
+        rows = pl.DataFrame([column.alias(name) for name, column in found.items()])
+        return rows, {name: column.name for name, column in found.items()}
 
     def with_keys(columns: Sequence[pl.Series]) -> pl.Series:
-        keys = [key for wrapped in columns[len(names) :] for key in wrapped.struct.unnest()]
-        height = len(columns[0])
-        flat = [_broadcast(column, height) for column in (*columns[: len(names)], *keys)]
-        named = zip(checking.key_columns(len(keys)), flat[len(names) :], strict=True)
-        return estimate(flat, *number_groups(pl.DataFrame([key.alias(k) for k, key in named])))
+        rows, labels = named([_broadcast(column, len(columns[0])) for column in columns])
+        groups = number_groups(rows.select(checking.lettered(labels, "k")))
+        return _answer(rows, labels, *groups, options, question)
 
     def with_lists(lists: Sequence[pl.Series]) -> pl.Series:
         lists = [_broadcast(column, len(lists[0])) for column in lists]
         lengths = lists[0].alias("").list.len().fill_null(0).to_numpy().astype(np.int64)
         group = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
-        values = estimate([_flatten(column, lengths) for column in lists], group, len(lengths))
+        rows, labels = named([_flatten(column, lengths) for column in lists])
+        values = _answer(rows, labels, group, len(lengths), options, question)
         return checking.as_lists(values, lengths)
 
     if options.by:
-        keys = [pl.struct(checking.expression(key)) for key in options.by]
-        return pl.map_batches([*inputs, *keys], with_keys, return_dtype=dtype)
+        return pl.map_batches(inputs, with_keys, return_dtype=question.dtype)
     # Under `.over` or `agg`, Polars calls an elementwise function once, with every group's list.
     # Each list is fitted alone, so it is right however Polars divides them.
     return pl.map_batches(
         [column.implode() for column in inputs],
         with_lists,
-        return_dtype=pl.List(dtype),
+        return_dtype=pl.List(question.dtype),
         is_elementwise=True,
     ).explode(empty_as_null=False)
+
+
+def _answer(
+    rows: pl.DataFrame,
+    labels: dict[str, str],
+    group: Ints,
+    n_groups: int,
+    options: Options,
+    question: Question,
+) -> pl.Series:
+    # A selector's columns are only known now. A lagged count has the count's name, not its values.
+    covariates = checking.lettered(labels, "x")
+    check_covariates(
+        labels["y"], [labels[x] if rows[x].equals(rows["y"]) else None for x in covariates]
+    )
+    cleaned = checking.check(rows, options, labels).with_columns(group=group)
+    table, fitted, gathered = in_memory(cleaned, n_groups, options, labels)
+    learned = learn(table, intervals=question.level is not None)
+    warn_of_fallbacks(learned.rules)
+    answer = partial(question.values, learned, size=options.size)
+    if gathered:
+        values = question.through_units(answer, cleaned, fitted, gathered.place)
+    else:
+        values = answer(cleaned)
+    return question.column(values).alias(labels["y"])
 
 
 def _broadcast(column: pl.Series, height: int) -> pl.Series:

@@ -6,7 +6,7 @@ import numpy as np
 
 from polars_neb._arrays import TINY, Floats, log_ratio, reciprocal_or_zero
 from polars_neb._families.interface import ConjugateFamily
-from polars_neb._families.stirling import remainder
+from polars_neb._families.stirling import log_gamma_moments, log_peak, remainder
 
 
 def odds(probability: Floats) -> Floats:
@@ -106,14 +106,16 @@ class BetaFamily(ConjugateFamily):
         )
         return np.where(high, 1 - tail, tail)
 
-    def quantile(self, probability: float, a: Floats, b: Floats) -> Floats:
-        from scipy import special
+    def density(self, log_odds: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+        total, shift = a + b, log_odds - np.log(a / b)
+        # By symmetry, from the side of the smaller shape, whose mean keeps its digits.
+        side, less = np.where(a < b, 1, -1), np.minimum(a, b)
+        excess = np.expm1(np.minimum(side * shift, 700)) * (less / total)
+        logs = less * side * shift - total * np.log1p(excess)
+        logs += log_peak(a) + log_peak(b) - log_peak(total)
+        return np.exp(logs), -side * (total - less) * (excess / (1 + excess))
 
-        high = a > b
-        near = special.betaincinv(
-            np.minimum(a, b), np.maximum(a, b), np.where(high, 1 - probability, probability)
-        )
-        log_odds = special.logit(np.clip(near, TINY, 1 - 1e-16))
-        # SciPy gives NaN for some huge shapes, where the log odds are as good as normal.
-        normal = np.log(a / b) + special.ndtri(probability) * np.sqrt(1 / a + 1 / b)
-        return np.where(np.isnan(near), normal, np.where(high, -log_odds, log_odds))
+    def log_odds_shape(self, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
+        first, second = log_gamma_moments(a), log_gamma_moments(b)
+        variance = first[1] + second[1]
+        return first[0] - second[0], np.sqrt(variance), (first[2] - second[2]) / variance**1.5

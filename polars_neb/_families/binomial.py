@@ -8,13 +8,13 @@ import numpy as np
 
 from polars_neb._arrays import Floats, reciprocal_or_zero
 from polars_neb._families.beta import BetaFamily, odds
-from polars_neb._families.interface import NaturalRule, Sizing, SteinTerms
+from polars_neb._families.interface import BorrowingFamily, NaturalRule, Sizing, SteinTerms
 
 
-class Binomial(BetaFamily):
+class Binomial(BetaFamily, BorrowingFamily):
     name = "binomial"
     sizing = Sizing("trials", default=None, may_be_column=True, caps_count=True)
-    offers = ("conjugate prior", "normal limit")
+    offers = ("conjugate prior", "normal limit", "borrowing")
 
     def __init__(self, natural: bool = False) -> None:
         super().__init__(natural)
@@ -64,6 +64,9 @@ class Binomial(BetaFamily):
 
     def from_log_odds(self, log_odds: Floats, size: Floats) -> Floats:
         return self.from_natural(np.exp(log_odds), size)
+
+    def to_log_odds(self, target: Floats, size: Floats) -> Floats:
+        return np.log(self.to_natural(target, size))
 
     def from_natural_rule(self, count: Floats, size: Floats, rule: NaturalRule) -> Floats:
         if self.natural:
@@ -115,3 +118,26 @@ class Binomial(BetaFamily):
     def after(self, shape: float, size: Floats, outcome: int) -> tuple[Floats, Floats]:
         few = np.full_like(size, shape)
         return (size + 0.5, few) if outcome else (few, size + 0.5)
+
+    def inverse_link(self, location: Floats) -> Floats:
+        return np.asarray(
+            1 / (1 + np.exp(-np.minimum(location, 36)))
+        )  # short of 1, which has no noise
+
+    def inflation(self, size: Floats, mean: Floats, concentration: Floats) -> Floats:
+        return 1 + np.maximum(size - 1, 0) / (concentration + 1)
+
+    def skewness(self, a: Floats, b: Floats) -> Floats:
+        return np.asarray(2 * (b - a) * np.sqrt((a + b + 1) / (a * b)) / (a + b + 2))
+
+    def exponents(self, mean: Floats, start: Floats) -> tuple[Floats, Floats]:
+        return np.log(mean / start), np.log1p((start - mean) / (1 - start))
+
+    def to_mean(self, target: Floats) -> Floats:
+        return target / (1 + target) if self.natural else target
+
+    def from_mean(self, mean: Floats) -> Floats:
+        return odds(mean) if self.natural else mean
+
+    def stein_rows(self, count: Floats, size: Floats) -> tuple[tuple[Floats, Floats], ...]:
+        return (np.minimum(count, size - 1), size - 1), (np.maximum(count - 1, 0), size - 1)

@@ -65,6 +65,9 @@ class NegativeBinomial(BetaFamily):
         ratio = np.exp(log_odds)
         return ratio / (1 + ratio) if self.natural else size * ratio
 
+    def to_log_odds(self, target: Floats, size: Floats) -> Floats:
+        return np.log(odds(target) if self.natural else target / size)
+
     def from_natural_rule(self, count: Floats, size: Floats, rule: NaturalRule) -> Floats:
         if self.natural:
             return rule(count)

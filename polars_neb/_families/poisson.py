@@ -5,15 +5,15 @@ A prior component is a gamma distribution with shape a and rate b.
 
 import numpy as np
 
-from polars_neb._arrays import TINY, Floats, log_ratio, reciprocal_or_zero
-from polars_neb._families.interface import ConjugateFamily, Sizing
-from polars_neb._families.stirling import remainder
+from polars_neb._arrays import Floats, log_ratio, reciprocal_or_zero
+from polars_neb._families.interface import BorrowingFamily, Sizing
+from polars_neb._families.stirling import log_gamma_moments, log_peak, remainder
 
 
-class Poisson(ConjugateFamily):
+class Poisson(BorrowingFamily):
     name = "poisson"
     sizing = Sizing("exposure", may_be_column=True, rescales=True)
-    offers = ("conjugate prior", "normal limit", "added noise")
+    offers = ("conjugate prior", "normal limit", "added noise", "borrowing")
 
     def ratio(self, count: Floats, size: Floats) -> Floats:
         return (count + 1) / size
@@ -95,10 +95,29 @@ class Poisson(ConjugateFamily):
 
         return np.asarray(special.gammainc(a, b * np.exp(log_odds)))
 
-    def quantile(self, probability: float, a: Floats, b: Floats) -> Floats:
-        from scipy import special
+    def density(self, log_odds: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+        log_lift = log_odds + np.log(b / a)
+        excess = np.expm1(log_lift)
+        return np.exp(a * (log_lift - excess) + log_peak(a)), -a * excess
 
-        return np.asarray(np.log(np.maximum(special.gammaincinv(a, probability) / b, TINY)))
+    def log_odds_shape(self, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
+        mean, variance, third = log_gamma_moments(a)
+        return mean - np.log(b), np.sqrt(variance), third / variance**1.5
+
+    def to_log_odds(self, target: Floats, size: Floats) -> Floats:
+        return np.log(target)
 
     def from_log_odds(self, log_odds: Floats, size: Floats) -> Floats:
         return np.exp(log_odds)
+
+    def inverse_link(self, location: Floats) -> Floats:
+        return np.exp(location)
+
+    def inflation(self, size: Floats, mean: Floats, concentration: Floats) -> Floats:
+        return 1 + size * mean / concentration
+
+    def skewness(self, a: Floats, b: Floats) -> Floats:
+        return 2 / np.sqrt(a)
+
+    def exponents(self, mean: Floats, start: Floats) -> tuple[Floats, Floats]:
+        return np.log(mean / start), start - mean

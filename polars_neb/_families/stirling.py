@@ -48,3 +48,18 @@ def _polynomial(terms: tuple[float, ...], x: Floats) -> Floats:
         total *= x
     total += terms[0]
     return total
+
+
+def log_peak(shape: Floats) -> Floats:
+    """The log density of a gamma variable's log, at its mode."""
+    from scipy import special
+
+    small = np.minimum(shape, 1e4)
+    exact = small * (np.log(small) - 1) - special.gammaln(small)
+    return np.where(shape > 1e4, np.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape), exact)
+
+
+def log_gamma_moments(shape: Floats) -> tuple[Floats, Floats, Floats]:
+    """Roughly the first three cumulants of a standard gamma variable's log."""
+    inverse, later = 1 / shape, shape + 0.54
+    return np.log(later) - inverse, inverse**2 + 1 / later, -2 * inverse**3 - 1 / later**2

@@ -3,13 +3,13 @@
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._arrays import Floats, Ints, dot
+from polars_neb._arrays import Floats, Ints, Mask, dot
 from polars_neb._errors import FallbackWarning
+from polars_neb._fit.pooled import fill_pooled, place_groups
 from polars_neb._fit.rules import Diagnostics, Rules
 from polars_neb._fit.threads import in_parallel
 from polars_neb._histograms import Histograms
@@ -18,6 +18,7 @@ from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._priors.prior import Posterior, Prior
 from polars_neb._priors.smooth import cautious_prior, risk_prior
 from polars_neb._priors.store import PriorStore
+from polars_neb._shared.group_types import GroupTypes
 
 
 class _Task(NamedTuple):
@@ -29,12 +30,16 @@ class _Task(NamedTuple):
 def fit_rules(
     histograms: Histograms,
     spec: RuleSpec,
+    types: GroupTypes | None = None,
     *,
     risks: bool = False,
     intervals: bool = False,
     on_progress: Callable[[int], object] = lambda groups: None,
 ) -> Rules:
-    """Fit every group. One that fails gets a safe rule and a status, and harms no other."""
+    """Fit every group. One that fails gets a safe rule and a status, and harms no other.
+
+    With `types`, a group is pooled unless its own fit explains it better.
+    """
     n_groups, unit = histograms.n_groups, histograms.unit(spec.family)
     estimate = np.empty(len(histograms.count))
     prior_mean, bandwidth, risk, raw_risk = np.full((4, n_groups), np.nan)
@@ -43,10 +48,20 @@ def fit_rules(
     best: list[tuple[Ints, Prior]] = []
     cautious: list[tuple[Ints, Prior]] = []
 
+    pooling, bar = place_groups(histograms, spec, types)
+    alone = (bar < np.inf) & (histograms.lengths > 0)
+
     def run(task: _Task) -> None:
         groups, scale = task.groups, unit[task.groups]
         given = BatchToFit(spec, histograms.batch(task.cells, scale), scale)
         try:
+            if pooling:
+                alone[groups] = given.evidence() > bar[groups]
+                if not alone[groups].any():
+                    return
+                task = _Task(task.method, groups[alone[groups]], task.cells[alone[groups]])
+                given, groups = given.part(np.flatnonzero(alone[groups])), task.groups
+                scale = given.unit
             fit, sound = _fit_safely(task.method, given), True
         except np.linalg.LinAlgError:
             if len(groups) > 1:  # halve the batch until the group at fault is alone
@@ -73,21 +88,19 @@ def fit_rules(
         if intervals and sound:
             cautious.append((groups, given.prior(cautious_prior)))
 
-    tasks = _plan(histograms, spec)
-    on_progress(int((histograms.lengths == 0).sum()))
+    tasks = _plan(histograms, spec, alone)
+    on_progress(int((~alone).sum()))
     for task, _ in zip(tasks, in_parallel(run, tasks), strict=True):
         on_progress(len(task.groups))
-    priors, wide = (PriorStore.gather(n_groups, pieces) for pieces in (best, cautious))
-    return Rules(spec, histograms, estimate, priors, prior_mean, report, wide)
+    priors = PriorStore.gather(n_groups, best)
+    wide = PriorStore.gather(n_groups, cautious) if intervals else None
+    pooling = pooling and pooling.without(alone)
+    rules = Rules(spec, histograms, estimate, priors, prior_mean, report, wide, pooling)
+    fill_pooled(rules, risks)
+    return rules
 
 
-def fit_pool(everyone: Histograms, spec: RuleSpec) -> Rules:
-    """One rule for all groups together. Their sizes may differ where no group's own do."""
-    able = METHODS[spec.method].takes_unequal_sizes or not np.isnan(everyone.common_size[0])
-    return fit_rules(everyone, spec if able else replace(spec, method="mixture"), risks=True)
-
-
-def _plan(histograms: Histograms, spec: RuleSpec) -> list[_Task]:
+def _plan(histograms: Histograms, spec: RuleSpec, wanted: Mask) -> list[_Task]:
     """Choose each group's method, and batch the groups that share one."""
     size, lengths = histograms.common_size, histograms.lengths
     unequal = np.isnan(size) & (lengths > 0)
@@ -95,16 +108,16 @@ def _plan(histograms: Histograms, spec: RuleSpec) -> list[_Task]:
         require_unequal_sizes(spec)
     single_trials = (size == 1) & spec.family.sizing.caps_count
     plain = (lengths == 1) | single_trials
-    auto, able = spec.method == "auto", METHODS[spec.method].takes_unequal_sizes
+    equal_method = "neb" if spec.method == "auto" else spec.method
     shares = [
         ("constant", plain),
-        ("neb" if auto else spec.method, (lengths > 0) & ~plain & ~unequal),
-        (spec.method if able and not auto else "mixture", unequal),
+        (equal_method, ~plain & ~unequal),
+        ("mixture" if equal_method == "neb" else spec.method, ~plain & unequal),
     ]
     return [
         _Task(name, groups, cells)
         for name, members in shares
-        for groups, cells in histograms.batches(np.flatnonzero(members))
+        for groups, cells in histograms.batches(np.flatnonzero(members & wanted))
     ]
 
 
@@ -115,7 +128,7 @@ def _fit_safely(method: str, given: BatchToFit) -> BatchEstimates:
         fit.failures.setdefault(int(row), "no finite estimate")
     if fit.failures:
         rows = np.array(list(fit.failures))
-        part = replace(given, batch=given.batch[rows], unit=given.unit[rows])
+        part = given.part(rows)
         safe = part.under(part.prior()).estimate
         fit.estimate[rows] = np.where(
             np.isfinite(safe).all(axis=1, keepdims=True), safe, _raw(part)
@@ -153,10 +166,10 @@ def _risks(given: BatchToFit, estimate: Floats) -> Floats:
     return np.array([per_unit(wide, estimate), raw_risk])
 
 
-def warn_of_fallbacks(rules: Rules, pool: Rules | None = None) -> None:
+def warn_of_fallbacks(rules: Rules, everyone: Rules | None = None) -> None:
     """One warning for all that a query could not do as asked."""
     notes, spec, report = [], rules.spec, rules.diagnostics
-    statuses = Counter([*report.status, *(pool.diagnostics.status if pool else ())])
+    statuses = Counter([*report.status, *(everyone.diagnostics.status if everyone else ())])
     failed = {status: n for status, n in statuses.items() if status.startswith("fallback")}
     if failed:
         reasons = ", ".join(sorted(status.removeprefix("fallback: ") for status in failed))
@@ -164,7 +177,7 @@ def warn_of_fallbacks(rules: Rules, pool: Rules | None = None) -> None:
             f"the solver failed in {sum(failed.values())} group(s) ({reasons}), which got the "
             "smooth prior's or raw estimates instead; neb.fit(...).summary shows which"
         )
-    unequal = int((report.method == "mixture").sum())
+    unequal = int((np.isnan(rules.histograms.common_size) & (rules.histograms.lengths > 0)).sum())
     if unequal and spec.bandwidth:
         notes.append(f"bandwidth has no effect in the {unequal} group(s) of unequal sizes")
     if notes:

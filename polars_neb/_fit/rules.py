@@ -13,6 +13,7 @@ from polars_neb._methods import require_unequal_sizes
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._priors.prior import bayes_rule
 from polars_neb._priors.store import PriorStore
+from polars_neb._shared.group_types import Pooling
 
 _ROWS_AT_A_TIME = 131_072
 _LOOKUP_ENTRIES = 4_000_000
@@ -47,10 +48,15 @@ class Rules:
     diagnostics: Diagnostics
     #: The priors that intervals use, if they were asked for.
     cautious: PriorStore | None = None
+    #: Takes the place of the prior in the groups that it holds, which share its unit.
+    pooling: Pooling | None = None
 
     @cached_property
     def unit(self) -> Floats:
-        return self.histograms.unit(self.spec.family)
+        own = self.histograms.unit(self.spec.family)
+        if self.pooling is None:
+            return own
+        return np.where(self.pooling.holds(np.arange(len(own))), self.pooling.types.unit, own)
 
     def apply(self, group: Ints, count: Floats | Ints, size: Floats | float) -> Floats:
         """Each row's estimate. A negative count marks a row to skip, which gets NaN."""
@@ -88,7 +94,9 @@ class Rules:
 
     def _compute(self, group: Ints, count: Floats, size: Floats) -> Floats:
         estimate = self.prior_mean[group]
-        tabled = size == self.histograms.common_size[group]
+        # A computed exposure may differ in its last bits from one reading to the next.
+        slack = 1e-12 * size * self.spec.family.sizing.rescales
+        tabled = np.abs(size - self.histograms.common_size[group]) <= slack
         other = ~tabled & (size > 0) & ~np.isnan(estimate)
         if other.any():
             if not np.isnan(self.histograms.common_size[group[other]]).all():
@@ -106,6 +114,9 @@ class Rules:
         curve = np.array(family.outline(count, size))
         for rows, prior in self.priors.per_row(group):
             curve[rows] = bayes_rule(family, prior, count[None, rows], size[None, rows], scaled)[0]
+        if self.pooling:
+            held = self.pooling.holds(group)
+            curve[held] = self.pooling.rule(family, group[held], count[held], size[held], scaled)
         return curve / unit
 
     def _from_table(self, group: Ints, count: Floats, size: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 from typing import TypeVar
 
 import numpy as np
@@ -34,3 +35,9 @@ def run_all(work: Callable[[Item], None], items: Sequence[Item]) -> None:
     """`in_parallel` for work that writes its own results."""
     for _ in in_parallel(work, items):
         pass
+
+
+def run_streamed(work: Callable[[Item], None], items: Iterator[Item]) -> None:
+    """`run_all` for items so large that only a few should exist at a time."""
+    while some := list(islice(items, 16)):
+        run_all(work, some)

@@ -16,6 +16,8 @@ class Method(NamedTuple):
     needs: str | None = None
     options: tuple[str, ...] = ()
     takes_unequal_sizes: bool = False
+    #: Whether it takes `pool`, `covariates` and `unit`.
+    borrows: bool = False
 
     def serves(self, family: Family) -> bool:
         return self.needs is None or self.needs in family.offers
@@ -27,10 +29,10 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    # The fit sends groups of unequal sizes to "mixture".
-    "auto": Method("neb", options=_QP_OPTIONS, takes_unequal_sizes=True),
-    "neb": Method("neb", options=_QP_OPTIONS),
-    "mixture": Method("mixture", "conjugate prior", takes_unequal_sizes=True),
+    # Groups of unequal sizes start from "mixture", and only "neb" goes on to correct them.
+    "auto": Method("neb", options=_QP_OPTIONS, takes_unequal_sizes=True, borrows=True),
+    "neb": Method("neb", options=_QP_OPTIONS, takes_unequal_sizes=True, borrows=True),
+    "mixture": Method("mixture", "conjugate prior", takes_unequal_sizes=True, borrows=True),
     "neb_paper": Method("neb_paper", options=_QP_OPTIONS),
     "npmle": Method("npmle", "conjugate prior", takes_unequal_sizes=True),
     "conjugate": Method("conjugate", "conjugate prior", takes_unequal_sizes=True),

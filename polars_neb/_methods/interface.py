@@ -1,11 +1,11 @@
 """What every method is given, and what it gives back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from polars_neb._arrays import Floats
+from polars_neb._arrays import Floats, Ints
 from polars_neb._families.interface import Family
 from polars_neb._histograms import Batch
 from polars_neb._priors import smooth
@@ -62,6 +62,16 @@ class BatchToFit:
     @cached_property
     def _atoms(self) -> Prior:
         return atom_prior(self.family, self.batch)
+
+    def part(self, rows: Ints) -> "BatchToFit":
+        """Some of the groups, with what has been fitted of them so far."""
+        part = replace(self, batch=self.batch[rows], unit=self.unit[rows])
+        if "components" in vars(self):
+            vars(part)["components"] = smooth.Components(*(each[rows] for each in self.components))
+        return part
+
+    def evidence(self) -> Floats:
+        return smooth.evidence(self.family.conjugate, self.batch, self.components)
 
     def under(self, prior: Prior) -> BatchEstimates:
         """The fit that takes a prior to be true."""

@@ -1,8 +1,6 @@
 """The one quadratic program that every method reduces its own to, and the only use of Clarabel."""
 
-import clarabel
 import numpy as np
-from scipy import sparse
 
 from polars_neb._arrays import Floats, Ints
 
@@ -20,6 +18,8 @@ def shortest_step(constraints: Floats, slack: Floats) -> Floats:
     Callers centre their program on its unconstrained optimum and whiten it, so the Hessian is
     the identity however ill-conditioned the kernel.
     """
+    import clarabel  # loads SciPy
+
     unknowns = constraints.shape[1]
     norms = np.sqrt((constraints**2).sum(axis=1))
     real = norms > 0
@@ -51,8 +51,10 @@ def shortest_step(constraints: Floats, slack: Floats) -> Floats:
     return step
 
 
-def _by_columns(entries: Floats, rows: Ints, height: int) -> "sparse.csc_matrix[np.float64]":
+def _by_columns(entries: Floats, rows: Ints, height: int) -> object:
     """A CSC matrix with equally many entries in each column; quicker than converting."""
+    from scipy import sparse
+
     depth, width = entries.shape
     starts = depth * np.arange(width + 1)
     return sparse.csc_matrix((entries.ravel(order="F"), rows, starts), shape=(height, width))

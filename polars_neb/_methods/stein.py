@@ -7,6 +7,7 @@ Arrays named `at` and `below` hold values at each cell's count y and at y - 1.
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,38 @@ class Candidates:
     coefficients: Floats
     #: The change in the leave-one-out ARE, in units of one observation's noise.
     score: Floats
+
+
+class RiskTerms(NamedTuple):
+    """Each unit's ARE, as a quadratic in a correction's values at y and at y - 1."""
+
+    own: Floats
+    lower: Floats
+    residual_at: Floats
+    residual_below: Floats
+
+    def change(self, at: Floats, below: Floats) -> Floats:
+        first = at * (self.own * at - 2 * self.residual_at)
+        return first + below * (self.lower * below - 2 * self.residual_below)
+
+    def left_out(
+        self, removed: Floats, at: Floats, below: Floats, *hats: Floats
+    ) -> tuple[Floats, Floats]:
+        """The fitted correction `at` and `below`, refitted without `removed` units of each cell.
+
+        Removing a unit changes the objective by a matrix of rank two at most, so Woodbury's
+        identity leaves a 2 by 2 system per cell. `hats` are its three entries.
+        """
+        own, lower, residual_at, residual_below = (removed * term for term in self)
+        hat_at, hat_cross, hat_below = hats
+        first = at - hat_at * residual_at - hat_cross * residual_below
+        second = below - hat_cross * residual_at - hat_below * residual_below
+        keep_at, keep_below = 1 - hat_at * own, 1 - hat_below * lower
+        determinant = keep_at * keep_below - hat_cross**2 * own * lower
+        return (
+            (keep_below * first + hat_cross * lower * second) / determinant,
+            (keep_at * second + hat_cross * own * first) / determinant,
+        )
 
 
 class SteinProblem:
@@ -82,37 +115,12 @@ class SteinProblem:
         flexibility = 1 / stiffness
         coefficients = flexibility * (self.pull[:, None] @ rotation)
         at, below = (rotation.swapaxes(1, 2) @ base for base in (self.basis_at, self.basis_below))
-        left_at, left_below = self._left_out(coefficients, flexibility, at, below)
-
-        own, lower = self.terms.own[:, None], self.terms.below[:, None]
-        change = left_at * (own * left_at - 2 * self.residual_at[:, None])
-        change += left_below * (lower * left_below - 2 * self.residual_below[:, None])
-        return Candidates(rotation, stiffness, coefficients, dot(change, self.units[:, None]))
-
-    def _left_out(
-        self, coefficients: Floats, flexibility: Floats, at: Floats, below: Floats
-    ) -> tuple[Floats, Floats]:
-        """The correction at y and y - 1 when fitted without one unit of count y.
-
-        Removing a unit changes the objective by a matrix of rank two at most, so Woodbury's
-        identity leaves a 2 by 2 system per cell.
-        """
-        removed = np.minimum(self.units, 1)
-        own, lower, residual_at, residual_below = (
-            (removed * term)[:, None]
-            for term in (self.terms.own, self.terms.below, self.residual_at, self.residual_below)
-        )
-        hat_at, hat_cross, hat_below = (
-            flexibility @ square for square in (at**2, at * below, below**2)
-        )
-        first = coefficients @ at - hat_at * residual_at - hat_cross * residual_below
-        second = coefficients @ below - hat_cross * residual_at - hat_below * residual_below
-        keep_at, keep_below = 1 - hat_at * own, 1 - hat_below * lower
-        determinant = keep_at * keep_below - hat_cross**2 * own * lower
-        return (
-            (keep_below * first + hat_cross * lower * second) / determinant,
-            (keep_at * second + hat_cross * own * first) / determinant,
-        )
+        hats = (flexibility @ square for square in (at**2, at * below, below**2))
+        terms = (self.terms.own, self.terms.below, self.residual_at, self.residual_below)
+        risk, removed = RiskTerms(*(term[:, None] for term in terms)), np.minimum(self.units, 1)
+        left = risk.left_out(removed[:, None], coefficients @ at, coefficients @ below, *hats)
+        score = dot(risk.change(*left), self.units[:, None])
+        return Candidates(rotation, stiffness, coefficients, score)
 
     def movement(self, rows: Ints, weights: Floats) -> tuple[Floats, Floats]:
         """The change in the rule, at y and y - 1, for each column of basis weights."""

@@ -1,16 +1,19 @@
 """Fit once, apply anywhere: `fit`, `Model` and `load`."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, overload
 
 import polars as pl
 
 from polars_neb import _options as opt
 from polars_neb._families.power_series import PowerSeries
+from polars_neb._fit.answers import Question
 from polars_neb._model import contents, storage
+from polars_neb._model.effects import effects
 from polars_neb._model.files import File
+from polars_neb._model.scoring import add_column
 from polars_neb._model.training import ArrowTable, as_polars, train
-from polars_neb._model.transform import transform
-from polars_neb._options import Column, check_choice, parse
+from polars_neb._options import Column, check_above, check_choice, check_level, parse
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +34,8 @@ class Model:
     def summary(self) -> pl.DataFrame:
         """A row per group: keys, units, distinct_counts, method, bandwidth, risk, raw_risk, status.
 
-        `risk` and `raw_risk` estimate the loss per unit with and without shrinking.
+        `risk` and `raw_risk` estimate the loss per unit with and without shrinking. `pool` adds
+        `borrowed`, from 0 to 1, and `unit` adds `burstiness`, a usual row's excess variance.
         """
         return contents.summary(self._contents)
 
@@ -42,6 +46,15 @@ class Model:
         It lists what the fit saw. `transform` also serves counts, sizes and groups that it did not.
         """
         return contents.lookup_table(self._contents)
+
+    @property
+    def effects(self) -> pl.DataFrame:
+        """Covariate, value (as text) and effect: a row for each level, or point of a curve.
+
+        An effect adds to the log of the prior's mean rate, or to its log odds. The groups' keys
+        come first if each was fitted alone.
+        """
+        return effects(self._contents)
 
     @overload
     def transform(
@@ -61,7 +74,7 @@ class Model:
         Parameters
         ----------
         frame
-            Needs the count, key and size columns of the fit.
+            Needs the columns that the fit used, except the weights.
         name
             The new column; by default the count's name with "_shrunk".
         unseen
@@ -70,12 +83,58 @@ class Model:
         """
         check_choice("unseen", unseen, opt.Unseen)
         name = self._contents.estimate_name if name is None else name
-        return transform(self._contents, as_polars(frame), name, unseen)
+        return add_column(self._contents, as_polars(frame), Question(), name, unseen)
+
+    @overload
+    def posterior(
+        self,
+        frame: pl.LazyFrame,
+        level: float = ...,
+        above: float | Column | None = ...,
+        name: str | None = ...,
+        unseen: opt.Unseen = ...,
+    ) -> pl.LazyFrame: ...
+
+    @overload
+    def posterior(
+        self,
+        frame: pl.DataFrame | ArrowTable,
+        level: float = ...,
+        above: float | Column | None = ...,
+        name: str | None = ...,
+        unseen: opt.Unseen = ...,
+    ) -> pl.DataFrame: ...
+
+    def posterior(
+        self,
+        frame: Any,
+        level: float = 0.9,
+        above: float | Column | None = None,
+        name: str | None = None,
+        unseen: opt.Unseen = "pooled",
+    ) -> pl.DataFrame | pl.LazyFrame:
+        """Add the struct that `neb.posterior` gives, by default as "<count>_posterior".
+
+        It comes from the smooth prior, whatever the model's method, loss and bounds. `name`,
+        `unseen` and laziness are as in `transform`.
+        """
+        model = self._contents
+        check_choice("unseen", unseen, opt.Unseen)
+        if "conjugate prior" not in model.options.spec.family.offers:
+            raise ValueError("a model of a PowerSeries has no intervals")
+        question = Question(check_level(level), check_above(above))
+        name = f"{model.labels['y']}_posterior" if name is None else name
+        frame = as_polars(frame)
+        # Refitted now, once, and not by several of a query's threads.
+        model = replace(
+            model, learned=model.learned.for_intervals, everyone=model.everyone.for_intervals
+        )
+        return add_column(model, frame, question, name, unseen)
 
     def plot(self, *, max_groups: int = 8) -> "Figure":
         """Estimate against raw value for the largest groups, after an overview if there are more.
 
-        Needs the `plot` extra.
+        With covariates it draws their effects instead. Needs the `plot` extra.
         """
         if max_groups < 1:
             raise ValueError(f"max_groups must be 1 or more, not {max_groups!r}")
@@ -107,6 +166,9 @@ def fit(
     size: float | None = None,
     weights: Column | None = None,
     by: opt.By = None,
+    pool: bool = False,
+    covariates: opt.By = None,
+    unit: opt.By = None,
     target: opt.Target = "mean",
     method: opt.MethodName = "auto",
     bandwidth: opt.Bandwidth = None,
@@ -118,7 +180,7 @@ def fit(
     """Fit a rule for each group, streaming the rows so that only histograms stay in memory.
 
     The options are those of `shrink`. `progress` shows a bar over groups, and needs the
-    `progress` extra. A lazy frame is read twice if exposure or trials is a column.
+    `progress` extra. A lazy frame may be read several times.
 
     Examples
     --------

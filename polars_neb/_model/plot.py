@@ -1,12 +1,16 @@
-"""A model's picture: estimate against raw value, group by group."""
+"""A model's picture: estimate against raw value, group by group, or its covariates' effects."""
 
 import math
+from typing import Any
 
 import numpy as np
+import polars as pl
 
 from polars_neb._arrays import Floats
 from polars_neb._model.contents import ModelContents
+from polars_neb._model.effects import points, regressions
 from polars_neb._rows.sql import describe_group
+from polars_neb._shared.regression import Regression
 
 try:
     from matplotlib import pyplot as plt
@@ -19,6 +23,7 @@ except ImportError as error:
 
 _MOST_CURVES = 300
 _MOST_POINTS = 2000
+_MOST_LEVELS = 15
 _COLOUR = "#1f5fa8"
 
 
@@ -26,13 +31,12 @@ def draw(model: ModelContents, max_groups: int) -> Figure:
     cells = model.rules.histograms
     units = cells.sum(cells.units)
     largest_first = np.argsort(-units, kind="stable")[: np.count_nonzero(units)]
+    if fitted := {group: each for group, each in regressions(model).items() if each.axes}:
+        largest = sorted(fitted, key=lambda group: -units[group])[:max_groups]
+        return _draw_effects(model, {group: fitted[group] for group in sorted(largest)})
     overview = len(largest_first) > max_groups
     shown = np.sort(largest_first[:max_groups])
-    panels = max(len(shown) + overview, 1)
-    columns = math.ceil(math.sqrt(panels))
-    rows = math.ceil(panels / columns)
-    figure = plt.figure(figsize=(max(3.3 * columns, 5), 2.6 * rows + 0.8), layout="constrained")
-    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
+    figure, axes = _grid(max(len(shown) + overview, 1))
     if overview:
         _overview(axes[0], model, largest_first.tolist())
     if not len(shown):
@@ -44,6 +48,61 @@ def draw(model: ModelContents, max_groups: int) -> Figure:
     figure.supylabel("estimate")
     figure.suptitle("dashed: no shrinking     grey: where the units are", fontsize=9)
     return figure
+
+
+def _grid(panels: int) -> tuple[Figure, list[Axes]]:
+    columns = math.ceil(math.sqrt(panels))
+    rows = math.ceil(panels / columns)
+    figure = plt.figure(figsize=(max(3.3 * columns, 5), 2.6 * rows + 0.8), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
+    return figure, axes
+
+
+def _draw_effects(model: ModelContents, fitted: dict[int, Regression]) -> Figure:
+    covariates = sorted({axis.covariate for each in fitted.values() for axis in each.axes})
+    figure, axes = _grid(len(covariates))
+    panels = dict(zip(covariates, axes, strict=True))
+    for number, (group, regression) in enumerate(fitted.items()):
+        keys = model.keys.row(group, named=True) if group >= 0 and model.options.by else {}
+        style: dict[str, Any] = {
+            "color": f"C{number}",
+            "label": _text(describe_group(model.labels, keys)),
+        }
+        for axis, effect in zip(regression.axes, regression.effects, strict=True):
+            panel, values = panels[axis.covariate], points(axis, model.kinds[axis.covariate])
+            if axis.is_curve:
+                panel.plot(
+                    values.to_list() if values.dtype in (pl.Date, pl.Datetime) else axis.knots,
+                    effect[:-1],
+                    **style,
+                )
+                if effect[-1]:
+                    panel.axhline(effect[-1], ls=":", color=style["color"])
+            else:
+                strongest = np.sort(np.argsort(-np.abs(effect[:-1]))[:_MOST_LEVELS])
+                names = [_text(str(name)[:16]) for name in values.gather(strongest)]
+                panel.plot(names, effect[strongest], "o", **style)
+            panel.tick_params(axis="x", labelrotation=45 * (values.dtype != pl.Float64))
+    for covariate, panel in panels.items():
+        panel.axhline(0, color="0.7", lw=0.8, zorder=0)
+        panel.set_title(_text(model.labels[f"x{covariate}"]), fontsize=9)
+        panel.tick_params(labelsize=8)
+    low, high = (
+        min(panel.get_ylim()[0] for panel in axes),
+        max(panel.get_ylim()[1] for panel in axes),
+    )
+    for panel in axes:  # one scale, so that a negligible effect looks it
+        panel.set_ylim(low, high)
+    if len(fitted) > 1:
+        axes[0].legend(fontsize=7)
+    scale = "odds" if model.options.spec.family.sizing.caps_count else "rate"
+    figure.supylabel(f"effect on the log {scale}")
+    figure.suptitle("dotted: where the covariate is null", fontsize=9)
+    return figure
+
+
+def _text(label: str) -> str:
+    return label.replace("$", r"\$")
 
 
 def _curve(model: ModelContents, group: int) -> tuple[Floats, Floats, Floats]:
@@ -108,5 +167,5 @@ def _finish(panel: Axes, title: str, top: float, knee: float | None) -> None:
         panel.set_yscale("symlog", linthresh=knee)
         panel.set_xlim(left=-knee / 2)
         panel.set_ylim(bottom=0)
-    panel.set_title(title.replace("$", r"\$"), fontsize=9)
+    panel.set_title(_text(title), fontsize=9)
     panel.tick_params(labelsize=8)

@@ -14,13 +14,14 @@ import polars as pl
 
 from polars_neb._families import restore_family
 from polars_neb._fit.rules import Rules
-from polars_neb._fit.table import flat_lists, rules_from_frame, rules_to_frame
+from polars_neb._fit.table import flat_lists, from_frame, to_frame
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._model import files
 from polars_neb._model.contents import ModelContents
 from polars_neb._model.saved_expressions import read_source, write_source
 from polars_neb._options import Options
 from polars_neb._rows.checking import key_columns
+from polars_neb._shared.packing import NOTHING_SHARED, pack, unpack
 
 FORMAT_VERSION = 2
 _METADATA_KEY = "polars_neb"
@@ -28,9 +29,9 @@ _UNSEALED = "0" * 64
 
 
 def save(model: ModelContents, file: files.File) -> None:
-    frame = rules_to_frame(model.rules)
+    frame = to_frame(model.learned)
     if model.options.by:
-        frame = pl.concat([model.keys.hstack(frame), rules_to_frame(model.pool)], how="diagonal")
+        frame = pl.concat([model.keys.hstack(frame), to_frame(model.everyone)], how="diagonal")
     header = {"format_version": FORMAT_VERSION, **_header(model), "sha256": _UNSEALED}
     buffer = io.BytesIO()
     frame.write_parquet(buffer, metadata={_METADATA_KEY: json.dumps(header, allow_nan=False)})
@@ -91,6 +92,10 @@ def _header(model: ModelContents) -> dict[str, Any]:
         "size": write_source(options.size),
         "weights": write_source(options.weights),
         "by": [write_source(key) for key in options.by],
+        "unit": [write_source(source) for source in options.unit],
+        "covariates": [write_source(source) for source in options.covariates],
+        "kinds": model.kinds,
+        "shared": pack(model.learned.shared) if options.pool else None,
         "labels": model.labels,
         **family.saved(),
     }
@@ -106,12 +111,18 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> ModelContents:
         header["monotone"],
         (-math.inf if low is None else low, math.inf if high is None else high),
     )
-    by = tuple(map(read_source, header["by"]))
+    header = {"unit": [], "covariates": [], "kinds": [], "shared": None} | header  # version 1
+    by, unit, covariates = (
+        tuple(map(read_source, header[name])) for name in ("by", "unit", "covariates")
+    )
     size, weights = read_source(header["size"]), read_source(header["weights"])
-    options = Options(spec, size, weights, by, header["on_invalid"])
-    if header["format_version"] == 1 and _digest(rules_from_frame(frame, spec)) != header["sha256"]:
+    pool = header["shared"] is not None
+    options = Options(spec, size, weights, by, header["on_invalid"], pool, covariates, unit)
+    if header["format_version"] == 1 and _digest(from_frame(frame, spec).rules) != header["sha256"]:
         raise ValueError("its numbers do not match their checksum")
+    shared = unpack(header["shared"]) if pool else NOTHING_SHARED
     groups = frame.head(-1) if by else frame
     keys, count = groups.select(key_columns(len(by))), read_source(header["count"])
-    rules, pool = rules_from_frame(groups, spec), rules_from_frame(frame.tail(1), spec)
-    return ModelContents(count, options, header["labels"], keys, rules, pool)
+    learned = from_frame(groups, spec, shared)
+    everyone = from_frame(frame.tail(1), spec, shared) if by else learned
+    return ModelContents(count, options, header["labels"], keys, learned, everyone, header["kinds"])

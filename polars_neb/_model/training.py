@@ -1,6 +1,5 @@
 """From a frame, which may not fit in memory, to a model's contents."""
 
-from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from types import SimpleNamespace
@@ -8,12 +7,12 @@ from typing import Any, Protocol
 
 import polars as pl
 
-from polars_neb._fit.fitting import fit_pool, fit_rules, warn_of_fallbacks
+from polars_neb._fit.fitting import warn_of_fallbacks
+from polars_neb._fit.learning import learn, learn_everyone
+from polars_neb._fit.streaming import tabulate
 from polars_neb._model.contents import ModelContents
-from polars_neb._options import Column, Options
+from polars_neb._options import Column, Options, check_covariates
 from polars_neb._rows import checking
-from polars_neb._rows.aggregate import BATCH_ROWS, count_cells, pooled_histogram, to_histograms
-from polars_neb._rows.groups import find_groups
 
 
 class ArrowTable(Protocol):
@@ -34,39 +33,33 @@ def as_polars(frame: Any) -> pl.DataFrame | pl.LazyFrame:
 
 def train(frame: pl.LazyFrame, count: Column, options: Options, progress: bool) -> ModelContents:
     bar = _progress_bar(progress)
-    by = tuple(source for key in options.by for source in _resolve(frame, key))
+    count, options = _resolved(frame, count, options)
+    sources = checking.sources(count, options)
+    labels = {name: _output_names(frame, source)[0] for name, source in sources.items()}
+    rows = checking.select(frame, sources)
+    kinds = checking.covariate_kinds(rows.collect_schema(), labels)
+    keys, table, gathered = tabulate(rows, options, labels)
+    with bar(total=table.histograms.n_groups, unit="group", desc="neb.fit") as shown:
+        learned = learn(table, risks=True, on_progress=shown.update)
+    everyone = learn_everyone(table, gathered, learned.shared) if options.by else None
+    warn_of_fallbacks(learned.rules, everyone.rules if everyone else None)
+    return ModelContents(count, options, labels, keys, learned, everyone or learned, kinds)
+
+
+def _resolved(frame: pl.LazyFrame, count: Column, options: Options) -> tuple[Column, Options]:
+    """With one source for each column."""
     single = {
         name: _single(frame, source) for name, source in {"y": count, **options.inputs}.items()
     }
-    options = replace(options, size=single.get("s", options.size), weights=single.get("w"), by=by)
-    key_names = checking.key_columns(len(by))
-    sources = single | dict(zip(key_names, by, strict=True))
-    labels = {name: _output_names(frame, source)[0] for name, source in sources.items()}
-    rows = checking.select(frame, sources, labels)
-
-    def batches() -> Iterator[pl.DataFrame]:
-        yield pl.DataFrame(schema=rows.collect_schema())  # an empty query gives no batch
-        yield from rows.collect_batches(chunk_size=BATCH_ROWS, engine="streaming")
-
-    cells = count_cells(
-        lambda: (checking.clean(batch, options).with_columns(everyone=True) for batch in batches()),
-        key_names or ["everyone"],
-        options,
+    by, unit, covariates = (
+        tuple(source for each in given for source in _resolve(frame, each))
+        for given in options.labelling.values()
     )
-    if checking.must_raise(cells, options):
-        checking.raise_first_fault(batches, options, labels)
-
-    keys = (
-        cells.select(key_names).unique().sort(key_names, nulls_last=True) if by else pl.DataFrame()
+    check_covariates(single["y"], covariates)
+    size, weights = single.get("s", options.size), single.get("w")
+    return single["y"], replace(
+        options, size=size, weights=weights, by=by, unit=unit, covariates=covariates
     )
-    group = find_groups(cells, keys)
-    cells = cells.select("y", "s", "w").with_columns(group=group)
-    histograms = to_histograms(cells, keys.height if by else 1)
-    with bar(total=histograms.n_groups, unit="group", desc="neb.fit") as shown:
-        rules = fit_rules(histograms, options.spec, risks=True, on_progress=shown.update)
-    pool = fit_pool(pooled_histogram(cells, options), options.spec) if by else None
-    warn_of_fallbacks(rules, pool)
-    return ModelContents(single["y"], options, labels, keys, rules, pool or rules)
 
 
 def _output_names(frame: pl.LazyFrame, source: Column) -> list[str]:

@@ -3,11 +3,14 @@
 Maximum likelihood would put a component at such a unit's raw rate, or stretch one to reach it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from polars_neb._arrays import TINY, Floats, dot
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._histograms import Batch
+from polars_neb._priors.ascent import evened
 from polars_neb._priors.tuning import LUCK, ORDINARY_EVENTS
 
 
@@ -27,7 +30,7 @@ def without_luck(family: ConjugateFamily, batch: Batch) -> Batch:
         lucky = dot(surprise, seen * batch.units) / (surprise.max(axis=1) + TINY)
         added = size * np.expm1(surprise * np.clip((3 - lucky) / 2, 0, 1)[:, None])
         count, size = count + added * outcome, size + added
-    return Batch(count, size, batch.units)
+    return replace(batch, count=count, size=size)
 
 
 def luck_price(family: ConjugateFamily, batch: Batch, members: Floats) -> Floats:
@@ -36,6 +39,7 @@ def luck_price(family: ConjugateFamily, batch: Batch, members: Floats) -> Floats
     Each event earns the log of its component's distance from the rest, but few places are that
     far out, and the first few events pay for finding it.
     """
+    batch = evened(family, batch)
     size, cost = dot(members, batch.size[:, None]), np.zeros(len(batch))
     for seen in family.scarce(batch.count, batch.size):
         events = dot(members, seen[:, None])

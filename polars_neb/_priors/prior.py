@@ -75,10 +75,19 @@ def average(shares: Floats, values: Floats) -> Floats:
 class Posterior:
     """What a prior believes about the target, for counts and sizes given as groups by cells."""
 
-    def __init__(self, family: Family, prior: Prior, count: Floats, size: Floats) -> None:
+    def __init__(
+        self,
+        family: Family,
+        prior: Prior,
+        count: Floats,
+        size: Floats,
+        shares: Floats | None = None,
+    ) -> None:
         self._family = family
         self.arguments = (count[:, None], size[:, None], prior.a, prior.b)
-        self.shares = prior.shares(family.log_marginal(*self.arguments))
+        self.shares = (
+            prior.shares(family.log_marginal(*self.arguments)) if shares is None else shares
+        )
 
     def mean(self) -> Floats:
         return average(self.shares, self._family.mean(*self.arguments))

@@ -115,6 +115,15 @@ def _drawn_in(family: ConjugateFamily, mixture: Mixture, units: Floats, depth: F
     return np.asarray(mixture.location - np.sign(distance) * step)
 
 
+def evidence(family: ConjugateFamily, batch: Batch, parts: Components) -> Floats:
+    """Each group's log likelihood under its best prior, less one for each parameter."""
+    prior = best_prior(family, batch, parts)
+    logs = family.log_marginal(batch.count[:, None], batch.size[:, None], prior.a, prior.b)
+    fit = dot(normalise_logs(logs + np.log(prior.weight), axis=1)[1], batch.units)
+    components = dot(parts.weight, 1 / (parts.units + TINY)) * batch.total
+    return np.asarray(fit - 3 * np.minimum(components, tuning.MOST_COMPONENTS) + 1)
+
+
 def best_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prior:
     """The prior for point estimates."""
     signal = parts.depth / parts.concentration

@@ -5,7 +5,7 @@ import numpy as np
 from polars_neb._arrays import TINY, Floats, Ints, dot, pick
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._histograms import Batch
-from polars_neb._priors.ascent import Mixture, by_moments, mean_depth
+from polars_neb._priors.ascent import Mixture, by_moments, cell_shapes, evened, mean_depth
 
 
 def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[Floats, ...]:
@@ -16,7 +16,9 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
     """
     members = mixture.shares * batch.units[:, None]
     units, depth = members.sum(axis=2), mean_depth(family, batch, members)
-    part = members[:, None] * _cuts(family, batch, members, depth / mixture.concentration)
+    part = members[:, None] * _cuts(
+        family, evened(family, batch), members, depth / mixture.concentration
+    )
     groups, kinds, k, cells = part.shape
     halves = [
         by_moments(family, batch, half.reshape(groups, kinds * k, cells))
@@ -24,7 +26,7 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
     ]
 
     def log_marginal(location: Floats, concentration: Floats) -> Floats:
-        a, b = family.shapes(location[:, :, None], concentration[:, :, None])
+        a, b = cell_shapes(family, batch, location, concentration)
         return family.log_marginal(batch.count[:, None], batch.size[:, None], a, b)
 
     both = halves[0][0] + halves[1][0]

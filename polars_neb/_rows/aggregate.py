@@ -28,7 +28,7 @@ def count_cells(cleaned: RowBatches, keys: list[str], options: Options) -> pl.Da
     weighted = "w" in options.inputs
     if "s" not in options.inputs:
         units = pl.col("w").sum() if weighted else pl.len().cast(pl.Float64).alias("w")
-        cells = _accumulate(
+        cells = accumulate(
             cleaned(), [*keys, "y"], lambda batch: batch.group_by(*keys, "y").agg(units)
         )
         return cells.with_columns(pl.col("y").cast(pl.Float64), s=pl.lit(options.size))
@@ -44,7 +44,7 @@ def count_cells(cleaned: RowBatches, keys: list[str], options: Options) -> pl.Da
     binned = _binned_groups(rows(), keys)
     by = [*keys, "y", "s"]
     if binned.is_empty():
-        return _accumulate(rows(), by, lambda batch: batch.group_by(by).agg(pl.col("w").sum()))
+        return accumulate(rows(), by, lambda batch: batch.group_by(by).agg(pl.col("w").sum()))
 
     count_key, size_key = map(pl.sql_expr, sql.cell_keys(options))
 
@@ -65,20 +65,17 @@ def count_cells(cleaned: RowBatches, keys: list[str], options: Options) -> pl.Da
             .agg(pl.col("w", "events", "exposure").sum())
         )
 
-    return bin_centres(_accumulate(rows(), [*by, "binned"], summarise)).select(*by, "w")
+    return bin_centres(accumulate(rows(), [*by, "binned"], summarise)).select(*by, "w")
 
 
 def bin_centres(cells: pl.DataFrame) -> pl.DataFrame:
     """Replace the keys y and s of cells that are `binned` by their means."""
     binned, key = pl.col("binned"), pl.col("y")
     size = pl.col("exposure") / pl.col("w")
-    count = (
-        pl.when(key < 0)
-        .then(size + (key + 2))  # the key holds the failures
-        .when(key < sql.EXACT_COUNTS)
-        .then(key)
-        .otherwise(pl.col("events") / pl.col("w"))
-    )
+    mean = pl.col("events") / pl.col("w")
+    exact = pl.when(key < 0).then(size + (key + 2)).otherwise(key)  # a negative key holds failures
+    rounding = (mean - exact).abs() <= 1e-12 * mean
+    count = pl.when(rounding & (key < sql.EXACT_COUNTS)).then(exact).otherwise(mean)
     return cells.with_columns(
         y=pl.when(binned).then(count).otherwise(key), s=pl.when(binned).then(size).otherwise("s")
     )
@@ -94,11 +91,11 @@ def _binned_groups(rows: Iterable[pl.DataFrame], keys: list[str]) -> pl.DataFram
         units = pl.col("w").clip(lower_bound=1)
         return merge(batch.drop_nulls("s").select(*keys, least="s", most="s", units=units))
 
-    extents = _accumulate(rows, keys, summarise, merge)
+    extents = accumulate(rows, keys, summarise, merge)
     return extents.filter(pl.sql_expr(sql.IS_BINNED)).select(*keys, "most")
 
 
-def _accumulate(
+def accumulate(
     batches: Iterable[pl.DataFrame],
     by: list[str],
     summarise: _Summary,
@@ -127,24 +124,34 @@ def to_histograms(cells: pl.DataFrame, n_groups: int) -> Histograms:
     return Histograms(offsets_of(lengths), *(cells[name].to_numpy() for name in ("y", "s", "w")))
 
 
-def pooled_histogram(cells: pl.DataFrame, options: Options) -> Histograms:
+def all_together(cells: Histograms, options: Options) -> Histograms:
     """One histogram of all groups: their cells, counted again as weighted rows."""
-    together = in_batches(cells.with_columns(group=0))
-    return to_histograms(
-        count_cells(together, ["group"], replace(options, size="s", weights="w")), 1
-    )
+    rows = in_batches(cell_rows(cells).with_columns(group=0))
+    return to_histograms(count_cells(rows, ["group"], replace(options, size="s", weights="w")), 1)
+
+
+def cell_rows(cells: Histograms) -> pl.DataFrame:
+    return pl.DataFrame({"group": cells.group, "s": cells.size, "y": cells.count, "w": cells.units})
 
 
 def histograms_of(cleaned: pl.DataFrame, n_groups: int, options: Options) -> Histograms:
     """From cleaned rows that are in memory, with their `group` number."""
+    dense = dense_histograms(cleaned, n_groups, options, min(cleaned.height, BATCH_ROWS))
+    return dense or to_histograms(count_cells(in_batches(cleaned), ["group"], options), n_groups)
+
+
+def dense_histograms(
+    cleaned: pl.DataFrame, n_groups: int, options: Options, most_cells: int
+) -> Histograms | None:
+    """None unless all rows share a size and weight, and there are few possible cells."""
     width = int(cast(float, cleaned["y"].max() or 0)) + 2
-    if options.inputs or not options.size or n_groups * width > min(cleaned.height, BATCH_ROWS):
-        return to_histograms(count_cells(in_batches(cleaned), ["group"], options), n_groups)
-    # Few possible cells need no hashing. The first column takes the rows to skip.
+    if options.inputs or not options.size or n_groups * width > most_cells:
+        return None
+    # The first column takes the rows to skip.
     table = np.zeros(n_groups * width, dtype=np.int64)
     for batch in cleaned.iter_slices(max(BATCH_ROWS // 8, len(table))):
         place = np.multiply(batch["group"].to_numpy(), width, dtype=np.intp)
-        place += counts_and_sizes(batch, options)[0].astype(np.intp, copy=False)
+        place += counts_and_sizes(batch, options.size)[0].astype(np.intp, copy=False)
         place += 1
         table += np.bincount(place, minlength=len(table))
     table = table.reshape(n_groups, width)[:, 1:]

@@ -1,4 +1,7 @@
-"""A user's columns as checked rows: y (count), s (size), w (weight) and keys k0, k1..."""
+"""A user's columns as checked rows: y (count), s (size) and w (weight).
+
+A threshold is t. Keys are k0, k1..., units u0, u1... and covariates x0, x1...
+"""
 
 import re
 from collections.abc import Callable, Iterable
@@ -15,6 +18,7 @@ from polars_neb._rows import sql
 
 #: Gives the same rows, in batches, each time it is called.
 RowBatches = Callable[[], Iterable[pl.DataFrame]]
+_TICKS_A_DAY = {"day": 1.0, "ms": 864e5, "us": 864e8, "ns": 864e11}
 
 
 def expression(source: Column) -> pl.Expr:
@@ -41,12 +45,69 @@ def key_columns(number: int) -> list[str]:
     return [f"k{index}" for index in range(number)]
 
 
-def as_numbers(columns: dict[str, pl.DataType], labels: dict[str, str]) -> list[pl.Expr]:
-    """Each column as Int64 or Float64, with NaN as null and no invalid value made valid."""
-    return [_as_number(name, dtype, labels[name]).alias(name) for name, dtype in columns.items()]
+def lettered(names: Iterable[str], letter: str) -> list[str]:
+    return [name for name in names if name[0] == letter]
+
+
+def sources(count: Any, options: Options) -> dict[str, Any]:
+    """Every column's source, under its internal name."""
+    labelling = {
+        f"{letter}{index}": source
+        for letter, given in options.labelling.items()
+        for index, source in enumerate(given)
+    }
+    return {"y": count, **options.inputs, **labelling}
+
+
+def conversions(schema: pl.Schema, labels: dict[str, str]) -> list[pl.Expr]:
+    """What gives the numbers and covariates the dtypes that the rest expects."""
+    convert = {
+        "y": _as_number,
+        "s": _as_number,
+        "w": _as_number,
+        "t": _as_number,
+        "x": _as_covariate,
+    }
+    return [
+        convert[name[0]](name, dtype, labels[name]).alias(name)
+        for name, dtype in schema.items()
+        if name[0] in convert
+    ]
+
+
+def covariate_kind(dtype: pl.DataType, label: str) -> str:
+    if dtype.base_type() in (pl.String, pl.Categorical, pl.Enum, pl.Boolean):
+        return "level"
+    if dtype.is_numeric():
+        return "number"
+    kinds = {
+        pl.Date: "date",
+        pl.Datetime: "date",
+        pl.Duration: "duration",
+        pl.Time: "time",
+        pl.Null: "null",
+    }
+    if dtype.base_type() not in kinds:
+        raise TypeError(
+            f"covariate {label!r} has dtype {dtype}; a covariate is a number, a time, a string, a "
+            "category or a Boolean. Pass a nested column's parts one by one"
+        )
+    return kinds[dtype.base_type()]
+
+
+def _as_covariate(name: str, dtype: pl.DataType, label: str) -> pl.Expr:
+    """String for levels. Float64 for a curve, with times in days and null unless finite."""
+    column = pl.col(name)
+    if covariate_kind(dtype, label) == "level":
+        return column.cast(pl.String)
+    if dtype.is_temporal():
+        unit = getattr(dtype, "time_unit", "day" if dtype == pl.Date else "ns")
+        return column.to_physical() / _TICKS_A_DAY[unit]
+    return pl.when(column.cast(pl.Float64).is_finite()).then(column.cast(pl.Float64))
 
 
 def _as_number(name: str, dtype: pl.DataType, label: str) -> pl.Expr:
+    """Int64 or Float64, with NaN as null and no invalid value made valid."""
     column = pl.col(name)
     if dtype.is_float():
         return column.cast(pl.Float64).fill_nan(None)
@@ -78,9 +139,8 @@ def check(
     rows: pl.DataFrame, options: Options, labels: dict[str, str], whole: bool = True
 ) -> pl.DataFrame:
     """Clean rows that are in memory, and raise if the options say so. Keys are left out."""
-    numbers = ["y", *options.inputs]
-    rows = rows.with_columns(as_numbers({name: rows.schema[name] for name in numbers}, labels))
-    cleaned = clean(rows.select(numbers), options)
+    rows = rows.with_columns(conversions(rows.schema, labels))
+    cleaned = clean(rows.drop(lettered(rows.columns, "k")), options)
     if must_raise(cleaned, options):
         raise_first_fault(lambda: [rows], options, labels, whole)
     return cleaned
@@ -104,10 +164,19 @@ def raise_first_fault(
     raise InvalidCountError(sql.fault_message(options, labels, first, number, whole))
 
 
-def counts_and_sizes(cleaned: pl.DataFrame, options: Options) -> tuple[Floats | Ints, Any]:
+def counts_and_sizes(cleaned: pl.DataFrame, size: object) -> tuple[Floats | Ints, Any]:
     """What `Rules.apply` takes: a count, negative in a row to skip, and a size."""
     count = cleaned["y"].fill_null(sql.INVALID).to_numpy()
-    return count, cleaned["s"].to_numpy() if "s" in cleaned.columns else options.size
+    return count, cleaned["s"].to_numpy() if "s" in cleaned.columns else size
+
+
+def as_doubles(cleaned: pl.DataFrame, size: object) -> pl.DataFrame:
+    """With y, s and w all there, as Float64."""
+    absent = {"s": size, "w": 1.0}
+    return cleaned.with_columns(
+        pl.col("y").cast(pl.Float64),
+        *(pl.lit(absent[name]).alias(name) for name in absent if name not in cleaned.columns),
+    )
 
 
 def with_nulls(name: str, values: Floats) -> pl.Series:
@@ -130,10 +199,10 @@ def require_column(frame: pl.LazyFrame, name: str) -> None:
         raise pl.exceptions.ColumnNotFoundError(f"no column {name!r}; the frame has {columns}")
 
 
-def select(frame: pl.LazyFrame, sources: dict[str, Column], labels: dict[str, str]) -> pl.LazyFrame:
-    """The sources under their internal names, with all but the keys as numbers."""
-    rows = frame.select(expression(source).alias(name) for name, source in sources.items())
-    schema = rows.collect_schema()
-    return rows.with_columns(
-        as_numbers({name: schema[name] for name in sources if name[0] != "k"}, labels)
-    )
+def select(frame: pl.LazyFrame, sources: dict[str, Column]) -> pl.LazyFrame:
+    """The sources under their internal names."""
+    return frame.select(expression(source).alias(name) for name, source in sources.items())
+
+
+def covariate_kinds(schema: pl.Schema, labels: dict[str, str]) -> list[str]:
+    return [covariate_kind(schema[name], labels[name]) for name in lettered(schema, "x")]

@@ -78,9 +78,9 @@ def clean_count(options: Options) -> str:
     return f"CASE WHEN {invalid} THEN {INVALID}{missing} ELSE y END"
 
 
-def describe_group(labels: dict[str, str], row: dict[str, Any]) -> str:
-    """A row's keys, under the user's names."""
-    keys = {labels[name]: row[name] for name in labels if name.startswith("k")}
+def describe_group(labels: dict[str, str], row: dict[str, Any], letter: str = "k") -> str:
+    """A row's keys, or its other columns with one letter, under the user's names."""
+    keys = {labels[name]: row[name] for name in labels if name.startswith(letter)}
     return ", ".join(
         f"{name}={key!r}" if isinstance(key, str) else f"{name}={key}" for name, key in keys.items()
     )
@@ -120,9 +120,18 @@ def cell_keys(options: Options) -> tuple[str, str]:
     root_size = f"SQRT(most * EXP({size_bin} / {_literal(_BINS_PER_LOG_SIZE)}))"
     rate, few_failures = "SQRT(y / s)", ""
     if options.spec.family.sizing.caps_count:
-        rate, few_failures = f"ASIN({rate})", f"WHEN s - y < {EXACT_COUNTS} THEN y - s - 2"
+        rate, few_failures = (
+            f"ASIN({rate})",
+            f"WHEN s - y < {EXACT_COUNTS} THEN -2 - {_eighths('s - y')}",
+        )
     rate_bin = f"{EXACT_COUNTS} + FLOOR({2 * _BINS_PER_SD} * {root_size} * {rate} + 0.377)"
     return (
-        f"CASE WHEN most IS NULL OR y < {EXACT_COUNTS} THEN y {few_failures} ELSE {rate_bin} END",
+        f"CASE WHEN most IS NULL THEN y WHEN y < {EXACT_COUNTS} THEN {_eighths('y')} "
+        f"{few_failures} ELSE {rate_bin} END",
         f"CASE WHEN most IS NULL THEN s ELSE {size_bin} END",
     )
+
+
+def _eighths(count: str) -> str:
+    """Leaves a whole count alone. A bursty unit's count is fractional."""
+    return f"CEIL(({count}) * 8) / 8"

@@ -79,8 +79,16 @@ class Quantiles(PriorComponents):
         """A component's distribution function, on the scale of log rate or log odds."""
 
     @abstractmethod
-    def quantile(self, probability: float, a: Floats, b: Floats) -> Floats:
-        """The inverse of `distribution`."""
+    def density(self, log_odds: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+        """The derivative of `distribution`, and the derivative of that one's log."""
+
+    @abstractmethod
+    def log_odds_shape(self, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
+        """Roughly a component's mean, standard deviation and skewness on that scale."""
+
+    @abstractmethod
+    def to_log_odds(self, target: Floats, size: Floats) -> Floats:
+        """The inverse of `from_log_odds`."""
 
     @abstractmethod
     def from_log_odds(self, log_odds: Floats, size: Floats) -> Floats:

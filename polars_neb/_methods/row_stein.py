@@ -1,0 +1,153 @@
+"""The kernel correction row by row, for unequal sizes and covariates.
+
+A correction maps a row's starting estimate to a better one. The map is linear between a few knots
+around the row's prior mean, and its values there are linear in features of the row.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_neb._arrays import TINY, Floats, Ints, dot, normalise_logs, pick
+from polars_neb._families.interface import BorrowingFamily
+from polars_neb._methods.solver import shortest_step
+from polars_neb._methods.stein import RiskTerms
+
+# In standard deviations of the starting estimate, on the link scale.
+_KNOTS = np.array([-2.6, -1.5, -0.7, 0.0, 0.7, 1.5, 2.4, 3.6])
+_SQUASHED = 2.4 * np.tanh(_KNOTS / 2.2)
+#: Knots by what a correction can change: the prior's centre, its spread and its skew.
+MODES = np.column_stack([_SQUASHED**0, _SQUASHED, (_SQUASHED**2 - 0.8) / 1.1])
+# A correction leaves at least this share of the start's distance from each end of the range.
+_MARGIN = 0.2
+# The variances that a block of features may have, in prior variances, if it matters at all.
+_VARIANCES = np.geomspace(3e-4, 0.3, 7)
+RIDGES = np.array([0.3, 1.0, 4.0])
+_MOST_CONSTRAINTS = 300
+
+
+class Knots(NamedTuple):
+    """Rows by knots: the starting estimates there, and the size of a unit of correction."""
+
+    start: Floats
+    scale: Floats
+
+    @staticmethod
+    def of(family: BorrowingFamily, mean: Floats, concentration: Floats, size: Floats) -> "Knots":
+        """For rows whose priors have about this mean and concentration."""
+        location, noise = family.location(mean), family.noise(mean)
+        variance = 1 / family.curvature(location, concentration)  # on the link scale
+        supplied = 1 / family.inflation(size + family.sizing.caps_count, mean, concentration)
+        spread = np.sqrt(np.log1p(variance * (1 - supplied)) + 1e-12)
+        start = family.inverse_link(location[:, None] + spread[:, None] * _KNOTS)
+        scale = supplied * np.sqrt(np.log1p(variance) * noise)
+        return Knots(start, scale[:, None] * np.sqrt(family.noise(start)))
+
+    def read(self, family: BorrowingFamily, estimate: Floats, values: Floats) -> Floats:
+        """Interpolate changes, as rows by knots by anything. They fade out at the range's ends."""
+        left = np.clip((estimate[:, None] > self.start).sum(axis=1) - 1, 0, len(_KNOTS) - 2)
+        low, high = pick(self.start, left), pick(self.start, left + 1)
+        along = np.clip((estimate - low) / (high - low + TINY), 0, 1)
+        fade = np.minimum(estimate / low, 1)
+        if family.sizing.caps_count:
+            fade *= np.minimum((1 - estimate) / (1 - high), 1)
+        below, above = (fade * share for share in (1 - along, along))
+        return np.asarray(
+            below[:, None] * pick(values, left) + above[:, None] * pick(values, left + 1)
+        )
+
+    def basis(self, family: BorrowingFamily, estimate: Floats) -> Floats:
+        """Rows by modes."""
+        return self.read(family, estimate, self.scale[:, :, None] * MODES)
+
+    def limits(self, family: BorrowingFamily) -> tuple[Floats, Floats]:
+        high = 1 - _MARGIN * (1 - self.start) if family.sizing.caps_count else self.start / _MARGIN
+        return _MARGIN * self.start, high
+
+    def corrected(self, family: BorrowingFamily, estimate: Floats, amounts: Floats) -> Floats:
+        """With so much of each mode. Clipping serves rows unlike any that the program saw."""
+        values = np.clip(self.start + self.scale * (amounts @ MODES.T), *self.limits(family))
+        change = np.maximum.accumulate(values, axis=1) - self.start
+        return estimate + self.read(family, estimate, change[:, :, None])[:, 0]
+
+
+def risk_terms(
+    family: BorrowingFamily, count: Floats, size: Floats, weight: Floats, at: Floats, below: Floats
+) -> RiskTerms:
+    """For corrections to a rule with these values. `weight` must not depend on the count."""
+    own, lower, cross = (weight * term for term in family.stein_terms(count, size))
+    return RiskTerms(own, lower, -own * at, cross - lower * below)
+
+
+class RowProblem:
+    """The ARE as a quadratic in the weights on a basis, given as rows by columns."""
+
+    def __init__(self, risk: RiskTerms, units: Floats, at: Floats, below: Floats) -> None:
+        self.risk, self.units, self.at, self.below = risk, units, at, below
+        self.gram = (at.T * (units * risk.own)) @ at
+        if risk.lower.any():
+            self.gram += (below.T * (units * risk.lower)) @ below
+        self.pull = (units * risk.residual_at) @ at + (units * risk.residual_below) @ below
+
+    def solve(self, ridge: float) -> tuple[Floats, Floats, float]:
+        """The best weights, the root of the inverse Hessian, and the leave-one-out ARE's change."""
+        hessian = self.gram + ridge * np.eye(len(self.pull))
+        whiten = np.asarray(np.linalg.inv(np.linalg.cholesky(hessian)).T, np.float64)
+        weights = whiten @ (self.pull @ whiten)
+        at, below = self.at @ whiten, self.below @ whiten
+        hats = dot(at, at), dot(at, below), dot(below, below)
+        fitted = self.at @ weights, self.below @ weights
+        left = self.risk.left_out(np.minimum(self.units, 1), *fitted, *hats)
+        return weights, whiten, float(self.units @ self.risk.change(*left))
+
+
+def relevance(
+    features: Floats, pull: Floats, information: Floats, noise: Floats, odds: float
+) -> Floats:
+    """The prior sd of a block's weights in each mode: zero unless its pull stands out from noise.
+
+    The other arrays are rows by modes: a row's pull, its curvature, and its pull squared.
+    """
+    sd, squares = np.zeros(pull.shape[1]), dot(features, features)
+    for mode in range(len(sd)):
+        values, vectors = np.linalg.eigh((features.T * information[:, mode]) @ features)
+        excess = max(squares @ noise[:, mode] / (values.sum() + TINY), 1)
+        signal = _VARIANCES[:, None] * np.maximum(values, 0) / excess
+        pulls = (pull[:, mode] @ features @ vectors / excess) ** 2
+        evidence = (pulls * _VARIANCES[:, None] / (1 + signal) - np.log1p(signal)).sum(axis=1) / 2
+        logs = np.append(evidence + np.log(odds / len(_VARIANCES)), 0)
+        belief = normalise_logs(logs, axis=0)[0][:-1]
+        if belief.sum() > 0.4:
+            sd[mode] = np.sqrt(
+                belief.sum() * np.exp(belief @ np.log(_VARIANCES) / belief.sum()) / excess
+            )
+    return sd
+
+
+def constrain(
+    family: BorrowingFamily,
+    knots: Knots,
+    features: Floats,
+    mode: Ints,
+    weights: Floats,
+    whiten: Floats,
+) -> Floats:
+    """The nearest weights whose maps rise and stay in range, at the rows that come closest not to.
+
+    Column j of `features` adds to `mode[j]`. Weights of zero are always feasible.
+    """
+    shapes = MODES[:, mode]
+    values = knots.start + knots.scale * ((features * weights) @ shapes.T)
+    low, high = knots.limits(family)
+    slack = np.stack([values - low, high - values, np.diff(values, prepend=0)])
+    room = (slack / knots.scale).ravel()
+    if room.min() >= 0:
+        return weights
+    tight = np.flatnonzero(room < 0.1)
+    tight = tight[np.argsort(room[tight].astype(np.float32), kind="stable")]
+    some = np.unique(np.geomspace(1, len(tight), _MOST_CONSTRAINTS).astype(np.intp)) - 1
+    kind, row, knot = np.unravel_index(tight[some], slack.shape)
+    here, before = (knots.scale[row, at, None] * shapes[at] for at in (knot, knot - 1))
+    rise = np.choose(kind[:, None], [here, -here, here - before * (knot > 0)[:, None]])
+    step = shortest_step(-(rise * features[row]) @ whiten, slack[kind, row, knot])
+    return np.asarray(weights + whiten @ step)

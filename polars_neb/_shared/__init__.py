@@ -1,0 +1,1 @@
+"""What groups share: their types, the effects of covariates, and burstiness."""

@@ -1,0 +1,71 @@
+"""What each group's own cells say about its type, and when a group should keep its own fit."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from polars_neb._arrays import Floats, Ints, dot, normalise_logs, offsets_of
+from polars_neb._families.interface import ConjugateFamily
+from polars_neb._histograms import Histograms, in_units
+from polars_neb._shared.group_sample import is_odd
+from polars_neb._shared.group_types import BLOCK, GroupTypes, Pooling, distinct_pairs
+
+# Types less likely than this share of the likeliest are dropped, to keep a model small.
+_NEGLIGIBLE = 2e-3
+# A group is also fitted alone from this many units, and has no need to borrow from this many.
+_WORTH_TRYING, _ENOUGH = 20, 2000
+
+
+class Placed(NamedTuple):
+    """A run of groups' beliefs, laid end to end."""
+
+    lengths: Ints
+    kind: Ints
+    belief: Floats
+    borrowed: Floats
+    #: The log likelihood of a group's cells, averaged over its belief.
+    fit: Floats
+
+
+def blocks(cells: Histograms) -> list[slice]:
+    """Runs of whole groups, with about `BLOCK` cells and groups in each."""
+    load = cells.offsets[:-1] + np.arange(cells.n_groups)
+    edges = np.append(np.flatnonzero(np.diff(load // BLOCK, prepend=-1)), cells.n_groups)
+    return [slice(*ends) for ends in pairwise(edges.tolist())]
+
+
+def place(family: ConjugateFamily, types: GroupTypes, cells: Histograms, groups: slice) -> Placed:
+    offsets = cells.offsets[groups.start : groups.stop + 1]
+    own = slice(offsets[0], offsets[-1])
+    size = in_units(cells.size[own], np.array(types.unit))
+    count, size, pair = distinct_pairs(cells.count[own], size)
+    shape = (len(offsets) - 1, len(count))
+    units = sparse.csr_array((cells.units[own], pair, offsets - offsets[0]), shape)
+    logs = units @ types.evidence(family, count, size)
+    belief = normalise_logs(logs + np.log(types.chance), axis=1)[0]
+    belief *= belief > _NEGLIGIBLE * belief.max(axis=1, keepdims=True)
+    belief /= belief.sum(axis=1, keepdims=True)
+    empty = np.diff(offsets) == 0
+    borrowed = np.where(empty, 1.0, types.borrowed(belief))
+    belief[empty] = types.chance == 0
+    row, kind = np.nonzero(belief)
+    lengths = np.bincount(row, minlength=len(belief))
+    return Placed(lengths, kind.astype(np.int16), belief[row, kind], borrowed, dot(belief, logs))
+
+
+def join(
+    family: ConjugateFamily, types: GroupTypes, cells: Histograms, runs: list[Placed]
+) -> tuple[Pooling, Floats]:
+    """All groups' beliefs, and the evidence that each one's own fit must beat to be kept.
+
+    That bar is infinite for a group that need not be fitted alone.
+    """
+    lengths, kind, belief, borrowed, fit = map(np.concatenate, zip(*runs, strict=True))
+    units, odd = cells.sum(cells.units), is_odd(family, cells, types)
+    # A type that suits a group loses well under 1.5 a unit to the counts' own raw rates.
+    tried = (units >= _WORTH_TRYING) | odd | ~(-fit < 1.5 * units + 4)
+    bar = np.where(tried, fit + 2 + _WORTH_TRYING / np.maximum(units, 1), np.inf)
+    bar[(units >= _ENOUGH) | np.isnan(bar)] = -np.inf
+    return Pooling(types, offsets_of(lengths), kind, belief, borrowed), bar
