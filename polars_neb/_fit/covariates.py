@@ -194,7 +194,12 @@ def _plain(rules: Rules, group: Ints, rows: Observed, unit: float, bursty: bool)
                 )
         return estimate * scale[at]
 
-    return Plain(family.to_mean(rules.prior_mean[group] * unit), rule)
+    doubt = np.full(len(group), np.nan)
+    if pooling:
+        doubt = np.where(
+            pooling.holds(group), pooling.borrowed[group] * pooling.types.variance(), doubt
+        )
+    return Plain(family.to_mean(rules.prior_mean[group] * unit), doubt, group, rule)
 
 
 def _update_risks(rules: Rules, row_rules: RowRules, rows: pl.DataFrame) -> None:

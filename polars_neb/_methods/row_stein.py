@@ -103,25 +103,22 @@ class RowProblem:
 
 def relevance(
     features: Floats, pull: Floats, information: Floats, noise: Floats, odds: float
-) -> Floats:
-    """The prior sd of a block's weights in each mode: zero unless its pull stands out from noise.
+) -> tuple[float, Floats]:
+    """The prior sd of a block's weights, zero unless its pull stands out, and the weights.
 
-    The other arrays are rows by modes: a row's pull, its curvature, and its pull squared.
+    `pull`, `information` and `noise` are each row's slope, curvature and squared slope.
     """
-    sd, squares = np.zeros(pull.shape[1]), dot(features, features)
-    for mode in range(len(sd)):
-        values, vectors = np.linalg.eigh((features.T * information[:, mode]) @ features)
-        excess = max(squares @ noise[:, mode] / (values.sum() + TINY), 1)
-        signal = _VARIANCES[:, None] * np.maximum(values, 0) / excess
-        pulls = (pull[:, mode] @ features @ vectors / excess) ** 2
-        evidence = (pulls * _VARIANCES[:, None] / (1 + signal) - np.log1p(signal)).sum(axis=1) / 2
-        logs = np.append(evidence + np.log(odds / len(_VARIANCES)), 0)
-        belief = normalise_logs(logs, axis=0)[0][:-1]
-        if belief.sum() > 0.4:
-            sd[mode] = np.sqrt(
-                belief.sum() * np.exp(belief @ np.log(_VARIANCES) / belief.sum()) / excess
-            )
-    return sd
+    values, vectors = np.linalg.eigh((features.T * information) @ features)
+    values, pulls = np.maximum(values, 0), pull @ features @ vectors
+    excess = max(dot(features, features) @ noise / (values.sum() + TINY), 1)
+    signal = _VARIANCES[:, None] * values / excess
+    terms = (pulls / excess) ** 2 * _VARIANCES[:, None] / (1 + signal) - np.log1p(signal)
+    logs = np.append(terms.sum(axis=1) / 2 + np.log(odds / len(_VARIANCES)), 0)
+    belief = normalise_logs(logs, axis=0)[0][:-1]
+    if not belief.sum() > 0.4:
+        return 0.0, 0 * pulls
+    variance = belief.sum() * np.exp(belief @ np.log(_VARIANCES) / belief.sum()) / excess
+    return float(np.sqrt(variance)), vectors @ (pulls / (values + 1 / variance))
 
 
 def constrain(

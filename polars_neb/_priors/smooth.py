@@ -39,12 +39,12 @@ def fit_one(family: ConjugateFamily, batch: Batch) -> Mixture:
     return ascend(family, batch, by_moments(family, batch, batch.units[:, None]), *tuning.CLIMB_ONE)
 
 
-def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
+def fit_components(family: ConjugateFamily, batch: Batch, surcharge: float = 0.0) -> Components:
     """Grow each group's mixture while that pays, and weigh the sizes by their evidence."""
     batch = without_luck(family, batch)
     rows, growing = np.arange(len(batch)), batch
     mixture = fit_one(family, batch)
-    price = 1 + tuning.PRICE_PER_LOG_UNIT * np.log1p(batch.total)
+    price = 1 + surcharge + tuning.PRICE_PER_LOG_UNIT * np.log1p(batch.total)
     evidence, tables, gain = [], [], np.full(len(batch), np.inf)
     while True:
         k = mixture.weight.shape[1]

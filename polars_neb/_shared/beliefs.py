@@ -48,7 +48,7 @@ def place(family: ConjugateFamily, types: GroupTypes, cells: Histograms, groups:
     belief *= belief > _NEGLIGIBLE * belief.max(axis=1, keepdims=True)
     belief /= belief.sum(axis=1, keepdims=True)
     empty = np.diff(offsets) == 0
-    borrowed = np.where(empty, 1.0, types.borrowed(belief))
+    borrowed = np.where(empty, 1.0, np.minimum(types.variance(belief) / types.variance(), 1))
     belief[empty] = types.chance == 0
     row, kind = np.nonzero(belief)
     lengths = np.bincount(row, minlength=len(belief))

@@ -214,7 +214,7 @@ def _rough_prior(
     def total(values: Floats) -> Floats:
         return np.asarray(np.bincount(group, values, n_groups), np.float64)
 
-    rate, seen = count / size, 1.0 * (count > 0)
+    rate, seen = count / size, np.where(count > 0, 1.0, 0.0)
     logs = np.log(rate + (1 - seen))
     weight = seen
     for _ in range(3):
@@ -242,7 +242,7 @@ def _climb(family: BorrowingFamily, cells: UnitCells, group: Ints, excess: Float
     count, size = cells.totals
     rows = np.maximum(cells.looks, 1)
     depth = family.depth(count + 0.5, size) / rows
-    usual_depth = np.exp(total(np.log(depth, dtype=np.float64)) / total(np.ones_like(depth)))
+    usual_depth = np.exp(total(np.log(depth)) / total(np.ones_like(depth)))
     phi = np.minimum(excess, 4) / 2 * np.array([np.ones(n_groups), 1 / np.maximum(usual_depth, 1)])
     bursts = np.column_stack([*phi, excess, _rough_prior(family, count, size, group, n_groups)])
     count, size = _discounted(family, cells, bursts[group])

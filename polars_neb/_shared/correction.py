@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._arrays import Floats, normalise_logs
+from polars_neb._arrays import Floats
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._methods.row_stein import (
     MODES,
@@ -22,7 +22,8 @@ from polars_neb._shared.features import Features
 # The odds that a block matters, for no axis, one and a pair; and what one that is used must earn.
 _ODDS, _BLOCK_PRICE = (0.3, 0.15, 0.1), 1.5
 _MOST_COLUMNS = 200
-_SHARES = np.linspace(0, 1, 11)
+# The odds that the plain rule is the better start.
+_PLAIN_ODDS = 0.5
 
 
 class Start(NamedTuple):
@@ -79,95 +80,74 @@ class Evidence:
     features: Features
     blocks: list[list[int]]
 
-    def starts(self, share: float) -> list[Start]:
-        return [
-            own.toward(plain, share) for own, plain in zip(self.regressed, self.plain, strict=True)
-        ]
-
     def risk(self, family: BorrowingFamily, starts: list[Start]) -> RiskTerms:
         return risk_terms(family, self.count, self.size, self.weight, *(s.estimate for s in starts))
 
 
-class _Trial(NamedTuple):
-    score: float
-    share: float
-    #: For each column: its block, its place in the block, its mode and its prior sd.
-    columns: list[tuple[int, int, int, float]]
-    weights: Floats
-    whiten: Floats
+class _Chosen(NamedTuple):
+    block: list[int]
+    mode: int
+    #: Of its weights' prior.
+    sd: float
 
 
 def fit_correction(
     family: BorrowingFamily, rows: Evidence, concentration: float, handicap: float
 ) -> Correction:
-    """`handicap` is how far the ARE flatters the regression's start, beyond what it allows for."""
+    """`handicap` is how much more the ARE flatters the regression's start than the plain one."""
+    share = 1.0 if rows.regressed is rows.plain else _plain_share(family, rows, handicap)
+    starts = [
+        own.toward(plain, share) for own, plain in zip(rows.regressed, rows.plain, strict=True)
+    ]
+    risk, knots = rows.risk(family, starts), [start.knots(family, rows.size) for start in starts]
+    at, below = (
+        each.basis(family, start.estimate) for each, start in zip(knots, starts, strict=True)
+    )
+    chosen = _choose(rows, risk, at, below)
+    if not chosen:
+        return Correction(share, concentration, [], [])
+
+    features = [rows.features.columns(each.block) * each.sd for each in chosen]
+    widths = [columns.shape[1] for columns in features]
+    laid, mode = np.hstack(features), np.repeat([each.mode for each in chosen], widths)
+    problem = RowProblem(risk, rows.units, laid * at[:, mode], laid * below[:, mode])
+    weights, whiten, change = min(map(problem.solve, RIDGES), key=lambda fit: fit[2])
+    if not change + _BLOCK_PRICE * len(chosen) < 0:
+        return Correction(share, concentration, [], [])
+    weights = constrain(family, knots[0], laid, mode, weights, whiten)
+    tables = [
+        np.outer(own * each.sd, np.arange(MODES.shape[1]) == each.mode)
+        for each, own in zip(chosen, np.split(weights, np.cumsum(widths)[:-1]), strict=True)
+    ]
+    return Correction(share, concentration, [each.block for each in chosen], tables)
+
+
+def _plain_share(family: BorrowingFamily, rows: Evidence, handicap: float) -> float:
+    """The ARE is on the scale of a deviance, so this averages the two starts by their evidence."""
     gap = [
         plain.estimate - own.estimate for own, plain in zip(rows.regressed, rows.plain, strict=True)
     ]
-    risk = rows.risk(family, rows.regressed)
-
-    def score(share: float) -> float:
-        return float(rows.units @ risk.change(share * gap[0], share * gap[1])) - handicap * share
-
-    # The ARE is on the scale of a deviance, so this averages the shares by their evidence.
-    belief = normalise_logs(-np.array(list(map(score, _SHARES))) / 2, axis=0)[0]
-    likeliest = float(belief @ _SHARES) if rows.regressed is not rows.plain else 1.0
-    others = [
-        end
-        for end in (0.0, 1.0)
-        if abs(end - likeliest) > 0.15 and rows.regressed is not rows.plain
-    ]
-    trials = [_try(family, rows, share, score(share)) for share in (likeliest, *others)]
-    best = min(trials, key=lambda trial: trial.score + 2 * (trial is not trials[0]))
-    if not best.columns:
-        return Correction(best.share, concentration, [], [])
-
-    block, place, mode, sd = map(np.array, zip(*best.columns, strict=True))
-    knots = rows.starts(best.share)[0].knots(family, rows.size)
-    weights = constrain(
-        family, knots, _laid_out(rows, best.columns), mode, best.weights, best.whiten
-    )
-    tables = {
-        int(i): np.zeros((rows.features.columns(rows.blocks[i]).shape[1], MODES.shape[1]))
-        for i in np.unique(block)
-    }
-    for index, table in tables.items():
-        own = block == index
-        table[place[own], mode[own]] = (weights * sd)[own]
-    return Correction(
-        best.share, concentration, [rows.blocks[i] for i in tables], list(tables.values())
-    )
+    worse = rows.units @ rows.risk(family, rows.regressed).change(*gap) - handicap
+    share = 1 / (1 + np.exp(worse / 2) / _PLAIN_ODDS)
+    return float(np.clip(np.nan_to_num(1.2 * share - 0.1), 0, 1))  # a small share is only noise
 
 
-def _laid_out(rows: Evidence, columns: list[tuple[int, int, int, float]]) -> Floats:
-    blocks = {block: rows.features.columns(rows.blocks[block]) for block in {c[0] for c in columns}}
-    return np.array([blocks[block][:, place] * sd for block, place, _, sd in columns]).T
-
-
-def _try(family: BorrowingFamily, rows: Evidence, share: float, start_score: float) -> _Trial:
-    starts = rows.starts(share)
-    risk = rows.risk(family, starts)
-    at, below = (start.knots(family, rows.size).basis(family, start.estimate) for start in starts)
+def _choose(rows: Evidence, risk: RiskTerms, at: Floats, below: Floats) -> list[_Chosen]:
+    """The blocks and modes that stand out, each judged on what the ones before it leave."""
     own, lower, residual_at, residual_below = (term[:, None] for term in risk)
-    pull, units = residual_at * at + residual_below * below, rows.units[:, None]
-    per_row = units * pull, units * (own * at**2 + lower * below**2), units * pull**2
-
-    columns, price = [], 0.0
-    for index, block in enumerate(rows.blocks):
-        features, modes = rows.features.columns(block), 2 if len(block) == 2 else MODES.shape[1]
+    pull = residual_at * at + residual_below * below
+    noise, pull = rows.units[:, None] * pull**2, rows.units[:, None] * pull
+    curvature = np.einsum("r,ri,rj->irj", rows.units, own * at, at)
+    curvature += np.einsum("r,ri,rj->irj", rows.units, lower * below, below)
+    chosen, width = [], 0
+    for block in rows.blocks:
+        features = rows.features.columns(block)
         crowd = max(sum(len(other) == len(block) for other in rows.blocks) / 6, 1)
-        pulls, information, noise = (values[:, :modes] for values in per_row)
-        sds = relevance(features, pulls, information, noise, _ODDS[len(block)] / crowd)
-        for mode in np.flatnonzero(sds).tolist():
-            columns += [(index, place, mode, sds[mode]) for place in range(features.shape[1])]
-            price += _BLOCK_PRICE
-    nothing = _Trial(start_score, share, [], np.empty(0), np.empty(0))
-    if not columns:
-        return nothing
-    columns = sorted(columns, key=lambda column: -column[3])[:_MOST_COLUMNS]
-    laid, mode_of = _laid_out(rows, columns), [column[2] for column in columns]
-    problem = RowProblem(risk, rows.units, laid * at[:, mode_of], laid * below[:, mode_of])
-    weights, whiten, change = min(map(problem.solve, RIDGES), key=lambda fit: fit[2])
-    if not change + price < 0:
-        return nothing
-    return _Trial(start_score + change + price, share, columns, weights, whiten)
+        for mode in range(2 if len(block) == 2 else MODES.shape[1]):
+            per_row = pull[:, mode], curvature[mode, :, mode], noise[:, mode]
+            sd, weights = relevance(features, *per_row, _ODDS[len(block)] / crowd)
+            if sd and width < _MOST_COLUMNS:
+                pull -= curvature[mode] * (features @ weights)[:, None]
+                chosen.append(_Chosen(block, mode, sd))
+                width += features.shape[1]
+    return chosen

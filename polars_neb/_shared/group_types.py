@@ -48,13 +48,10 @@ class GroupTypes:
         shares, scale = self.likelihood(family, count, size)
         return np.asarray(np.log(shares @ self.priors + TINY) + scale[:, None])
 
-    def borrowed(self, beliefs: Floats) -> Floats:
-        """The share of the doubt about its level that each group's own data leave."""
-
-        def variance(chance: Floats) -> Floats:
-            return np.asarray(chance @ self.level**2 - (chance @ self.level) ** 2)
-
-        return np.clip((variance(beliefs) + 1e-9) / (variance(self.chance) + 1e-9), 0, 1)
+    def variance(self, beliefs: Floats | None = None) -> Floats:
+        """Of a group's level: given its belief, or before any data."""
+        chance = self.chance if beliefs is None else beliefs
+        return np.asarray(np.maximum(chance @ self.level**2 - (chance @ self.level) ** 2, 0) + 1e-9)
 
 
 @dataclass(frozen=True)
@@ -69,6 +66,7 @@ class Pooling:
     offsets: Ints
     kind: Ints
     belief: Floats
+    #: The share of the doubt about its level that a group's own data leave.
     borrowed: Floats
 
     def holds(self, group: Ints) -> Mask:

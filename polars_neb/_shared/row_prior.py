@@ -15,7 +15,9 @@ from polars_neb._shared.regression import POINT_MASS, Centre, single_trials, tig
 from polars_neb._shared.ridge import Ridge
 
 # The log likelihood, beyond its degrees of freedom, that a varying spread must earn.
-_SPREAD_PRICE = 2.0
+_SPREAD_PRICE = 3.0
+# On each component. Errors in the centres can look like structure.
+_SURCHARGE = 2.5
 _SPREAD_STEPS, _MOST_LOG_SPREAD = 10, 5.0
 
 
@@ -68,7 +70,7 @@ class RowPrior:
 
 
 def fit_prior(family: BorrowingFamily, batch: Batch, intercept: float) -> RowPrior:
-    parts = smooth.fit_components(family, batch)
+    parts = smooth.fit_components(family, batch, _SURCHARGE)
     best, wide = (kind(family, batch, parts) for kind in (smooth.best_prior, smooth.cautious_prior))
     shapes = np.array([[prior.a.ravel(), prior.b.ravel()] for prior in (best, wide)])
     if single_trials(family, batch.size):
@@ -106,7 +108,7 @@ def fit_spread(
         trial = assess(
             family, replace(calm, tightness=tight), one.weight, one.location, concentration
         )
-        gain = trial.log_likelihood[0] - one.log_likelihood[0] - ridge.freedom.sum() + 1
+        gain = trial.log_likelihood[0] - one.log_likelihood[0] - 1.5 * (ridge.freedom.sum() - 1)
         if step == _SPREAD_STEPS or (step > 2 and gain < 0):
             break
         score = trial.by_concentration[0, 0]
@@ -116,7 +118,10 @@ def fit_spread(
         ridge.step(units * information, units * score)
     if not gain > _SPREAD_PRICE:
         return None
-    varied = RowPrior(intercept, np.empty(0), np.empty(0), ridge.tables[:-1])
+    trust = -np.expm1((_SPREAD_PRICE - gain) / 4)
+    varied = RowPrior(
+        intercept, np.empty(0), np.empty(0), [trust * table for table in ridge.tables[:-1]]
+    )
     tight = varied.tightness(family, axes, values, intercept + batch.offset[0])
     return replace(
         fit_prior(family, replace(batch, tightness=tight[None]), intercept), spread=varied.spread

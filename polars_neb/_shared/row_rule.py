@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,8 +36,17 @@ class Plain(NamedTuple):
 
     #: Each row's prior mean.
     mean: Floats
+    #: The variance of its group's level, on the link scale; NaN where the group was fitted alone.
+    doubt: Floats
+    group: Ints
     #: Estimates for some of the rows, had they shown these counts and sizes.
     rule: Callable[[Ints, Floats, Floats], Floats]
+
+    def at(self, rows: Ints) -> "Plain":
+        def rule(some: Ints, count: Floats, size: Floats) -> Floats:
+            return self.rule(rows[some], count, size)
+
+        return Plain(self.mean[rows], self.doubt[rows], self.group[rows], rule)
 
 
 @dataclass(frozen=True)
@@ -148,20 +156,18 @@ def fit_row_rule(
     if len(sound) < 2:
         return rule, "ok"
     left_out = without_own(centre.location, centre.doubt, scored)[sound]
-    mean, fitted = plain.mean[some[sound]], some[sound]
+    plain = plain.at(some[sound])
     evidence, concentration = _evidence(
-        family.on_means,
-        rule,
-        rows.at(sound),
-        centre.at(sound),
-        left_out,
-        mean,
-        partial(plain.rule, fitted),
+        family.on_means, rule, rows.at(sound), centre.at(sound), left_out, plain
     )
+    # What was fitted to these rows flatters a start by about 2 for each parameter: a varying
+    # spread, each lone group's spread, and the pooled groups' shape and few kinds of level.
+    alone, pooled = (
+        len(np.unique(plain.group[np.isnan(plain.doubt) == side])) for side in (True, False)
+    )
+    handicap = 2.0 * (1 + 2 * bool(rule.varied) - alone - min(2 * pooled, 8))
     try:
-        correction = fit_correction(
-            family.on_means, evidence, concentration, 4.0 * bool(rule.varied)
-        )
+        correction = fit_correction(family.on_means, evidence, concentration, handicap)
     except SolverError as error:
         return rule, f"fallback: {error}"
     return replace(rule, correction=correction), "ok"
@@ -173,21 +179,19 @@ def _evidence(
     rows: Observed,
     centre: Centre,
     left_out: Floats,
-    plain_mean: Floats,
-    plain_rule: Callable[[Floats, Floats], Floats],
+    free: Plain,
 ) -> tuple[Evidence, float]:
     """Both starts at y and y - 1. The centre follows, so a count cannot vouch for itself."""
     regression = rule.regression
     intercept = regression.intercept
-    plain_batch = as_batch(family, rows, intercept, family.location(plain_mean))
+    plain_batch = as_batch(family, rows, intercept, family.location(free.mean))
     concentration = float(fit_one(family, plain_batch).concentration[0, 0])
     if not single_trials(family, rows.size):  # a point mass would leave a correction no room
         depth = np.average(family.depth(rows.count, rows.size), weights=rows.units)
         concentration = min(concentration, 20 * max(float(depth), 1))
     states = family.stein_rows(rows.count, rows.size)
     regressed = plain = [
-        _plain_start(family, regression, plain_rule(*state), plain_mean, concentration)
-        for state in states
+        _plain_at(family, regression, rows, free, concentration, *state) for state in states
     ]
     usual = plain[0]
     if rule.prior:
@@ -210,3 +214,34 @@ def _evidence(
     return Evidence(
         rows.count, rows.size, rows.units, weight, regressed, plain, features, blocks
     ), concentration
+
+
+def _plain_at(
+    family: BorrowingFamily,
+    regression: Regression,
+    rows: Observed,
+    plain: Plain,
+    concentration: float,
+    count: Floats,
+    size: Floats,
+) -> Start:
+    """The plain start had the rows shown these counts and sizes, and their groups' levels moved."""
+    start = _plain_start(
+        family,
+        regression,
+        plain.rule(np.arange(len(count)), count, size),
+        plain.mean,
+        concentration,
+    )
+    inflation = family.inflation(rows.size, start.mean, start.concentration)
+    information = np.bincount(
+        plain.group, rows.units * rows.size * family.noise(start.mean) / inflation
+    )
+    alone = np.isnan(plain.doubt)
+    lever = np.where(alone, 1 / information[plain.group], plain.doubt) / inflation
+    shift = np.clip(lever * (count - rows.count - (size - rows.size) * start.mean), -1, 1)
+    # A pooled group's estimates already allow for it.
+    estimate = start.estimate + alone * shift / inflation * family.noise(start.estimate)
+    return Start(
+        estimate, family.inverse_link(family.location(start.mean) + shift), start.concentration
+    )

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import polars_neb as neb
-from polars_neb._expr import doors
+from polars_neb._fit import learning
 from polars_neb._rows import checking
 from tests.helpers import stores
 
@@ -95,8 +95,8 @@ def test_inputs_of_another_length_are_refused():
 
 @pytest.fixture
 def fits(monkeypatch):
-    calls, real = [], doors.fit_rules
-    monkeypatch.setattr(doors, "fit_rules", lambda *a, **k: calls.append(a) or real(*a, **k))
+    calls, real = [], learning.fit_rules
+    monkeypatch.setattr(learning, "fit_rules", lambda *a, **k: calls.append(a) or real(*a, **k))
     return calls
 
 

@@ -63,7 +63,9 @@ def test_a_group_that_had_no_data_is_unseen_once_it_has_some():
 
 
 def test_the_pool_may_be_unequal_when_no_group_is():
-    model = neb.fit(FRAME.with_columns(s=pl.col("g") + 1), "y", exposure="s", by="g", method="neb")
+    model = neb.fit(
+        FRAME.with_columns(s=pl.col("g") + 1), "y", exposure="s", by="g", method="robbins"
+    )
     assert model.transform(pl.DataFrame({"g": 99, "y": 3, "s": 2.5}))["y_shrunk"][0] > 0
     with pytest.raises(ValueError, match="unequal"):
         model.transform(pl.DataFrame({"g": 0, "y": 3, "s": 2.5}))

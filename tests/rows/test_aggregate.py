@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import polars_neb as neb
-from polars_neb._model import training
+from polars_neb._fit import streaming
 from polars_neb._rows import aggregate, sql
 from tests.helpers import shrunk
 
@@ -54,7 +54,7 @@ def test_batch_size_does_not_matter(options, monkeypatch):
     y, size, _ = large_group("poisson", 30)
     frame = pl.DataFrame({"y": y, "s": size, "g": np.arange(len(y)) % 9 == 0})
     expected = frame.select(neb.shrink("y", by="g", **options))["y"]
-    for module in (aggregate, training):
+    for module in (aggregate, streaming):
         monkeypatch.setattr(module, "BATCH_ROWS", 700)
     assert_allclose(frame.select(neb.shrink("y", by="g", **options))["y"], expected, rtol=1e-7)
     model = neb.fit(frame.lazy(), "y", by="g", **options)
