@@ -25,11 +25,18 @@ SIZE_OPTION = {"poisson": "exposure", "binomial": "trials"}
 MOST_LOSS, LEAST_COVERAGE = 1.15, 0.8
 
 
+def observe(rng, family, size, truth, **columns):
+    """A frame of counts y, drawn for the given sizes s and true values."""
+    size = np.broadcast_to(size, truth.shape)
+    poisson = family == "poisson"
+    count = rng.poisson(size * truth) if poisson else rng.binomial(size.astype(int), truth)
+    return pl.DataFrame({"y": count, "s": size, "truth": truth, **columns})
+
+
 def simulate(rng, family, shape, sizes, level, rows, groups):
     size = SIZES[sizes](rng, rows * groups)
     truth = np.minimum(level * SHAPES[shape](rng, rows * groups), 0.99)
-    count = rng.poisson(size * truth) if family == "poisson" else rng.binomial(size, truth)
-    return pl.DataFrame({"g": np.arange(len(size)) // rows, "y": count, "s": size, "truth": truth})
+    return observe(rng, family, size, truth, g=np.arange(len(size)) // rows)
 
 
 def score(frame, family, **options):

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import subprocess
 import sys
 import time
@@ -36,3 +37,15 @@ def in_fresh_process(script, *arguments):
     """Run a script with --child, and read the JSON that it prints."""
     command = [sys.executable, script, "--child", *map(str, arguments)]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def run_r(script, *arguments):
+    """The number that one of the R scripts here prints, or None if R or its package is missing."""
+    if not shutil.which("Rscript"):
+        return None
+    command = ["Rscript", Path(__file__).with_name(script), *arguments]
+    result = subprocess.run(command, capture_output=True, text=True)
+    if result.returncode:
+        print(f"{script} did not run: {result.stderr.strip()}", file=sys.stderr)
+        return None
+    return float(result.stdout)

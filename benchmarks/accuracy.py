@@ -7,6 +7,7 @@ import argparse
 
 import numpy as np
 import polars as pl
+from _known_priors import SIZE_OPTION, observe
 from scipy import stats
 from tqdm import tqdm
 
@@ -48,10 +49,8 @@ PRIORS = {
 def measure(rng, family, sizes, prior, groups, n):
     size = sizes(rng, groups * n) if callable(sizes) else np.full(groups * n, sizes)
     truth = prior(rng, groups * n)
-    poisson = family == "poisson"
-    count = rng.poisson(size * truth) if poisson else rng.binomial(size.astype(int), truth)
-    frame = pl.DataFrame({"y": count, "s": size, "g": np.repeat(np.arange(groups), n)})
-    options = {"family": family, "by": "g", "exposure" if poisson else "trials": "s"}
+    frame = observe(rng, family, size, truth, g=np.repeat(np.arange(groups), n))
+    options = {"family": family, "by": "g", SIZE_OPTION[family]: "s"}
 
     def true_loss(estimate, k):
         return ((frame.select(estimate).to_series().to_numpy() - truth) ** 2 / truth**k).mean()

@@ -52,3 +52,42 @@ def stores(groups=6, n=80, seed=0):
             "trials": trials,
         }
     )
+
+
+BORROWING = {
+    "pool": {"by": "g", "pool": True},
+    "unit": {"unit": "shop"},
+    "covariates": {"covariates": ["age", "kind"]},
+    "pool and unit": {"by": "g", "pool": True, "unit": "shop"},
+    "pool and covariates": {"by": "g", "pool": True, "covariates": ["age", "kind"]},
+    "all": {"by": "g", "pool": True, "unit": "shop", "covariates": ["age", "kind"]},
+}
+SIZED = {
+    "poisson": {"column": "y", "exposure": "days"},
+    "binomial": {"column": "hits", "family": "binomial", "trials": "trials"},
+}
+
+
+def shops(n=400, seed=0):
+    """Shops in groups, with an age and a kind that matter, and three bursty rows each."""
+    rng = np.random.default_rng(seed)
+    g, age, kind = rng.integers(0, 40, n), rng.integers(0, 60, n), rng.integers(0, 3, n)
+    rate = np.exp(rng.normal(0, 0.4, 40)[g] + age / 50 + 0.3 * kind) * rng.gamma(8, 1 / 8, n)
+    columns = {"shop": np.arange(n), "g": g, "age": age, "kind": kind.astype(str), "rate": rate}
+    frame = pl.DataFrame(columns)[np.repeat(np.arange(n), 3)]
+    today = frame["rate"].to_numpy() * rng.gamma(6, 1 / 6, 3 * n)
+    days, trials = rng.lognormal(0, 0.6, 3 * n), rng.integers(1, 60, 3 * n)
+    hits = rng.binomial(trials, today / (today + 10))
+    counts = {"y": rng.poisson(today * days), "days": days, "hits": hits, "trials": trials}
+    return frame.with_columns(**counts, threshold=rng.lognormal(-0.5, 1, 3 * n))
+
+
+def loss_of(frame, **options):
+    """The mean squared error of the estimates of y against the column `truth`."""
+    return frame.select((neb.shrink("y", **options) - pl.col("truth")).pow(2).mean()).item()
+
+
+def covers(frame, **options):
+    """Whether each row's 90% interval holds its `truth`."""
+    belief = frame.select("truth", neb.posterior("y", **options)).unnest("y")
+    return belief.select(covered=pl.col("truth").is_between("lower", "upper")).to_series()

@@ -54,9 +54,8 @@ def observe(rows: pl.DataFrame, axes: list[Axis], unit: float) -> Observed:
 
 
 def numbers(column: pl.Series) -> Floats:
-    return np.asarray(
-        np.clip(column.cast(pl.Float64).to_numpy(), -1e150, 1e150)
-    )  # no difference overflows
+    """Limited so that no difference of two overflows."""
+    return np.asarray(np.clip(column.cast(pl.Float64).to_numpy(), -1e307, 1e307))
 
 
 def _values(rows: pl.DataFrame, axis: Axis) -> Values:

@@ -45,7 +45,7 @@ class Axis:
         place = (rank + (np.clip(distinct, low, high) - low) / (high - low)) / 2
         place = (place - place[0]) / (place[-1] - place[0])
         # Both sides of a step are kept, so that a gap or a common value gets knots of its own.
-        step = np.flatnonzero(np.diff(np.floor(place * (_MOST_KNOTS - 1) + 0.5)))
+        step = np.flatnonzero(np.diff(np.floor(place * (_MOST_KNOTS - 1) + 0.4999)))
         jumps = step[np.diff(place)[step] > 1 / _MOST_KNOTS]
         kept = np.unique(np.concatenate([[0, len(place) - 1], step + 1, jumps]))
         return Axis(covariate, [], distinct[kept], place[kept])

@@ -1,0 +1,72 @@
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import polars_neb as neb
+from tests.helpers import covers, loss_of, shrunk
+
+POOLED = {"by": "g", "pool": True}
+
+
+def households(groups=3000, sd=0.6, seed=0):
+    """One to three rows in a group, with gamma rates about the group's lognormal level."""
+    rng = np.random.default_rng(seed)
+    g = np.repeat(np.arange(groups), rng.integers(1, 4, groups))
+    truth = rng.lognormal(0.5, sd, groups)[g] * rng.gamma(6, 1 / 6, len(g))
+    return pl.DataFrame({"g": g, "y": rng.poisson(truth), "truth": truth})
+
+
+def test_near_the_bayes_rule_of_the_true_model():
+    frame = households()
+    g, y = frame["g"].to_numpy(), frame["y"].to_numpy()[:, None]
+    level = np.exp(0.5 + 0.6 * stats.norm.ppf(np.linspace(0.001, 0.999, 300)))
+    belief = np.ones((3000, 300))
+    np.multiply.at(belief, g, stats.nbinom.pmf(y, 6, 6 / (6 + level)))
+    bayes = (belief[g] * (6 + y) / (6 / level + 1)).sum(axis=1) / belief[g].sum(axis=1)
+    assert loss_of(frame, **POOLED) < 1.02 * np.mean((bayes - frame["truth"].to_numpy()) ** 2)
+
+
+@pytest.mark.parametrize("sd", [0, 0.6, 1.5])
+def test_as_good_as_grouping_or_not_and_calibrated(sd):
+    frame = households(sd=sd)
+    assert loss_of(frame, **POOLED) < 1.02 * min(loss_of(frame), loss_of(frame, by="g"))
+    assert 0.87 < covers(frame, **POOLED).mean() < 0.93
+
+
+def test_a_group_without_events_is_not_told_zero():
+    frame = households().with_columns(estimate=neb.shrink("y", **POOLED))
+    silent = frame.filter(pl.sum("y").over("g") == 0)
+    assert silent["estimate"].mean() == pytest.approx(silent["truth"].mean(), rel=0.1)
+
+
+@pytest.mark.parametrize("odd", ["near a billion", "huge"])
+def test_an_odd_group_keeps_its_own_fit_and_spoils_no_other(odd):
+    rng, frame = np.random.default_rng(1), households()
+    truth = rng.gamma(50, 2e7, 30) if odd == "near a billion" else rng.choice([2.0, 30], 200_000)
+    own = pl.DataFrame({"g": -1, "y": rng.poisson(truth), "truth": truth}, frame.schema)
+    both = pl.concat([frame, own]).with_columns(estimate=neb.shrink("y", **POOLED))
+    others = both.head(frame.height)
+    assert ((others["estimate"] - others["truth"]) ** 2).mean() < 1.02 * loss_of(frame, **POOLED)
+    assert_allclose(both["estimate"][frame.height :], shrunk(own["y"]), rtol=1e-9)
+
+
+def test_one_group_is_nearly_as_without_pool():
+    frame = households(300).with_columns(g=0)
+    assert loss_of(frame, **POOLED) == pytest.approx(loss_of(frame), rel=0.02)
+
+
+def test_unseen_and_empty_groups_get_what_is_known_of_all():
+    frame = pl.concat([households(), pl.DataFrame({"g": -1, "y": None})], how="diagonal_relaxed")
+    model = neb.fit(frame, "y", **POOLED)
+    new = pl.DataFrame({"y": range(8)})
+    unseen, empty = (model.transform(new.with_columns(g=g))["y_shrunk"] for g in (-2, -1))
+    assert_allclose(unseen, empty)
+    assert_allclose(unseen, neb.fit(frame, "y").transform(new)["y_shrunk"], rtol=0.06)
+
+
+def test_the_summary_shows_that_larger_groups_borrow_less():
+    model = neb.fit(households(), "y", **POOLED)
+    by_size = model.summary.group_by("units").agg(pl.mean("borrowed")).sort("units")["borrowed"]
+    assert 1 > by_size[0] > by_size[1] > by_size[2] > 0
