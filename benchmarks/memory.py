@@ -1,4 +1,4 @@
-"""Peak memory of a Parquet to Parquet job on 10 and 100 million rows. Needs 3 GB of disk.
+"""Peak memory of a Parquet to Parquet job on 20 and 100 million rows. Needs 8 GB of disk.
 
 python benchmarks/memory.py
 """
@@ -17,8 +17,10 @@ import polars_neb as neb
 
 ROWS_PER_FILE = 5_000_000
 CASES = {
-    "one exposure": {"column": "y"},
-    "continuous exposures": {"column": "events", "exposure": "years"},
+    "one exposure": {"column": "y", "by": "g"},
+    "continuous exposures": {"column": "events", "exposure": "years", "by": "g"},
+    "pooled groups": {"column": "y", "by": "g", "pool": True},
+    "four covariates": {"column": "events", "exposure": "years", "covariates": list("abck")},
 }
 
 
@@ -26,7 +28,10 @@ def write_files(folder):
     rng = np.random.default_rng(0)
     for index in range(20):
         rate, years = rng.uniform(0.5, 15, ROWS_PER_FILE), rng.lognormal(0, 1, ROWS_PER_FILE)
-        columns = {"y": rng.poisson(rate), "events": rng.poisson(rate * years), "years": years}
+        a, b, c = rng.random((3, ROWS_PER_FILE), np.float32)
+        columns = {"y": rng.poisson(rate), "events": rng.poisson(rate * years * np.exp(a * b))}
+        kind = pl.Series(rng.integers(8, size=ROWS_PER_FILE)).cast(pl.String)
+        columns |= {"years": years, "a": a, "b": b, "c": c, "k": kind}
         group = rng.integers(200, size=ROWS_PER_FILE)
         pl.DataFrame({"g": group, **columns}).write_parquet(folder / f"in-{index:02}.parquet")
 
@@ -34,7 +39,7 @@ def write_files(folder):
 def job(folder, files, case):
     rows = pl.scan_parquet(sorted(folder.glob("in-*"))[:files])
     start = time.perf_counter()
-    model = neb.fit(rows, by="g", **CASES[case])
+    model = neb.fit(rows, **CASES[case])
     fitted, fit_peak = time.perf_counter(), memory_mib()
     model.transform(rows).sink_parquet(folder / "out.parquet")
     return [fitted - start, fit_peak, time.perf_counter() - fitted, memory_mib()]
@@ -45,7 +50,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         write_files(Path(folder))
         for case in CASES:
-            for files in (2, 20):
+            for files in (4, 20):
                 figures = in_fresh_process(__file__, folder, files, case)
                 cells = "{:.1f} s | {:.0f} MiB | {:.1f} s | {:.0f} MiB".format(*figures)
                 print(f"| {case} | {files * ROWS_PER_FILE // 10**6}M | {cells} |", flush=True)

@@ -62,7 +62,8 @@ class Axis:
         """The nearest."""
         if not self.is_curve:
             return np.asarray(values % self.slots, np.intp)
-        return np.rint(self.read(np.arange(self.slots, dtype=float), values)).astype(np.intp)
+        # Just under a half, so that rounding cannot decide a value midway between two knots.
+        return (self.read(np.arange(self.slots, dtype=float), values) + 0.4999).astype(np.intp)
 
     def read(self, table: Floats, values: Values) -> Floats:
         if not self.is_curve:

@@ -21,11 +21,15 @@ _WIDTH = 0.55
 # Every type holds this share of the ungrouped prior, so that one outlier cannot pick the type.
 _STRAYS = 1e-4
 _MOST_SHAPES = 3
+# On the link scale: how far the grid goes past the counts, and at most past the ungrouped prior.
+_TAIL_MARGIN, _LONGEST_TAIL = 0.25, 2.0
 # The log likelihood that pays for another shape, for leaving the normal start, and for grouping.
 _SHAPE_PRICE, _FREEDOM_PRICE, _GROUPING_PRICE = 8.0, 4.0, 2.0
 # EM stops when a step gains less. Stopping early is what keeps the shapes smooth.
-_LEAST_GAIN, _MOST_STEPS = 0.03, 80
+_LEAST_GAIN, _MOST_STEPS = 0.1, 80
 _LEAST_CHANCE = 1e-6
+# EM clumps the levels of this many groups or fewer, so they are blurred by a few steps.
+_FEW_GROUPS, _BLUR = 60, 2.0
 _SHIFTS = np.arange(1 - _POINTS, _POINTS)
 #: The grid point of each level and shift. What falls off the grid piles up at its ends.
 _PLACE = np.clip(np.arange(_POINTS)[:, None] + _SHIFTS, 0, _POINTS - 1)
@@ -85,6 +89,10 @@ def _learn(family: BorrowingFamily, sample: GroupSample) -> GroupTypes:
     strays = _STRAYS * likelihood[:, _POINTS:] @ ungrouped
     search = _Search(sample, likelihood[:, :_POINTS] * (1 - _STRAYS) + strays + 1e-200)
     guess = search.levels_only() if alike_within else search.best()
+    clumped = min(_FEW_GROUPS / len(sample.weight), 1) ** 2
+    guess = guess._replace(
+        chance=guess.chance + clumped * (_blurred(guess.chance, _BLUR) - guess.chance)
+    )
 
     priors, shape, level = _priors(guess)
     chance = guess.chance[shape, level] / guess.chance[shape, level].sum()
@@ -116,7 +124,14 @@ def _grid(family: BorrowingFamily, prior: Prior, batch: Batch, reach: float) -> 
     ceiling = np.inf
     if family.sizing.caps_count:
         ceiling = max(float(family.link(largest, largest, 0.01)[0]), centre + 3.5)
-    first, last = max(low.min() - reach, floor), min(high.max() + reach, ceiling)
+    # The prior's tails are a gamma's or a beta's, so the counts themselves may reach further.
+    count, size, noise = batch.count[0], batch.size[0], np.sqrt(batch.count[0] + 1)
+    least = family.link(np.minimum(count + noise, family.top(size)), size).min()
+    most = family.link(np.maximum(count - noise, 0), size, 1e-30).max()
+    first = np.clip(least - _TAIL_MARGIN, low.min() - _LONGEST_TAIL, low.min()) - reach
+    last = np.clip(most + _TAIL_MARGIN, high.max(), high.max() + _LONGEST_TAIL) + reach
+    last = min(last, max(family.link(count + noise, size).max(), centre + reach) + 1)
+    first, last = max(first, floor), min(last, ceiling)
     return np.linspace(first, max(last, first) + 1e-9, _POINTS)
 
 
@@ -131,6 +146,13 @@ def _priors(guess: _Guess) -> tuple[Floats, Ints, Ints]:
 def _bell(points: Ints, centre: float, sd: Floats) -> Floats:
     """Normal weights on the points, a row for each sd."""
     return normalise_logs(-(((points - centre) / sd[:, None]) ** 2) / 2, axis=1)[0]
+
+
+def _blurred(chance: Floats, sd: float) -> Floats:
+    points = np.arange(_POINTS)
+    return np.asarray(
+        chance @ np.vstack([_bell(points, at, np.array([sd])) for at in range(_POINTS)])
+    )
 
 
 @dataclass(frozen=True)
@@ -191,9 +213,7 @@ class _Search:
         halves = np.array([shape * (core + 0.02), shape * (1.02 - core)])
         halves /= halves.sum(axis=1, keepdims=True)
         # Changing a shape moves its mean, so the levels need room again.
-        blurred = guess.chance[common] @ np.vstack(
-            [_bell(np.arange(_POINTS), level, np.array([3.0])) for level in range(_POINTS)]
-        )
+        blurred = _blurred(guess.chance[common], 3.0)
         shapes, chance = (np.delete(part, common, axis=0) for part in guess)
         return _Guess(np.vstack([shapes, halves]), np.vstack([chance, blurred / 2, blurred / 2]))
 

@@ -1,12 +1,13 @@
 import io
 
+import numpy as np
 import polars as pl
 import pytest
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 
 import polars_neb as neb
-from tests.helpers import stores
+from tests.helpers import BORROWING, shops, stores
 
 
 def panels(model, **options):
@@ -34,3 +35,16 @@ def test_many_groups_get_an_overview_and_the_largest():
 def test_odd_groups_can_be_drawn(y, options):
     frame = pl.DataFrame({"y": y, "s": range(1, len(y) + 1), "g": "$a^{$"})
     assert len(panels(neb.fit(frame, "y", **options))) == 1
+
+
+@pytest.mark.parametrize("name", ["pool", "unit", "pool and unit"])
+def test_a_borrowing_model_shows_estimates_between_the_raw_values(name):
+    rule = panels(neb.fit(shops(), "y", exposure="days", **BORROWING[name]))[-1].lines[0]
+    assert np.std(rule.get_ydata()) < np.std(rule.get_xdata())
+
+
+def test_covariates_are_drawn_as_their_effects():
+    model = neb.fit(shops(), "y", exposure="days", covariates=["age", "kind"])
+    age, kind = panels(model)
+    assert (age.get_title(), kind.get_title()) == ("age", "kind")
+    assert_allclose(age.lines[0].get_ydata(), model.effects.filter(covariate="age")["effect"])

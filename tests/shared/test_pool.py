@@ -30,9 +30,11 @@ def test_near_the_bayes_rule_of_the_true_model():
 
 @pytest.mark.parametrize("sd", [0, 0.6, 1.5])
 def test_as_good_as_grouping_or_not_and_calibrated(sd):
-    frame = households(sd=sd)
+    # Coverage on one table of this size varies by about two points.
+    frames = [households(sd=sd, seed=seed) for seed in range(3)]
+    frame = frames[0]
     assert loss_of(frame, **POOLED) < 1.02 * min(loss_of(frame), loss_of(frame, by="g"))
-    assert 0.87 < covers(frame, **POOLED).mean() < 0.93
+    assert 0.87 < np.mean([covers(each, **POOLED).mean() for each in frames]) < 0.93
 
 
 def test_a_group_without_events_is_not_told_zero():
@@ -70,3 +72,10 @@ def test_the_summary_shows_that_larger_groups_borrow_less():
     model = neb.fit(households(), "y", **POOLED)
     by_size = model.summary.group_by("units").agg(pl.mean("borrowed")).sort("units")["borrowed"]
     assert 1 > by_size[0] > by_size[1] > by_size[2] > 0
+
+
+@pytest.mark.parametrize("seed", [1, 5])
+def test_the_top_of_the_ranking_is_not_cut_off(seed):
+    frame = households(seed=seed).with_columns(estimate=neb.shrink("y", **POOLED))
+    top = frame.sort("y").tail(20)
+    assert top["estimate"].mean() == pytest.approx(top["truth"].mean(), rel=0.15)
