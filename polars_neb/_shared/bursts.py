@@ -19,6 +19,8 @@ _MOST_CELLS = 40_000
 # Bursts are believed not at all, and fully, at these many standard errors of excess variance.
 _DOUBTED, _BELIEVED = 1.5, 3.0
 _STEPS = 10
+# From the two nodes of Gauss's rule to its three, where what a match misses moves no mean.
+_STRETCH = 3**0.5
 _BLOCK = 16_384
 
 
@@ -155,7 +157,8 @@ def _match(
 ) -> tuple[Floats, Floats, Floats]:
     """The count and size that agree with a unit's likelihood at three likely means, and φ's score.
 
-    The outer two are the nodes of Gauss's rule for the posterior that `count` and `size` give.
+    They follow Gauss's rule for the posterior that `count` and `size` give: its two nodes for
+    the score, and about its three for the final match.
     """
     prior = _reference(family, bursts, count, size)
     a, b = family.posterior_shapes(count, size, *prior)
@@ -166,6 +169,9 @@ def _match(
     steps = half_skew + reach * np.array([[-1], [0], [1]])
     sd = np.sqrt(family.variance(nothing, nothing, a, b))
     nodes = family.mean(nothing, nothing, a, b) + sd * steps
+    if not scores:
+        near = family.location(nodes)
+        nodes = family.inverse_link(near[1] + _STRETCH * (near - near[1]))
     logs, by_phi = _likelihoods(family, cells, bursts[:, :2].T, nodes, scores)
     upper = (1 - half_skew / reach) / 2
     score = (1 - upper) * by_phi[:, 0] + upper * by_phi[:, 2]

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import polars_neb as neb
-from tests.helpers import covers, loss_of, shrunk
+from tests.helpers import covers, loss_of, shops, shrunk
 
 
 def days(shape=None, units=2500, seed=0):
@@ -71,3 +71,8 @@ def test_transform_gathers_the_new_rows():
     once, *often = model.transform(new).collect(engine="streaming")["y_shrunk"]
     assert 6 < once < often[0] < 15
     assert len(set(often)) == 1
+
+
+def test_bursts_do_not_bias_the_level():
+    frame = shops(8000).with_columns(estimate=neb.shrink("y", exposure="days", unit="shop"))
+    assert frame["estimate"].mean() == pytest.approx(frame["rate"].mean(), rel=0.015)
