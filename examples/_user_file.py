@@ -1,4 +1,4 @@
-"""What the paper's two applications share: reading the user's table and printing loss ratios."""
+"""What the paper's two applications share: reading the user's table and printing scores."""
 
 import argparse
 import codecs
@@ -29,9 +29,9 @@ def command_line(description: str) -> argparse.ArgumentParser:
     return parser
 
 
-def read_table(arguments: argparse.Namespace, numbers: dict[str, str]) -> pl.DataFrame:
-    """The `numbers` columns under their keys as names, and one column `group`."""
-    wanted = [*numbers.values(), *arguments.by]
+def read_table(arguments: argparse.Namespace) -> pl.DataFrame:
+    numbers = dict.fromkeys([arguments.count, arguments.later])
+    wanted = [*numbers, *arguments.by]
     content = arguments.file.read_bytes()
     if content.startswith(b"PAR1"):
         frame = pl.read_parquet(content)
@@ -41,13 +41,7 @@ def read_table(arguments: argparse.Namespace, numbers: dict[str, str]) -> pl.Dat
     frame = frame.rename(lambda name: spelling.get(name.lower(), name))
     if missing := [name for name in wanted if name not in frame.columns]:
         raise ValueError(f"no column {missing} among {frame.columns}; see --help to name others")
-    columns = {key: _numbers(frame[name]) for key, name in numbers.items()}
-    group = pl.concat_str(pl.col(arguments.by).cast(pl.String).fill_null("null"), separator=", ")
-    table = frame.select(**columns, group=group if arguments.by else pl.lit("all"))
-    table = table.filter(pl.any_horizontal(pl.col(list(numbers)).is_not_null()))
-    if table.is_empty():
-        raise ValueError("the file has no rows with counts")
-    return table
+    return frame.with_columns(_numbers(frame[name]) for name in numbers)
 
 
 def _read_csv(content: bytes, encoding: str | None, wanted: list[str]) -> pl.DataFrame:
@@ -79,19 +73,7 @@ def _numbers(column: pl.Series) -> pl.Series:
     return numbers
 
 
-def print_ratios(frame: pl.DataFrame, estimates: dict[str, dict[str, pl.Expr]]) -> None:
-    """Each estimate's loss against the column `truth`, over that of neb_paper, group by group."""
-    truth = pl.col("truth")
-    for loss, methods in estimates.items():
-        divisor = pl.when(truth > 0).then(truth) if loss == "scaled" else 1
-        errors = frame.select(
-            "group",
-            **{name: (x.over("group") - truth) ** 2 / divisor for name, x in methods.items()},
-        )
-        means = errors.group_by("group").mean().sort("group")
-        ratios = means.select("group", (pl.exclude("group") / pl.col("neb_paper")).round(2))
-        print(f"\n{loss} loss on the later period, over neb_paper's (lower is better)")
-        with pl.Config(
-            tbl_cols=-1, tbl_rows=30, tbl_hide_column_data_types=True, ascii_tables=True
-        ):
-            print(ratios)
+def show(scores: pl.DataFrame) -> None:
+    print("Deviance on the later period, best first")
+    with pl.Config(float_precision=4, tbl_hide_column_data_types=True, ascii_tables=True):
+        print(scores)

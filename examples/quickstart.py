@@ -10,7 +10,8 @@ batting = pl.read_csv(Path(__file__).parent / "data" / "batting.csv")
 shrunk = batting.with_columns(estimate=pl.col("triples").neb.shrink().over("season", "league"))
 
 next_season = batting.select("player", season=pl.col("season") - 1, next_season="triples")
-scored = shrunk.join(next_season, on=["player", "season"]).drop("at_bats", "hits")
+shown = ["player", "season", "league", "triples", "estimate", "next_season"]
+scored = shrunk.join(next_season, on=["player", "season"]).select(shown)
 print(
     scored.sort("triples", "player", descending=True)
     .head(5)

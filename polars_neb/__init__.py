@@ -4,6 +4,7 @@ Importing the package registers the `neb` expression namespace.
 """
 
 from polars_neb._errors import FallbackWarning, InvalidCountError
+from polars_neb._expr.compare import compare
 from polars_neb._expr.doors import posterior, shrink
 from polars_neb._families.power_series import PowerSeries
 from polars_neb._model.doors import Model, fit, load
@@ -13,6 +14,7 @@ __all__ = [
     "InvalidCountError",
     "Model",
     "PowerSeries",
+    "compare",
     "fit",
     "load",
     "posterior",

@@ -16,7 +16,9 @@ from polars_neb._families.power_series import PowerSeries
 from polars_neb._methods import METHODS
 from polars_neb._methods.interface import RuleSpec
 
-FamilyName: TypeAlias = Literal["poisson", "binomial", "negative_binomial", "geometric"]
+FamilyName: TypeAlias = Literal[
+    "poisson", "binomial", "negative_binomial", "geometric", "truncated_poisson"
+]
 Loss: TypeAlias = Literal["squared", "scaled"]
 Target: TypeAlias = Literal["mean", "natural"]
 MethodName: TypeAlias = Literal[

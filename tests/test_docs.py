@@ -36,7 +36,7 @@ def test_page(page, tmp_path, monkeypatch):
     assert run_blocks(page) == page.read_text(encoding="utf-8").count(">>> ")
 
 
-@pytest.mark.parametrize("name", ["shrink", "posterior", "fit", "PowerSeries"])
+@pytest.mark.parametrize("name", ["shrink", "posterior", "fit", "compare", "PowerSeries"])
 def test_docstring(name):
     assert run_session(getattr(neb, name).__doc__, {}, name) > 0
 

@@ -38,6 +38,20 @@ def test_self_contained_examples(script, column):
     assert column in result.stdout
 
 
+def test_pooling_and_covariates_predict_the_next_season_as_the_readme_says():
+    found = re.findall(r"│ ([a-z ]+?) +┆ ([\d.]+) ", run("next_season.py").stdout)
+    assert [name for name, _ in found[:3]] == ["covariates", "pooled groups", "no groups"]
+    readme = (EXAMPLES.parent / "README.md").read_text(encoding="utf-8")
+    for _, loss in found:
+        assert f"| {float(loss):.2f} |" in readme
+
+
+def test_flagged_rows_are_counted_and_drawn(tmp_path):
+    result = run("flag_rows.py", tmp_path / "top.png")
+    assert 20 < int(result.stdout.split()[0]) < 150
+    assert (tmp_path / "top.png").read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.mark.parametrize("script", ["poisson_rates.py", "sharing_odds.py"])
 def test_applications_read_a_spreadsheets_csv_like_parquet(script, table, tmp_path):
     table.write_parquet(tmp_path / "a.parquet")
@@ -49,8 +63,7 @@ def test_applications_read_a_spreadsheets_csv_like_parquet(script, table, tmp_pa
     (tmp_path / "a.csv").write_bytes(text.encode("utf-16"))
     plain, awkward = (run(script, tmp_path / x, "--by", "g").stdout for x in ("a.parquet", "a.csv"))
     assert plain == awkward
-    raw_over_paper = float(re.search(r"é .* ([\d.]+) +\|$", plain, re.MULTILINE)[1])
-    assert raw_over_paper > 1
+    assert re.findall(r"^\| (\w+)", plain, re.MULTILINE)[-1] == "raw"
 
 
 @pytest.mark.parametrize(

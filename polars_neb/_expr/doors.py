@@ -46,7 +46,7 @@ def shrink(
         "squared" is (estimate - truth)². "scaled" divides that by the truth, and gives 0 at a
         count of 0.
     exposure
-        Poisson only: each row's time or population. The estimate is a rate per unit of it.
+        Poisson, truncated or not: each row's time or population. The estimate is a rate per unit.
     trials
         Binomial only, and required: each row's number of trials.
     size

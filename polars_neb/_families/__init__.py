@@ -9,9 +9,11 @@ from polars_neb._families.interface import ConjugateFamily, Family
 from polars_neb._families.negative_binomial import Geometric, NegativeBinomial
 from polars_neb._families.poisson import Poisson
 from polars_neb._families.power_series import Series
+from polars_neb._families.truncated_poisson import TruncatedPoisson
 
 FAMILIES: dict[str, type[ConjugateFamily]] = {
     "poisson": Poisson,
+    "truncated_poisson": TruncatedPoisson,
     "binomial": Binomial,
     "negative_binomial": NegativeBinomial,
     "geometric": Geometric,

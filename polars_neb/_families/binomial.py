@@ -14,7 +14,7 @@ from polars_neb._families.interface import BorrowingFamily, NaturalRule, Sizing,
 class Binomial(BetaFamily, BorrowingFamily):
     name = "binomial"
     sizing = Sizing("trials", default=None, may_be_column=True, caps_count=True)
-    offers = ("conjugate prior", "normal limit", "borrowing")
+    offers = ("conjugate prior", "every unit", "normal limit", "borrowing")
 
     def __init__(self, natural: bool = False) -> None:
         super().__init__(natural)

@@ -3,6 +3,8 @@
 A prior component is a gamma distribution with shape a and rate b.
 """
 
+from typing import ClassVar
+
 import numpy as np
 
 from polars_neb._arrays import Floats, log_ratio, reciprocal_or_zero
@@ -13,7 +15,13 @@ from polars_neb._families.stirling import log_gamma_moments, log_peak, remainder
 class Poisson(BorrowingFamily):
     name = "poisson"
     sizing = Sizing("exposure", may_be_column=True, rescales=True)
-    offers = ("conjugate prior", "normal limit", "added noise", "borrowing")
+    offers: ClassVar[tuple[str, ...]] = (
+        "conjugate prior",
+        "every unit",
+        "normal limit",
+        "added noise",
+        "borrowing",
+    )
 
     def ratio(self, count: Floats, size: Floats) -> Floats:
         return (count + 1) / size

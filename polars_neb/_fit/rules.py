@@ -144,7 +144,7 @@ class Rules:
             rise > 1e-9 * at_right, (here - at_left) / rise, (count - left) / (right - left)
         )
         estimate = np.select(
-            [self.spec.scaled & (count <= family.lowest), count < left, count > right],
+            [self.spec.scaled & (count <= family.scaled_zero), count < left, count > right],
             [
                 0.0,
                 low * np.where(here < at_left, here / at_left, 1),

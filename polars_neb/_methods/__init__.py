@@ -34,7 +34,7 @@ METHODS = {
     "neb": Method("neb", options=_QP_OPTIONS, takes_unequal_sizes=True, borrows=True),
     "mixture": Method("mixture", "conjugate prior", takes_unequal_sizes=True, borrows=True),
     "neb_paper": Method("neb_paper", options=_QP_OPTIONS),
-    "npmle": Method("npmle", "conjugate prior", takes_unequal_sizes=True),
+    "npmle": Method("npmle", "every unit", takes_unequal_sizes=True),
     "conjugate": Method("conjugate", "conjugate prior", takes_unequal_sizes=True),
     "robbins": Method("robbins"),
     "bgr": Method("bgr", "added noise", ("bandwidth",)),

@@ -12,8 +12,9 @@ from polars_neb._model import contents, storage
 from polars_neb._model.effects import effects
 from polars_neb._model.files import File
 from polars_neb._model.scoring import add_column
-from polars_neb._model.training import ArrowTable, as_polars, train
+from polars_neb._model.training import train
 from polars_neb._options import Column, check_above, check_choice, check_level, parse
+from polars_neb._rows.frames import ArrowTable, as_polars
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -31,6 +31,9 @@ class Mixture:
     shares: Floats
     by_location: Floats
     by_concentration: Floats
+    #: Groups by 3 by components by cells: what unseen units add to the scores for weight, location
+    #: and concentration. It has no cells if every unit is seen.
+    unseen: Floats
 
     def __getitem__(self, rows: Ints | Mask) -> "Mixture":
         return Mixture(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -50,14 +53,16 @@ def assess(
     logs, *scores = family.likelihood(batch.count[:, None], batch.size[:, None], a, b, True)
     logs += np.log(weight)[:, :, None]
     shares, log_marginal = normalise_logs(logs, axis=1)
+    unseen = np.empty((len(batch), 3, weight.shape[1], 0))
+    if selection := family.selection(batch.size[:, None], a, b):
+        seen, log_seen = normalise_logs(selection[0] + np.log(weight)[:, :, None], axis=1)
+        log_marginal -= log_seen
+        scores = [score - part for score, part in zip(scores, selection[1:], strict=True)]
+        surplus = [(shares - seen) * part for part in selection[1:]]
+        unseen = np.stack([weight[:, :, None] - seen, *surplus], axis=1)
+    fit = dot(log_marginal, batch.units)
     return Mixture(
-        weight,
-        location,
-        concentration,
-        dot(log_marginal, batch.units),
-        log_marginal,
-        shares,
-        *scores,
+        weight, location, concentration, fit, log_marginal, shares, scores[0], scores[1], unseen
     )
 
 
@@ -72,9 +77,11 @@ def cell_shapes(
 
 
 def evened(family: ConjugateFamily, batch: Batch) -> Batch:
-    """The batch with its offsets folded into its sizes: exact for rare events, and a fair guess."""
+    """A plain batch for first guesses: counts from 0, and offsets folded into the sizes."""
     if batch.offset is None:
-        return batch
+        return (
+            Batch(batch.count - family.lowest, batch.size, batch.units) if family.lowest else batch
+        )
     means = family.borrowing
     centre = means.link(dot(batch.count, batch.units), dot(batch.size, batch.units))[:, None]
     size = batch.size * means.inverse_link(centre + batch.offset) / means.inverse_link(centre)
@@ -83,14 +90,14 @@ def evened(family: ConjugateFamily, batch: Batch) -> Batch:
 
 def by_moments(family: ConjugateFamily, batch: Batch, members: Floats) -> tuple[Floats, ...]:
     """Weight, location and concentration that match the units given to each component."""
-    batch = evened(family, batch)
+    given, batch = batch, evened(family, batch)
     count, size = batch.count[:, None], batch.size[:, None]
     members = members + TINY**0.2 * batch.units[:, None]
     units, events, exposure = members.sum(axis=2), dot(members, count), dot(members, size)
     mean = (events / exposure)[:, :, None]
     noise = np.maximum(size * family.noise(mean), 1e-12)
     excess = dot(members, (count - size * mean) ** 2 / noise) / units - 1
-    depth = mean_depth(family, batch, members)
+    depth = mean_depth(family, given if family.lowest else batch, members)
     # Scaled to one unit or more, so that the link's floor stays a fraction of an event.
     enough = 1 / np.minimum(units, 1)
     location = family.link(events * enough, exposure * enough)
@@ -159,6 +166,11 @@ def _propose(
     scores[:, 1] = mixture.shares * (mixture.by_location - (location_pull / units)[:, :, None])
     scores[:, 2] = mixture.by_concentration - (concentration_pull / units)[:, :, None]
     scores[:, 2] *= mixture.shares * to_spread[:, :, None]
+    if mixture.unseen.size:
+        unseen = mixture.unseen.copy()
+        unseen[:, 2] *= to_spread[:, :, None]
+        gradient += dot(unseen.reshape(groups, 3 * k, cells), batch.units[:, None])
+        scores += unseen
     flat = scores.reshape(groups, 3 * k, cells)
     information = (flat * batch.units[:, None]) @ flat.transpose(0, 2, 1)
 

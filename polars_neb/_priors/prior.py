@@ -113,7 +113,7 @@ def _rule(family: Family, scaled: bool, prior: Prior, count: Floats, size: Float
     posterior = Posterior(family, prior, count, size)
     if scaled:
         return np.where(
-            count > family.lowest, np.minimum(posterior.harmonic_mean(), family.ceiling), 0.0
+            count > family.scaled_zero, np.minimum(posterior.harmonic_mean(), family.ceiling), 0.0
         )
     mean = np.minimum(posterior.mean(), family.ceiling)
     at_top = count >= family.top(size)

@@ -27,12 +27,18 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
 
     def log_marginal(location: Floats, concentration: Floats) -> Floats:
         a, b = cell_shapes(family, batch, location, concentration)
-        return family.log_marginal(batch.count[:, None], batch.size[:, None], a, b)
+        logs = family.log_marginal(batch.count[:, None], batch.size[:, None], a, b)
+        return (
+            logs - selection[0]
+            if (selection := family.selection(batch.size[:, None], a, b))
+            else logs
+        )
 
     both = halves[0][0] + halves[1][0]
     first, second = (log_marginal(*half[1:]) + np.log(half[0] / both)[..., None] for half in halves)
     after = np.maximum(first, second) + np.log1p(np.exp(-np.minimum(np.abs(first - second), 50)))
-    before = np.log(mixture.shares / mixture.weight[:, :, None]) + mixture.log_marginal[:, None]
+    weight = mixture.weight[:, :, None] - (mixture.unseen[:, 0] if mixture.unseen.size else 0)
+    before = np.log(mixture.shares / np.maximum(weight, 1e-100)) + mixture.log_marginal[:, None]
     gain = dot(members[:, None], after.reshape(part.shape) - before[:, None]).reshape(groups, -1)
     room = units * (depth / (depth + mixture.concentration)) ** 3
     choice = np.where(gain.max(axis=1) > 1, _first_best(gain), _first_best(room))

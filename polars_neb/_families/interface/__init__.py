@@ -22,7 +22,7 @@ class Family(SteinScale, NaturalScale):
 
 
 class ConjugateFamily(Family, MovableComponents, Quantiles):
-    offers: ClassVar[tuple[str, ...]] = ("conjugate prior",)
+    offers: ClassVar[tuple[str, ...]] = ("conjugate prior", "every unit")
 
     @property
     def conjugate(self) -> "ConjugateFamily":

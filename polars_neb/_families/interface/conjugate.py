@@ -51,6 +51,13 @@ class MovableComponents(PriorComponents):
     ) -> tuple[Floats, ...]:
         """The log marginal and, with scores, its derivatives by location and log concentration."""
 
+    def selection(self, size: Floats, a: Floats, b: Floats) -> tuple[Floats, ...]:
+        """Like `likelihood`, for how much likelier a unit is to be in the table than one of size 1.
+
+        Empty if every unit is there.
+        """
+        return ()
+
     @abstractmethod
     def vague(self, mean: Floats, size: Floats) -> tuple[Floats, Floats]:
         """A component at the group's mean, so wide that it leaves a unit near its raw value."""

@@ -39,6 +39,11 @@ class Counts(ABC):
     def __init__(self, natural: bool = False) -> None:
         self.natural = natural
 
+    @property
+    def scaled_zero(self) -> float:
+        """The count at which a prior's rule for scaled loss is 0."""
+        return self.lowest
+
     def top(self, size: Floats) -> Floats:
         """The greatest possible count."""
         return np.full_like(size, self.highest)
