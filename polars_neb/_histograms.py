@@ -89,6 +89,10 @@ class Histograms:
         whole = self.sum(self.count - np.floor(self.count)) == 0
         return np.where((least == most) & whole & (self.lengths > 0), most, np.nan)
 
+    @property
+    def has_unequal_sizes(self) -> Mask:
+        return np.asarray(np.isnan(self.common_size) & (self.lengths > 0))
+
     def unit(self, family: Family) -> Floats:
         """What each group's sizes are divided by, so that no fit depends on exposure's units."""
         if family.sizing.rescales:

@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_neb._arrays import Ints
 from polars_neb._fit.answers import Question
-from polars_neb._fit.fitting import warn_of_fallbacks
+from polars_neb._fit.fallbacks import warn_of_fallbacks
 from polars_neb._fit.learning import in_memory, learn
 from polars_neb._options import Column, Options, check_covariates
 from polars_neb._rows import checking

@@ -1,14 +1,11 @@
 """From histograms to rules: the one path that every door shares."""
 
-import warnings
-from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from polars_neb._arrays import Floats, Ints, Mask, dot
-from polars_neb._errors import FallbackWarning
 from polars_neb._fit.pooled import fill_pooled, place_groups
 from polars_neb._fit.rules import Diagnostics, Rules
 from polars_neb._fit.threads import in_parallel
@@ -103,7 +100,7 @@ def fit_rules(
 def _plan(histograms: Histograms, spec: RuleSpec, wanted: Mask) -> list[_Task]:
     """Choose each group's method, and batch the groups that share one."""
     size, lengths = histograms.common_size, histograms.lengths
-    unequal = np.isnan(size) & (lengths > 0)
+    unequal = histograms.has_unequal_sizes
     if unequal.any():
         require_unequal_sizes(spec)
     single_trials = (size == 1) & spec.family.sizing.caps_count
@@ -164,21 +161,3 @@ def _risks(given: BatchToFit, estimate: Floats) -> Floats:
     wide, raw = given.prior(risk_prior), _raw(given)
     raw_risk = np.maximum(per_unit(given.prior(), raw), per_unit(wide, raw))
     return np.array([per_unit(wide, estimate), raw_risk])
-
-
-def warn_of_fallbacks(rules: Rules, everyone: Rules | None = None) -> None:
-    """One warning for all that a query could not do as asked."""
-    notes, spec, report = [], rules.spec, rules.diagnostics
-    statuses = Counter([*report.status, *(everyone.diagnostics.status if everyone else ())])
-    failed = {status: n for status, n in statuses.items() if status.startswith("fallback")}
-    if failed:
-        reasons = ", ".join(sorted(status.removeprefix("fallback: ") for status in failed))
-        notes.append(
-            f"the solver failed in {sum(failed.values())} group(s) ({reasons}), which got the "
-            "smooth prior's or raw estimates instead; neb.fit(...).summary shows which"
-        )
-    unequal = int((np.isnan(rules.histograms.common_size) & (rules.histograms.lengths > 0)).sum())
-    if unequal and spec.bandwidth:
-        notes.append(f"bandwidth has no effect in the {unequal} group(s) of unequal sizes")
-    if notes:
-        warnings.warn("; ".join(notes), FallbackWarning, stacklevel=3)

@@ -96,6 +96,7 @@ def learn(
         types = learn_types(spec.family.borrowing, cells)
     rules = fit_rules(cells, spec, types, risks=risks, intervals=intervals, on_progress=on_progress)
     bursts, row_rule, row_rules = table.bursts, shared.row_rule if shared else None, None
+    status = shared.status if shared else "ok"
     bursty = np.zeros(cells.n_groups, dtype=bool)
     if bursts is not None:
         bursty |= bursts[:, :2].any(axis=1)
@@ -112,8 +113,8 @@ def learn(
             row_rule, status = fit_shared_rule(
                 batches, rules, lengths, bool(bursty.any()), n_covariates
             )
-            report = rules.diagnostics.status
-            report[report == "ok"] = status
+        report = rules.diagnostics.status
+        report[report == "ok"] = status
         if row_rule or not options.pool:
             row_rules = fit_row_rules(
                 batches, rules, lengths, bursty, row_rule, n_covariates, risks
@@ -122,7 +123,8 @@ def learn(
         batches = in_batches(cell_rows(cells))
         row_rules = fit_row_rules(batches, rules, cells.lengths * unequal, bursty, None, 0, risks)
     if options.pool and not shared:
-        shared = Shared(types, bursts[0] if bursts is not None and len(bursts) else None, row_rule)
+        common = bursts[0] if bursts is not None and len(bursts) else None
+        shared = Shared(types, common, row_rule, status)
     return Learned(rules, shared or NOTHING_SHARED, bursts, row_rules)
 
 

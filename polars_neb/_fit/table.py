@@ -1,5 +1,6 @@
 """What is learned, as a table with a row per group, which is how it is saved and sent."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,15 @@ from polars_neb._shared.packing import NOTHING_SHARED, Shared, pack, unpack
 
 _CELL_COLUMNS = ("count", "size", "units", "estimate")
 _PRIOR_COLUMNS = ("prior_weight", "prior_a", "prior_b")
+_CAUTIOUS_COLUMNS = ("cautious_weight", "cautious_a", "cautious_b")
+#: Every column that `to_frame` may give.
+SCHEMA = pl.Schema(
+    dict.fromkeys(("method", "status", "row_rule"), pl.String())
+    | dict.fromkeys(("bandwidth", "risk", "raw_risk", "prior_mean", "borrowed"), pl.Float64())
+    | dict.fromkeys((*_CELL_COLUMNS, *_PRIOR_COLUMNS, *_CAUTIOUS_COLUMNS), pl.List(pl.Float64))
+    | dict.fromkeys(("belief", "bursts", "level"), pl.List(pl.Float64))
+    | {"kind": pl.List(pl.Int16)}
+)
 
 
 def diagnostic_columns(report: Diagnostics) -> list[pl.Series]:
@@ -51,6 +61,9 @@ def to_frame(learned: Learned) -> pl.DataFrame:
         for name, flat in flat_lists(rules).items()
     ]
     columns.append(pl.Series("prior_mean", rules.prior_mean, nan_to_null=True))
+    if wide := rules.cautious:
+        parts = map(pl.Series, _CAUTIOUS_COLUMNS, (wide.weight, wide.a, wide.b))
+        columns += [as_lists(flat, wide.lengths) for flat in parts]
     if pooling:
         beliefs = pl.Series("kind", pooling.kind), pl.Series("belief", pooling.belief)
         columns += [as_lists(flat, np.diff(pooling.offsets)) for flat in beliefs]
@@ -68,6 +81,21 @@ def to_frame(learned: Learned) -> pl.DataFrame:
     return pl.DataFrame(columns)
 
 
+def for_scoring(learned: Learned) -> Learned:
+    """Without the cells of unequal sizes, where scoring needs only the largest size."""
+    rules, cells = learned.rules, learned.rules.histograms
+    unequal = cells.has_unequal_sizes
+    stand_in = unequal[cells.group]
+    kept = ~stand_in | (np.diff(cells.group, prepend=-1) > 0)
+    # A fractional count is what marks a lone cell as no table.
+    count = np.where(stand_in, 0.5, cells.count)[kept]
+    size = cells.extreme(np.maximum, cells.size)[cells.group[kept]]
+    fewer = Histograms(
+        offsets_of(np.where(unequal, 1, cells.lengths)), count, size, cells.units[kept]
+    )
+    return replace(learned, rules=replace(rules, histograms=fewer, estimate=rules.estimate[kept]))
+
+
 def _rows_as_lists(name: str, table: Floats) -> pl.Series:
     return as_lists(pl.Series(name, table.ravel()), np.full(len(table), table.shape[1]))
 
@@ -82,8 +110,12 @@ def from_frame(frame: pl.DataFrame, spec: RuleSpec, shared: Shared = NOTHING_SHA
     def has(name: str) -> bool:
         return name in frame.columns and frame[name].count() > 0
 
+    def store(names: tuple[str, ...]) -> PriorStore:
+        return PriorStore(offsets(names[0]), *map(flat, names))
+
     *cells, estimate = map(flat, _CELL_COLUMNS)
-    priors = PriorStore(offsets("prior_weight"), *map(flat, _PRIOR_COLUMNS))
+    priors = store(_PRIOR_COLUMNS)
+    cautious = store(_CAUTIOUS_COLUMNS) if has(_CAUTIOUS_COLUMNS[0]) else None
     histograms = Histograms(offsets("count"), *cells)
     report = Diagnostics(*(frame[name].to_numpy() for name in Diagnostics.__annotations__))
     pooling = row_rules = None
@@ -97,5 +129,5 @@ def from_frame(frame: pl.DataFrame, spec: RuleSpec, shared: Shared = NOTHING_SHA
         row_rules = RowRules(each, find_groups(frame, texts), level.reshape(frame.height, -1))
     bursts = flat("bursts").reshape(frame.height, -1) if has("bursts") else None
     prior_mean = frame["prior_mean"].to_numpy()
-    rules = Rules(spec, histograms, estimate, priors, prior_mean, report, pooling=pooling)
+    rules = Rules(spec, histograms, estimate, priors, prior_mean, report, cautious, pooling)
     return Learned(rules, shared, bursts, row_rules)

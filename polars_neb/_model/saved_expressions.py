@@ -36,10 +36,14 @@ _HARMLESS = frozenset(_HARMLESS_TEXT.split())
 
 def write_source(source: object) -> object:
     """A column name or a number as it is; an expression as its tree and its text."""
-    if not isinstance(source, pl.Expr):
+    if isinstance(source, str | float | None):
         return source
     try:
-        tree = json.loads(source.meta.serialize(format="json"))
+        tree = (
+            json.loads(source.meta.serialize(format="json"))
+            if isinstance(source, pl.Expr)
+            else None
+        )
     except (pl.exceptions.PolarsError, ImportError):
         tree = None
     if tree is None or not _is_harmless(tree):
@@ -50,7 +54,7 @@ def write_source(source: object) -> object:
         return {"expression": tree, "text": str(source)}
     raise ValueError(
         f"cannot save the expression {source}, because {reason}. "
-        "Compute it with with_columns first, and fit on that column's name"
+        "Compute it as a column first, and fit on that column's name"
     )
 
 

@@ -51,7 +51,8 @@ def usable_options(model: ModelContents, columns: list[str]) -> Options:
     """New data may lack the weights."""
     options, weights = model.options, model.options.weights
     needed = weights.meta.root_names() if isinstance(weights, pl.Expr) else [weights]
-    return options if set(needed) <= set(columns) else replace(options, weights=None)
+    lacking = any(isinstance(name, str) and name not in columns for name in needed)
+    return replace(options, weights=None) if lacking else options
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Scorer:
         question: Question,
         unseen: Unseen,
     ) -> "Scorer":
-        labels = model.labels | {"t": str(question.above)}
+        labels = {"t": str(question.above), "w": "weights"} | model.labels
         checking.conversions(schema, labels)
         kinds = zip(model.kinds, checking.covariate_kinds(schema, labels), strict=True)
         for name, (old, new) in zip(checking.lettered(labels, "x"), kinds, strict=True):

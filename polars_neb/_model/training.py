@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from polars_neb._fit.fitting import warn_of_fallbacks
+from polars_neb._fit.fallbacks import warn_of_fallbacks
 from polars_neb._fit.learning import learn, learn_everyone
 from polars_neb._fit.progress import progress_bar
 from polars_neb._fit.streaming import tabulate

@@ -26,7 +26,7 @@ def expression(source: Column) -> pl.Expr:
     if isinstance(source, pl.Expr):
         return source
     if not isinstance(source, str):
-        raise TypeError(f"expected a column name or an expression, not {type(source).__name__}")
+        raise TypeError(f"expected a column name or a Polars expression, not {source!r}")
     if source == "*" or (source.startswith("^") and source.endswith("$")):
         if by_name_is_literal():
             return pl.selectors.by_name(source).as_expr()

@@ -3,6 +3,7 @@
 The columns are y (count), s (size) and w (weight), with NaN already turned to null.
 """
 
+import re
 from typing import Any, NamedTuple
 
 from polars_neb._options import Options
@@ -72,10 +73,12 @@ def first_fault(options: Options) -> str:
     return f"CASE {cases} ELSE NULL END"
 
 
-def clean_count(options: Options) -> str:
+def clean_count(options: Options, prefix: str = "") -> str:
+    """`prefix` goes before every column's name."""
     invalid = " OR ".join(f"({fault.condition})" for fault in faults(options))
     missing = "".join(f" WHEN {column} IS NULL THEN NULL" for column in options.inputs)
-    return f"CASE WHEN {invalid} THEN {INVALID}{missing} ELSE y END"
+    text = f"CASE WHEN {invalid} THEN {INVALID}{missing} ELSE y END"
+    return re.sub(r"\b[ysw]\b", rf"{prefix}\g<0>", text)
 
 
 def describe_group(labels: dict[str, str], row: dict[str, Any], letter: str = "k") -> str:

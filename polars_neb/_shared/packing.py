@@ -22,6 +22,8 @@ class Shared:
     types: GroupTypes | None = None
     bursts: Floats | None = None
     row_rule: RowRule | None = None
+    #: How the fit of the row rule went.
+    status: str = "ok"
 
 
 NOTHING_SHARED = Shared()

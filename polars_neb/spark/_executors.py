@@ -1,54 +1,135 @@
-"""What Spark's executors run: Arrow tables in and out, around the core that Polars uses."""
+"""The fits that executors run: Arrow batches of a tally in, a row for each group out."""
 
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from polars_neb._fit.fitting import fit_rules, warn_of_fallbacks
-from polars_neb._fit.table import LIST_COLUMNS, rules_from_frame, rules_to_frame
-from polars_neb._methods.interface import RuleSpec
-from polars_neb._rows.aggregate import bin_centres, to_histograms
-from polars_neb._rows.checking import with_nulls
-from polars_neb._rows.groups import find_groups
+from polars_neb._fit.learned import Learned
+from polars_neb._fit.learning import InMemory, Table, in_memory, learn, learn_everyone
+from polars_neb._fit.table import SCHEMA, for_scoring, to_frame
+from polars_neb._options import Options
+from polars_neb._rows import checking
+from polars_neb._rows.aggregate import bin_centres, count_cells, in_batches, to_histograms
+from polars_neb._rows.groups import distinct_rows
+from polars_neb._shared.packing import NOTHING_SHARED, Shared, pack
+from polars_neb.spark._columns import to_arrow
 
-_FIELDS = ["bucket int, group int, shards int, method string, status string"]
-_FIELDS += [f"{name} double" for name in ("bandwidth", "risk", "raw_risk", "prior_mean")]
-RULES_SCHEMA = ", ".join([*_FIELDS, *(f"{name} array<double>" for name in LIST_COLUMNS)])
-ESTIMATES_SCHEMA = "bucket int, group int, y double, s double, estimate double"
-
-
-def fitter(spec: RuleSpec) -> Callable[[pa.Table], pa.Table]:
-    """From a bucket's cells to a row of rules for each of its groups."""
-
-    def fit(table: pa.Table) -> pa.Table:
-        cells = bin_centres(pl.DataFrame(table))
-        groups = cells.select("bucket", "group", "shards").unique()
-        cells = cells.with_columns(group=find_groups(cells, groups))
-        rules = fit_rules(to_histograms(cells, groups.height), spec)
-        warn_of_fallbacks(rules)
-        result = groups.hstack(rules_to_frame(rules)).to_arrow()
-        # Spark's arrays are Arrow's lists, where Polars gives large lists.
-        lists = pa.list_(pa.float64())
-        narrow = {pa.large_list(pa.float64()): lists, pa.large_string(): pa.string()}
-        fields = [field.with_type(narrow.get(field.type, field.type)) for field in result.schema]
-        return result.cast(pa.schema(fields))
-
-    return fit
+#: What follows the keys. An `error` travels as data, so that the driver can raise it as it is.
+RESULT = pl.Schema(
+    {
+        "rule": pl.Struct(SCHEMA),
+        "unequal": pl.Boolean(),
+        "shared": pl.String(),
+        "error": pl.String(),
+    }
+)
+_ROWS_AT_A_TIME = 500_000
 
 
-def applier(spec: RuleSpec) -> Callable[[pa.Table, pa.Table], pa.Table]:
-    """From distinct rows and their groups' rules to estimates."""
+@dataclass(frozen=True)
+class Fitter:
+    options: Options
+    labels: dict[str, str]
+    #: Whether the rules are for a model, or only to score with; and then whether for intervals.
+    whole: bool
+    intervals: bool = False
+    shared: Shared | None = None
 
-    def apply(wanted: pa.Table, fitted: pa.Table) -> pa.Table:
-        rows, frame = pl.DataFrame(wanted).drop("shard"), pl.DataFrame(fitted)
-        group = find_groups(rows, frame.select("group"))
-        rows, group = rows.filter(group >= 0), group[group >= 0]
-        estimate = np.empty(0)
-        if rows.height:
-            rules = rules_from_frame(frame, spec)
-            estimate = rules.apply(group, rows["y"].to_numpy(), rows["s"].to_numpy())
-        return rows.with_columns(with_nulls("estimate", estimate)).to_arrow()
+    def groups(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        """The batches are sorted by `hash`."""
+        for tally in _whole_groups(batches):
+            keys = tally.select(checking.lettered(self.labels, "k"))
+            try:
+                rows, first = self._numbered(tally)
+                table = self._table(rows, len(first)).table
+                learned = learn(table, self.shared, risks=self.whole, intervals=self.intervals)
+            except (TypeError, ValueError) as error:
+                yield from _with_keys(keys[:1], _failure(error))
+                return
+            result = self._result(learned, rows)
+            yield from _with_keys(
+                keys.take(first), result.with_columns(unequal=table.histograms.has_unequal_sizes)
+            )
 
-    return apply
+    def everyone(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        """One row, from a sample: what groups share, and the rule for an unseen one."""
+        tally = pa.Table.from_batches(list(batches))
+        try:
+            rows, first = self._numbered(tally)
+            table, _, gathered = self._table(rows, len(first))
+            shared = learn(table).shared if self.options.pool else NOTHING_SHARED
+            rule = as_rule(to_frame(learn_everyone(table, gathered, shared)))
+            result = pl.DataFrame({"rule": rule, "shared": pack(shared)})
+        except (TypeError, ValueError) as error:
+            result = _failure(error)
+        yield from _with_keys(tally.select(checking.lettered(self.labels, "k"))[:1], result)
+
+    def _numbered(self, tally: pa.Table) -> tuple[pl.DataFrame, pa.Array]:
+        """The rows with their `group`, and a row of each group."""
+        rows, keys = pl.DataFrame(tally), checking.lettered(self.labels, "k")
+        # Numbered by key, as in Polars, since a shared fit sorts its rows by group.
+        group = distinct_rows(rows.select("hash", *keys))[1]
+        first = np.unique(group, return_index=True)[1]
+        if keys:
+            order = rows[first].select(pl.arg_sort_by(keys, nulls_last=True)).to_series().to_numpy()
+            group, first = np.argsort(order)[group], first[order]
+        covariates = rows.select(checking.lettered(self.labels, "x")).schema
+        rows = rows.with_columns(checking.conversions(covariates, self.labels), group=group)
+        return rows.drop(keys), pa.array(first)
+
+    def _table(self, rows: pl.DataFrame, n_groups: int) -> InMemory:
+        options = replace(self.options, weights="w")
+        described = [name for name in self.labels if name[0] in "ux"]
+        names = ["group", "y", "s", "w", *described]
+        if "binned" not in rows.columns:
+            return in_memory(rows.select(names), n_groups, options, self.labels, self.shared)
+        plain = count_cells(in_batches(rows.filter(~pl.col("binned"))), ["group"], options)
+        cells = pl.concat([plain.select(names), bin_centres(rows.filter("binned")).select(names)])
+        table = Table(in_batches(cells), to_histograms(cells, n_groups), options, self.labels)
+        return InMemory(table, cells, None)
+
+    def _result(self, learned: Learned, rows: pl.DataFrame) -> pl.DataFrame:
+        frame = to_frame(learned if self.whole else for_scoring(learned))
+        if "all_rows" in rows.columns:  # a sampled group's units stand for all of its units
+            scale = (pl.first("all_rows") / pl.sum("rows")).fill_null(1).alias("scale")
+            frame = frame.with_columns(
+                pl.col("units") * rows.group_by("group").agg(scale).sort("group")["scale"]
+            )
+        return pl.DataFrame({"rule": as_rule(frame)})
+
+
+def as_rule(frame: pl.DataFrame) -> pl.Series:
+    return _completed(frame, SCHEMA).to_struct("rule")
+
+
+def _completed(frame: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
+    absent = {name: None for name in schema if name not in frame.columns}
+    return frame.with_columns(**absent).select(schema.names()).cast(schema)
+
+
+def _failure(error: Exception) -> pl.DataFrame:
+    kind = TypeError if isinstance(error, TypeError) else ValueError
+    return pl.DataFrame({"error": f"{kind.__name__}: {error}"})
+
+
+def _with_keys(keys: pa.Table, result: pl.DataFrame) -> list[pa.RecordBatch]:
+    columns = {column.name: to_arrow(column) for column in _completed(result, RESULT)}
+    table = pa.table(dict(zip(keys.column_names, keys.columns, strict=True)) | columns)
+    return list(table.to_batches())
+
+
+def _whole_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    held: list[pa.RecordBatch] = []
+    for batch in batches:
+        if sum(map(len, held)) >= _ROWS_AT_A_TIME:
+            last = held[-1]["hash"][-1].as_py()
+            end = int(np.searchsorted(batch["hash"].to_numpy(), last, side="right"))
+            if end < len(batch):
+                yield pa.Table.from_batches([*held, batch[:end]])
+                held, batch = [], batch[end:]
+        held.append(batch)
+    if held:
+        yield pa.Table.from_batches(held)

@@ -40,7 +40,7 @@ def test_above_is_calibrated(prior, options):
 
 @pytest.mark.parametrize("name", ["unit", "pool and unit", "all"])
 def test_above_is_calibrated_when_borrowing(name):
-    frame = shops(8000)
+    frame = shops(30_000)
     belief = frame.select(neb.posterior("y", exposure="days", above=3, **BORROWING[name]))
     assert_calibrated(belief.unnest("y")["above"], frame["rate"] > 3)
 

@@ -1,0 +1,173 @@
+"""What Spark counts: a survey of the groups, and a bounded tally of their distinct rows."""
+
+from dataclasses import dataclass
+from typing import NoReturn
+
+from pyspark.sql import Column, DataFrame, Row, Window
+from pyspark.sql import functions as F
+
+from polars_neb._errors import InvalidCountError
+from polars_neb._rows import sampling, sql
+from polars_neb.spark._columns import Inputs
+
+# A group of unequal sizes with more rows than this is binned before it is shuffled.
+_GIANT_ROWS = 100_000
+# The distinct rows that a group with covariates or units keeps, and that shared stages see.
+_MOST_DISTINCT = 1_000_000
+# Roughly what a rule takes: for a group, for each count in its table, and for its covariates.
+_GROUP_BYTES, _COUNT_BYTES, _REGRESSION_BYTES = 400, 32, 20_000
+_FEWEST_SAMPLED = 1000
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What one reading tells the driver."""
+
+    groups: int
+    rule_bytes: int
+    #: The groups that are too large for one task: hash, rows, distinct, and most size.
+    giants: list[Row]
+
+
+def survey(inputs: Inputs) -> Survey:
+    """Raises for an invalid row, if the options say so."""
+    options, informative = inputs.options, F.expr(sql.IS_INFORMATIVE)
+    size, described = F.when(informative, F.col("s")), inputs.lettered("ux")
+    groups = (
+        _cleaned(inputs)
+        .groupBy("hash")
+        .agg(
+            F.count("*").alias("rows"),
+            F.min("y").alias("lowest"),
+            F.max("y").alias("highest"),
+            F.min(size).alias("least"),
+            F.max(size).alias("most"),
+            F.sum(F.when(informative, F.greatest("w", F.lit(1.0)))).alias("units"),
+            (
+                F.approx_count_distinct(_hash([*described, "y", "s"]), 0.1)
+                if described
+                else F.lit(0)
+            ).alias("distinct"),
+        )
+    )
+    if described:  # with a margin for the count's error
+        giant = F.col("distinct") > 1.5 * _most_distinct(inputs)
+    else:
+        giant = F.expr(sql.IS_BINNED) & (F.col("rows") > _GIANT_ROWS)
+    counts = F.when(F.col("least") < F.col("most"), 1).otherwise(F.least("rows", "highest"))
+    regressed = F.lit(bool(options.covariates) and not options.pool) & (F.col("rows") >= 20)
+    size_of_rule = _GROUP_BYTES + _COUNT_BYTES * counts + _REGRESSION_BYTES * regressed.cast("int")
+    found = (
+        groups.groupBy(F.when(giant, F.col("hash")).alias("hash"))
+        .agg(
+            F.count("*").alias("groups"),
+            F.sum(size_of_rule).alias("bytes"),
+            F.min("lowest").alias("lowest"),
+            *(F.max(name).alias(name) for name in ("rows", "distinct", "most")),
+        )
+        .collect()
+    )
+    if options.on_invalid == "raise" and any(row["lowest"] == sql.INVALID for row in found):
+        _raise_first_fault(inputs)
+    totals = (int(sum(row[name] for row in found)) for name in ("groups", "bytes"))
+    return Survey(next(totals), next(totals), [row for row in found if row["hash"] is not None])
+
+
+def tally(inputs: Inputs, found: Survey) -> DataFrame:
+    """Distinct rows with their `hash`, their number of `rows` and their weight w.
+
+    A giant group is `binned` or, with covariates or units, sampled from `all_rows`.
+    """
+    informative = F.expr(sql.IS_INFORMATIVE)
+    rows = _cleaned(inputs).withColumn(
+        "s", F.when(informative | bool(inputs.options.unit), F.col("s"))
+    )
+    by = ["hash", *inputs.lettered("kux"), "y", "s"]
+    sums = [F.count("*").alias("rows"), F.sum("w").alias("w")]
+    if not found.giants:
+        return rows.groupBy(*by).agg(*sums)
+    giants = F.broadcast(
+        inputs.frame.sparkSession.createDataFrame(
+            [(row["hash"], row["rows"], row["distinct"], row["most"]) for row in found.giants],
+            "`hash` long, `all_rows` long, `distinct` long, `most` double",
+        )
+    )
+    if inputs.lettered("ux"):
+        counted = rows.groupBy(*by).agg(*sums).join(giants, "hash", "left")
+        share = F.coalesce(_most_distinct(inputs) / F.col("distinct"), F.lit(1.0))
+        return _thinned(inputs, counted, share).drop("distinct", "most")
+    count_key, size_key = (F.expr(key).cast("double") for key in sql.cell_keys(inputs.options))
+    rows = rows.join(giants, "hash", "left").withColumn("most", F.when(informative, F.col("most")))
+    binned = rows.withColumns(
+        {
+            "binned": F.col("most").isNotNull(),
+            "events": F.col("w") * F.col("y"),
+            "exposure": F.col("w") * F.col("s"),
+            "y": count_key,
+            "s": size_key,
+        }
+    )
+    centres = (F.sum(name).alias(name) for name in ("events", "exposure"))
+    return binned.groupBy(*by, "binned").agg(*sums, *centres)
+
+
+def sample(inputs: Inputs, counted: DataFrame, found: Survey) -> DataFrame:
+    """The whole tally if one task can hold it, or else some groups, and part of each large one."""
+    most = _most_distinct(inputs)
+    if counted.count() <= most:
+        return counted
+    per_group = max(most // found.groups, _FEWEST_SAMPLED)
+    length = F.count("*").over(Window.partitionBy("hash"))
+    counted = _thinned(inputs, counted.withColumn("length", length), per_group / F.col("length"))
+    return counted.filter(_uniform(["hash"]) < most / counted.count()).drop("length")
+
+
+def _most_distinct(inputs: Inputs) -> int:
+    return min(_MOST_DISTINCT, sampling.most_rows(len(inputs.options.covariates)))
+
+
+def _thinned(inputs: Inputs, counted: DataFrame, share: Column) -> DataFrame:
+    """Whole units, or all the rows that differ only in their count, so that no count has a say."""
+    design = inputs.lettered("u") or [*inputs.lettered("x"), "s"]
+    if inputs.options.unit:  # a row with no unit is one of its own
+        lone = F.greatest(F.lit(False), *(F.isnull(name) for name in design))
+        keep = (
+            F.when(lone, _uniform(["hash", *inputs.lettered("x"), "s"])).otherwise(
+                _uniform(["hash", *design])
+            )
+            < share
+        )
+    else:
+        crowded = F.sum("rows").over(Window.partitionBy("hash", *design)) * share > 10
+        keep = crowded | (_uniform(["hash", *design]) < share)
+    if "binned" in counted.columns:
+        keep |= F.col("binned")
+    return counted.withColumn("keep", keep).filter("keep").drop("keep")
+
+
+def _hash(names: list[str]) -> Column:
+    """Spark's hash skips a null, so its place is marked."""
+    return F.xxhash64(F.lit(0), *names, *(F.isnull(name) for name in names))
+
+
+def _uniform(names: list[str]) -> Column:
+    return _hash(names) / 2.0**64 + 0.5
+
+
+def _cleaned(inputs: Inputs) -> DataFrame:
+    options = inputs.options
+    return inputs.rows().withColumns(
+        {
+            "hash": _hash(inputs.lettered("k")),
+            "y": F.expr(sql.clean_count(options)).cast("double"),
+            "s": F.col("s").cast("double") if "s" in options.inputs else F.lit(options.size),
+            "w": F.col("w").cast("double") if "w" in options.inputs else F.lit(1.0),
+        }
+    )
+
+
+def _raise_first_fault(inputs: Inputs) -> NoReturn:
+    rows = inputs.rows().withColumn("fault", F.expr(sql.first_fault(inputs.options)))
+    fault, number = min(rows.dropna(subset="fault").groupBy("fault").count().collect())
+    first = rows.filter(F.col("fault") == fault).take(1)[0].asDict()
+    raise InvalidCountError(sql.fault_message(inputs.options, inputs.labels, first, number))

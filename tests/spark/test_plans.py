@@ -1,0 +1,195 @@
+"""What a Spark user expects of the call itself: names, reads, shuffles, errors and warnings."""
+
+import os
+import subprocess
+import sys
+from contextlib import suppress
+
+import polars as pl
+import pytest
+
+import polars_neb as neb
+from tests.helpers import BORROWING, shops
+from tests.spark.helpers import MARKS, to_spark
+from tests.test_docs import ROOT
+
+pytestmark = MARKS
+with suppress(ImportError):
+    from pyspark.sql import functions as F
+
+    from polars_neb import spark as on_spark
+    from polars_neb.spark import _fitting, _scoring
+
+ROUTES = pytest.mark.parametrize("limit", [2**26, 0], ids=["broadcast", "joined"])
+
+
+@pytest.fixture(scope="module")
+def rows(spark, tmp_path_factory):
+    return to_spark(spark, shops(100), tmp_path_factory.mktemp("rows") / "shops.parquet")
+
+
+def run(frame):
+    frame.write.format("noop").mode("overwrite").save()
+
+
+@ROUTES
+@pytest.mark.parametrize("unit", [None, "shop"])
+def test_the_result_behaves_like_with_column(rows, unit, limit, monkeypatch):
+    monkeypatch.setattr(_scoring, "MOST_BROADCAST_BYTES", limit)
+    frame = rows.withColumn("Y_SHRUNK", F.lit("old")).alias("a")
+    frame = frame.select("*", F.lit(1).alias("twice"), F.lit(2).alias("twice"))
+    scored = on_spark.shrink(frame, "y", by="g", unit=unit)
+    assert scored.columns == frame.withColumn("y_shrunk", F.lit(0.0)).columns
+    whole = {
+        row.position: row.y_shrunk for row in scored.select("a.position", "y_shrunk").collect()
+    }
+    some = scored.filter(rows.y > 3).limit(5).collect()
+    assert [row.y_shrunk for row in some] == pytest.approx([whole[row.position] for row in some])
+    assert len(some) == 5
+
+
+def test_reserved_keywords(spark, rows):
+    spark.conf.set("spark.sql.ansi.enforceReservedKeywords", "true")
+    try:
+        scored = on_spark.posterior(rows, "y", exposure="days", **BORROWING["all"])
+        assert scored.filter(F.col("y_posterior.mean") > 0).count() == 300
+    finally:
+        spark.conf.unset("spark.sql.ansi.enforceReservedKeywords")
+
+
+@ROUTES
+@pytest.mark.parametrize("base", ["days", 2.0])
+def test_an_exposure_that_wobbles_between_reads(rows, base, limit, monkeypatch):
+    monkeypatch.setattr(_scoring, "MOST_BROADCAST_BYTES", limit)
+
+    def wobble():
+        import random
+
+        return 1 + 2**-52 * random.randrange(2)
+
+    steady = F.col(base) if base == "days" else F.lit(base)
+    frame = rows.withColumn("e", steady * F.udf(wobble, "double").asNondeterministic()())
+    assert on_spark.shrink(frame, "y", exposure="e", by="g").dropna().count() == 300
+
+
+@ROUTES
+@pytest.mark.parametrize("options", [{"by": "g"}, BORROWING["all"]], ids=["plain", "all"])
+def test_reads_of_the_source(spark, rows, options, limit, monkeypatch):
+    monkeypatch.setattr(_scoring, "MOST_BROADCAST_BYTES", limit)
+    seen = spark.sparkContext.accumulator(0)
+
+    def watch(batches):
+        for batch in batches:
+            seen.add(len(batch))
+            yield batch
+
+    source = rows.mapInArrow(watch, rows.schema)
+    run(on_spark.shrink(source, "y", exposure="days", **options))
+    assert seen.value == 3 * 300
+    run(on_spark.transform(neb.fit(shops(100), "y", exposure="days", **options), source))
+    assert seen.value == 4 * 300
+
+
+def test_transform_does_not_shuffle(rows, capsys):
+    on_spark.transform(neb.fit(shops(), "y", **BORROWING["pool and covariates"]), rows).explain()
+    plan = capsys.readouterr().out
+    assert "ArrowEvalPython" in plan
+    assert "Exchange" not in plan
+
+
+@ROUTES
+def test_errors_and_warnings_reach_the_driver_as_they_are(rows, limit, monkeypatch):
+    monkeypatch.setattr(_scoring, "MOST_BROADCAST_BYTES", limit)
+    with pytest.raises(ValueError, match="covariate 'days' varies within the unit shop="):
+        on_spark.shrink(rows, "y", by="g", unit="shop", covariates="days")
+    with pytest.warns(neb.FallbackWarning, match="no effect in the 3 group") as caught:
+        on_spark.shrink(rows, "y", by="kind", exposure="days", bandwidth=3)
+    assert sum(each.category is neb.FallbackWarning for each in caught) == 1
+
+
+def test_a_fallback_warns_once_and_shows_in_the_summary(rows, monkeypatch):
+    class Failing(_fitting.Fitter):
+        def groups(self, batches):
+            from unittest import mock
+
+            import numpy as np
+
+            with mock.patch("polars_neb._methods.neb.fit", side_effect=np.linalg.LinAlgError):
+                yield from super().groups(batches)
+
+    monkeypatch.setattr(_fitting, "Fitter", Failing)
+    with pytest.warns(neb.FallbackWarning, match="solver failed") as caught:
+        model = on_spark.fit(rows, "y", by="kind")
+    assert sum(each.category is neb.FallbackWarning for each in caught) == 1
+    assert model.summary["status"].str.starts_with("fallback").all()
+
+
+def test_unseen_groups(rows):
+    model = neb.fit(shops().filter(pl.col("kind") != "0"), "y", by="kind")
+    scored = on_spark.transform(model, rows, name="rate", unseen="null")
+    assert [
+        row.kind for row in scored.filter("rate IS NULL").select("kind").distinct().collect()
+    ] == ["0"]
+    with pytest.raises(Exception, match="no rule for group kind='0'"):
+        run(on_spark.transform(model, rows, unseen="raise"))
+
+
+def test_a_spark_expression_serves_spark_and_is_not_saved(rows, tmp_path):
+    assert on_spark.fit(rows, rows.y, by=F.col("g")).transform(shops(5))["y_shrunk"].min() >= 0
+    model = on_spark.fit(rows, "y", exposure=F.col("days") * 2)
+    assert on_spark.transform(model, rows).dropna().count() == 300
+    with pytest.raises(ValueError, match="as a column first"):
+        model.save(tmp_path / "model")
+
+
+@pytest.mark.parametrize(
+    "key",
+    [
+        "array(id % 2)",
+        "named_struct('a', id % 2)",
+        "make_ym_interval(CAST(id % 2 AS INT))",
+        "timestamp_seconds(id % 2)",
+        "CAST(id % 2 AS DECIMAL(20, 3))",
+        "collate(element_at(array('a', 'b', 'A', 'B'), CAST(id AS INT) + 1), 'UTF8_LCASE')",
+    ],
+)
+def test_keys_of_sparks_own_types(spark, key):
+    frame = spark.range(4).selectExpr("id", f"{key} AS g", "id % 2 * 50 + id AS y")
+    found, expected = (
+        [
+            row.y_shrunk
+            for row in on_spark.shrink(frame, "y", by=by).drop("g").orderBy("id").collect()
+        ]
+        for by in ("g", F.col("id") % 2)
+    )
+    assert found == pytest.approx(expected)
+
+
+def test_through_spark_connect():
+    """In a process of its own, since one process holds one kind of session."""
+    code = """
+import numpy as np, polars as pl, polars_neb as neb
+from pyspark.sql import SparkSession
+from polars_neb import spark as on_spark
+from polars_neb.spark import _scoring
+from tests.helpers import BORROWING, shops
+
+builder = SparkSession.builder.remote("local[2]").config("spark.sql.shuffle.partitions", "2")
+spark = builder.config("spark.connect.grpc.binding.address", "127.0.0.1").getOrCreate()
+frame, options = shops().with_row_index().cast({"index": pl.Int64}), BORROWING["all"]
+rows = spark.createDataFrame(frame.to_arrow())
+assert "connect" in type(rows).__module__
+expected = frame.select(neb.shrink("y", **options))["y"]
+for _scoring.MOST_BROADCAST_BYTES in (2**26, 0):
+    fitted = on_spark.transform(on_spark.fit(rows, "y", **options), rows)
+    for scored in (fitted, on_spark.shrink(rows, "y", **options)):
+        found = pl.DataFrame(scored.filter(rows.y >= 0).toArrow()).sort("index")["y_shrunk"]
+        np.testing.assert_allclose(found, expected, rtol=1e-5)
+assert on_spark.posterior(rows, "y", above=rows.threshold).first().y_posterior.above >= 0
+spark.stop()
+"""
+    environment = os.environ | {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
+    result = subprocess.run(
+        [sys.executable, "-c", code], cwd=ROOT, env=environment, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr[-3000:]

@@ -1,0 +1,108 @@
+"""Every option gives Polars' numbers, whether rules are broadcast or joined."""
+
+import io
+from contextlib import suppress
+
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from polars.testing import assert_frame_equal
+
+import polars_neb as neb
+from tests.helpers import BORROWING, POISSON_SERIES, SIZED, shops, stores
+from tests.spark.helpers import MARKS, last_column, to_spark
+
+pytestmark = MARKS
+with suppress(ImportError):
+    from polars_neb import spark as on_spark
+    from polars_neb.spark import _scoring, _tally
+
+ROW = pl.int_range(pl.len())
+FRAME = shops().with_columns(
+    pl.when(ROW % 97 > 0).then(pl.col("y", "hits", "shop")),
+    g=pl.when(pl.col("g") > 0).then("g"),
+    region=pl.col("g") % 3,
+    w=ROW % 3,
+)
+OPTIONS = BORROWING | {
+    "plain": {"by": "g"},
+    "separate": {"by": "region", "unit": "shop", "covariates": "age", "weights": "w"},
+}
+
+
+@pytest.fixture(scope="module")
+def rows(spark, tmp_path_factory):
+    return to_spark(spark, FRAME, tmp_path_factory.mktemp("rows") / "shops.parquet")
+
+
+@pytest.fixture(params=["broadcast", "joined"])
+def route(request, monkeypatch):
+    if request.param == "joined":
+        monkeypatch.setattr(_scoring, "MOST_BROADCAST_BYTES", 0)
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_shrink_and_posterior(rows, route, name):
+    options = OPTIONS[name] | SIZED["poisson"]
+    expected = FRAME.select(neb.shrink(**options)).to_series()
+    assert_allclose(last_column(on_spark.shrink(rows, **options)), expected, rtol=1e-5)
+    options = OPTIONS[name] | SIZED["binomial"] | {"level": 0.8, "above": "threshold"}
+    expected = FRAME.select(neb.posterior(**options)).to_series().struct.unnest()
+    found = last_column(on_spark.posterior(rows, **options))
+    assert found.name == "hits_posterior"
+    assert_frame_equal(found.struct.unnest(), expected, rel_tol=1e-4)
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_a_model_moves_both_ways(spark, rows, route, name, tmp_path):
+    options = OPTIONS[name] | SIZED["poisson"]
+    on_spark.fit(rows, **options).save(file := io.BytesIO())
+    theirs, ours = neb.load(io.BytesIO(file.getvalue())), neb.fit(FRAME, **options)
+    assert_frame_equal(theirs.summary, ours.summary, rel_tol=1e-3)
+    new = FRAME.with_columns(pl.col("g", "region") + 1, pl.col("y") * 2).drop("w")
+    expected = ours.transform(new)["y_shrunk"]
+    assert_allclose(theirs.transform(new)["y_shrunk"], expected, rtol=1e-5)
+    scored = on_spark.transform(ours, to_spark(spark, new, tmp_path / "new.parquet"))
+    assert_allclose(last_column(scored), expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"column": "y", "method": "neb_paper", "bounds": (1, 9)},
+        {"column": "y", "family": POISSON_SERIES, "loss": "scaled", "weights": "trials"},
+        {"column": "hits", "family": "binomial", "trials": "trials", "pool": True},
+        {"column": "events", "exposure": "years", "method": "neb"},
+    ],
+)
+def test_binned_groups_and_other_rules(spark, options, monkeypatch, tmp_path):
+    monkeypatch.setattr(_tally, "_GIANT_ROWS", 5500)
+    g = pl.col("g")
+    frame = stores(60, 250).with_columns(g=pl.when(g < 20).then(0).when(g < 35).then(g))
+    expected = frame.select(neb.shrink(by="g", **options)).to_series()
+    scored = on_spark.shrink(to_spark(spark, frame, tmp_path / "a.parquet"), by="g", **options)
+    assert_allclose(last_column(scored), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["pool", "unit", "covariates", "all"])
+def test_a_sampled_fit_loses_under_one_percent(spark, name, monkeypatch, tmp_path):
+    monkeypatch.setattr(_tally, "_MOST_DISTINCT", 40_000)
+    frame, options = shops(40_000), BORROWING[name] | SIZED["poisson"]
+    frame = frame.with_columns(g=pl.col("g") * 100 + pl.col("shop") % 100)
+    model = on_spark.fit(to_spark(spark, frame, tmp_path / "a.parquet"), **options)
+    whole = neb.fit(frame, **options)
+    sampled, exact = (x.transform(frame)["y_shrunk"] - frame["rate"] for x in (model, whole))
+    assert not np.allclose(sampled, exact)
+    assert (sampled**2).mean() < 1.01 * (exact**2).mean()
+    assert_allclose(model.summary["units"], whole.summary["units"], rtol=0.01)
+
+
+def test_a_models_polars_expressions_run_on_spark(rows):
+    exposure, key = pl.col("days").clip(0.5, 3) * 2, pl.col("age").cut([20, 40])
+    model = neb.fit(FRAME, "y", exposure=exposure, by=key)
+    assert_allclose(
+        last_column(on_spark.transform(model, rows)), model.transform(FRAME)["y_shrunk"]
+    )
+    with pytest.raises(ValueError, match="looks at other rows"):
+        on_spark.transform(neb.fit(FRAME, "y", exposure=pl.col("days") / pl.max("days")), rows)
