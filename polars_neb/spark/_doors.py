@@ -12,7 +12,7 @@ from polars_neb._model.doors import Model
 from polars_neb._model.scoring import usable_options
 from polars_neb._options import Options, check_above, check_choice, check_level, parse
 from polars_neb.spark._columns import Inputs, Source, require_frame
-from polars_neb.spark._fitting import fit_model, fit_to_score
+from polars_neb.spark._fitting import answer_counts, fit_model, fit_to_score
 from polars_neb.spark._scoring import add_column, ship
 
 _Sources: TypeAlias = Source | Iterable[Source] | None
@@ -118,4 +118,6 @@ def _fit_and_add(
 ) -> DataFrame:
     inputs = Inputs.of(frame, count, options, question)
     default = f"{inputs.labels['y']}_{'posterior' if question.level else 'shrunk'}"
-    return add_column(inputs, fit_to_score(inputs), default if name is None else name)
+    # Whole counts join exactly, which spares their rows the trip through Python.
+    answers = fit_to_score(inputs) if inputs.lettered("stux") else answer_counts(inputs)
+    return add_column(inputs, answers, default if name is None else name)

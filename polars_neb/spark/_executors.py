@@ -7,6 +7,9 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
+from polars_neb._arrays import Ints
+from polars_neb._errors import InvalidCountError
+from polars_neb._fit.answers import Question
 from polars_neb._fit.learned import Learned
 from polars_neb._fit.learning import InMemory, Table, in_memory, learn, learn_everyone
 from polars_neb._fit.table import SCHEMA, for_scoring, to_frame
@@ -33,30 +36,44 @@ _ROWS_AT_A_TIME = 500_000
 class Fitter:
     options: Options
     labels: dict[str, str]
-    #: Whether the rules are for a model, or only to score with; and then whether for intervals.
+    question: Question
+    #: Whether the rules are for a model, or only to score with.
     whole: bool
-    intervals: bool = False
     shared: Shared | None = None
 
     def groups(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        """The batches are sorted by `hash`."""
+        """A row of `RESULT` for each group. The batches are sorted by `hash`."""
         for tally in _whole_groups(batches):
-            keys = tally.select(checking.lettered(self.labels, "k"))
             try:
                 rows, first = self._numbered(tally)
-                table = self._table(rows, len(first)).table
-                learned = learn(table, self.shared, risks=self.whole, intervals=self.intervals)
+                learned = self._learn(rows, len(first))
             except (TypeError, ValueError) as error:
-                yield from _with_keys(keys[:1], _failure(error))
+                yield from self._with_keys(tally[:1], _failure(error), RESULT)
                 return
-            result = self._result(learned, rows)
-            yield from _with_keys(
-                keys.take(first), result.with_columns(unequal=table.histograms.has_unequal_sizes)
+            yield from self._with_keys(tally.take(first), self._result(learned, rows), RESULT)
+
+    def answers(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        """Each tallied count's answer, with a group's status on one of its rows."""
+        schema = answers_schema(self.question)
+        for tally in _whole_groups(batches):
+            rows, first = self._numbered(tally)
+            if checking.must_raise(rows, self.options):
+                yield from self._with_keys(tally[:1], _failure(InvalidCountError()), schema)
+                return
+            learned = self._learn(rows, len(first))
+            values = self.question.values(learned, rows.select("group", "y"), self.options.size)
+            status = np.full(rows.height, None)
+            status[first] = learned.rules.diagnostics.status
+            result = rows.select(
+                "y", answer=self.question.column(values), status=pl.Series(status.tolist())
             )
+            yield from self._with_keys(tally, result, schema)
 
     def everyone(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         """One row, from a sample: what groups share, and the rule for an unseen one."""
-        tally = pa.Table.from_batches(list(batches))
+        if not (batches := list(batches)):
+            return
+        tally = pa.Table.from_batches(batches)
         try:
             rows, first = self._numbered(tally)
             table, _, gathered = self._table(rows, len(first))
@@ -65,9 +82,20 @@ class Fitter:
             result = pl.DataFrame({"rule": rule, "shared": pack(shared)})
         except (TypeError, ValueError) as error:
             result = _failure(error)
-        yield from _with_keys(tally.select(checking.lettered(self.labels, "k"))[:1], result)
+        yield from self._with_keys(tally[:1], result, RESULT)
 
-    def _numbered(self, tally: pa.Table) -> tuple[pl.DataFrame, pa.Array]:
+    def _learn(self, rows: pl.DataFrame, n_groups: int) -> Learned:
+        table, intervals = self._table(rows, n_groups).table, bool(self.question.level)
+        return learn(table, self.shared, risks=self.whole, intervals=intervals)
+
+    def _with_keys(
+        self, tally: pa.Table, result: pl.DataFrame, schema: pl.Schema
+    ) -> list[pa.RecordBatch]:
+        keys = {name: tally[name] for name in checking.lettered(self.labels, "k")}
+        columns = {column.name: to_arrow(column) for column in _completed(result, schema)}
+        return list(pa.table(keys | columns).to_batches())
+
+    def _numbered(self, tally: pa.Table) -> tuple[pl.DataFrame, Ints]:
         """The rows with their `group`, and a row of each group."""
         rows, keys = pl.DataFrame(tally), checking.lettered(self.labels, "k")
         # Numbered by key, as in Polars, since a shared fit sorts its rows by group.
@@ -78,7 +106,7 @@ class Fitter:
             group, first = np.argsort(order)[group], first[order]
         covariates = rows.select(checking.lettered(self.labels, "x")).schema
         rows = rows.with_columns(checking.conversions(covariates, self.labels), group=group)
-        return rows.drop(keys), pa.array(first)
+        return rows.drop(keys), first
 
     def _table(self, rows: pl.DataFrame, n_groups: int) -> InMemory:
         options = replace(self.options, weights="w")
@@ -98,7 +126,14 @@ class Fitter:
             frame = frame.with_columns(
                 pl.col("units") * rows.group_by("group").agg(scale).sort("group")["scale"]
             )
-        return pl.DataFrame({"rule": as_rule(frame)})
+        return pl.DataFrame(
+            {"rule": as_rule(frame), "unequal": learned.rules.histograms.has_unequal_sizes}
+        )
+
+
+def answers_schema(question: Question) -> pl.Schema:
+    texts = dict.fromkeys(("status", "error"), pl.String())
+    return pl.Schema({"y": pl.Int64(), "answer": question.dtype, **texts})
 
 
 def as_rule(frame: pl.DataFrame) -> pl.Series:
@@ -111,14 +146,7 @@ def _completed(frame: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
 
 
 def _failure(error: Exception) -> pl.DataFrame:
-    kind = TypeError if isinstance(error, TypeError) else ValueError
-    return pl.DataFrame({"error": f"{kind.__name__}: {error}"})
-
-
-def _with_keys(keys: pa.Table, result: pl.DataFrame) -> list[pa.RecordBatch]:
-    columns = {column.name: to_arrow(column) for column in _completed(result, RESULT)}
-    table = pa.table(dict(zip(keys.column_names, keys.columns, strict=True)) | columns)
-    return list(table.to_batches())
+    return pl.DataFrame({"error": f"{type(error).__name__}: {error}"})
 
 
 def _whole_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:

@@ -2,15 +2,16 @@
 
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import polars as pl
-from pyspark.sql import DataFrame, types
+from pyspark.sql import Column, DataFrame, Row, types
 from pyspark.sql import functions as F
 
+from polars_neb._errors import InvalidCountError
 from polars_neb._fit.fallbacks import warn_of, warn_of_fallbacks
 from polars_neb._fit.learned import Learned
 from polars_neb._fit.table import from_frame
@@ -19,7 +20,9 @@ from polars_neb._model.training import train
 from polars_neb._shared.packing import NOTHING_SHARED, unpack
 from polars_neb.spark import _scoring, _tally
 from polars_neb.spark._columns import Inputs, spark_type
-from polars_neb.spark._executors import RESULT, Fitter
+from polars_neb.spark._executors import RESULT, Fitter, answers_schema
+
+_ANSWER_BYTES = 128
 
 
 def fit_model(inputs: Inputs) -> ModelContents:
@@ -32,28 +35,49 @@ def fit_to_score(inputs: Inputs) -> _scoring.Shipped:
     found = _tally.survey(inputs)
     if found.rule_bytes <= _scoring.MOST_BROADCAST_BYTES or not inputs.options.by:
         return _scoring.ship(inputs, _collected(inputs, found, whole=False), "null")
-    with _rules(inputs, found, whole=False) as (rules, everyone):
-        # The literal keeps Spark's cache from answering a later call on files that have changed.
-        rules = rules.withColumn("fit", F.lit(uuid.uuid4().hex)).persist()
-        outcomes = rules.groupBy("rule.status", "unequal", "error").count().collect()
-    statuses: Counter[str] = Counter()
-    for status, _, error, number in outcomes:
-        if error:
-            rules.unpersist()
-            raise _raised(error)
-        statuses[status] += number
-    warn_of(inputs.options.spec, statuses, sum(row["count"] for row in outcomes if row["unequal"]))
-    blank = _blank(inputs)
-    model = replace(blank, learned=everyone or blank.learned, everyone=everyone or blank.everyone)
+    with _prepared(inputs, found.giants, whole=False) as (counted, fitter, everyone):
+        rules = _kept(inputs, _run(inputs, counted, fitter.groups), "rule.status", F.col("unequal"))
+    model = _blank(inputs)
+    if everyone:
+        model = replace(model, learned=everyone, everyone=everyone)
     return _scoring.to_join(inputs, model, "null", rules)
+
+
+def answer_counts(inputs: Inputs) -> DataFrame:
+    """The keys, y and `answer` of each distinct row, for rows that have no more to them."""
+    most = _scoring.MOST_BROADCAST_BYTES // _ANSWER_BYTES
+    with _prepared(inputs, [], whole=False) as (counted, fitter, _):
+        answers = _run(inputs, counted, fitter.answers, answers_schema(inputs.question))
+        table = answers.limit(most + 1).toArrow()
+        if len(table) > most:
+            return _kept(inputs, answers, "status", F.lit(False))
+    outcomes = pl.DataFrame(table.select(["status", "error"]))
+    _raise_any(inputs, outcomes["error"])
+    warn_of(inputs.options.spec, Counter(outcomes["status"].drop_nulls()), 0)
+    return F.broadcast(inputs.frame.sparkSession.createDataFrame(table, answers.schema))
+
+
+def _kept(inputs: Inputs, results: DataFrame, status: str, unequal: Column) -> DataFrame:
+    """Cached on the executors, once their errors are raised and their fallbacks warned of."""
+    # The literal keeps Spark's cache from answering a later call on files that have changed.
+    results = results.withColumn("fit", F.lit(uuid.uuid4().hex)).persist()
+    outcomes = results.groupBy(status, unequal, "error").count().collect()
+    if errors := [row["error"] for row in outcomes if row["error"]]:
+        results.unpersist()
+        _raise_any(inputs, errors)
+    statuses: Counter[str] = Counter()
+    for text, _, _, number in outcomes:
+        statuses[text or "ok"] += number
+    warn_of(inputs.options.spec, statuses, sum(row["count"] for row in outcomes if row[1]))
+    return results
 
 
 def _collected(inputs: Inputs, found: _tally.Survey, whole: bool) -> ModelContents:
     blank, keys = _blank(inputs), inputs.lettered("k")
     if not found.groups:
         return blank
-    with _rules(inputs, found, whole) as (rules, everyone):
-        frame = _collect(rules)
+    with _prepared(inputs, found.giants, whole) as (counted, fitter, everyone):
+        frame = _collect(inputs, _run(inputs, counted, fitter.groups))
     frame = frame.sort(keys, nulls_last=True) if keys else frame
     shared = everyone.shared if everyone else NOTHING_SHARED
     learned = from_frame(frame["rule"].struct.unnest(), inputs.options.spec, shared)
@@ -64,44 +88,48 @@ def _collected(inputs: Inputs, found: _tally.Survey, whole: bool) -> ModelConten
 def _blank(inputs: Inputs) -> ModelContents:
     """The model of no rows."""
     model = train(pl.LazyFrame(schema=inputs.schema), "y", inputs.options, progress=False)
-    return replace(model, labels={name: inputs.labels[name] for name in model.labels})
+    return replace(model, labels=inputs.labels)
 
 
 @contextmanager
-def _rules(
-    inputs: Inputs, found: _tally.Survey, whole: bool
-) -> Iterator[tuple[DataFrame, Learned | None]]:
-    """The query for the groups' rules and, where one is needed, the rule for an unseen group."""
-    options, counted, everyone = inputs.options, _tally.tally(inputs, found), None
-    fitter = Fitter(options, inputs.labels, whole, intervals=bool(inputs.question.level))
+def _prepared(
+    inputs: Inputs, giants: list[Row], whole: bool
+) -> Iterator[tuple[DataFrame, Fitter, Learned | None]]:
+    """The tally in groups, what fits them and, where it is needed, an unseen group's rule."""
+    options, counted, everyone = inputs.options, _tally.tally(inputs, giants), None
+    fitter = Fitter(options, inputs.labels, inputs.question, whole)
     read_twice = options.pool or (whole and bool(options.by))
     try:
         if read_twice:
-            sample = _tally.sample(inputs, counted.persist(), found).repartition(1)
-            row = _collect(_run(inputs, sample, fitter.everyone))
-            shared = unpack(row["shared"].item())
-            everyone = from_frame(row["rule"].struct.unnest(), options.spec, shared)
-            fitter = replace(fitter, shared=shared if options.pool else None)
-        in_groups = counted.repartition("hash").sortWithinPartitions("hash")
-        yield _run(inputs, in_groups, fitter.groups), everyone
+            sample = _tally.sample(inputs, counted.persist()).repartition(1)
+            row = _collect(inputs, _run(inputs, sample, fitter.everyone))
+            if row.height:
+                shared = unpack(row["shared"].item())
+                everyone = from_frame(row["rule"].struct.unnest(), options.spec, shared)
+                fitter = replace(fitter, shared=shared if options.pool else None)
+        yield counted.repartition("hash").sortWithinPartitions("hash"), fitter, everyone
     finally:
         if read_twice:
             counted.unpersist()
 
 
-def _run(inputs: Inputs, counted: DataFrame, work: Callable[..., Any]) -> DataFrame:
+def _run(
+    inputs: Inputs, counted: DataFrame, work: Callable[..., Any], schema: pl.Schema = RESULT
+) -> DataFrame:
     fields = counted.select(*inputs.lettered("k")).schema.fields
-    fields += [types.StructField(name, spark_type(dtype)) for name, dtype in RESULT.items()]
+    fields += [types.StructField(name, spark_type(dtype)) for name, dtype in schema.items()]
     return counted.mapInArrow(work, types.StructType(fields))
 
 
-def _collect(results: DataFrame) -> pl.DataFrame:
+def _collect(inputs: Inputs, results: DataFrame) -> pl.DataFrame:
     frame = pl.DataFrame(results.toArrow())
-    for error in frame["error"].drop_nulls():
-        raise _raised(error)
+    _raise_any(inputs, frame["error"].drop_nulls())
     return frame
 
 
-def _raised(error: str) -> Exception:
-    kind, _, message = error.partition(": ")
-    return TypeError(message) if kind == TypeError.__name__ else ValueError(message)
+def _raise_any(inputs: Inputs, errors: Iterable[str | None]) -> None:
+    for error in filter(None, errors):
+        kind, _, message = error.partition(": ")
+        if kind == InvalidCountError.__name__:
+            _tally.raise_first_fault(inputs)
+        raise TypeError(message) if kind == TypeError.__name__ else ValueError(message)

@@ -22,6 +22,7 @@ from polars_neb.spark._executors import as_rule
 MOST_BROADCAST_BYTES = 64 << 20
 # Spark's batches are too small to hide the cost of a call, so they are merged up to this.
 _BATCH_ROWS, _BATCH_BYTES = 200_000, 32 << 20
+_CHANGED = "polars-neb: the frame's keys or counts changed since the call; cache it, or use fit"
 
 
 @dataclass(frozen=True)
@@ -53,21 +54,38 @@ def _scorer(inputs: Inputs, model: ModelContents, unseen: Unseen) -> Scorer:
     return Scorer.of(model, inputs.options, inputs.schema, inputs.question, unseen)
 
 
-def add_column(inputs: Inputs, shipped: Shipped, name: str) -> DataFrame:
-    """The frame is only added to, so its columns stay the ones that the user's code refers to."""
+def add_column(inputs: Inputs, answers: Shipped | DataFrame, name: str) -> DataFrame:
+    """From rules, or from a table of each count's `answer`.
+
+    The frame is only added to, so its columns stay the ones that the user's code refers to.
+    """
     prefix = f"neb_{uuid.uuid4().hex}_"
     frame = inputs.frame.withColumns({prefix + key: each for key, each in inputs.columns.items()})
     columns = {key: F.col(prefix + key) for key in inputs.columns}
-    if shipped.rules is not None:
-        rules = shipped.rules.toDF(*(f"{prefix}their_{key}" for key in shipped.rules.columns))
-        same = [
-            columns[key].eqNullSafe(F.col(f"{prefix}their_{key}")) for key in inputs.lettered("k")
-        ]
-        frame, columns["rule"] = frame.join(rules, same, "left"), F.col(f"{prefix}their_rule")
-    if inputs.options.unit:
-        frame, answer = _by_unit(inputs, frame, columns, shipped.scorer, prefix)
+    keys = {key: columns[key] for key in inputs.lettered("k")}
+    count = F.expr(sql.clean_count(inputs.options, prefix))
+
+    def theirs(name: str) -> Column:
+        return F.col(f"{prefix}their_{name}")
+
+    def joined(table: DataFrame, *also: Column) -> DataFrame:
+        table = table.toDF(*(f"{prefix}their_{key}" for key in table.columns))
+        return frame.join(
+            table, [*(own.eqNullSafe(theirs(key)) for key, own in keys.items()), *also], "left"
+        )
+
+    if isinstance(answers, DataFrame):
+        frame = joined(answers, count.cast("long") == theirs("y"))
+        lost = theirs("y").isNull() & (count >= 0)
+        answer = F.when(lost, F.raise_error(_CHANGED)).otherwise(theirs("answer"))
     else:
-        answer = _scored(shipped.scorer, _packed(columns))
+        if answers.rules is not None:
+            frame, columns["rule"] = joined(answers.rules), theirs("rule")
+        if inputs.options.unit:
+            frame, answer = _by_unit(inputs, frame, columns, answers.scorer, prefix)
+            answer = F.when(count >= 0, answer)
+        else:
+            answer = _scored(answers.scorer, _packed(columns))
     frame = frame.withColumn(name, answer)
     return frame.drop(*(each for each in frame.columns if each.startswith(prefix)))
 
@@ -105,8 +123,7 @@ def _by_unit(
     asked = added("asked", F.when(asks, _packed(columns | {"cells": cells})))
     weighted = replace(scorer, options=replace(scorer.options, weights="w"))
     answer = F.first(added("answer", _scored(weighted, asked)), ignorenulls=True)
-    count = F.expr(sql.clean_count(inputs.options, prefix))
-    return frame, F.when(count >= 0, answer.over(Window.partitionBy(*asking)))
+    return frame, answer.over(Window.partitionBy(*asking))
 
 
 def _scored(scorer: Scorer, rows: Column) -> Column:

@@ -68,12 +68,12 @@ def survey(inputs: Inputs) -> Survey:
         .collect()
     )
     if options.on_invalid == "raise" and any(row["lowest"] == sql.INVALID for row in found):
-        _raise_first_fault(inputs)
+        raise_first_fault(inputs)
     totals = (int(sum(row[name] for row in found)) for name in ("groups", "bytes"))
     return Survey(next(totals), next(totals), [row for row in found if row["hash"] is not None])
 
 
-def tally(inputs: Inputs, found: Survey) -> DataFrame:
+def tally(inputs: Inputs, giants: list[Row]) -> DataFrame:
     """Distinct rows with their `hash`, their number of `rows` and their weight w.
 
     A giant group is `binned` or, with covariates or units, sampled from `all_rows`.
@@ -84,20 +84,20 @@ def tally(inputs: Inputs, found: Survey) -> DataFrame:
     )
     by = ["hash", *inputs.lettered("kux"), "y", "s"]
     sums = [F.count("*").alias("rows"), F.sum("w").alias("w")]
-    if not found.giants:
+    if not giants:
         return rows.groupBy(*by).agg(*sums)
-    giants = F.broadcast(
+    sizes = F.broadcast(
         inputs.frame.sparkSession.createDataFrame(
-            [(row["hash"], row["rows"], row["distinct"], row["most"]) for row in found.giants],
+            [(row["hash"], row["rows"], row["distinct"], row["most"]) for row in giants],
             "`hash` long, `all_rows` long, `distinct` long, `most` double",
         )
     )
     if inputs.lettered("ux"):
-        counted = rows.groupBy(*by).agg(*sums).join(giants, "hash", "left")
+        counted = rows.groupBy(*by).agg(*sums).join(sizes, "hash", "left")
         share = F.coalesce(_most_distinct(inputs) / F.col("distinct"), F.lit(1.0))
         return _thinned(inputs, counted, share).drop("distinct", "most")
     count_key, size_key = (F.expr(key).cast("double") for key in sql.cell_keys(inputs.options))
-    rows = rows.join(giants, "hash", "left").withColumn("most", F.when(informative, F.col("most")))
+    rows = rows.join(sizes, "hash", "left").withColumn("most", F.when(informative, F.col("most")))
     binned = rows.withColumns(
         {
             "binned": F.col("most").isNotNull(),
@@ -111,12 +111,12 @@ def tally(inputs: Inputs, found: Survey) -> DataFrame:
     return binned.groupBy(*by, "binned").agg(*sums, *centres)
 
 
-def sample(inputs: Inputs, counted: DataFrame, found: Survey) -> DataFrame:
+def sample(inputs: Inputs, counted: DataFrame) -> DataFrame:
     """The whole tally if one task can hold it, or else some groups, and part of each large one."""
     most = _most_distinct(inputs)
     if counted.count() <= most:
         return counted
-    per_group = max(most // found.groups, _FEWEST_SAMPLED)
+    per_group = max(most // counted.select("hash").distinct().count(), _FEWEST_SAMPLED)
     length = F.count("*").over(Window.partitionBy("hash"))
     counted = _thinned(inputs, counted.withColumn("length", length), per_group / F.col("length"))
     return counted.filter(_uniform(["hash"]) < most / counted.count()).drop("length")
@@ -166,7 +166,7 @@ def _cleaned(inputs: Inputs) -> DataFrame:
     )
 
 
-def _raise_first_fault(inputs: Inputs) -> NoReturn:
+def raise_first_fault(inputs: Inputs) -> NoReturn:
     rows = inputs.rows().withColumn("fault", F.expr(sql.first_fault(inputs.options)))
     fault, number = min(rows.dropna(subset="fault").groupBy("fault").count().collect())
     first = rows.filter(F.col("fault") == fault).take(1)[0].asDict()

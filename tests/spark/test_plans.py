@@ -33,12 +33,12 @@ def run(frame):
 
 
 @ROUTES
-@pytest.mark.parametrize("unit", [None, "shop"])
-def test_the_result_behaves_like_with_column(rows, unit, limit, monkeypatch):
+@pytest.mark.parametrize("options", [{}, {"exposure": "days"}, {"unit": "shop"}], ids=str)
+def test_the_result_behaves_like_with_column(rows, options, limit, monkeypatch):
     monkeypatch.setattr(_scoring, "MOST_BROADCAST_BYTES", limit)
     frame = rows.withColumn("Y_SHRUNK", F.lit("old")).alias("a")
     frame = frame.select("*", F.lit(1).alias("twice"), F.lit(2).alias("twice"))
-    scored = on_spark.shrink(frame, "y", by="g", unit=unit)
+    scored = on_spark.shrink(frame, "y", by="g", **options)
     assert scored.columns == frame.withColumn("y_shrunk", F.lit(0.0)).columns
     whole = {
         row.position: row.y_shrunk for row in scored.select("a.position", "y_shrunk").collect()
@@ -73,7 +73,11 @@ def test_an_exposure_that_wobbles_between_reads(rows, base, limit, monkeypatch):
 
 
 @ROUTES
-@pytest.mark.parametrize("options", [{"by": "g"}, BORROWING["all"]], ids=["plain", "all"])
+@pytest.mark.parametrize(
+    "options",
+    [BORROWING["pool"], {"by": "g", "exposure": "days"}, BORROWING["all"]],
+    ids=["counts", "sizes", "all"],
+)
 def test_reads_of_the_source(spark, rows, options, limit, monkeypatch):
     monkeypatch.setattr(_scoring, "MOST_BROADCAST_BYTES", limit)
     seen = spark.sparkContext.accumulator(0)
@@ -84,10 +88,10 @@ def test_reads_of_the_source(spark, rows, options, limit, monkeypatch):
             yield batch
 
     source = rows.mapInArrow(watch, rows.schema)
-    run(on_spark.shrink(source, "y", exposure="days", **options))
-    assert seen.value == 3 * 300
-    run(on_spark.transform(neb.fit(shops(100), "y", exposure="days", **options), source))
-    assert seen.value == 4 * 300
+    run(on_spark.shrink(source, "y", **options))
+    assert 2 * 300 <= (before := seen.value) <= 3 * 300
+    run(on_spark.transform(neb.fit(shops(100), "y", **options), source))
+    assert seen.value == before + 300
 
 
 def test_transform_does_not_shuffle(rows, capsys):
@@ -122,6 +126,17 @@ def test_a_fallback_warns_once_and_shows_in_the_summary(rows, monkeypatch):
         model = on_spark.fit(rows, "y", by="kind")
     assert sum(each.category is neb.FallbackWarning for each in caught) == 1
     assert model.summary["status"].str.starts_with("fallback").all()
+
+
+def test_counts_that_change_between_reads_are_not_left_null(rows):
+    def anything():
+        import random
+
+        return random.randrange(10**9)
+
+    frame = rows.withColumn("y", F.udf(anything, "long").asNondeterministic()())
+    with pytest.raises(Exception, match="changed since the call"):
+        run(on_spark.shrink(frame, "y"))
 
 
 def test_unseen_groups(rows):

@@ -106,3 +106,10 @@ def test_a_models_polars_expressions_run_on_spark(rows):
     )
     with pytest.raises(ValueError, match="looks at other rows"):
         on_spark.transform(neb.fit(FRAME, "y", exposure=pl.col("days") / pl.max("days")), rows)
+
+
+@pytest.mark.parametrize("options", [{"by": "g", "weights": "w"}, BORROWING["pool"]], ids=str)
+def test_counts_alone(rows, route, options):
+    expected = FRAME.select(neb.posterior("y", above=2, **options)).unnest("y")
+    found = last_column(on_spark.posterior(rows, "y", above=2, **options))
+    assert_frame_equal(found.struct.unnest(), expected, rel_tol=1e-4)
