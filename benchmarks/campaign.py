@@ -21,13 +21,14 @@ import polars_neb as neb
 
 POISSON_SERIES = neb.PowerSeries(lambda y: -special.gammaln(y + 1))
 NAMED = ("poisson", "binomial", "negative_binomial", "geometric")
+TRUNCATED = "truncated_poisson"
 # method: its families, and its share of the groups
 METHODS = {
-    "auto": ((*NAMED, POISSON_SERIES), 0.62),
-    "mixture": (NAMED, 0.1),
-    "conjugate": (NAMED, 0.1),
+    "auto": ((*NAMED, TRUNCATED, POISSON_SERIES), 0.62),
+    "mixture": ((*NAMED, TRUNCATED), 0.1),
+    "conjugate": ((*NAMED, TRUNCATED), 0.1),
     "robbins": ((*NAMED, POISSON_SERIES), 0.04),
-    "neb_paper": ((*NAMED, POISSON_SERIES), 0.04),
+    "neb_paper": ((*NAMED, TRUNCATED, POISSON_SERIES), 0.04),
     "npmle": (NAMED, 0.04),
     "tweedie": (NAMED[:2], 0.03),
     "tweedie_gauss": (NAMED[:2], 0.02),
@@ -58,11 +59,13 @@ def one_group(rng, family, unequal):
         trials = rng.choice([1, 2, 5, 30, 1e3, 1e6, 1e12, 2**53])
         size = np.minimum(np.ceil(trials * spread * np.ones(n)), 2**53)
         count = rng.binomial(size.astype(np.int64), rate / (1 + rate))
-    elif family == "poisson":
+    elif family in ("poisson", TRUNCATED):
         size = 10.0 ** rng.choice([0, 0, -30, 30])
         count, size = rng.poisson(np.minimum(rate * spread, 8e15)), size * spread * np.ones(n)
     else:
         count, size = rng.poisson(np.minimum(rate * rng.exponential(size=n), 8e15)), np.ones(n)
+    if family == TRUNCATED:
+        count, size = np.maximum(count, 1), np.where(size > 0, size, size.max() or 1)
     weights = [np.ones(n), np.ones(n), rng.integers(0, 50, n), rng.lognormal(0, 6, n)]
     return count, size, weights[rng.integers(4)].astype(float)
 
@@ -92,11 +95,40 @@ def faults(frame, model, family, method, target):
     return model.transform(frame).group_by("g").agg(**checks).drop("g").sum().row(0, named=True)
 
 
+def borrowing_faults(rng, tables):
+    """Awkward groups linked by every set of borrowing options. Returns the wrong results."""
+    wrong, tally, groups = 0, Counter(), 0
+    cases = list(product(NAMED[:2], *[(False, True)] * 3))
+    for index in tqdm(range(tables), desc="borrowing", leave=False, disable=None):
+        family, pool, unit, covariates = cases[index % len(cases)]
+        frame = frame_of(rng, int(rng.choice([2, 10, 60])), family, True)
+        unit_of = rng.integers(max(frame.height // 3, 1), size=frame.height)
+        x = rng.choice([0, 1e300, np.nan, 1, 2, 3, -5], frame.height) * rng.random(frame.height)
+        frame = frame.with_columns(u=unit_of, x=x[unit_of], k=(unit_of % 7).astype(str))
+        loss, target = (str(rng.choice(x)) for x in (("squared", "scaled"), ("mean", "natural")))
+        options = {"by": "g", "pool": pool, "weights": "w", "target": target}
+        options |= {"unit": "u" if unit else None, "covariates": ["x", "k"] if covariates else None}
+        options[_known_priors.SIZE_OPTION[family]] = "s"
+        model = neb.fit(frame, "y", family, loss, **options)
+        groups += model.summary.height
+        tally.update(x for x in model.summary["status"] if x.startswith("fallback"))
+        # Rows with other units or covariates need not be in the order of their counts.
+        found = faults(frame, model, family, "" if unit or covariates else "auto", target)
+        belief = model.posterior(frame).unnest("y_posterior").drop_nulls("mean")
+        ordered = pl.col("mean").is_between("lower", "upper") & pl.col("upper").is_not_nan()
+        found["no interval"] = belief.filter(~ordered.fill_null(False))["g"].n_unique()
+        if any(found.values()):
+            wrong += sum(found.values())
+            tqdm.write(f"  wrong: table {index}, {family}, {loss}, {options}: {found}")
+    print(f"borrowing: {groups} groups, {tally.total() / groups:.3%} fell back {dict(tally)}")
+    return wrong
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--groups", type=int, default=100_000)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=METHODS)
+    parser.add_argument("--methods", nargs="*", default=list(METHODS), choices=METHODS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", neb.FallbackWarning)
     rng, wrong = np.random.default_rng(arguments.seed), 0
@@ -108,6 +140,7 @@ def main():
             frame = frame_of(rng, groups, family, method in UNEQUAL)
             size = {
                 "poisson": {"exposure": "s"},
+                TRUNCATED: {"exposure": "s"},
                 "binomial": {"trials": "s"},
                 "negative_binomial": {"size": float(rng.choice([0.3, 4, 1000]))},
             }.get(family, {})
@@ -120,7 +153,10 @@ def main():
                 tqdm.write(f"  wrong: {method}, {family}, {loss}, {target}: {found}")
         total = groups * len(cases)
         print(f"{method}: {total} groups, {tally.total() / total:.3%} fell back {dict(tally)}")
-    wrong += _known_priors.check(rng, arguments.groups)
+    wrong += borrowing_faults(rng, max(arguments.groups // 250, 16))
+    for pool in (False, True):
+        print(f"Known priors, pool={pool}")
+        wrong += _known_priors.check(rng, arguments.groups, pool=pool)
     print(f"{wrong} wrong results")
     return int(wrong > 0)
 

@@ -6,7 +6,6 @@ python benchmarks/speed.py [--baselines FILE.py] [--heavy-tails FILE.csv]
 import argparse
 import json
 import runpy
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from _measure import extra_memory_mib, in_fresh_process, seconds, side_by_side
+from _measure import extra_memory_mib, in_fresh_process, run_r, seconds, side_by_side
 
 import polars_neb as neb
 
@@ -47,29 +46,26 @@ def row(work, ours, theirs=None, what=""):
 
 
 def against_mean(work, frame, by="g"):
-    ours, mean = side_by_side(run(frame, by=by), partial(frame.select, pl.col("y").mean().over(by)))
+    mean = partial(frame.select, pl.col("y").mean().over(by))
+    ours, mean = side_by_side(run(frame, by=by), mean, rounds=5)
     row(work, ours, mean, f"{ours / mean:.1f} times the mean")
 
 
-def against_loop(work, ours, npmle, family, parts):
-    ours, loop = side_by_side(ours, lambda: [npmle(family, *part) for part in parts])
-    loop *= 10_000 / len(parts)
-    row(work, ours, loop, f"{loop / ours:.1f} times faster than the loop")
-    return ours
+def against_loop(loop, works):
+    """`loop` fits a part of the groups."""
+    theirs, *ours = side_by_side(loop, *works.values(), rounds=2)
+    theirs *= 10_000 / LOOPED
+    for work, time in zip(works, ours, strict=True):
+        ratio = f"{theirs / time:.1f} times faster than the loop"
+        row(work, time, theirs, ratio if time < theirs / 6 else f"{time / theirs:.2f} of the loop")
 
 
-def against_mixsqp(frame, ours):
-    if not shutil.which("Rscript"):
-        return
+def against_mixsqp(frame):
     with tempfile.TemporaryDirectory() as folder:
         frame.filter(pl.col("g") < LOOPED).write_csv(path := Path(folder, "counts.csv"))
-        script = Path(__file__).with_name("mixsqp.R")
-        result = subprocess.run(["Rscript", script, path], capture_output=True, text=True)
-    if result.returncode:
-        print(f"mixsqp did not run: {result.stderr.strip()}", file=sys.stderr)
-    else:
-        loop = float(result.stdout) * 10_000
-        row("1M rows, 10,000 groups", ours, loop, f"{loop / ours:.1f} times faster than mixsqp")
+        if per_group := run_r("mixsqp.R", path):
+            (ours,), loop = side_by_side(run(frame)), per_group * 10_000
+            row("1M rows, 10,000 groups", ours, loop, f"{loop / ours:.1f} times faster than mixsqp")
 
 
 def child(rows, groups, exposures):
@@ -102,12 +98,23 @@ def main():
     groups = many.filter(pl.col("g") < LOOPED).partition_by("g")
     equal = [(x["y"].to_numpy(), np.ones(len(x))) for x in groups]
     unequal = [(x["hits"].to_numpy(), x["trials"].to_numpy()) for x in groups]
-    ours = against_loop("1M rows, 10,000 groups", run(many), npmle, "poisson", equal)
-    against_mixsqp(many, ours)
-    over = partial(many.select, neb.shrink("y").over("g"))
-    against_loop("The same with `.over`", over, npmle, "poisson", equal)
-    trials = run(many, "hits", family="binomial", trials="trials")
-    against_loop("The same with unequal trials", trials, npmle, "binomial", unequal)
+    against_mixsqp(many)
+    against_loop(
+        lambda: [npmle("poisson", *part) for part in equal],
+        {
+            "1M rows, 10,000 groups": run(many),
+            "The same with `.over`": partial(many.select, neb.shrink("y").over("g")),
+            'The same with `"neb_paper"`': run(many, method="neb_paper"),
+        },
+    )
+    trials = {"family": "binomial", "trials": "trials", "by": "g"}
+    against_loop(
+        lambda: [npmle("binomial", *part) for part in unequal],
+        {
+            "The same with unequal trials": run(many, "hits", **trials),
+            "`posterior`, unequal trials": partial(many.select, neb.posterior("hits", **trials)),
+        },
+    )
 
     against_mean(
         "10M rows, 1,000 keys spread up to a million", large.with_columns(pl.col("g") * 997)

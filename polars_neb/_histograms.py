@@ -89,7 +89,7 @@ class Histograms:
         whole = self.sum(self.count - np.floor(self.count)) == 0
         return np.where((least == most) & whole & (self.lengths > 0), most, np.nan)
 
-    @property
+    @cached_property
     def has_unequal_sizes(self) -> Mask:
         return np.asarray(np.isnan(self.common_size) & (self.lengths > 0))
 

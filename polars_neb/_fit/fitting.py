@@ -50,7 +50,9 @@ def fit_rules(
 
     def run(task: _Task) -> None:
         groups, scale = task.groups, unit[task.groups]
-        given = BatchToFit(spec, histograms.batch(task.cells, scale), scale)
+        # Estimates for cells of unequal sizes are only shown, never looked up.
+        tabled = risks or not histograms.has_unequal_sizes[groups].all()
+        given = BatchToFit(spec, histograms.batch(task.cells, scale), scale, tabled)
         try:
             if pooling:
                 alone[groups] = given.evidence() > bar[groups]

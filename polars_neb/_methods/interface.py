@@ -1,7 +1,6 @@
 """What every method is given, and what it gives back."""
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -37,38 +36,41 @@ class BatchEstimates:
     failures: dict[int, str] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
+@dataclass
 class BatchToFit:
     """A batch to fit. Exposures are in units of each group's largest, which `unit` gives."""
 
     spec: RuleSpec
     batch: Batch
     unit: Floats
+    #: False if only the priors will be used. Estimates are then placeholders, and cheap.
+    tabled: bool = True
+    # Before Python 3.12, `cached_property` would let only one thread at a time fit these.
+    _components: smooth.Components | None = None
+    _atoms: Prior | None = None
 
     @property
     def family(self) -> Family:
         return self.spec.family
 
-    @cached_property
+    @property
     def components(self) -> smooth.Components:
-        return smooth.fit_components(self.family.conjugate, self.batch)
+        self._components = self._components or smooth.fit_components(
+            self.family.conjugate, self.batch
+        )
+        return self._components
 
     def prior(self, tempered: smooth.Tempering = smooth.best_prior) -> Prior:
         """The smooth prior, as wide as its use calls for."""
-        if "conjugate prior" not in self.family.offers:
-            return self._atoms
-        return tempered(self.family.conjugate, self.batch, self.components)
-
-    @cached_property
-    def _atoms(self) -> Prior:
-        return atom_prior(self.family, self.batch)
+        if "conjugate prior" in self.family.offers:
+            return tempered(self.family.conjugate, self.batch, self.components)
+        self._atoms = self._atoms or atom_prior(self.family, self.batch)
+        return self._atoms
 
     def part(self, rows: Ints) -> "BatchToFit":
         """Some of the groups, with what has been fitted of them so far."""
-        part = replace(self, batch=self.batch[rows], unit=self.unit[rows])
-        if "components" in vars(self):
-            vars(part)["components"] = smooth.Components(*(each[rows] for each in self.components))
-        return part
+        fitted = self._components and smooth.Components(*(each[rows] for each in self._components))
+        return BatchToFit(self.spec, self.batch[rows], self.unit[rows], self.tabled, fitted)
 
     def evidence(self) -> Floats:
         return smooth.evidence(self.family.conjugate, self.batch, self.components)
@@ -76,4 +78,6 @@ class BatchToFit:
     def under(self, prior: Prior) -> BatchEstimates:
         """The fit that takes a prior to be true."""
         count, size = self.batch.count, self.batch.size
-        return BatchEstimates(bayes_rule(self.family, prior, count, size, self.spec.scaled), prior)
+        cells = slice(None) if self.tabled else slice(-1, None)  # one still shows a broken prior
+        rule = bayes_rule(self.family, prior, count[:, cells], size[:, cells], self.spec.scaled)
+        return BatchEstimates(rule * np.ones_like(count), prior)

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import interpolate
 
-from polars_neb._arrays import Floats, reciprocal_or_zero, spans
+from polars_neb._arrays import Floats, Ints, reciprocal_or_zero, spans
 from polars_neb._families.interface import Family, NaturalRule
 from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.solver import SolverError
@@ -47,8 +48,8 @@ def fit_each(
     return BatchEstimates(estimate, bandwidth=bandwidth, failures=failures)
 
 
-def risk_estimate(family: Family, group: Group, rule: NaturalRule, scaled: bool) -> float:
-    """The paper's ARE (Definitions 2A, 2B, 3A and 3B), written for any family.
+def risk_estimate(family: Family, group: Group, rule: NaturalRule, scaled: bool) -> Floats:
+    """The paper's ARE (Definitions 2A, 2B, 3A and 3B), for any family and one rule or a stack.
 
     It rests on E[θ f(Y)] = E[f(Y - 1) a_(Y-1) / a_Y].
     """
@@ -62,18 +63,36 @@ def risk_estimate(family: Family, group: Group, rule: NaturalRule, scaled: bool)
     else:
         at = Family.from_natural_rule(family, count, size, rule)
         terms = unbiased * (family.ratio(np.maximum(count - 2, -1), size) - 2 * below) + at**2
-    return float(np.average(terms, weights=group.units))
+    return np.asarray(terms @ group.units / group.units.sum())
+
+
+def bracket(knots: Floats, points: Floats) -> tuple[Ints, Floats]:
+    """Each point's segment between two knots, and how far along it; past an end, beyond 0 to 1."""
+    left = np.searchsorted(knots[1:-1], points, side="right")
+    return left, (points - knots[left]) / (knots[left + 1] - knots[left])
 
 
 def through(knots: Floats, values: Floats, cubic: bool) -> NaturalRule:
-    """A rule for unobserved counts too: a spline inside the knots, straight lines outside."""
-    if len(knots) == 1:
-        return lambda count: np.full_like(count, values[0])
-    line = interpolate.make_interp_spline(knots, values, k=1)
-    curve = interpolate.CubicSpline(knots, values, bc_type="natural") if cubic else line
-    return lambda count: np.maximum(
-        np.where((count < knots[0]) | (count > knots[-1]), line(count), curve(count)), 0
-    )
+    """A rule for unobserved counts too: a spline inside the knots, straight lines outside.
+
+    `values` may be a stack of rules, with the knots last.
+    """
+
+    @cache
+    def curve() -> Callable[[Floats], Floats]:
+        return interpolate.CubicSpline(knots, values, axis=-1, bc_type="natural")
+
+    def rule(count: Floats) -> Floats:
+        if len(knots) == 1:
+            return values * np.ones_like(count)
+        left, along = bracket(knots, count)
+        found = (1 - along) * values[..., left] + along * values[..., left + 1]
+        inside = (along > 0) & (along < 1)
+        if cubic and inside.any():
+            found[..., inside] = curve()(count[inside])
+        return np.asarray(np.maximum(found, 0))
+
+    return rule
 
 
 def kernel_blocks(

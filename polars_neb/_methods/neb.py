@@ -15,6 +15,8 @@ RIDGES = np.array([20.0, 200.0, 2000.0])
 _TEMPERATURE = 2.0
 # In smaller groups no correction stands out from the noise.
 _LEAST_UNITS = 20
+# Well under 1, since the promise is rough. Most groups fall short, and skip the dear part.
+_LEAST_PROMISE = 0.6
 # A correction leaves at least this share of the start's distance from each end of the range.
 _MARGIN = 0.2
 
@@ -37,7 +39,9 @@ def _correct(
     """Correct the given rows of `result` in place."""
     stein = SteinProblem(spec.family, batch, prior)
     bandwidths = np.array(spec.bandwidth or BANDWIDTHS)
-    options = [stein.candidates(bandwidth, RIDGES) for bandwidth in bandwidths]
+    promise = np.maximum(*(stein.promise(bandwidths, ridge) for ridge in RIDGES[[0, -1]]))
+    tried = np.flatnonzero((promise > _LEAST_PROMISE) | (spec.bandwidth is not None))
+    options = [stein.candidates(bandwidth, RIDGES, tried) for bandwidth in bandwidths]
     scores = np.hstack([option.score for option in options])
     # The start alone scores 0, and stands if nothing beats it, unless a bandwidth was asked for.
     chosen = np.flatnonzero((scores.min(axis=1) < -1e-9) | (spec.bandwidth is not None))
@@ -58,6 +62,7 @@ def _correct(
     stiffness = pick(np.hstack([fit.stiffness[chosen] for fit in options]), best)
     columns = np.concatenate([weights @ belief, rotation / np.sqrt(stiffness)[:, None]], axis=2)
 
+    chosen = tried[chosen]
     rows, batch = rows[chosen], batch[chosen]
     start = result.estimate[rows]
     count, size = batch.count[:, None], batch.size[:, None]

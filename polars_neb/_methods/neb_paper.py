@@ -1,13 +1,19 @@
 """The paper's estimator (Definitions 1A and 1B), on distinct counts, with λ by its ARE."""
 
 import numpy as np
-from scipy import interpolate, linalg, sparse
 
 from polars_neb._arrays import Floats
 from polars_neb._families.interface import NaturalRule
 from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
-from polars_neb._methods.natural import Group, fit_each, kernel_blocks, risk_estimate, through
-from polars_neb._methods.solver import shortest_step
+from polars_neb._methods.natural import (
+    Group,
+    bracket,
+    fit_each,
+    kernel_blocks,
+    risk_estimate,
+    through,
+)
+from polars_neb._methods.solver import SolverError, shortest_step
 
 BANDWIDTHS = tuple(np.linspace(10, 100, 10).tolist())
 #: Added to the diagonal of the n by n kernel matrix, which is close to singular.
@@ -29,14 +35,11 @@ def fit(given: BatchToFit) -> BatchEstimates:
 
 def _fit_group(spec: RuleSpec, group: Group) -> tuple[NaturalRule, float]:
     program = Program(spec, group)
-    bandwidths = spec.bandwidth or BANDWIDTHS
-    rules = [program.solve(bandwidth) for bandwidth in bandwidths]
-    risks = [
-        risk_estimate(spec.family, group, through(program.knots, values, cubic=True), spec.scaled)
-        for values in rules
-    ]
-    best = int(np.argmin(risks))
-    return through(program.knots, rules[best], cubic=False), bandwidths[best]
+    bandwidths, rules = program.solve(np.array(spec.bandwidth or BANDWIDTHS))
+    smooth = through(program.knots, rules, cubic=True)
+    risks = risk_estimate(spec.family, group, smooth, spec.scaled)
+    best = int(np.argmin(np.where(np.isnan(risks), np.inf, risks)))
+    return through(program.knots, rules[best], cubic=False), float(bandwidths[best])
 
 
 class Program:
@@ -65,54 +68,75 @@ class Program:
         self.points = (points - points[0]).astype(np.float64)
         self.units = units[free]
         self.r_offset = np.bincount(place[len(count) :], known, len(points)).astype(np.float64)
-        self.r_slope = sparse.csr_array(
-            (self.units * self.h_slope, (place[: len(count)][free], np.arange(len(ratio)))),
-            shape=(len(points), len(ratio)),
-        )
-        self.kept = np.unique(
-            np.linspace(0, len(ratio) - 1, _MOST_UNKNOWNS).round().astype(np.intp)
-        )
-        self.basis = self._hats()
+        #: The point at which each knot's unknown enters r.
+        self.entry = place[: len(count)][free]
+        self.kept = np.arange(len(ratio))
+        if len(ratio) > _MOST_UNKNOWNS:
+            self.kept = np.linspace(0, len(ratio) - 1, _MOST_UNKNOWNS).round().astype(np.intp)
 
-    def _hats(self) -> "sparse.csr_array[np.float64]":
-        """Interpolates u from the kept knots to all, exactly so for u proportional to `even`."""
+    def _basis(self, knots: slice) -> tuple[slice, Floats]:
+        """The unknowns that u at these knots is interpolated from, and knots by their shares.
+
+        It is exact for u proportional to `even`.
+        """
         if len(self.kept) == len(self.knots):
-            return sparse.csr_array(sparse.identity(len(self.knots)))
-        at = self.knots[self.kept]
-        hats = interpolate.BSpline.design_matrix(self.knots, np.pad(at, 1, mode="edge"), 1)
-        stretch, undo = sparse.diags_array(self.even), sparse.diags_array(1 / self.even[self.kept])
-        return sparse.csr_array(stretch @ hats @ undo)
+            return knots, np.eye(knots.stop - knots.start)
+        left, along = bracket(self.knots[self.kept], self.knots[knots])
+        unknowns, rows = slice(left[0], left[-1] + 2), np.arange(len(left))
+        hats = np.zeros((len(left), left[-1] + 2 - left[0]))
+        hats[rows, left - left[0]], hats[rows, left - left[0] + 1] = 1 - along, along
+        return unknowns, hats * self.even[knots, None] / self.even[self.kept[unknowns]]
 
-    def quadratic(self, bandwidth: float) -> tuple[Floats, Floats]:
-        """H and q such that the objective is uᵀ H u + 2 qᵀ u plus a constant."""
-        design = sparse.csr_array(self.r_slope @ self.basis)
-        penalised = sparse.csr_array(self.basis.multiply(self.h_slope[:, None]))
-        weighted = sparse.csr_array(penalised.multiply(RIDGE * self.units[:, None]))
-        hessian, linear = (weighted.T @ penalised).toarray(), weighted.T @ self.h_offset
-        for rows, columns, distance in kernel_blocks(self.points, self.points, bandwidth):
-            left = design[rows].T @ np.exp(-(distance**2) / 2)
-            hessian += left @ design[columns]
-            linear += left @ self.r_offset[columns]
+    def quadratics(self, bandwidths: Floats) -> tuple[Floats, Floats]:
+        """For each λ, H and q such that the objective is uᵀ H u + 2 qᵀ u plus a constant."""
+        hessian = np.zeros((len(bandwidths), len(self.kept), len(self.kept)))
+        linear, r_slope = np.zeros(hessian.shape[:2]), self.units * self.h_slope
+        widest = float(bandwidths.max())
+        for rows, points, distance in kernel_blocks(self.points[self.entry], self.points, widest):
+            exponent = (distance * (widest / bandwidths[:, None, None])) ** 2 / 2
+            own, basis = self._basis(rows)
+            design = basis.T * r_slope[rows]
+            left = design @ np.exp(-np.minimum(exponent, 600))
+            linear[:, own] += left @ self.r_offset[points] + RIDGE * design @ self.h_offset[rows]
+            hessian[:, own, own] += RIDGE * (design * self.h_slope[rows]) @ basis
+            near = slice(*np.searchsorted(self.entry, [points.start, points.stop]))
+            others, basis = self._basis(near)
+            hessian[:, own, others] += (
+                left[:, :, self.entry[near] - points.start] * r_slope[near]
+            ) @ basis
         return hessian, linear
 
-    def solve(self, bandwidth: float) -> Floats:
-        """θ's squared-loss rule at the knots."""
-        hessian, linear = self.quadratic(bandwidth)
-        scale = 1 / np.sqrt(np.diag(hessian))
-        # The second ridge matters only from about 10^10 units, where RIDGE is below rounding.
-        root = linalg.cholesky(hessian * scale * scale[:, None] + 1e-13 * np.eye(len(scale)))
-        whiten = scale[:, None] * linalg.solve_triangular(root, np.eye(len(scale)))
-        free = -whiten @ (whiten.T @ linear)
+    def solve(self, bandwidths: Floats) -> tuple[Floats, Floats]:
+        """The λ whose programs were solved, and θ's squared-loss rule at the knots for each."""
+        hessian, linear = self.quadratics(bandwidths)
+        scale = 1 / np.sqrt(np.einsum("bii->bi", hessian))
+        values, vectors = np.linalg.eigh(hessian * scale[:, :, None] * scale[:, None])
+        # The floor matters only from about 10^10 units, where RIDGE is below rounding.
+        whiten = scale[:, :, None] * vectors / np.sqrt(np.maximum(values, 1e-13))[:, None]
+        u = -(whiten @ (linear[:, None] @ whiten).transpose(0, 2, 1))[:, :, 0]
 
         low, high = self._limits()
-        constraints, slack = [-whiten, whiten], [free - low, high - free]
-        if self.spec.monotone:
-            sign = -1 if self.spec.scaled else 1
-            constraints.append(-sign * np.diff(whiten, axis=0))
-            slack.append(sign * np.diff(free))
-        step = shortest_step(np.vstack(constraints), np.hstack(slack))
-        u: Floats = self.basis @ np.clip(free + whiten @ step, low, high)
-        return 1 / u if self.spec.scaled else u
+        constraints, slack = [-whiten, whiten], [u - low, high - u]
+        if self.spec.monotone:  # then only the ends can reach the limits
+            order = slice(None, None, -1 if self.spec.scaled else 1)
+            rising, moves = u[:, order], whiten[:, order]
+            constraints = [-moves[:, :1], moves[:, -1:], -np.diff(moves, axis=1)]
+            slack = [rising[:, :1] - low, high - rising[:, -1:], np.diff(rising)]
+        solved, failure = [], SolverError()
+        for index, program in enumerate(zip(np.hstack(constraints), np.hstack(slack), strict=True)):
+            try:
+                u[index] += whiten[index] @ shortest_step(*program)
+                solved.append(index)
+            except SolverError as error:
+                failure = error
+        if not solved:
+            raise failure
+        u = np.clip(u[solved], low, high)
+        if len(self.kept) < len(self.knots):
+            u = self.even * through(self.knots[self.kept], u / self.even[self.kept], False)(
+                self.knots
+            )
+        return bandwidths[solved], 1 / u if self.spec.scaled else u
 
     def _limits(self) -> tuple[float, float]:
         """Bounds on u, from positivity, the family's range and the user's bounds."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._arrays import Floats, Ints, dot
+from polars_neb._arrays import TINY, Floats, Ints, dot
 from polars_neb._families.interface import Family, SteinTerms
 from polars_neb._histograms import Batch
 from polars_neb._priors.prior import Prior, average
@@ -92,35 +92,50 @@ class SteinProblem:
         self.length = position[:, -1:] + 1
         self.frequency = np.pi * np.arange(BASIS_SIZE) / self.length
         self.basis_at, self.basis_below = (
-            _taper(family, y, rule / sd)[:, None]
-            * np.cos(self.frequency[:, :, None] * place[:, None])
+            _waves(np.pi * place / self.length, _taper(family, y, rule / sd))
             for y, rule, sd, place in (
                 (count, rule_at, self.sd_at, position),
                 (lower, rule_below, self.sd_below, position - (z_at - z_below)),
             )
         )
         self.gram = _gram(self.basis_at, self.units * self.terms.own)
-        self.gram += _gram(self.basis_below, self.units * self.terms.below)
-        self.pull = dot(self.basis_at, (self.units * self.residual_at)[:, None])
-        self.pull += dot(self.basis_below, (self.units * self.residual_below)[:, None])
+        if self.terms.below.any():
+            self.gram += _gram(self.basis_below, self.units * self.terms.below)
+        pulls = self.basis_at * self.residual_at[:, None]
+        pulls += self.basis_below * self.residual_below[:, None]
+        self.pull = dot(pulls, self.units[:, None])
+        self.noise = dot(pulls * pulls, (self.units * np.minimum(self.units, 1))[:, None])
 
-    def candidates(self, bandwidth: float, ridges: Floats) -> Candidates:
+    def promise(self, bandwidths: Floats, ridge: float) -> Floats:
+        """Roughly the best correction's fit over what noise alone would fit. Below 1 it loses."""
+        flexibility = 1 / (
+            np.einsum("gii->gi", self.gram) + ridge / self._spectrum(bandwidths[:, None, None])
+        )
+        return np.asarray(
+            (dot(flexibility, self.pull**2) / (dot(flexibility, self.noise) + TINY)).max(axis=0)
+        )
+
+    def _spectrum(self, bandwidth: Floats | float) -> Floats:
         # The kernel exp(-d² / 2λ), reflected at both ends, has this spectrum on the basis.
         exponent = np.minimum(bandwidth * self.frequency**2 / 2, 40)
         spectrum = np.exp(-exponent) * np.where(np.arange(BASIS_SIZE) == 0, 1, 2)
-        root = np.sqrt(spectrum * np.sqrt(2 * np.pi * bandwidth) / self.length)
-        eigenvalues, vectors = np.linalg.eigh(self.gram * root[:, :, None] * root[:, None])
+        return np.asarray(spectrum * np.sqrt(2 * np.pi * bandwidth) / self.length)
+
+    def candidates(self, bandwidth: float, ridges: Floats, rows: Ints) -> Candidates:
+        root = np.sqrt(self._spectrum(bandwidth)[rows])
+        eigenvalues, vectors = np.linalg.eigh(self.gram[rows] * root[:, :, None] * root[:, None])
         rotation = root[:, :, None] * vectors
         stiffness = np.maximum(eigenvalues, 0)[:, None] + ridges[:, None]
         flexibility = 1 / stiffness
-        coefficients = flexibility * (self.pull[:, None] @ rotation)
-        at, below = (rotation.swapaxes(1, 2) @ base for base in (self.basis_at, self.basis_below))
+        coefficients = flexibility * (self.pull[rows, None] @ rotation)
+        at, below = (
+            rotation.swapaxes(1, 2) @ base[rows] for base in (self.basis_at, self.basis_below)
+        )
         hats = (flexibility @ square for square in (at**2, at * below, below**2))
         terms = (self.terms.own, self.terms.below, self.residual_at, self.residual_below)
-        risk, removed = RiskTerms(*(term[:, None] for term in terms)), np.minimum(self.units, 1)
-        left = risk.left_out(removed[:, None], coefficients @ at, coefficients @ below, *hats)
-        score = dot(risk.change(*left), self.units[:, None])
-        return Candidates(rotation, stiffness, coefficients, score)
+        risk, units = RiskTerms(*(term[rows, None] for term in terms)), self.units[rows, None]
+        left = risk.left_out(np.minimum(units, 1), coefficients @ at, coefficients @ below, *hats)
+        return Candidates(rotation, stiffness, coefficients, dot(risk.change(*left), units))
 
     def movement(self, rows: Ints, weights: Floats) -> tuple[Floats, Floats]:
         """The change in the rule, at y and y - 1, for each column of basis weights."""
@@ -144,6 +159,15 @@ def _taper(family: Family, count: Floats, sharpness: Floats) -> Floats:
     """
     fade = 1 + (sharpness / 1000) ** 4 + (2 * count / family.reach) ** 12
     return np.asarray((count <= family.reach) / fade)
+
+
+def _waves(angle: Floats, height: Floats) -> Floats:
+    """Groups by multiples of the angle by cells. Chebyshev's recurrence spares the cosines."""
+    waves, twice = np.empty((BASIS_SIZE, *angle.shape)), 2 * np.cos(angle)
+    waves[0], waves[1] = height, height * twice / 2
+    for multiple in range(2, BASIS_SIZE):
+        waves[multiple] = twice * waves[multiple - 1] - waves[multiple - 2]
+    return waves.transpose(1, 0, 2)
 
 
 def _gram(basis: Floats, weights: Floats) -> Floats:

@@ -10,7 +10,7 @@ NOISELESS, NOISELESS_GAIN = 0.99, 0.01
 # Mixtures are averaged more evenly than their evidence says; the unlikely are dropped for speed.
 TEMPERATURE, LEAST_MODEL_WEIGHT = 1.5, 0.02
 # The most steps, and the least promised gain, for one component and for a mixture.
-CLIMB_ONE, CLIMB_MIXTURE = (25, 0.02), (15, 0.05)
+CLIMB_ONE, CLIMB_MIXTURE = (25, 0.02), (15, 0.2)
 # Maximum likelihood understates a spread by about this many units' worth.
 LOST_UNITS = 1.5
 # With that, and the error in a fitted mean and spread, the risk is higher by about this many.

@@ -42,7 +42,9 @@ class Inputs:
         labels = {name: field.name for name, field in fields.items()}
         # A column that is only selected is kept by name, which any engine can read.
         named = {
-            name: labels[name] if str(found[name]) == str(F.col(labels[name])) else source
+            name: labels[name]
+            if isinstance(source, Column) and str(source) == f"Column<'{labels[name]}'>"
+            else source
             for name, source in sources.items()
         }
         given = _with_sources(options, named)

@@ -67,7 +67,10 @@ class Fitter:
             result = rows.select(
                 "y", answer=self.question.column(values), status=pl.Series(status.tolist())
             )
-            yield from self._with_keys(tally, result, schema)
+            # A count is tallied twice if some of its rows have no weight. A status must stay.
+            order = np.argsort(result["status"].is_null().to_numpy(), kind="stable")
+            once = order[rows.select(pl.struct("group", "y"))[order].to_series().arg_unique()]
+            yield from self._with_keys(tally.take(once), result[once], schema)
 
     def everyone(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         """One row, from a sample: what groups share, and the rule for an unseen one."""

@@ -21,7 +21,7 @@ def stein(name, units, a=2.0, b=3.0):
 
 
 def correction(problem, bandwidth, ridge):
-    fit = problem.candidates(bandwidth, np.array([ridge]))
+    fit = problem.candidates(bandwidth, np.array([ridge]), np.arange(1))
     at, below = problem.movement(np.array([0]), fit.rotation @ fit.coefficients.transpose(0, 2, 1))
     return at[0, 0] / problem.sd_at[0], below[0, 0] / problem.sd_below[0]
 
@@ -34,7 +34,9 @@ def test_closed_form_leave_one_out_equals_refitting(name):
         at, below = (x[cell] for x in correction(stein(name, UNITS - np.eye(7)[cell]), 4, 0.7))
         score += units * at * (own[cell] * at - 2 * full.residual_at[0, cell])
         score += units * below * (lower[cell] * below - 2 * full.residual_below[0, cell])
-    assert full.candidates(4, np.array([0.7])).score[0, 0] == pytest.approx(score, rel=1e-9)
+    assert full.candidates(4, np.array([0.7]), np.arange(1)).score[0, 0] == pytest.approx(
+        score, rel=1e-9
+    )
 
 
 def test_correction_minimises_the_kernelised_stein_discrepancy():

@@ -39,9 +39,8 @@ def h_of(unknown, scaled):
 @pytest.mark.parametrize("bandwidth", [1.5, 10])
 def test_collapsed_objective_equals_the_sum_over_pairs(scaled, bandwidth):
     group = Group(COUNT, np.ones(len(COUNT)), UNITS.astype(float))
-    hessian, linear = neb_paper.Program(RuleSpec(FAMILIES["poisson"](), scaled), group).quadratic(
-        bandwidth
-    )
+    program = neb_paper.Program(RuleSpec(FAMILIES["poisson"](), scaled), group)
+    hessian, linear = (both[0] for both in program.quadratics(np.array([bandwidth, 50])))
     constant = brute_force(h_of(np.zeros(len(linear)), scaled), scaled, bandwidth)
     for u in np.random.default_rng(0).uniform(0.1, 5, (3, len(linear))):
         collapsed = u @ hessian @ u + 2 * linear @ u + constant
@@ -114,3 +113,11 @@ def test_interpolated_chances_stay_below_one(loss):
     y = np.random.default_rng(0).lognormal(14, 2, 300).round()
     options = {"family": "negative_binomial", "size": 4, "target": "natural", "bandwidth": 10}
     assert shrunk(y, method="neb_paper", loss=loss, **options).max() <= 1
+
+
+def test_a_failed_program_costs_only_its_own_bandwidth(solver_calls):
+    options = {"weights": UNITS, "method": "neb_paper", "bounds": (2, 6)}
+    solver_calls.fail = {0}
+    rest = shrunk(COUNT, bandwidth=[1, 2], **options)
+    assert len(solver_calls.arguments) == 2
+    assert_allclose(rest, shrunk(COUNT, bandwidth=2, **options), rtol=1e-6)
