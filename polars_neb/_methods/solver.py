@@ -6,6 +6,7 @@ from polars_neb._arrays import Floats, Ints
 
 # Huge bounds stall the solver. One this many times beyond the worst violation cannot bind.
 _FARTHEST = 1e5
+_MOST_VIOLATION = 1e-6
 
 
 class SolverError(Exception):
@@ -45,10 +46,13 @@ def shortest_step(constraints: Floats, slack: Floats) -> Floats:
         [clarabel.NonnegativeConeT(len(slack))],
         settings,
     ).solve()
-    step: Floats = np.asarray(solution.x) * scale
-    if solution.status != clarabel.SolverStatus.Solved or not np.isfinite(step).all():
+    step: Floats = np.asarray(solution.x)
+    solved = solution.status == clarabel.SolverStatus.Solved
+    if solution.status == clarabel.SolverStatus.AlmostSolved:  # optimal to 5e-5, if it is feasible
+        solved = (constraints @ step - slack).max() < _MOST_VIOLATION * max(np.abs(step).max(), 1)
+    if not solved or not np.isfinite(step).all():
         raise SolverError(str(solution.status))
-    return step
+    return np.asarray(step * scale)
 
 
 def _by_columns(entries: Floats, rows: Ints, height: int) -> object:

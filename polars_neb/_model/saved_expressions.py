@@ -54,7 +54,7 @@ def write_source(source: object) -> object:
         return {"expression": tree, "text": str(source)}
     raise ValueError(
         f"cannot save the expression {source}, because {reason}. "
-        "Compute it as a column first, and fit on that column's name"
+        "Compute it with with_columns first (withColumn on Spark), and fit on that column's name"
     )
 
 

@@ -85,6 +85,8 @@ def fit_components(family: ConjugateFamily, batch: Batch, surcharge: float = 0.0
         gain = mixture.log_likelihood - smaller.log_likelihood
 
     belief = normalise_logs(np.column_stack(evidence) / tuning.TEMPERATURE, axis=1)[0]
+    if np.isnan(belief).any():
+        raise np.linalg.LinAlgError("a mixture has no likelihood")
     belief[belief < tuning.LEAST_MODEL_WEIGHT] = 0
     for table, share in zip(tables, (belief / belief.sum(axis=1, keepdims=True)).T, strict=True):
         table[0] *= share[:, None]

@@ -76,6 +76,8 @@ def bin_centres(cells: pl.DataFrame) -> pl.DataFrame:
     exact = pl.when(key < 0).then(size + (key + 2)).otherwise(key)  # a negative key holds failures
     rounding = (mean - exact).abs() <= 1e-12 * mean
     count = pl.when(rounding & (key < sql.EXACT_COUNTS)).then(exact).otherwise(mean)
+    # Rounding must not leave an unbroken run with fewer trials than successes.
+    size = pl.when((size - count).abs() <= 1e-12 * size).then(count).otherwise(size)
     return cells.with_columns(
         y=pl.when(binned).then(count).otherwise(key), s=pl.when(binned).then(size).otherwise("s")
     )

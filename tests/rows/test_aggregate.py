@@ -59,3 +59,14 @@ def test_batch_size_does_not_matter(options, monkeypatch):
     assert_allclose(frame.select(neb.shrink("y", by="g", **options))["y"], expected, rtol=1e-7)
     model = neb.fit(frame.lazy(), "y", by="g", **options)
     assert_allclose(model.transform(frame)["y_shrunk"], expected, rtol=1e-7)
+
+
+def test_a_bin_of_unbroken_runs_never_has_more_successes_than_trials():
+    rng = np.random.default_rng(0)
+    trials = np.tile(np.arange(1, 16), 40)
+    frame = pl.DataFrame({"y": trials, "s": trials, "w": rng.lognormal(5, 3, len(trials))})
+    frame = frame.with_columns(g=pl.int_range(pl.len()) // 30)
+    model = neb.fit(frame, "y", "binomial", trials="s", weights="w", by="g")
+    cells = model._contents.rules.histograms
+    assert (cells.count <= cells.size).all()
+    assert model.transform(frame)["y_shrunk"].min() > 0.99

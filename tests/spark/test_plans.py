@@ -153,7 +153,7 @@ def test_a_spark_expression_serves_spark_and_is_not_saved(rows, tmp_path):
     assert on_spark.fit(rows, rows.y, by=F.col("g")).transform(shops(5))["y_shrunk"].min() >= 0
     model = on_spark.fit(rows, "y", exposure=F.col("days") * 2)
     assert on_spark.transform(model, rows).dropna().count() == 300
-    with pytest.raises(ValueError, match="as a column first"):
+    with pytest.raises(ValueError, match="withColumn on Spark"):
         model.save(tmp_path / "model")
 
 
