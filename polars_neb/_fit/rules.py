@@ -60,14 +60,13 @@ class Rules:
 
     def apply(self, group: Ints, count: Floats | Ints, size: Floats | float) -> Floats:
         """Each row's estimate. A negative count marks a row to skip, which gets NaN."""
-        estimate = np.full(len(group), np.nan)
         if not self.histograms.n_groups:
-            return estimate
-        lookup = self._lookup
+            return np.full(len(group), np.nan)
+        estimate, lookup = np.empty(len(group)), self._lookup
 
         def fill(rows: slice) -> None:
             owner, seen = group[rows], count[rows]
-            sizes = size[rows] if isinstance(size, np.ndarray) else np.full(len(owner), size)
+            sizes = np.broadcast_to(size, len(group))[rows]
             # The last column is NaN, and a count of -1 lands in that of the group before.
             place = np.minimum(seen, lookup.shape[1] - 1).astype(np.intp, copy=False)
             place += np.multiply(owner, lookup.shape[1], dtype=np.intp)

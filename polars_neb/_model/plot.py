@@ -63,10 +63,9 @@ def _draw_effects(model: ModelContents, fitted: dict[int, Regression]) -> Figure
     figure, axes = _grid(len(covariates))
     panels = dict(zip(covariates, axes, strict=True))
     for number, (group, regression) in enumerate(fitted.items()):
-        keys = model.keys.row(group, named=True) if group >= 0 and model.options.by else {}
         style: dict[str, Any] = {
             "color": f"C{number}",
-            "label": _text(describe_group(model.labels, keys)),
+            "label": _text(_group_name(model, group)),
         }
         for axis, effect in zip(regression.axes, regression.effects, strict=True):
             panel, values = panels[axis.covariate], points(axis, model.kinds[axis.covariate])
@@ -99,6 +98,12 @@ def _draw_effects(model: ModelContents, fitted: dict[int, Regression]) -> Figure
     figure.supylabel(f"effect on the log {scale}")
     figure.suptitle("dotted: where the covariate is null", fontsize=9)
     return figure
+
+
+def _group_name(model: ModelContents, group: int) -> str:
+    if group < 0 or not model.options.by:
+        return ""
+    return describe_group(model.labels, model.keys.row(group, named=True))
 
 
 def _text(label: str) -> str:
@@ -155,8 +160,7 @@ def _one_group(panel: Axes, model: ModelContents, group: int) -> None:
     panel.set_zorder(1)
     panel.patch.set_visible(False)
 
-    keys = model.keys.row(group, named=True) if model.options.by else {}
-    title = describe_group(model.labels, keys)
+    title = _group_name(model, group)
     _finish(panel, f"{title}\n{units.sum():,.0f} units".strip(), top, knee)
 
 

@@ -110,7 +110,11 @@ def mean_depth(family: ConjugateFamily, batch: Batch, members: Floats) -> Floats
 
 
 def ascend(
-    family: ConjugateFamily, batch: Batch, start: tuple[Floats, ...], steps: int, tolerance: float
+    family: ConjugateFamily,
+    batch: Batch,
+    start: tuple[Floats, ...],
+    steps: int,
+    tolerance: Floats | float,
 ) -> Mixture:
     """Climb from a start until a step promises less than `tolerance` in log likelihood."""
     best = assess(family, batch, *start)
@@ -118,7 +122,7 @@ def ascend(
     damping = np.full(len(batch), 0.1)
     for _ in range(steps):
         proposal, promise = _propose(family, batch, current, damping)
-        going = promise > tolerance
+        going = promise > np.broadcast_to(tolerance, len(best.weight))[rows]
         if not going.all():
             if not going.any():
                 break

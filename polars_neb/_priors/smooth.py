@@ -79,9 +79,9 @@ def fit_components(family: ConjugateFamily, batch: Batch, surcharge: float = 0.0
         if k == tuning.MOST_COMPONENTS or not going.any():
             break
         rows, growing, smaller = rows[going], growing[going], mixture[going]
-        mixture = ascend(
-            family, growing, split_one(family, growing, smaller), *tuning.CLIMB_MIXTURE
-        )
+        steps, tolerance = tuning.CLIMB_MIXTURE
+        tolerances = np.clip(tuning.NEGLIGIBLE_GAIN * growing.total, tolerance, 1)
+        mixture = ascend(family, growing, split_one(family, growing, smaller), steps, tolerances)
         gain = mixture.log_likelihood - smaller.log_likelihood
 
     belief = normalise_logs(np.column_stack(evidence) / tuning.TEMPERATURE, axis=1)[0]

@@ -11,6 +11,8 @@ NOISELESS, NOISELESS_GAIN = 0.99, 0.01
 TEMPERATURE, LEAST_MODEL_WEIGHT = 1.5, 0.02
 # The most steps, and the least promised gain, for one component and for a mixture.
 CLIMB_ONE, CLIMB_MIXTURE = (25, 0.02), (15, 0.2)
+# In a large group a step must also promise this much per unit, up to 1 in all.
+NEGLIGIBLE_GAIN = 1e-4
 # Maximum likelihood understates a spread by about this many units' worth.
 LOST_UNITS = 1.5
 # With that, and the error in a fitted mean and spread, the risk is higher by about this many.

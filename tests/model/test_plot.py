@@ -43,8 +43,15 @@ def test_a_borrowing_model_shows_estimates_between_the_raw_values(name):
     assert np.std(rule.get_ydata()) < np.std(rule.get_xdata())
 
 
-def test_covariates_are_drawn_as_their_effects():
-    model = neb.fit(shops(), "y", exposure="days", covariates=["age", "kind"])
+@pytest.mark.parametrize("name", ["covariates", "pool and covariates", "all"])
+def test_covariates_are_drawn_as_their_effects(name):
+    model = neb.fit(shops(), "y", exposure="days", **BORROWING[name])
     age, kind = panels(model)
     assert (age.get_title(), kind.get_title()) == ("age", "kind")
     assert_allclose(age.lines[0].get_ydata(), model.effects.filter(covariate="age")["effect"])
+
+
+def test_groups_fitted_alone_get_a_curve_each():
+    frame = shops().with_columns(region=pl.col("g") % 2)
+    (age,) = panels(neb.fit(frame, "y", by="region", covariates="age"))
+    assert [text.get_text() for text in age.get_legend().get_texts()] == ["region=0", "region=1"]
