@@ -8,6 +8,8 @@ from polars_neb._arrays import TINY, Floats, log_ratio, reciprocal_or_zero
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._families.stirling import log_gamma_moments, log_peak, remainder
 
+_LEAST_SMOOTH_SHAPE = 10.0
+
 
 def odds(probability: Floats) -> Floats:
     return probability / np.maximum(1 - probability, 1e-16)
@@ -97,25 +99,43 @@ class BetaFamily(ConjugateFamily):
         return a + count, b + self.partner(count, size)
 
     def distribution(self, log_odds: Floats, a: Floats, b: Floats) -> Floats:
+        """Lugannani and Rice's saddlepoint formula, within 2e-4, unless a shape is small."""
         from scipy import special
 
+        logs, slope = _from_the_mode(log_odds, a, b)
+        root, depth = np.copysign(np.sqrt(np.maximum(-2 * logs, 0)), -slope), a * b / (a + b)
+        central = np.abs(root) < 0.02
+        skew = np.where(
+            central,
+            (b - a) / (a + b) / (3 * np.sqrt(depth)),
+            1 / np.where(central, 1, root) + np.sqrt(depth) / np.where(central, 1, slope),
+        )
+        below = special.ndtr(root) + np.exp(np.minimum(logs, 0)) / np.sqrt(2 * np.pi) * skew
+        small = np.flatnonzero(np.minimum(a, b) < _LEAST_SMOOTH_SHAPE)
         # Working from the nearer end keeps the digits of probabilities close to 1.
+        log_odds, a, b = log_odds[small], a[small], b[small]
         high = log_odds > 0
         tail = special.betainc(
             np.where(high, b, a), np.where(high, a, b), special.expit(-np.abs(log_odds))
         )
-        return np.where(high, 1 - tail, tail)
+        below[small] = np.where(high, 1 - tail, tail)
+        return np.asarray(below)
 
     def density(self, log_odds: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
-        total, shift = a + b, log_odds - np.log(a / b)
-        # By symmetry, from the side of the smaller shape, whose mean keeps its digits.
-        side, less = np.where(a < b, 1, -1), np.minimum(a, b)
-        excess = np.expm1(np.minimum(side * shift, 700)) * (less / total)
-        logs = less * side * shift - total * np.log1p(excess)
-        logs += log_peak(a) + log_peak(b) - log_peak(total)
-        return np.exp(logs), -side * (total - less) * (excess / (1 + excess))
+        logs, slope = _from_the_mode(log_odds, a, b)
+        return np.exp(logs + log_peak(a) + log_peak(b) - log_peak(a + b)), slope
 
     def log_odds_shape(self, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
         first, second = log_gamma_moments(a), log_gamma_moments(b)
         variance = first[1] + second[1]
         return first[0] - second[0], np.sqrt(variance), (first[2] - second[2]) / variance**1.5
+
+
+def _from_the_mode(log_odds: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+    """The log density of a beta's log odds over that at its mode, and its derivative."""
+    total, shift = a + b, log_odds - np.log(a / b)
+    # By symmetry, from the side of the smaller shape, whose mean keeps its digits.
+    side, less = np.where(a < b, 1, -1), np.minimum(a, b)
+    excess = np.expm1(np.minimum(side * shift, 700)) * (less / total)
+    logs = less * side * shift - total * np.log1p(excess)
+    return logs, -side * (total - less) * (excess / (1 + excess))

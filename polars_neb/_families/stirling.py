@@ -52,11 +52,7 @@ def _polynomial(terms: tuple[float, ...], x: Floats) -> Floats:
 
 def log_peak(shape: Floats) -> Floats:
     """The log density of a gamma variable's log, at its mode."""
-    from scipy import special
-
-    small = np.minimum(shape, 1e4)
-    exact = small * (np.log(small) - 1) - special.gammaln(small)
-    return np.where(shape > 1e4, np.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape), exact)
+    return np.asarray(1 - np.log(2 * np.pi) / 2 - remainder(shape, with_slope=False)[0])
 
 
 def log_gamma_moments(shape: Floats) -> tuple[Floats, Floats, Floats]:

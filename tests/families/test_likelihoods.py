@@ -51,3 +51,17 @@ def test_marginal_keeps_its_digits_at_the_largest_counts():
     a = np.array([mean])  # doubles the variance, and the marginal is all but normal
     logs = FAMILIES["poisson"]().log_marginal(count, np.ones(1), a, a / mean)
     assert_allclose(logs - logs[0], -(z**2) / 4, atol=1e-4)
+
+
+@pytest.mark.parametrize("b", [0.3, 10, 40, 1e4, 1e7])
+@pytest.mark.parametrize("a", [0.3, 10, 15, 1e3])
+def test_a_betas_distribution_and_density_match_scipy(a, b):
+    chance = np.concatenate([[1e-8, 1e-3], np.linspace(0.01, 0.99, 197)])
+    exact, family = stats.betaprime(a, b), FAMILIES["binomial"]()
+    ratio = special.betaincinv(a, b, chance) / special.betaincinv(b, a, 1 - chance)
+    chance = special.betainc(a, b, ratio / (1 + ratio))
+    arguments = np.log(ratio), np.full_like(chance, a), np.full_like(chance, b)
+    below = family.distribution(*arguments)
+    assert_allclose(below, chance, atol=2e-4)
+    assert_allclose(below, chance, rtol=0.01)
+    assert_allclose(family.density(*arguments)[0], exact.pdf(ratio) * ratio, rtol=0.01)
