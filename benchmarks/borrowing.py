@@ -87,7 +87,7 @@ COVARIATES = {
 
 
 def score(frame, family, options, rivals, kind):
-    """Squared loss over each rival's, then coverage overall and in each kind of row."""
+    """Squared loss over each rival's, coverage in all and by kind of row, and compare's regret."""
     common = {"family": family, SIZE_OPTION[family]: "s"}
 
     def loss(estimate):
@@ -98,7 +98,13 @@ def score(frame, family, options, rivals, kind):
     belief = frame.select("truth", neb.posterior("y", **common, **options), kind=kind).unnest("y")
     rows = belief.select("kind", covered=pl.col("truth").is_between("lower", "upper"))
     kinds = rows.group_by("kind").mean().sort("kind")["covered"]
-    return *ratios, rows["covered"].mean(), *kinds
+    # What following `compare` costs, among these options, none, and plain groups of them.
+    candidates = {"ours": options, "none": {}, "start": options | {"method": "mixture"}}
+    if keys := options.get("by") or options.get("unit"):
+        candidates["separate"] = {"by": keys}
+    losses = {name: loss(neb.shrink("y", **common, **each)) for name, each in candidates.items()}
+    chosen = neb.compare(frame, "y", candidates, **common)["candidate"][0]
+    return *ratios, rows["covered"].mean(), *kinds, losses[chosen] / min(losses.values())
 
 
 def with_options(**options):
@@ -144,7 +150,7 @@ def main():
         (repeated, REPEATED, "`unit` | Raw | Shrunk totals | Coverage | 1 to 3 rows | More"),
         (covariates, COVARIATES, "`covariates` | None | Start | Coverage | Low x | Middle | High"),
     ):
-        print(f"\n| {heads} |\n" + "| --- " * (heads.count("|") + 1) + "|")
+        print(f"\n| {heads} | `compare` |\n" + "| --- " * (heads.count("|") + 2) + "|")
         for name, case in cases.items():
             figures = " | ".join(f"{figure:.2f}" for figure in measure(rng, *case))
             print(f"| {name} | {figures} |", flush=True)

@@ -43,7 +43,7 @@ def main():
             ours, theirs = side_by_side(
                 lambda options=options: job(lambda rows: shrink(rows, by="g", **options)),
                 lambda: job(average),
-                rounds=4,
+                rounds=6,
             )
             print(f"| {name} | {ours:.1f} s | {theirs:.1f} s | {ours / theirs:.2f} |", flush=True)
     spark.stop()

@@ -85,7 +85,7 @@ def tally(inputs: Inputs, giants: list[Row]) -> DataFrame:
     by = ["hash", *inputs.lettered("kux"), "y", "s"]
     sums = [F.count("*").alias("rows"), F.sum("w").alias("w")]
     if not giants:
-        return rows.groupBy(*by).agg(*sums)
+        return rows.groupBy(*by[1:]).agg(*sums).withColumn("hash", _hash(inputs.lettered("k")))
     sizes = F.broadcast(
         inputs.frame.sparkSession.createDataFrame(
             [(row["hash"], row["rows"], row["distinct"], row["most"]) for row in giants],

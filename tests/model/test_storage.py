@@ -10,6 +10,7 @@ from pathlib import Path
 
 import polars as pl
 import pytest
+from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import polars_neb as neb
@@ -66,6 +67,19 @@ def test_version_1_still_opens():
     assert_frame_equal(model.transform(expected.drop("claims_shrunk")), expected, rel_tol=1e-7)
     assert model.summary.schema["region"] == pl.Enum(["north", "south"])
     assert model.summary["method"].to_list() == ["neb", "mixture", "constant"]
+
+
+def test_version_2_still_opens():
+    """As above. Both have pooled groups, a curve and levels."""
+    expected = pl.read_csv(
+        FIXTURES / "model-v2-estimates.csv", schema_overrides={"kind": pl.String}
+    )
+    for name in ("bursty", "corrected"):
+        model = neb.load(FIXTURES / f"model-v2-{name}.parquet")
+        assert_allclose(model.transform(expected)["y_shrunk"], expected[name], rtol=1e-6)
+        belief = model.posterior(expected).unnest("y_posterior")
+        assert belief.select(pl.col(name).is_between("lower", "upper").mean()).item() > 0.9
+        assert model.effects["covariate"].unique().sort().to_list() == ["age", "kind"]
 
 
 def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
