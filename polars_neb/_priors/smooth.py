@@ -80,7 +80,8 @@ def fit_components(family: ConjugateFamily, batch: Batch, surcharge: float = 0.0
             break
         rows, growing, smaller = rows[going], growing[going], mixture[going]
         steps, tolerance = tuning.CLIMB_MIXTURE
-        tolerances = np.clip(tuning.NEGLIGIBLE_GAIN * growing.total, tolerance, 1)
+        least = np.where(np.ptp(growing.size, axis=1) > 0, tuning.UNEQUAL_TOLERANCE, tolerance)
+        tolerances = np.clip(tuning.NEGLIGIBLE_GAIN * growing.total, least, 1)
         mixture = ascend(family, growing, split_one(family, growing, smaller), steps, tolerances)
         gain = mixture.log_likelihood - smaller.log_likelihood
 

@@ -5,6 +5,7 @@ import numpy as np
 from polars_neb._arrays import TINY, Floats, Ints, dot, pick
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._histograms import Batch
+from polars_neb._priors import tuning
 from polars_neb._priors.ascent import Mixture, by_moments, cell_shapes, evened, mean_depth
 
 
@@ -43,14 +44,30 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
     room = units * (depth / (depth + mixture.concentration)) ** 3
     choice = np.where(gain.max(axis=1) > 1, _first_best(gain), _first_best(room))
 
+    # Among small counts the low part is the zeros, which is a dead end unless they are too many.
+    cut, rows = choice % k, np.arange(groups)
+    one, other = ([pick(values, choice) for values in half] for half in halves)
+    as_likely = np.exp(np.minimum(first[rows, choice] - before[rows, cut], 50))
+    dead_end = dot(members[rows, cut], as_likely) < one[0]
+    dead_end &= (gain.max(axis=1) <= 1) & (other[1] - one[1] > tuning.ZEROS_APART)
+    whole = [pick(values, cut) for values in (units, mixture.location, mixture.concentration)]
+    bulk, tail = _bulk_and_tail(family, *whole)
+
     start = []
-    for old, one, other in zip(
-        (units, mixture.location, mixture.concentration), *halves, strict=True
-    ):
-        new = np.column_stack([old, pick(other, choice)])
-        new[np.arange(groups), choice % k] = pick(one, choice)
+    for index, old in enumerate((units, mixture.location, mixture.concentration)):
+        new = np.column_stack([old, np.where(dead_end, tail[index], other[index])])
+        new[rows, cut] = np.where(dead_end, bulk[index], one[index])
         start.append(new)
     return tuple(start)
+
+
+def _bulk_and_tail(
+    family: ConjugateFamily, units: Floats, location: Floats, concentration: Floats
+) -> tuple[tuple[Floats, ...], tuple[Floats, ...]]:
+    """A component as two of about the same mean and variance, with a longer upper tail."""
+    sd = np.sqrt(np.log1p(1 / family.curvature(location, concentration)))
+    bulk = 0.9 * units, location - 0.2 * sd, 1.4 * concentration
+    return bulk, (0.1 * units, location + 1.15 * sd, 1.4 * concentration)
 
 
 def _cuts(family: ConjugateFamily, batch: Batch, members: Floats, signal: Floats) -> Floats:

@@ -10,9 +10,13 @@ NOISELESS, NOISELESS_GAIN = 0.99, 0.01
 # Mixtures are averaged more evenly than their evidence says; the unlikely are dropped for speed.
 TEMPERATURE, LEAST_MODEL_WEIGHT = 1.5, 0.02
 # The most steps, and the least promised gain, for one component and for a mixture.
-CLIMB_ONE, CLIMB_MIXTURE = (25, 0.02), (15, 0.2)
+CLIMB_ONE, CLIMB_MIXTURE = (25, 0.02), (15, 0.05)
+# Unequal sizes make a step dearer, and blur the clusters that the last steps would sharpen.
+UNEQUAL_TOLERANCE = 0.2
 # In a large group a step must also promise this much per unit, up to 1 in all.
 NEGLIGIBLE_GAIN = 1e-4
+# On the link scale, parts of a cut this far apart are the zeros and the rest.
+ZEROS_APART = 3.0
 # Maximum likelihood understates a spread by about this many units' worth.
 LOST_UNITS = 1.5
 # With that, and the error in a fitted mean and spread, the risk is higher by about this many.

@@ -75,3 +75,13 @@ def test_coverage_with_rare_events(family, n):
     covered = pl.col("truth").is_between("lower", "upper").mean()
     assert rows.select(covered).item() >= 0.86
     assert rows.filter(pl.sum("y").over("g") == 0).select(covered).item() >= 0.8
+
+
+def test_a_few_busy_units_among_small_counts_get_near_their_bayes_rule():
+    rng, rates, chances = np.random.default_rng(0), np.array([0.4, 4]), np.array([0.97, 0.03])
+    truth, size = rng.choice(rates, 20_000, p=chances), rng.lognormal(0, 0.7, 20_000)
+    y = rng.poisson(truth * size)
+    belief = chances * stats.poisson.pmf(y[:, None], size[:, None] * rates)
+    bayes = belief @ rates / belief.sum(axis=1)
+    ours = shrunk(y, exposure=size, by=np.arange(len(y)) // 2000)
+    assert np.mean((ours - truth) ** 2) < 1.06 * np.mean((bayes - truth) ** 2)
