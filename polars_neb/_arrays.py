@@ -67,3 +67,8 @@ def ragged(offsets: Ints, segments: Ints) -> tuple[Ints, Ints]:
 def systematic(chance: Floats) -> Ints:
     """A sample with the given chances: items at even steps through their running total."""
     return np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.4999), prepend=0))
+
+
+def fingerprint(count: Floats, size: Floats) -> Floats:
+    """Values whose sums differ between any two different sets of counts and sizes, in practice."""
+    return np.asarray(np.sin(np.log(count + np.pi) * 37.1 + np.log(size) * 11.3))

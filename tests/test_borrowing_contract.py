@@ -241,3 +241,14 @@ def test_idle_covariates_are_harmless():
     expected = estimates(frame, covariates="age")
     assert_allclose(estimates(frame, covariates=["age", *idle]), expected)
     assert np.abs(estimates(frame, covariates=["age", "twin"]) / expected - 1).mean() < 0.02
+
+
+@pytest.mark.parametrize("name", ["pool", "all"])
+def test_row_order_and_door_do_not_matter_once_the_fit_is_on_a_sample(name):
+    frame = shops(15_000).with_columns(
+        pl.col("shop").cast(str), g=pl.format("g{}", pl.col("g") * 200 + pl.col("shop") % 200)
+    )
+    expected = estimates(frame, **BORROWING[name])
+    assert_allclose(estimates(frame.reverse(), **BORROWING[name])[::-1], expected, rtol=1e-7)
+    model = neb.fit(frame, "y", **BORROWING[name])
+    assert_allclose(model.transform(frame)["y_shrunk"], expected, rtol=1e-7)

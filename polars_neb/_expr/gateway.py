@@ -12,7 +12,7 @@ from polars_neb._fit.fallbacks import warn_of_fallbacks
 from polars_neb._fit.learning import in_memory, learn
 from polars_neb._options import Column, Options, check_covariates
 from polars_neb._rows import checking
-from polars_neb._rows.groups import number_groups
+from polars_neb._rows.groups import number_groups, rank_groups
 
 
 def grouped(count: Column, options: Options, question: Question) -> pl.Expr:
@@ -32,7 +32,9 @@ def grouped(count: Column, options: Options, question: Question) -> pl.Expr:
 
     def with_keys(columns: Sequence[pl.Series]) -> pl.Series:
         rows, labels = named([_broadcast(column, len(columns[0])) for column in columns])
-        groups = number_groups(rows.select(checking.lettered(labels, "k")))
+        # What pooled groups share is fitted on samples, which follow the groups' numbers.
+        number = rank_groups if options.pool else number_groups
+        groups = number(rows.select(checking.lettered(labels, "k")))
         return _answer(rows, labels, *groups, options, question)
 
     def with_lists(lists: Sequence[pl.Series]) -> pl.Series:

@@ -29,11 +29,8 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
     def log_marginal(location: Floats, concentration: Floats) -> Floats:
         a, b = cell_shapes(family, batch, location, concentration)
         logs = family.log_marginal(batch.count[:, None], batch.size[:, None], a, b)
-        return (
-            logs - selection[0]
-            if (selection := family.selection(batch.size[:, None], a, b))
-            else logs
-        )
+        selection = family.selection(batch.size[:, None], a, b)
+        return logs - selection[0] if selection else logs
 
     both = halves[0][0] + halves[1][0]
     first, second = (log_marginal(*half[1:]) + np.log(half[0] / both)[..., None] for half in halves)

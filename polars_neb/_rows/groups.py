@@ -36,6 +36,18 @@ def number_groups(keys: pl.DataFrame) -> tuple[Ints, int]:
     return find_groups(keys, distinct), distinct.height
 
 
+def rank_groups(keys: pl.DataFrame) -> tuple[Ints, int]:
+    """Like `number_groups`, in the order of the keys, which no order of the rows changes."""
+    number, bound = number_groups(keys)
+    example = np.full(bound, -1)
+    example[number] = np.arange(keys.height)
+    used = np.flatnonzero(example >= 0)
+    order = keys[example[used]].select(pl.arg_sort_by(keys.columns, nulls_last=True)).to_series()
+    rank = np.zeros(bound, dtype=np.int32)
+    rank[used[order.to_numpy()]] = np.arange(len(used))
+    return rank[number], len(used)
+
+
 def _close_gaps(codes: Ints, bound: int) -> tuple[Ints, int]:
     """Renumber in place, since every later step pays for each number, used or not."""
     used = np.zeros(bound, dtype=bool)

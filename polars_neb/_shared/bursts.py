@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from polars_neb._arrays import TINY, Floats, Ints, Mask, spans
+from polars_neb._arrays import TINY, Floats, Ints, Mask, fingerprint, spans
 from polars_neb._families.interface import BorrowingFamily
 
 # The sample that a group's burstiness is fitted on.
@@ -78,13 +78,22 @@ def fit_bursts(family: BorrowingFamily, cells: UnitCells, group: Ints, n_groups:
 def lasting(family: BorrowingFamily, cells: UnitCells, bursts: Floats) -> tuple[Floats, Floats]:
     """Each unit's count and size: its totals, unless its row of `bursts` says otherwise."""
     count, size = (total.copy() for total in cells.totals)
+    if family.sizing.rescales:
+        size = np.where(cells.looks > 1, _rounded(size, 36), size)
     bursty = bursts[:, :2].any(axis=1) & (size > 0)
     if bursty.any():
         cells, bursts = cells.of(bursty), bursts[bursty]
         with np.errstate(all="ignore"):
             rough = _discounted(family, cells, bursts)
-            count[bursty], size[bursty] = _match(family, cells, bursts, *rough, scores=False)[:2]
+            matched = _match(family, cells, bursts, *rough, scores=False)[:2]
+        count[bursty], size[bursty] = _rounded(np.array(matched), 30)
     return count, size
+
+
+def _rounded(values: Floats, bits: int) -> Floats:
+    """So that like units are equal, in whatever order their rows were added up."""
+    digits, power = np.frexp(values)
+    return np.asarray(np.ldexp(np.round(digits * 2.0**bits), power - bits))
 
 
 def _sample(cells: UnitCells, group: Ints, n_groups: int) -> Mask:
@@ -94,7 +103,8 @@ def _sample(cells: UnitCells, group: Ints, n_groups: int) -> Mask:
     if (step == 1).all():
         return np.ones(cells.n_units, dtype=bool)
     content = (cells.sum(cells.count**2), *cells.totals, cells.looks)
-    order = np.lexsort([*(key.astype(np.float32) for key in content), group])
+    tie_break = cells.sum(fingerprint(cells.count, cells.size / cells.totals[1][cells.unit]))
+    order = np.lexsort(np.vstack([tie_break, np.array(content, np.float32), group]))
     owner = group[order]
     rank = np.arange(len(order)) - np.searchsorted(owner, np.arange(n_groups))[owner]
     sampled = np.zeros(cells.n_units, dtype=bool)

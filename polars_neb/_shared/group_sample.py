@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from polars_neb._arrays import Floats, Mask, ragged, systematic
+from polars_neb._arrays import Floats, Mask, fingerprint, ragged, systematic
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._histograms import Histograms, in_units
 from polars_neb._shared.group_types import GroupTypes, distinct_pairs
@@ -58,7 +58,10 @@ def sample_groups(family: ConjugateFamily, cells: Histograms) -> GroupSample:
     information = cells.sum(cells.units * telling)
     content = [cells.sum(cells.units * np.sqrt(term)) for term in (cells.size / unit, cells.count)]
     keys = [key[groups].astype(np.float32) for key in (*content, cells.lengths)]
-    groups = groups[np.lexsort(keys)]
+    tie_break = cells.sum(
+        cells.units * fingerprint(cells.count, in_units(cells.size, np.array(unit)))
+    )
+    groups = groups[np.lexsort(np.vstack([tie_break[groups], keys]))]
     per_group = max(_CELLS_PER_GROUP, MOST_CELLS // len(groups))
     priority = np.minimum(information[groups], 1) + 0.02
     cost = np.minimum(cells.lengths[groups], per_group)

@@ -16,7 +16,7 @@ from polars_neb._fit.table import SCHEMA, for_scoring, to_frame
 from polars_neb._options import Options
 from polars_neb._rows import checking
 from polars_neb._rows.aggregate import bin_centres, count_cells, in_batches, to_histograms
-from polars_neb._rows.groups import distinct_rows
+from polars_neb._rows.groups import rank_groups
 from polars_neb._shared.packing import NOTHING_SHARED, Shared, pack
 from polars_neb.spark._columns import to_arrow
 
@@ -101,12 +101,8 @@ class Fitter:
     def _numbered(self, tally: pa.Table) -> tuple[pl.DataFrame, Ints]:
         """The rows with their `group`, and a row of each group."""
         rows, keys = pl.DataFrame(tally), checking.lettered(self.labels, "k")
-        # Numbered by key, as in Polars, since a shared fit sorts its rows by group.
-        group = distinct_rows(rows.select("hash", *keys))[1]
+        group = rank_groups(rows.select(keys or "hash"))[0]
         first = np.unique(group, return_index=True)[1]
-        if keys:
-            order = rows[first].select(pl.arg_sort_by(keys, nulls_last=True)).to_series().to_numpy()
-            group, first = np.argsort(order)[group], first[order]
         covariates = rows.select(checking.lettered(self.labels, "x")).schema
         rows = rows.with_columns(checking.conversions(covariates, self.labels), group=group)
         return rows.drop(keys), first

@@ -33,7 +33,7 @@ def fit_model(inputs: Inputs) -> ModelContents:
 def fit_to_score(inputs: Inputs) -> _scoring.Shipped:
     """Rules for these same rows. They stay on the executors if they are too many to broadcast."""
     found = _tally.survey(inputs)
-    if found.rule_bytes <= _scoring.MOST_BROADCAST_BYTES or not inputs.options.by:
+    if found.rule_bytes <= _scoring.broadcast_limit(inputs.frame) or not inputs.options.by:
         return _scoring.ship(inputs, _collected(inputs, found, whole=False), "null")
     with _prepared(inputs, found.giants, whole=False) as (counted, fitter, everyone):
         rules = _kept(inputs, _run(inputs, counted, fitter.groups), "rule.status", F.col("unequal"))
@@ -45,7 +45,7 @@ def fit_to_score(inputs: Inputs) -> _scoring.Shipped:
 
 def answer_counts(inputs: Inputs) -> DataFrame:
     """The keys, y and `answer` of each distinct row, for rows that have no more to them."""
-    most = _scoring.MOST_BROADCAST_BYTES // _ANSWER_BYTES
+    most = _scoring.broadcast_limit(inputs.frame) // _ANSWER_BYTES
     with _prepared(inputs, [], whole=False) as (counted, fitter, _):
         answers = _run(inputs, counted, fitter.answers, answers_schema(inputs.question))
         table = answers.limit(most + 1).toArrow()

@@ -1,5 +1,6 @@
 """Adding a model's answers to a Spark frame, with the function that scores in Polars."""
 
+import re
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -30,6 +31,14 @@ class Shipped:
     scorer: Scorer
     #: Each group's keys and `rule`, if the scorer does not hold them.
     rules: DataFrame | None = None
+
+
+def broadcast_limit(frame: DataFrame) -> int:
+    """In bytes, and well within what the driver may collect, since sizes are only estimated."""
+    setting = frame.sparkSession.conf.get("spark.driver.maxResultSize", "1g") or "0"
+    number, suffix = re.findall(r"(\d+)\s*([kmgtp]?)", setting.lower())[0]
+    most = int(number) << 10 * " kmgtp".index(suffix or " ")
+    return min(MOST_BROADCAST_BYTES, most // 4) if most else MOST_BROADCAST_BYTES
 
 
 def ship(inputs: Inputs, model: ModelContents, unseen: Unseen) -> Shipped:

@@ -76,3 +76,10 @@ def test_transform_gathers_the_new_rows():
 def test_bursts_do_not_bias_the_level():
     frame = shops(8000).with_columns(estimate=neb.shrink("y", exposure="days", unit="shop"))
     assert frame["estimate"].mean() == pytest.approx(frame["rate"].mean(), rel=0.015)
+
+
+def test_the_order_of_a_units_exposures_does_not_make_sizes_unequal():
+    rng = np.random.default_rng(0)
+    days = rng.permuted(np.tile([0.1, 0.2, 0.3], (200, 1)), axis=1).ravel()
+    frame = pl.DataFrame({"y": rng.poisson(5 * days), "days": days, "shop": np.arange(600) // 3})
+    assert neb.fit(frame, "y", exposure="days", unit="shop").summary["method"].item() == "neb"

@@ -18,7 +18,7 @@ with suppress(ImportError):
     from pyspark.sql import functions as F
 
     from polars_neb import spark as on_spark
-    from polars_neb.spark import _fitting, _scoring
+    from polars_neb.spark import _executors, _fitting, _scoring
 
 ROUTES = pytest.mark.parametrize("limit", [2**26, 0], ids=["broadcast", "joined"])
 
@@ -139,6 +139,16 @@ def test_counts_that_change_between_reads_are_not_left_null(rows):
         run(on_spark.shrink(frame, "y"))
 
 
+def test_an_executor_never_cuts_a_group_in_two(monkeypatch):
+    monkeypatch.setattr(_executors, "_ROWS_AT_A_TIME", 5)
+    hashes = sorted([number % 4 for number in range(30)] + [9] * 20 + [10, 11])
+    batches = pl.DataFrame({"hash": hashes}).to_arrow().to_batches(max_chunksize=3)
+    parts = [part["hash"].to_pylist() for part in _executors._whole_groups(batches)]
+    assert [value for part in parts for value in part] == hashes
+    assert sum(len(set(part)) for part in parts) == len(set(hashes))
+    assert len(parts) > 2
+
+
 def test_unseen_groups(rows):
     model = neb.fit(shops().filter(pl.col("kind") != "0"), "y", by="kind")
     scored = on_spark.transform(model, rows, name="rate", unseen="null")
@@ -190,6 +200,7 @@ from polars_neb.spark import _scoring
 from tests.helpers import BORROWING, shops
 
 builder = SparkSession.builder.remote("local[2]").config("spark.sql.shuffle.partitions", "2")
+builder = builder.config("spark.driver.maxResultSize", "4m")
 spark = builder.config("spark.connect.grpc.binding.address", "127.0.0.1").getOrCreate()
 frame, options = shops().with_row_index().cast({"index": pl.Int64}), BORROWING["all"]
 rows = spark.createDataFrame(frame.to_arrow())
@@ -201,6 +212,13 @@ for _scoring.MOST_BROADCAST_BYTES in (2**26, 0):
         found = pl.DataFrame(scored.filter(rows.y >= 0).toArrow()).sort("index")["y_shrunk"]
         np.testing.assert_allclose(found, expected, rtol=1e-5)
 assert on_spark.posterior(rows, "y", above=rows.threshold).first().y_posterior.above >= 0
+
+# More rules than the driver may collect.
+_scoring.MOST_BROADCAST_BYTES = 2**26
+many = spark.range(120_000).selectExpr("id AS g", "id % 7 AS y", "1 + id % 3 AS s")
+for exposure in (None, "s"):
+    scored = on_spark.shrink(many, "y", exposure=exposure, by="g")
+    assert scored.filter(f"abs(y_shrunk - y / {exposure or 1}) < 1e-9").count() == 120_000
 spark.stop()
 """
     environment = os.environ | {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
