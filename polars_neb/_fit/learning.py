@@ -89,14 +89,16 @@ def learn(
 ) -> Learned:
     """What pooled groups share is fitted first, unless it is given."""
     options, cells, spec = table.options, table.histograms, table.options.spec
-    types = shared.types if shared else None
+    types, status = (shared.types, shared.status) if shared else (None, "ok")
     if options.pool and not shared and len(cells.count):
         from polars_neb._shared.learn_types import learn_types  # needs SciPy
 
-        types = learn_types(spec.family.borrowing, cells)
+        try:
+            types = learn_types(spec.family.borrowing, cells)
+        except np.linalg.LinAlgError:
+            status = "fallback: pooling failed"
     rules = fit_rules(cells, spec, types, risks=risks, intervals=intervals, on_progress=on_progress)
     bursts, row_rule, row_rules = table.bursts, shared.row_rule if shared else None, None
-    status = shared.status if shared else "ok"
     bursty = np.zeros(cells.n_groups, dtype=bool)
     if bursts is not None:
         bursty |= bursts[:, :2].any(axis=1)
@@ -110,11 +112,10 @@ def learn(
         )
         lengths = sampling.survey(batches, cells.n_groups, table.labels)
         if options.pool and not shared and lengths.any():
-            row_rule, status = fit_shared_rule(
+            row_rule, outcome = fit_shared_rule(
                 batches, rules, lengths, bool(bursty.any()), n_covariates
             )
-        report = rules.diagnostics.status
-        report[report == "ok"] = status
+            status = outcome if status == "ok" else status
         if row_rule or not options.pool:
             row_rules = fit_row_rules(
                 batches, rules, lengths, bursty, row_rule, n_covariates, risks
@@ -122,6 +123,8 @@ def learn(
     elif corrects:
         batches = in_batches(cell_rows(cells))
         row_rules = fit_row_rules(batches, rules, cells.lengths * unequal, bursty, None, 0, risks)
+    report = rules.diagnostics.status
+    report[report == "ok"] = status
     if options.pool and not shared:
         common = bursts[0] if bursts is not None and len(bursts) else None
         shared = Shared(types, common, row_rule, status)

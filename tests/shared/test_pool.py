@@ -79,3 +79,15 @@ def test_the_top_of_the_ranking_is_not_cut_off(seed):
     frame = households(seed=seed).with_columns(estimate=neb.shrink("y", **POOLED))
     top = frame.sort("y").tail(20)
     assert top["estimate"].mean() == pytest.approx(top["truth"].mean(), rel=0.15)
+
+
+def test_if_pooling_fails_groups_are_fitted_alone_with_a_warning(monkeypatch):
+    def broken(*_):
+        raise np.linalg.LinAlgError
+
+    frame = households(50)
+    monkeypatch.setattr("polars_neb._shared.learn_types.learn_types", broken)
+    with pytest.warns(neb.FallbackWarning, match="pooling failed"):
+        model = neb.fit(frame, "y", **POOLED)
+    assert_allclose(model.transform(frame)["y_shrunk"], shrunk(frame["y"], by=frame["g"]))
+    assert model.summary["status"].unique().to_list() == ["fallback: pooling failed"]
