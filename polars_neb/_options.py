@@ -117,10 +117,10 @@ def _check_borrowing(options: Options, given: Mapping[str, Any]) -> None:
         return
     family, method = options.spec.family, options.spec.method
     if "borrowing" not in family.offers:
-        valid = _listed(name for name, other in FAMILIES.items() if "borrowing" in other.offers)
+        valid = listed(name for name, other in FAMILIES.items() if "borrowing" in other.offers)
         raise ValueError(f"{asked[0]} cannot serve the {family.name} family; valid: {valid}")
     if not METHODS[method].borrows:
-        valid = _listed(name for name, other in METHODS.items() if other.borrows)
+        valid = listed(name for name, other in METHODS.items() if other.borrows)
         raise ValueError(f"{asked[0]} cannot be used with method={method!r}; valid: {valid}")
     if options.spec.bandwidth or not options.spec.monotone:
         raise ValueError(
@@ -156,7 +156,7 @@ def _sources(option: str, value: Any, columns: tuple[type, ...]) -> tuple[Any, .
 
 def check_choice(option: str, value: object, kind: Any, more: str = "") -> None:
     if not (isinstance(value, str) and value in get_args(kind)):
-        raise ValueError(f"unknown {option} {value!r}; valid: {_listed(get_args(kind))}{more}")
+        raise ValueError(f"unknown {option} {value!r}; valid: {listed(get_args(kind))}{more}")
 
 
 def check_level(level: float) -> float:
@@ -173,7 +173,7 @@ def check_above(above: Any, expression_type: type = pl.Expr) -> Any:
     return float(above)
 
 
-def _listed(names: Iterable[str]) -> str:
+def listed(names: Iterable[str]) -> str:
     return ", ".join(map(repr, names))
 
 
@@ -183,11 +183,11 @@ def _is_number(value: object) -> bool:
 
 def _check_method(method: str, family: Family, given: Mapping[str, Any], borrows: bool) -> None:
     if not METHODS[method].serves(family):
-        valid = _listed(name for name, other in METHODS.items() if other.serves(family))
+        valid = listed(name for name, other in METHODS.items() if other.serves(family))
         raise ValueError(f"method={method!r} cannot fit the {family.name} family; valid: {valid}")
     for option in () if borrows else ("bandwidth", "monotone", "bounds"):
         if given.get(option) is not None and option not in METHODS[method].options:
-            valid = _listed(name for name, other in METHODS.items() if option in other.options)
+            valid = listed(name for name, other in METHODS.items() if option in other.options)
             raise ValueError(f"method={method!r} cannot use {option}; methods that can: {valid}")
 
 
@@ -196,7 +196,7 @@ def _size(family: Family, columns: tuple[type, ...], given: Mapping[str, Any]) -
     option = family.sizing.option
     for name in ("exposure", "trials", "size"):
         if given[name] is not None and name != option:
-            owner = _listed(key for key, other in FAMILIES.items() if other.sizing.option == name)
+            owner = listed(key for key, other in FAMILIES.items() if other.sizing.option == name)
             instead = f", which takes {option}" if option else ""
             raise ValueError(f"{name} belongs to family={owner}, not to {family.name}{instead}")
     value = given[option] if option else None

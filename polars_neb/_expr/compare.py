@@ -14,7 +14,7 @@ from polars_neb._expr.doors import shrink
 from polars_neb._families import FAMILIES
 from polars_neb._families.interface import Family
 from polars_neb._fit.progress import progress_bar
-from polars_neb._options import Column, FamilyName, Options, parse
+from polars_neb._options import Column, FamilyName, Options, listed, parse
 from polars_neb._rows.frames import ArrowTable, as_polars
 from polars_neb._rows.holdout import Fold
 
@@ -80,7 +80,7 @@ def compare(
             for name in given:
                 rates.append(_rates(contest, fold, given[name] | contest.naming[name]))
                 shown.update(1)
-            rates.append(_raw_rates(contest.family, fold, weight, units))
+            rates.append(_raw_rates(fold, weight, units))
             counted = (fold.held_size > 0) & ~np.isnan(fold.count[fold.source])
             losses += np.where(counted, _deviance(contest.family, fold, weight, np.array(rates)), 0)
             scored |= counted
@@ -119,9 +119,7 @@ def _parse_candidates(
         )
     family = next(iter(options.values())).spec.family
     if not family.sizing.may_be_column:
-        valid = ", ".join(
-            repr(name) for name, each in FAMILIES.items() if each.sizing.may_be_column
-        )
+        valid = listed(name for name, each in FAMILIES.items() if each.sizing.may_be_column)
         raise ValueError(f"compare cannot split the {family.name} family's counts; valid: {valid}")
     return given, options
 
@@ -138,8 +136,8 @@ def _rates(contest: Contest, fold: Fold, options: dict[str, Any]) -> Floats:
     return values / (1 + values) if natural else values
 
 
-def _raw_rates(family: Family, fold: Fold, weight: Floats, units: Ints | None) -> Floats:
-    count, size = np.where(np.isnan(fold.count), 0, (fold.count, fold.size))
+def _raw_rates(fold: Fold, weight: Floats, units: Ints | None) -> Floats:
+    count, size = fold.shown()
     if units is not None:
         count, size = (np.bincount(units, weight * values)[units] for values in (count, size))
     return np.asarray(count / np.where(size > 0, size, np.nan))
@@ -149,7 +147,7 @@ def _deviance(family: Family, fold: Fold, weight: Floats, rates: Floats) -> Floa
     """Candidates by rows. A row with no estimate is given the overall rate."""
     from scipy.special import kl_div
 
-    count, size = np.where(np.isnan(fold.count), 0, (fold.count, fold.size))
+    count, size = fold.shown()
     overall = (weight @ count + 0.5) / (weight @ size + family.sizing.caps_count + 1e-300)
     rates = np.where(np.isnan(rates), overall, rates)[:, fold.source]
     outcomes = [(fold.held_count, rates, overall)]

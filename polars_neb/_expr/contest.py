@@ -22,8 +22,9 @@ _MOST_COPIES = 500_000
 @dataclass(frozen=True)
 class Contest:
     family: Family
-    #: The count's name, and y, s and w. With a later period, also `later_y` and `later_s`.
+    #: The count's name.
     label: str
+    #: y, s and w. With a later period, also `later_y` and `later_s`.
     numbers: pl.DataFrame
     #: Keys, units and covariates, and for each candidate the options that name them.
     columns: pl.DataFrame

@@ -77,11 +77,9 @@ def cell_shapes(
 
 
 def evened(family: ConjugateFamily, batch: Batch) -> Batch:
-    """A plain batch for first guesses: counts from 0, and offsets folded into the sizes."""
+    """The batch with its offsets folded into its sizes: exact for rare events, and a fair guess."""
     if batch.offset is None:
-        return (
-            Batch(batch.count - family.lowest, batch.size, batch.units) if family.lowest else batch
-        )
+        return batch
     means = family.borrowing
     centre = means.link(dot(batch.count, batch.units), dot(batch.size, batch.units))[:, None]
     size = batch.size * means.inverse_link(centre + batch.offset) / means.inverse_link(centre)
@@ -90,14 +88,14 @@ def evened(family: ConjugateFamily, batch: Batch) -> Batch:
 
 def by_moments(family: ConjugateFamily, batch: Batch, members: Floats) -> tuple[Floats, ...]:
     """Weight, location and concentration that match the units given to each component."""
-    given, batch = batch, evened(family, batch)
-    count, size = batch.count[:, None], batch.size[:, None]
+    batch = evened(family, batch)
+    count, size = batch.count[:, None] - family.lowest, batch.size[:, None]
     members = members + TINY**0.2 * batch.units[:, None]
     units, events, exposure = members.sum(axis=2), dot(members, count), dot(members, size)
     mean = (events / exposure)[:, :, None]
     noise = np.maximum(size * family.noise(mean), 1e-12)
     excess = dot(members, (count - size * mean) ** 2 / noise) / units - 1
-    depth = mean_depth(family, given if family.lowest else batch, members)
+    depth = mean_depth(family, batch, members)
     # Scaled to one unit or more, so that the link's floor stays a fraction of an event.
     enough = 1 / np.minimum(units, 1)
     location = family.link(events * enough, exposure * enough)

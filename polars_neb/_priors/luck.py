@@ -39,8 +39,7 @@ def luck_price(family: ConjugateFamily, batch: Batch, members: Floats) -> Floats
     Each event earns the log of its component's distance from the rest, but few places are that
     far out, and the first few events pay for finding it.
     """
-    if batch.offset is not None:
-        batch = evened(family, batch)
+    batch = evened(family, batch)
     size, cost = dot(members, batch.size[:, None]), np.zeros(len(batch))
     for seen in family.scarce(batch.count, batch.size):
         events = dot(members, seen[:, None])

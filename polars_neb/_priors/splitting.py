@@ -74,7 +74,7 @@ def _cuts(family: ConjugateFamily, batch: Batch, members: Floats, signal: Floats
     threshold). The second parts a core around the median from both tails. Heavy-tailed
     families also try the widest gap, which frees an outlier.
     """
-    rate = family.stabilise(batch.count, batch.size) / np.sqrt(batch.size)
+    rate = family.stabilise(batch.count - family.lowest, batch.size) / np.sqrt(batch.size)
     order = np.argsort(rate.astype(np.float32), axis=1, kind="stable")
     # Units with little size say little about where a cut belongs.
     relative_size = batch.size / (dot(batch.size, batch.units) / batch.total)[:, None]

@@ -38,14 +38,9 @@ def number_groups(keys: pl.DataFrame) -> tuple[Ints, int]:
 
 def rank_groups(keys: pl.DataFrame) -> tuple[Ints, int]:
     """Like `number_groups`, in the order of the keys, which no order of the rows changes."""
-    number, bound = number_groups(keys)
-    example = np.full(bound, -1)
-    example[number] = np.arange(keys.height)
-    used = np.flatnonzero(example >= 0)
-    order = keys[example[used]].select(pl.arg_sort_by(keys.columns, nulls_last=True)).to_series()
-    rank = np.zeros(bound, dtype=np.int32)
-    rank[used[order.to_numpy()]] = np.arange(len(used))
-    return rank[number], len(used)
+    distinct, place = distinct_rows(keys)
+    order = distinct.select(pl.arg_sort_by(keys.columns, nulls_last=True)).to_series()
+    return np.argsort(order.to_numpy()).astype(np.int32)[place], distinct.height
 
 
 def _close_gaps(codes: Ints, bound: int) -> tuple[Ints, int]:

@@ -23,6 +23,10 @@ class Fold:
     #: The row whose estimate predicts it.
     source: Ints
 
+    def shown(self) -> Floats:
+        """Counts and sizes, with 0 for a row that the fit does not see."""
+        return np.where(np.isnan(self.count), 0, (self.count, self.size))
+
 
 def thinned(count: Floats, size: Floats) -> Iterator[Fold]:
     """Each event goes to one fold, which leaves independent Poisson counts."""

@@ -22,7 +22,7 @@ class Shared:
     types: GroupTypes | None = None
     bursts: Floats | None = None
     row_rule: RowRule | None = None
-    #: How the fit of the row rule went.
+    #: How the fit of the types and the row rule went.
     status: str = "ok"
 
 

@@ -12,6 +12,7 @@ import polars_neb as neb
 from tests.helpers import BORROWING, shops
 from tests.spark.helpers import MARKS, to_spark
 from tests.test_docs import ROOT
+from tests.test_options import RULE_OPTIONS, check_door
 
 pytestmark = MARKS
 with suppress(ImportError):
@@ -226,3 +227,9 @@ spark.stop()
         [sys.executable, "-c", code], cwd=ROOT, env=environment, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr[-3000:]
+
+
+def test_sparks_doors_share_the_options_of_polars():
+    check_door(on_spark.shrink)
+    check_door(on_spark.fit)
+    check_door(on_spark.posterior, lacks=RULE_OPTIONS)
