@@ -3,11 +3,11 @@
 Importing the package registers the `neb` expression namespace.
 """
 
-from polars_neb._errors import FallbackWarning, InvalidCountError
-from polars_neb._expr.compare import compare
-from polars_neb._expr.doors import posterior, shrink
+from polars_neb._api.compare import compare
+from polars_neb._api.expressions import posterior, shrink
+from polars_neb._api.model import Model, fit, load
+from polars_neb._core.errors import FallbackWarning, InvalidCountError
 from polars_neb._families.power_series import PowerSeries
-from polars_neb._model.doors import Model, fit, load
 
 __all__ = [
     "FallbackWarning",

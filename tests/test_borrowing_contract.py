@@ -38,7 +38,7 @@ def test_the_doors_agree(name, family):
 
     asked = {"level": 0.8, "above": "threshold"}
     belief = FRAME.select(neb.posterior(**options, **asked)).to_series().struct.unnest()
-    assert_allclose(belief["mean"], estimates(FRAME, **options, method="mixture"), rtol=1e-9)
+    assert_allclose(belief["mean"], estimates(FRAME, **options), rtol=1e-9)
     saved = model.posterior(FRAME.lazy(), name="belief", **asked).collect()["belief"]
     assert_allclose(saved.struct.unnest(), belief, rtol=1e-5, atol=1e-9)
     assert model.summary["risk"].is_finite().fill_null(False).all()
@@ -191,9 +191,8 @@ def test_other_combinations_are_refused_when_built(options, message):
     ("options", "error", "message"),
     [
         ({"covariates": pl.selectors.integer()}, ValueError, "own covariates"),
-        ({"covariates": (pl.col("y") * 1.0).alias("copy")}, ValueError, "'copy' is the count"),
+        ({"covariates": (pl.col("y") * 1.0).alias("copy")}, ValueError, "own count"),
         ({"covariates": pl.concat_list("age", "age")}, TypeError, "'age' has dtype List"),
-        ({"covariates": "days", "unit": "shop"}, ValueError, "'days' varies within the unit shop="),
     ],
 )
 def test_bad_covariates_are_named(door, options, error, message):

@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from polars_neb._arrays import TINY, Floats, log_ratio, reciprocal_or_zero
+from polars_neb._core.arrays import TINY, Floats, log_ratio, reciprocal_or_zero
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._families.stirling import log_gamma_moments, log_peak, remainder
 

@@ -6,7 +6,7 @@ do not.
 
 import numpy as np
 
-from polars_neb._arrays import Floats, reciprocal_or_zero
+from polars_neb._core.arrays import Floats, reciprocal_or_zero
 from polars_neb._families.beta import BetaFamily, odds
 from polars_neb._families.interface import BorrowingFamily, NaturalRule, Sizing, SteinTerms
 
@@ -127,11 +127,21 @@ class Binomial(BetaFamily, BorrowingFamily):
     def inflation(self, size: Floats, mean: Floats, concentration: Floats) -> Floats:
         return 1 + np.maximum(size - 1, 0) / (concentration + 1)
 
-    def skewness(self, a: Floats, b: Floats) -> Floats:
-        return np.asarray(2 * (b - a) * np.sqrt((a + b + 1) / (a * b)) / (a + b + 2))
+    def shifted(self, mean: Floats, offset: Floats) -> Floats:
+        return self.inverse_link(self.location(mean) + offset)
 
-    def exponents(self, mean: Floats, start: Floats) -> tuple[Floats, Floats]:
-        return np.log(mean / start), np.log1p((start - mean) / (1 - start))
+    def moved_shapes(
+        self, a: Floats, b: Floats, offset: Floats, mean: Floats
+    ) -> tuple[Floats, Floats]:
+        lift = np.maximum(1 + mean * np.expm1(offset), 1e-20)
+        return a * lift, b * lift * np.exp(-offset)
+
+    def size_of(self, a: Floats, b: Floats) -> Floats:
+        return a + b
+
+    def burst_terms(self, size: Floats, expected: Floats) -> tuple[Floats, Floats]:
+        others = np.maximum(size - 1, 0)
+        return others / (others + 1), others
 
     def to_mean(self, target: Floats) -> Floats:
         return target / (1 + target) if self.natural else target

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from polars_neb._arrays import Floats
+from polars_neb._core.arrays import Floats
 from polars_neb._families.beta import BetaFamily, odds
 from polars_neb._families.interface import NaturalRule, Sizing
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from polars_neb._arrays import Floats, log_ratio, reciprocal_or_zero
+from polars_neb._core.arrays import Floats, log_ratio, reciprocal_or_zero
 from polars_neb._families.interface import BorrowingFamily, Sizing
 from polars_neb._families.stirling import log_gamma_moments, log_peak, remainder
 
@@ -124,8 +124,16 @@ class Poisson(BorrowingFamily):
     def inflation(self, size: Floats, mean: Floats, concentration: Floats) -> Floats:
         return 1 + size * mean / concentration
 
-    def skewness(self, a: Floats, b: Floats) -> Floats:
-        return 2 / np.sqrt(a)
+    def shifted(self, mean: Floats, offset: Floats) -> Floats:
+        return mean * np.exp(offset)
 
-    def exponents(self, mean: Floats, start: Floats) -> tuple[Floats, Floats]:
-        return np.log(mean / start), start - mean
+    def moved_shapes(
+        self, a: Floats, b: Floats, offset: Floats, mean: Floats
+    ) -> tuple[Floats, Floats]:
+        return a, b * np.exp(-offset)
+
+    def size_of(self, a: Floats, b: Floats) -> Floats:
+        return b
+
+    def burst_terms(self, size: Floats, expected: Floats) -> tuple[Floats, Floats]:
+        return np.ones_like(expected), expected

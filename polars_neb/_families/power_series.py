@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polars_neb._arrays import Floats
-from polars_neb._errors import InvalidCountError
+from polars_neb._core.arrays import Floats
+from polars_neb._core.errors import InvalidCountError
 from polars_neb._families.interface import Family, SteinTerms
 
 # g(θ) is found by summing over counts, so the prior is fitted to counts up to this one.

@@ -7,7 +7,7 @@ terms by algebra and need only this remainder, which SciPy does not offer.
 
 import numpy as np
 
-from polars_neb._arrays import Floats
+from polars_neb._core.arrays import Floats
 
 # Stirling's correction at x + 1, in odd powers of 1 / (x + 1). His own coefficients diverge near
 # x = 0, so all but the first are a least squares fit over x > 0.

@@ -6,7 +6,7 @@ Its weight is its share of the seen units of size 1.
 
 import numpy as np
 
-from polars_neb._arrays import Floats
+from polars_neb._core.arrays import Floats
 from polars_neb._families.poisson import Poisson
 
 

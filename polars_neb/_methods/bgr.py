@@ -8,7 +8,7 @@ rest.
 import numpy as np
 from scipy import optimize, special, stats
 
-from polars_neb._arrays import Floats, reciprocal_or_zero
+from polars_neb._core.arrays import Floats, reciprocal_or_zero
 from polars_neb._families.interface import NaturalRule
 from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.natural import Group, fit_each, through

@@ -5,7 +5,7 @@ That is a group with one distinct count and size, or one of single binomial tria
 
 import numpy as np
 
-from polars_neb._arrays import dot
+from polars_neb._core.arrays import dot
 from polars_neb._families.beta import odds
 from polars_neb._methods.interface import BatchEstimates, BatchToFit
 

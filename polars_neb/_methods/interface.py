@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from polars_neb._arrays import Floats, Ints
+from polars_neb._core.arrays import Floats, Ints
 from polars_neb._families.interface import Family
-from polars_neb._histograms import Batch
 from polars_neb._priors import smooth
 from polars_neb._priors.atoms import atom_prior
+from polars_neb._priors.histograms import Batch
 from polars_neb._priors.prior import Prior, bayes_rule
 
 
@@ -38,11 +38,11 @@ class BatchEstimates:
 
 @dataclass
 class BatchToFit:
-    """A batch to fit. Exposures are in units of each group's largest, which `unit` gives."""
+    """A batch to fit. Exposures are in units of each group's largest, which `scale` gives."""
 
     spec: RuleSpec
     batch: Batch
-    unit: Floats
+    scale: Floats
     #: False if only the priors will be used. Estimates are then placeholders, and cheap.
     tabled: bool = True
     # Before Python 3.12, `cached_property` would let only one thread at a time fit these.
@@ -70,7 +70,7 @@ class BatchToFit:
     def part(self, rows: Ints) -> "BatchToFit":
         """Some of the groups, with what has been fitted of them so far."""
         fitted = self._components and smooth.Components(*(each[rows] for each in self._components))
-        return BatchToFit(self.spec, self.batch[rows], self.unit[rows], self.tabled, fitted)
+        return BatchToFit(self.spec, self.batch[rows], self.scale[rows], self.tabled, fitted)
 
     def evidence(self) -> Floats:
         return smooth.evidence(self.family.conjugate, self.batch, self.components)

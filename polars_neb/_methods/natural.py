@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy import interpolate
 
-from polars_neb._arrays import Floats, Ints, reciprocal_or_zero, spans
+from polars_neb._core.arrays import Floats, Ints, reciprocal_or_zero, spans
 from polars_neb._families.interface import Family, NaturalRule
 from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.solver import SolverError
@@ -30,7 +30,7 @@ def fit_each(
     spec, family, batch = given.spec, given.family, given.batch
     estimate, bandwidth, failures = np.zeros_like(batch.count), np.full(len(batch), np.nan), {}
     for row in range(len(batch)):
-        low, high = np.multiply(spec.bounds, given.unit[row])
+        low, high = np.multiply(spec.bounds, given.scale[row])
         try:
             rule, bandwidth[row] = fit_group(spec, Group(*batch.unpadded(row), (low, high)))
         except SolverError as error:

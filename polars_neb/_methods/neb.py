@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from polars_neb._arrays import Floats, Ints, normalise_logs, pick
-from polars_neb._histograms import Batch
+from polars_neb._core.arrays import Floats, Ints, normalise_logs, pick
 from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.solver import SolverError, shortest_step
 from polars_neb._methods.stein import SteinProblem
+from polars_neb._priors.histograms import Batch
 from polars_neb._priors.prior import Prior
 
 BANDWIDTHS = (1.5, 6.0, 24.0)

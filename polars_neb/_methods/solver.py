@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polars_neb._arrays import Floats, Ints
+from polars_neb._core.arrays import Floats, Ints
 
 # Huge bounds stall the solver. One this many times beyond the worst violation cannot bind.
 _FARTHEST = 1e5

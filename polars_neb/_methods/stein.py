@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._arrays import TINY, Floats, Ints, dot
+from polars_neb._core.arrays import TINY, Floats, Ints, dot
 from polars_neb._families.interface import Family, SteinTerms
-from polars_neb._histograms import Batch
+from polars_neb._priors.histograms import Batch
 from polars_neb._priors.prior import Prior, average
 
 BASIS_SIZE = 10

@@ -8,9 +8,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from polars_neb._arrays import TINY, Floats, Ints, Mask, dot, normalise_logs
+from polars_neb._core.arrays import TINY, Floats, Ints, Mask, dot, normalise_logs
 from polars_neb._families.interface import ConjugateFamily
-from polars_neb._histograms import Batch
+from polars_neb._priors.histograms import Batch
 
 _LEAST_CONCENTRATION = 1e-3
 # A component this many times deeper than its units is a point mass for any purpose. Any deeper,
@@ -49,7 +49,7 @@ def assess(
     concentration = np.maximum(concentration, _LEAST_CONCENTRATION)
     location = family.confine(location, concentration)
     weight = np.maximum(weight / weight.sum(axis=1, keepdims=True), 1e-100)
-    a, b = cell_shapes(family, batch, location, concentration)
+    a, b = family.shapes(location[:, :, None], concentration[:, :, None])
     logs, *scores = family.likelihood(batch.count[:, None], batch.size[:, None], a, b, True)
     logs += np.log(weight)[:, :, None]
     shares, log_marginal = normalise_logs(logs, axis=1)
@@ -66,29 +66,8 @@ def assess(
     )
 
 
-def cell_shapes(
-    family: ConjugateFamily, batch: Batch, location: Floats, concentration: Floats
-) -> tuple[Floats, Floats]:
-    """Components' a and b, as groups by components by cells, or by 1 if cells have no offsets."""
-    location, concentration = location[:, :, None], concentration[:, :, None]
-    if batch.offset is None or batch.tightness is None:
-        return family.shapes(location, concentration)
-    return family.shapes(location + batch.offset[:, None], concentration * batch.tightness[:, None])
-
-
-def evened(family: ConjugateFamily, batch: Batch) -> Batch:
-    """The batch with its offsets folded into its sizes: exact for rare events, and a fair guess."""
-    if batch.offset is None:
-        return batch
-    means = family.borrowing
-    centre = means.link(dot(batch.count, batch.units), dot(batch.size, batch.units))[:, None]
-    size = batch.size * means.inverse_link(centre + batch.offset) / means.inverse_link(centre)
-    return Batch(np.minimum(batch.count, family.top(size)), size, batch.units)
-
-
 def by_moments(family: ConjugateFamily, batch: Batch, members: Floats) -> tuple[Floats, ...]:
     """Weight, location and concentration that match the units given to each component."""
-    batch = evened(family, batch)
     count, size = batch.count[:, None] - family.lowest, batch.size[:, None]
     members = members + TINY**0.2 * batch.units[:, None]
     units, events, exposure = members.sum(axis=2), dot(members, count), dot(members, size)

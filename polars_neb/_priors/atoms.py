@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from polars_neb._arrays import TINY, Floats, normalise_logs
+from polars_neb._core.arrays import TINY, Floats, normalise_logs
 from polars_neb._families.interface import Family
-from polars_neb._histograms import Batch
+from polars_neb._priors.histograms import Batch
 from polars_neb._priors.prior import Prior
 
 _SPACING = 0.25  # between atoms, in standard deviations of a count

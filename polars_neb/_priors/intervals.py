@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from polars_neb._arrays import TINY, Floats, Ints, Mask
+from polars_neb._core.arrays import TINY, Floats, Ints
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._priors.prior import Posterior
 
@@ -29,33 +29,29 @@ class _Parts(NamedTuple):
         return np.asarray(np.bincount(self.cell, self.share * values, cells), np.float64)
 
 
-def _parts(
-    family: ConjugateFamily, posterior: Posterior, least: float, cells: Mask | slice
-) -> _Parts:
-    shares = posterior.shares[0][:, cells]
+def _parts(family: ConjugateFamily, posterior: Posterior, least: float) -> _Parts:
+    shares = posterior.shares[0]
     matters = shares > least
     shares = shares / (shares * matters).sum(axis=0)
     a, b = (
-        np.broadcast_to(shape[0], posterior.shares[0].shape)[:, cells][matters]
+        np.broadcast_to(shape[0], posterior.shares[0].shape)[matters]
         for shape in family.posterior_shapes(*posterior.arguments)
     )
     return _Parts(np.nonzero(matters)[1], shares[matters], a, b)
 
 
 def chance_above(family: ConjugateFamily, posterior: Posterior, threshold: Floats) -> Floats:
-    parts, size = _parts(family, posterior, 1e-12, slice(None)), posterior.arguments[1][0, 0]
+    parts, size = _parts(family, posterior, 1e-12), posterior.arguments[1][0, 0]
     point = family.to_log_odds(np.clip(threshold, 0, family.ceiling), size)
     below = family.distribution(np.clip(point, -_WIDEST, _WIDEST)[parts.cell], parts.a, parts.b)
     chance = np.clip(1 - parts.sum(below, len(size)), 0, 1)
     return np.where(threshold <= 0, 1.0, np.where(threshold >= family.ceiling, 0.0, chance))
 
 
-def quantile(
-    family: ConjugateFamily, posterior: Posterior, probability: float, cells: Mask | slice
-) -> Floats:
+def quantile(family: ConjugateFamily, posterior: Posterior, probability: float) -> Floats:
     """The target's quantile, by Halley's method within a bracket, from a close first guess."""
-    tail, size = min(probability, 1 - probability), posterior.arguments[1][0, 0][cells]
-    parts, n = _parts(family, posterior, _NEGLIGIBLE * tail, cells), len(size)
+    tail, size = min(probability, 1 - probability), posterior.arguments[1][0, 0]
+    parts, n = _parts(family, posterior, _NEGLIGIBLE * tail), len(size)
     z = special.ndtri(probability)
     centre, sd, skew = family.log_odds_shape(parts.a, parts.b)
     point = _first_guess(parts, centre + sd * skew * (z * z - 1) / 6, sd, probability, n)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, optimize
 
-from polars_neb._arrays import Floats
+from polars_neb._core.arrays import Floats
 
 KKT_TOLERANCE = 1e-6
 _MOST_ATOMS = 400

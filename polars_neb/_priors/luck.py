@@ -7,10 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_neb._arrays import TINY, Floats, dot
+from polars_neb._core.arrays import TINY, Floats, dot
 from polars_neb._families.interface import ConjugateFamily
-from polars_neb._histograms import Batch
-from polars_neb._priors.ascent import evened
+from polars_neb._priors.histograms import Batch
 from polars_neb._priors.tuning import LUCK, ORDINARY_EVENTS
 
 
@@ -39,7 +38,6 @@ def luck_price(family: ConjugateFamily, batch: Batch, members: Floats) -> Floats
     Each event earns the log of its component's distance from the rest, but few places are that
     far out, and the first few events pay for finding it.
     """
-    batch = evened(family, batch)
     size, cost = dot(members, batch.size[:, None]), np.zeros(len(batch))
     for seen in family.scarce(batch.count, batch.size):
         events = dot(members, seen[:, None])

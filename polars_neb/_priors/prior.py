@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from polars_neb._arrays import Floats, Ints, Mask, normalise_logs, spans
+from polars_neb._core.arrays import Floats, Ints, Mask, normalise_logs, spans
 from polars_neb._families.interface import Family
 
 # Cells times components at a time, which bounds memory for a prior of hundreds of atoms.
@@ -45,7 +45,8 @@ class Prior:
         """`function(prior, *arrays)` on groups by cells, in blocks that skip the padding."""
         if self.weight.shape[2] > 1:
             return function(self, *arrays)
-        result, used = np.empty(arrays[0].shape), np.count_nonzero(self.weight[:, :, 0], axis=1)
+        result = np.empty(arrays[0].shape)
+        used = self.weight.shape[1] - (self.weight[:, ::-1, 0] > 0).argmax(axis=1)
         for length in np.unique(used):
             rows = np.flatnonzero(used == length)
             part = Prior(*(table[rows, :length] for table in (self.weight, self.a, self.b)))
@@ -91,6 +92,10 @@ class Posterior:
 
     def mean(self) -> Floats:
         return average(self.shares, self._family.mean(*self.arguments))
+
+    def as_prior(self) -> Prior:
+        shapes = self._family.conjugate.posterior_shapes(*self.arguments)
+        return Prior(*np.broadcast_arrays(self.shares, *shapes))
 
     def harmonic_mean(self) -> Floats:
         return 1 / average(self.shares, self._family.inverse_mean(*self.arguments))

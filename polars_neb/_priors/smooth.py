@@ -5,11 +5,11 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from polars_neb._arrays import TINY, Floats, dot, normalise_logs
+from polars_neb._core.arrays import TINY, Floats, dot, normalise_logs
 from polars_neb._families.interface import ConjugateFamily
-from polars_neb._histograms import Batch
 from polars_neb._priors import tuning
 from polars_neb._priors.ascent import Mixture, ascend, by_moments, mean_depth
+from polars_neb._priors.histograms import Batch
 from polars_neb._priors.luck import luck_price, without_luck
 from polars_neb._priors.prior import Prior
 from polars_neb._priors.splitting import split_one
@@ -39,12 +39,12 @@ def fit_one(family: ConjugateFamily, batch: Batch) -> Mixture:
     return ascend(family, batch, by_moments(family, batch, batch.units[:, None]), *tuning.CLIMB_ONE)
 
 
-def fit_components(family: ConjugateFamily, batch: Batch, surcharge: float = 0.0) -> Components:
+def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
     """Grow each group's mixture while that pays, and weigh the sizes by their evidence."""
     batch = without_luck(family, batch)
     rows, growing = np.arange(len(batch)), batch
     mixture = fit_one(family, batch)
-    price = 1 + surcharge + tuning.PRICE_PER_LOG_UNIT * np.log1p(batch.total)
+    price = 1 + tuning.PRICE_PER_LOG_UNIT * np.log1p(batch.total)
     evidence, tables, gain = [], [], np.full(len(batch), np.inf)
     while True:
         k = mixture.weight.shape[1]
@@ -71,6 +71,8 @@ def fit_components(family: ConjugateFamily, batch: Batch, surcharge: float = 0.0
         evidence.append(np.full(len(batch), -np.inf))
         evidence[-1][rows] = mixture.log_likelihood - k * price[rows]
         evidence[-1][rows] -= luck_price(family, growing, members)
+        if growing.misfit is not None:  # a further component may only be following the noise
+            evidence[-1][rows] -= growing.misfit * (growing.total - units.max(axis=1))
 
         noiseless = dot(mixture.weight, depth / (depth + mixture.concentration)) > tuning.NOISELESS
         floor = tuning.NOISELESS_GAIN * growing.total * noiseless

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from polars_neb._arrays import TINY, Floats, Ints, dot, pick
+from polars_neb._core.arrays import TINY, Floats, Ints, dot, pick
 from polars_neb._families.interface import ConjugateFamily
-from polars_neb._histograms import Batch
 from polars_neb._priors import tuning
-from polars_neb._priors.ascent import Mixture, by_moments, cell_shapes, evened, mean_depth
+from polars_neb._priors.ascent import Mixture, by_moments, mean_depth
+from polars_neb._priors.histograms import Batch
 
 
 def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[Floats, ...]:
@@ -17,9 +17,7 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
     """
     members = mixture.shares * batch.units[:, None]
     units, depth = members.sum(axis=2), mean_depth(family, batch, members)
-    part = members[:, None] * _cuts(
-        family, evened(family, batch), members, depth / mixture.concentration
-    )
+    part = members[:, None] * _cuts(family, batch, members, depth / mixture.concentration)
     groups, kinds, k, cells = part.shape
     halves = [
         by_moments(family, batch, half.reshape(groups, kinds * k, cells))
@@ -27,7 +25,7 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
     ]
 
     def log_marginal(location: Floats, concentration: Floats) -> Floats:
-        a, b = cell_shapes(family, batch, location, concentration)
+        a, b = family.shapes(location[:, :, None], concentration[:, :, None])
         logs = family.log_marginal(batch.count[:, None], batch.size[:, None], a, b)
         selection = family.selection(batch.size[:, None], a, b)
         return logs - selection[0] if selection else logs
@@ -38,8 +36,17 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
     weight = mixture.weight[:, :, None] - (mixture.unseen[:, 0] if mixture.unseen.size else 0)
     before = np.log(mixture.shares / np.maximum(weight, 1e-100)) + mixture.log_marginal[:, None]
     gain = dot(members[:, None], after.reshape(part.shape) - before[:, None]).reshape(groups, -1)
+    if batch.misfit is not None:
+        gain -= batch.misfit[:, None] * np.minimum(halves[0][0], halves[1][0])
+        gain[batch.misfit == 0, 2 * k :] = -np.inf  # as if there were no bursts to allow for
     room = units * (depth / (depth + mixture.concentration)) ** 3
     choice = np.where(gain.max(axis=1) > 1, _first_best(gain), _first_best(room))
+
+    # Where the noise's shape is unknown, only the upper tail can show what the prior lacks.
+    to_tail = (gain.max(axis=1) <= 1) & (False if batch.misfit is None else batch.misfit > 0)
+    filled = units >= np.minimum(tuning.FILLED_UNITS, units.max(axis=1, keepdims=True))
+    height = np.where(filled, mixture.location, -np.inf)
+    choice = np.where(to_tail, _first_best(height), choice)
 
     # Among small counts the low part is the zeros, which is a dead end unless they are too many.
     cut, rows = choice % k, np.arange(groups)
@@ -47,6 +54,7 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
     as_likely = np.exp(np.minimum(first[rows, choice] - before[rows, cut], 50))
     dead_end = dot(members[rows, cut], as_likely) < one[0]
     dead_end &= (gain.max(axis=1) <= 1) & (other[1] - one[1] > tuning.ZEROS_APART)
+    dead_end |= to_tail
     whole = [pick(values, cut) for values in (units, mixture.location, mixture.concentration)]
     bulk, tail = _bulk_and_tail(family, *whole)
 
@@ -72,7 +80,7 @@ def _cuts(family: ConjugateFamily, batch: Batch, members: Floats, signal: Floats
 
     The first cut parts low rates from high ones where that removes the most variance (Otsu's
     threshold). The second parts a core around the median from both tails. Heavy-tailed
-    families also try the widest gap, which frees an outlier.
+    and bursty counts also try the widest gap, which frees an outlier.
     """
     rate = family.stabilise(batch.count - family.lowest, batch.size) / np.sqrt(batch.size)
     order = np.argsort(rate.astype(np.float32), axis=1, kind="stable")
@@ -93,7 +101,7 @@ def _cuts(family: ConjugateFamily, batch: Batch, members: Floats, signal: Floats
     distance = (rate[:, None] - median[:, :, None]) ** 2 * batch.size[:, None]
     low = rate[:, None] <= threshold * (1 + 1e-12)
     cuts = [low, 0.9 * np.exp(-np.minimum(distance / 6, 50))]
-    if family.heavy_tailed:
+    if family.heavy_tailed or batch.misfit is not None:
         before_gap = pick(ranked, _first_best(np.diff(ranked)))
         cuts.append(np.broadcast_to((rate <= before_gap[:, None])[:, None], low.shape))
     return np.stack(cuts, axis=1)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from polars_neb._arrays import Floats, Ints, offsets_of, spans
+from polars_neb._core.arrays import Floats, Ints, offsets_of, spans
 from polars_neb._priors.prior import Prior
 
 _BLOCK = 50_000  # components at a time

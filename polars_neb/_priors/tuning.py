@@ -17,6 +17,8 @@ UNEQUAL_TOLERANCE = 0.2
 NEGLIGIBLE_GAIN = 1e-4
 # On the link scale, parts of a cut this far apart are the zeros and the rest.
 ZEROS_APART = 3.0
+# A component of fewer units than this holds outliers, and has no tail of its own.
+FILLED_UNITS = 5
 # Maximum likelihood understates a spread by about this many units' worth.
 LOST_UNITS = 1.5
 # With that, and the error in a fitted mean and spread, the risk is higher by about this many.

@@ -11,9 +11,9 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.functions import arrow_udf
 from pyspark.sql.pandas.types import from_arrow_type
 
-from polars_neb._fit.answers import Question
-from polars_neb._options import Options, check_covariates
-from polars_neb._rows import checking, sql
+from polars_neb._answer.question import Question
+from polars_neb._input import checking, sql
+from polars_neb._input.options import Options, check_covariates
 
 Source: TypeAlias = str | Column
 _ESTIMATE = Question()

@@ -5,12 +5,12 @@ from typing import TypeAlias
 
 from pyspark.sql import Column, DataFrame
 
-from polars_neb import _options as opt
+from polars_neb._answer.question import Question
+from polars_neb._api.model import Model
+from polars_neb._api.scoring import usable_options
 from polars_neb._families.power_series import PowerSeries
-from polars_neb._fit.answers import Question
-from polars_neb._model.doors import Model
-from polars_neb._model.scoring import usable_options
-from polars_neb._options import Options, check_above, check_choice, check_level, parse
+from polars_neb._input import options as opt
+from polars_neb._input.options import Options, check_above, check_choice, check_level, parse
 from polars_neb.spark._columns import Inputs, Source, require_frame
 from polars_neb.spark._fitting import answer_counts, fit_model, fit_to_score
 from polars_neb.spark._scoring import add_column, ship

@@ -7,16 +7,16 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from polars_neb._arrays import Ints
-from polars_neb._errors import InvalidCountError
-from polars_neb._fit.answers import Question
+from polars_neb._answer.question import Question
+from polars_neb._core.arrays import Ints
+from polars_neb._core.errors import InvalidCountError
 from polars_neb._fit.learned import Learned
 from polars_neb._fit.learning import InMemory, Table, in_memory, learn, learn_everyone
 from polars_neb._fit.table import SCHEMA, for_scoring, to_frame
-from polars_neb._options import Options
-from polars_neb._rows import checking
-from polars_neb._rows.aggregate import bin_centres, count_cells, in_batches, to_histograms
-from polars_neb._rows.groups import rank_groups
+from polars_neb._input import checking
+from polars_neb._input.aggregate import bin_centres, count_cells, in_batches, to_histograms
+from polars_neb._input.groups import rank_groups
+from polars_neb._input.options import Options
 from polars_neb._shared.packing import NOTHING_SHARED, Shared, pack
 from polars_neb.spark._columns import to_arrow
 

@@ -11,12 +11,12 @@ import polars as pl
 from pyspark.sql import Column, DataFrame, Row, types
 from pyspark.sql import functions as F
 
-from polars_neb._errors import InvalidCountError
-from polars_neb._fit.fallbacks import warn_of, warn_of_fallbacks
+from polars_neb._api.training import train
+from polars_neb._core.errors import InvalidCountError
 from polars_neb._fit.learned import Learned
 from polars_neb._fit.table import from_frame
 from polars_neb._model.contents import ModelContents
-from polars_neb._model.training import train
+from polars_neb._pipeline.fallbacks import warn_of, warn_of_fallbacks
 from polars_neb._shared.packing import NOTHING_SHARED, unpack
 from polars_neb.spark import _scoring, _tally
 from polars_neb.spark._columns import Inputs, spark_type

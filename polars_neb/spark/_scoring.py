@@ -11,11 +11,11 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from polars_neb._api.scoring import Scorer
 from polars_neb._fit.table import for_scoring, from_frame, to_frame
+from polars_neb._input import sql
+from polars_neb._input.options import Unseen
 from polars_neb._model.contents import ModelContents
-from polars_neb._model.scoring import Scorer
-from polars_neb._options import Unseen
-from polars_neb._rows import sql
 from polars_neb.spark._columns import Inputs, applied, to_arrow
 from polars_neb.spark._executors import as_rule
 

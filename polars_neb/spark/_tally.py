@@ -6,8 +6,8 @@ from typing import NoReturn
 from pyspark.sql import Column, DataFrame, Row, Window
 from pyspark.sql import functions as F
 
-from polars_neb._errors import InvalidCountError
-from polars_neb._rows import sampling, sql
+from polars_neb._core.errors import InvalidCountError
+from polars_neb._input import sampling, sql
 from polars_neb.spark._columns import Inputs
 
 # A group of unequal sizes with more rows than this is binned before it is shuffled.

@@ -6,7 +6,7 @@ from polars.testing import assert_frame_equal
 from scipy import stats
 
 import polars_neb as neb
-from polars_neb._rows import holdout
+from polars_neb._api import holdout
 from tests.helpers import SIZED, shops
 
 TRIED = {

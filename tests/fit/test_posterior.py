@@ -6,7 +6,7 @@ from polars.testing import assert_series_equal
 from scipy import stats
 
 import polars_neb as neb
-from polars_neb._fit import posterior
+from polars_neb._answer import intervals
 from tests.helpers import FAMILIES, NAMED, stores
 
 
@@ -44,10 +44,10 @@ def test_intervals_cover(prior, spread, groups, n):
 
 @pytest.mark.parametrize("target", ["mean", "natural"])
 @pytest.mark.parametrize("name", NAMED)
-def test_mean_is_the_mixture_estimate_and_lies_in_the_interval(name, target):
+def test_mean_is_the_default_estimate_and_lies_in_the_interval(name, target):
     frame, options = stores().with_columns(pl.col("y") % 13), FAMILIES[name] | {"target": target}
     result = frame.select(pl.col("y").neb.posterior(**options).over("g")).unnest("y")
-    mixture = frame.select(mean=neb.shrink("y", by="g", method="mixture", **options))
+    mixture = frame.select(mean=neb.shrink("y", by="g", **options))
     assert_series_equal(result["mean"], mixture["mean"])
     assert result.select(pl.col("mean").is_between("lower", "upper").all()).item()
     assert (result["sd"] > 0).all()
@@ -68,7 +68,7 @@ def test_interpolated_intervals_match_exact_ones(monkeypatch):
     years = np.append(0, rng.lognormal(0, 1.5, 5000))
     frame = pl.DataFrame({"y": rng.poisson(years * rng.uniform(1, 15, 5001)), "e": years})
     interpolated = beliefs(frame, exposure="e")
-    monkeypatch.setattr(posterior, "_MOST_EXACT", 10**6)
+    monkeypatch.setattr(intervals, "_MOST_EXACT", 10**6)
     exact = beliefs(frame, exposure="e")
     assert (
         0

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import polars_neb as neb
-from polars_neb._fit import streaming
-from polars_neb._rows import aggregate, sql
+from polars_neb._pipeline import streaming
+from polars_neb._input import aggregate, sql
 from tests.helpers import shrunk
 
 
@@ -67,6 +67,6 @@ def test_a_bin_of_unbroken_runs_never_has_more_successes_than_trials():
     frame = pl.DataFrame({"y": trials, "s": trials, "w": rng.lognormal(5, 3, len(trials))})
     frame = frame.with_columns(g=pl.int_range(pl.len()) // 30)
     model = neb.fit(frame, "y", "binomial", trials="s", weights="w", by="g")
-    cells = model._contents.rules.histograms
+    cells = model._contents.fitted.priors.cells
     assert (cells.count <= cells.size).all()
     assert model.transform(frame)["y_shrunk"].min() > 0.99

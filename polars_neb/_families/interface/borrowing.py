@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from polars_neb._arrays import TINY, Floats
+from polars_neb._core.arrays import TINY, Floats
 from polars_neb._families.interface.conjugate import MovableComponents
 
 
@@ -18,12 +18,37 @@ class MeanScale(MovableComponents):
         """A count's variance under a component, over its variance at a known mean."""
 
     @abstractmethod
-    def skewness(self, a: Floats, b: Floats) -> Floats:
-        """Of the mean under a component."""
+    def shifted(self, mean: Floats, offset: Floats) -> Floats:
+        """The mean that lies `offset` further along the link scale."""
 
     @abstractmethod
-    def exponents(self, mean: Floats, start: Floats) -> tuple[Floats, Floats]:
-        """How much each of a and b adds to the log likelihood as the mean moves from `start`."""
+    def moved_shapes(
+        self, a: Floats, b: Floats, offset: Floats, mean: Floats
+    ) -> tuple[Floats, Floats]:
+        """A component shifted along the link scale, and as wide there as it was at `mean`."""
+
+    @abstractmethod
+    def size_of(self, a: Floats, b: Floats) -> Floats:
+        """The size that a component is worth."""
+
+    @abstractmethod
+    def burst_terms(self, size: Floats, expected: Floats) -> tuple[Floats, Floats]:
+        """What lumps and swings of 1 each add to a row's variance, over the family's."""
+
+    def moved(
+        self, count: Floats, size: Floats, offset: Floats, mean: Floats
+    ) -> tuple[Floats, Floats]:
+        """The count and size that say of a shifted rate what these say of one near `mean`."""
+        nothing = np.zeros(1)
+        a, b = self.moved_shapes(
+            *self.posterior_shapes(count, size, nothing, nothing), offset, mean
+        )
+        return a, self.size_of(a, b)
+
+    def concentration_at(self, mean: Floats, variance: Floats | float) -> Floats:
+        """That of a component with this mean, and this variance on the link scale."""
+        depth = self.depth(mean, np.ones_like(mean)) / (variance * self.noise(mean))
+        return np.asarray(np.maximum(depth - self.sizing.caps_count, depth / 20))
 
     def to_mean(self, target: Floats) -> Floats:
         """The mean at which the target has this value."""
@@ -33,10 +58,7 @@ class MeanScale(MovableComponents):
         return mean
 
     def location(self, mean: Floats) -> Floats:
-        return self.link(mean, np.ones(1), TINY)
-
-    def concentration(self, a: Floats, b: Floats) -> Floats:
-        return self.depth(a, a + b)
+        return self.link(mean, np.array(1.0), TINY)
 
     def stein_rows(self, count: Floats, size: Floats) -> tuple[tuple[Floats, Floats], ...]:
         """The counts and sizes at which the mean's rule is the Stein scale's, at y and y - 1."""

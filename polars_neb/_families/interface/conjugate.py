@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from polars_neb._arrays import Floats
+from polars_neb._core.arrays import Floats
 from polars_neb._families.interface.counts import PriorComponents
 
 

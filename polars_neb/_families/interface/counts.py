@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from polars_neb._arrays import Floats, Mask
+from polars_neb._core.arrays import Floats, Mask
 
 
 class Sizing(NamedTuple):

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from polars_neb._arrays import Floats
+from polars_neb._core.arrays import Floats
 from polars_neb._families.interface.counts import Counts
 
 #: One group's posterior mean of θ, as a function of the count.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._arrays import Floats
+from polars_neb._core.arrays import Floats
 from polars_neb._families.interface.counts import PriorComponents
 
 

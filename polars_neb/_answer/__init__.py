@@ -1,0 +1,1 @@
+"""The one place that turns a prior and a count into a number."""

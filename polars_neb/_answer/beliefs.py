@@ -1,0 +1,86 @@
+"""A row's prior meets its evidence. Every answer is read from the result."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from polars_neb._core.arrays import TINY, Floats, spans
+from polars_neb._core.threads import in_parallel
+from polars_neb._families.interface import Family
+from polars_neb._priors import moves
+from polars_neb._priors.prior import Posterior, Prior, bayes_rule
+from polars_neb._stages.prior.by_row import Meeting, meetings
+from polars_neb._stages.prior.state import Priors, Use
+from polars_neb._stages.rows import Rows
+
+_ROWS_AT_A_TIME = 65_536
+
+#: Fields by rows, for a meeting and its rows.
+Measure = Callable[[Meeting, Rows], Floats]
+
+
+def measured(priors: Priors, rows: Rows, use: Use, measure: Measure, n_fields: int) -> Floats:
+    """NaN for a row whose group has no prior."""
+    found = np.full((n_fields, len(rows)), np.nan)
+
+    def fill(span: slice) -> None:
+        some = rows.at(span)
+        for meeting in meetings(priors, some, use):
+            found[:, span.start + meeting.at] = measure(meeting, some.at(meeting.at))
+
+    in_parallel(fill, list(spans(len(rows), min(_ROWS_AT_A_TIME, max(len(rows) // 8, 4096)))))
+    return found
+
+
+def posterior(family: Family, meeting: Meeting, rows: Rows) -> Posterior:
+    """About the rate now, in the meeting's scale."""
+    lasting = Posterior(family, meeting.prior, meeting.count[None], meeting.size[None])
+    if not (rows.now or rows.tide):
+        return lasting
+    means, present = family.borrowing, lasting.as_prior()
+    if rows.now:
+        keep, carried, variance = rows.now
+        if shift := rows.shift:
+            carried = (1 - keep) * means.shifted(carried / np.maximum(1 - keep, 1e-12), shift[1])
+            variance = variance * means.noise(means.shifted(*shift)) / means.noise(shift[0])
+        nothing = np.zeros(1)
+        mean = keep * moves.means(means, present) + carried * meeting.scale
+        mean = np.clip(mean, TINY, means.on_means.ceiling * (1 - 1e-15))
+        spread = keep**2 * means.on_means.variance(nothing, nothing, present.a, present.b)
+        present = moves.of_moments(
+            means, present.weight, mean, spread + variance * meeting.scale * means.noise(mean)
+        )
+    if rows.tide:
+        present = moves.widened(means, present, rows.tide.doubt)
+    return certain(family, present)
+
+
+def certain(family: Family, prior: Prior) -> Posterior:
+    """A prior as a posterior that needs no more evidence."""
+    nothing = np.zeros((1, prior.weight.shape[2]))
+    return Posterior(family, prior, nothing, nothing, prior.weight)
+
+
+def at_least_one(family: Family, count: Floats, size: Floats) -> Floats:
+    """Under scaled loss a fraction of an event gives 0. However bursty, one that was seen is one."""
+    return np.where(count > 0, np.maximum(count, np.minimum(1, family.top(size))), 0)
+
+
+def best_estimate(family: Family, scaled: bool, meeting: Meeting, rows: Rows) -> Floats:
+    """The one with the least expected loss. With no evidence it is the mean, under either loss."""
+    count, size = meeting.count, meeting.size
+    count = at_least_one(family, count, size) if scaled else count
+    if rows.now or rows.tide:
+        belief = posterior(family, meeting, rows)
+        estimate = belief.mean()[0]
+        if scaled:  # a gamma's harmonic mean
+            variance = belief.expected_loss(estimate[None], False)[0]
+            estimate *= np.where(
+                size > 1e-30, np.maximum(1 - variance / estimate**2, 0.1) * (count > 0), 1
+            )
+        return np.minimum(estimate, family.ceiling)
+    estimate = bayes_rule(family, meeting.prior, count[None], size[None], scaled)[0]
+    if (blind := size <= 1e-30).any():
+        means = family.prior_mean(size, meeting.prior.a[0], meeting.prior.b[0])
+        estimate = np.where(blind, (meeting.prior.weight[0] * means).sum(axis=0), estimate)
+    return np.minimum(estimate, family.ceiling)

@@ -1,0 +1,112 @@
+"""Each row's estimate: its prior's rule, and then the Stein correction."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from polars_neb._answer.beliefs import best_estimate, measured
+from polars_neb._answer.table import Table
+from polars_neb._core.arrays import Floats, Ints, Mask, spans
+from polars_neb._core.threads import in_parallel
+from polars_neb._priors import moves
+from polars_neb._stages.correction.choice import Start
+from polars_neb._stages.correction.stage import features_of
+from polars_neb._stages.fitted import Fitted
+from polars_neb._stages.prior.by_row import Meeting, evidence
+from polars_neb._stages.rows import Rows, runs
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """Takes rows that have been through `Fitted.apply`."""
+
+    fitted: Fitted
+
+    @cached_property
+    def _table(self) -> Table:
+        return Table(self.fitted.priors)
+
+    def estimates(self, rows: Rows) -> Floats:
+        return self.corrected(rows, *self.uncorrected(rows))
+
+    def uncorrected(self, rows: Rows) -> tuple[Floats, Floats | None]:
+        """Estimates before any correction by row and, where rows have priors of their own, those priors' means."""
+        priors, moved = self.fitted.priors, self._is_moved(rows)
+        if not moved.any():
+            plain = rows.unit is None and rows.sight == "own"
+            return self._table.read(
+                rows.group,
+                *((rows.count, rows.size) if plain else evidence(priors.spec.family, rows)),
+            ), None
+        found = np.full((2, len(rows)), np.nan)
+        if not moved.all():
+            found[0, ~moved] = self.uncorrected(rows.at(~moved))[0]
+            rows = rows.at(moved)
+        found[:, moved] = self.starts(rows)
+        return found[0], found[1]
+
+    def starts(self, rows: Rows) -> Floats:
+        """The priors' own rule and their means, with no table."""
+        spec = self.fitted.priors.spec
+
+        def measure(meeting: Meeting, some: Rows) -> Floats:
+            estimate = mean = best_estimate(spec.family, spec.scaled, meeting, some)
+            if self.fitted.corrections:
+                mean = (meeting.prior.weight * moves.means(spec.family.borrowing, meeting.prior))[
+                    0
+                ].sum(axis=0)
+            return np.array([estimate, mean]) / meeting.scale
+
+        return measured(self.fitted.priors, rows, "estimates", measure, 2)
+
+    def _is_moved(self, rows: Rows) -> Mask:
+        """Whether a row's prior is other than its group's, so that no table can serve it."""
+        priors, effects = self.fitted.priors, self.fitted.effects
+        moved = priors.alike & (priors.pooling is not None)
+        moved |= rows.time is not None or rows.sight == "others"
+        if effects:
+            moved |= effects.number >= 0
+        return moved[rows.group] if moved.any() else np.zeros(1, dtype=bool)
+
+    def corrected(self, rows: Rows, estimate: Floats, mean: Floats | None) -> Floats:
+        priors, corrections, effects = (
+            self.fitted.priors,
+            self.fitted.corrections,
+            self.fitted.effects,
+        )
+        if corrections and (number := corrections.number).max(initial=-1) >= 0:
+            family, estimate = priors.spec.family.borrowing, estimate.copy()
+
+            def fill(at: Ints) -> None:
+                some = rows.at(at)
+                correction, regression = (
+                    corrections.of(some.group[0]),
+                    effects and effects.regression(some.group[0]),
+                )
+                assert correction
+                count, size = evidence(family, some)
+                if shift := some.shift:
+                    size = family.moved(count, size, shift[1], shift[0])[1]
+                centre = family.to_mean(priors.prior_mean[some.group])
+                centre = family.shifted(
+                    centre if mean is None or not regression else mean[at], np.zeros(1)
+                )
+                variance = correction.variance + (some.place.spread if some.place else 0)
+                start = Start(
+                    family.to_mean(estimate[at]), centre, family.concentration_at(centre, variance)
+                )
+                better = family.from_mean(
+                    correction.apply(family, start, size, features_of(regression, some))
+                )
+                # Without covariates there is nothing to correct where there is no evidence.
+                estimate[at] = np.where(
+                    np.isfinite(better) & ((size > 0) | bool(regression)), better, estimate[at]
+                )
+
+            in_parallel(
+                fill,
+                [at[span] for at in runs(number[rows.group]) for span in spans(len(at), 16_384)],
+            )
+        bounded = np.isfinite(priors.spec.bounds).any()
+        return np.clip(estimate, *priors.spec.bounds) if bounded else estimate

@@ -1,0 +1,32 @@
+"""What a door asks of each row."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, Literal
+
+_FIELDS = {
+    "shrunk": ("estimate",),
+    "posterior": ("mean", "sd", "lower", "upper"),
+    "predicted": ("rate", "expected", "lower", "upper", "at_most", "at_least"),
+}
+
+
+@dataclass(frozen=True)
+class Question:
+    #: Also the ending of a new column's name.
+    kind: Literal["shrunk", "posterior", "predicted"] = "shrunk"
+    level: float = 0.9
+    #: The threshold's source.
+    above: Any = None
+
+    def __post_init__(self) -> None:
+        if self.kind != "shrunk":  # now, for the reason that `parse` loads methods
+            import_module("polars_neb._answer.intervals")
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return _FIELDS[self.kind] + ("above",) * (self.above is not None)
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        return {} if isinstance(self.above, float | None) else {"threshold": self.above}

@@ -1,0 +1,1 @@
+"""The ways in from Polars: expressions, models and compare."""

@@ -1,0 +1,132 @@
+"""A table and sets of options, laid out so that every set can be fitted to any part of it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_neb._core.arrays import Floats, Ints
+from polars_neb._families import FAMILIES
+from polars_neb._families.interface import Family
+from polars_neb._api import holdout
+from polars_neb._input import checking, sql
+from polars_neb._input.frames import output_names, resolved_sources
+from polars_neb._input.groups import number_groups
+from polars_neb._input.options import Column, Options, check_covariates
+from polars_neb._input.reader import Reader
+
+# A weighted row is split as up to its weight in rows, so long as there are about this many in all.
+_MOST_COPIES = 500_000
+
+
+@dataclass(frozen=True)
+class Contest:
+    family: Family
+    #: The count's name.
+    label: str
+    #: y, s and w. With a later period, also `later_y` and `later_s`.
+    numbers: pl.DataFrame
+    #: Keys, units and covariates, and for each candidate the options that name them.
+    columns: pl.DataFrame
+    naming: dict[str, dict[str, list[str]]]
+
+    @staticmethod
+    def of(
+        frame: pl.LazyFrame,
+        count: Column,
+        candidates: Mapping[str, Options],
+        later: tuple[Any, ...],
+    ) -> "Contest":
+        """Expressions are computed once, on the whole table. Rows are then put in one order."""
+        resolved = {name: resolved_sources(frame, count, each) for name, each in candidates.items()}
+        count, options = next(iter(resolved.values()))
+        label, numbers = output_names(frame, count)[0], _numbers(frame, count, options)
+        if later:
+            numbers = numbers.hstack(_later_numbers(frame, options, *later))
+        columns: dict[str, pl.Series] = {}
+        naming = {
+            name: {
+                option: [_adopt(frame, source, columns) for source in getattr(each, option)]
+                for option in ("by", "unit", "covariates")
+            }
+            for name, (_, each) in resolved.items()
+        }
+        covariates = {name for each in naming.values() for name in each["covariates"]}
+        if any(_same(columns[name], numbers["y"]) for name in covariates):
+            check_covariates(label, [label])
+        both = numbers.hstack([each.alias(f"c{i}") for i, each in enumerate(columns.values())])
+        both = both.filter(pl.sql_expr(sql.IS_INFORMATIVE)).sort(both.columns)
+        if not later:
+            most = max(_MOST_COPIES // max(both.height, 1), 1)
+            copies = both["w"].clip(1, most).round().to_numpy().astype(np.intp)
+            both = both.with_columns(pl.col("w") / copies)[
+                np.repeat(np.arange(len(copies)), copies)
+            ]
+        named = [both[f"c{i}"].alias(name) for i, name in enumerate(columns)]
+        return Contest(
+            options.spec.family, label, both[numbers.columns], pl.DataFrame(named), naming
+        )
+
+    def units(self) -> Ints | None:
+        """Rows that every candidate with `unit` takes for one; None if no two rows are."""
+        with_units = [each for each in self.naming.values() if each["unit"]]
+        if not with_units or "later_y" in self.numbers.columns:
+            return None
+        units, keys = ({name for each in with_units for name in each[o]} for o in ("unit", "by"))
+        shared = self.columns[sorted(units | keys)]
+        number, bound = number_groups(
+            shared.rename({x: f"u{i}" for i, x in enumerate(shared.columns)})
+        )
+        lone = np.any([self.columns[name].is_null().to_numpy() for name in units], axis=0)
+        number = np.where(lone, bound + np.arange(len(lone)), number)
+        return number if np.bincount(number, minlength=1).max() > 1 else None
+
+    def folds(self, units: Ints | None) -> tuple[Iterator[holdout.Fold], int]:
+        count, size = self.column("y"), self.column("s")
+        if "later_y" in self.numbers.columns:
+            later = self.column("later_y"), self.column("later_s")
+            return iter([holdout.Fold(count, size, *later, np.arange(len(count)))]), 1
+        if units is not None:
+            return holdout.whole_rows(count, size, units), holdout.FOLDS
+        split = holdout.drawn_trials if self.family.sizing.caps_count else holdout.thinned
+        return split(count, size), holdout.FOLDS
+
+    def column(self, name: str) -> Floats:
+        return self.numbers[name].to_numpy()
+
+
+def _numbers(frame: pl.LazyFrame, count: Column, options: Options) -> pl.DataFrame:
+    options = replace(options, unit=(), covariates=(), time=None)
+    sources = options.sources(count)
+    labels = {name: output_names(frame, source)[0] for name, source in sources.items()}
+    cleaned = Reader(options, labels, {}).check(checking.select(frame, sources).collect())
+    return checking.as_doubles(cleaned, options.size).select("y", "s", "w")
+
+
+def _later_numbers(
+    frame: pl.LazyFrame, options: Options, count: Column, size: Any = None
+) -> pl.DataFrame:
+    """A size of 0 where there is nothing to score. A later count may be 0 in any family."""
+    family = options.spec.family
+    spec = replace(options.spec, family=FAMILIES["poisson"]() if family.lowest else family)
+    size = options.size if size is None else size if isinstance(size, Column) else float(size)
+    numbers = _numbers(frame, count, replace(options, spec=spec, size=size, weights=None))
+    known = pl.when(pl.col("y") >= 0)
+    return numbers.select(
+        later_y=known.then("y").otherwise(0), later_s=known.then("s").otherwise(0)
+    )
+
+
+def _adopt(frame: pl.LazyFrame, source: Column, columns: dict[str, pl.Series]) -> str:
+    """The source's name among `columns`: the user's own, unless other values have it."""
+    column = frame.select(checking.expression(source)).collect().to_series()
+    name = column.name
+    while not columns.setdefault(name, column).equals(column, check_dtypes=True):
+        name += "_"
+    return name
+
+
+def _same(covariate: pl.Series, count: pl.Series) -> bool:
+    return covariate.dtype.is_numeric() and count.n_unique() > 1 and covariate.equals(count)

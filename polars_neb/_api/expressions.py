@@ -1,0 +1,142 @@
+"""`shrink` and `posterior`, as functions and as the `neb` namespace."""
+
+from collections.abc import Callable
+from types import MethodType
+
+import polars as pl
+
+from polars_neb._answer.question import Question
+from polars_neb._api.gateway import grouped
+from polars_neb._families.power_series import PowerSeries
+from polars_neb._input import options as opt
+from polars_neb._input.options import Column, check_above, check_choice, check_level, parse
+
+
+def shrink(
+    column: Column,
+    family: opt.FamilyName | PowerSeries = "poisson",
+    loss: opt.Loss = "squared",
+    *,
+    exposure: float | Column | None = None,
+    trials: float | Column | None = None,
+    size: float | None = None,
+    weights: Column | None = None,
+    by: opt.By = None,
+    pool: bool = False,
+    covariates: opt.By = None,
+    unit: opt.By = None,
+    target: opt.Target = "mean",
+    method: opt.MethodName = "auto",
+    bandwidth: opt.Bandwidth = None,
+    monotone: bool | None = None,
+    bounds: opt.Bounds = None,
+    on_invalid: opt.OnInvalid = "raise",
+) -> pl.Expr:
+    """Estimate each row's true rate from its count and the other counts in its group.
+
+    The result is Float64 and keeps the column's name. Null rows stay null.
+
+    Parameters
+    ----------
+    column
+        The counts: a name, or an expression for one column or several.
+    family
+        How a count arises from its rate.
+    loss
+        "squared" is (estimate - truth)². "scaled" divides that by the truth, and gives 0 at a
+        count of 0.
+    exposure
+        Poisson, truncated or not: each row's time or population. The estimate is a rate per unit.
+    trials
+        Binomial only, and required: each row's number of trials.
+    size
+        Negative binomial only, and required: the known r.
+    weights
+        How many units each row stands for.
+    by
+        Fit each group alone. The same as `.over(by)`, and errors name the group.
+    pool
+        Let the groups of `by` borrow level and shape from each other, as far as the data support.
+    covariates
+        What is known of a row before its count. The prior may depend on these columns.
+    unit
+        Rows that share these columns are repeated looks at one unit, and get its lasting rate.
+    target
+        "mean" is the rate, probability or expected count. "natural" is the family's θ, which is
+        the odds for the binomial.
+    method
+        "auto" is "neb", except for groups of unequal sizes with no covariates: "mixture".
+    bandwidth
+        λ, or a grid to choose it from by the risk estimate.
+    monotone
+        Whether estimates must not fall as the count rises. On unless it is False.
+    bounds
+        (low, high) limits on the estimate; either may be None.
+    on_invalid
+        Whether an impossible row raises `InvalidCountError` or is treated as null.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import polars_neb as neb
+    >>> ads = pl.DataFrame({"clicks": [0, 3, 9, 41, 2], "views": [10, 90, 120, 400, 150]})
+    >>> ads.select(neb.shrink("clicks", "binomial", trials="views").round(2))["clicks"].to_list()
+    [0.04, 0.04, 0.08, 0.1, 0.02]
+    """
+    return grouped(column, parse(locals()), Question())
+
+
+def posterior(
+    column: Column,
+    family: opt.FamilyName = "poisson",
+    *,
+    level: float = 0.9,
+    above: float | Column | None = None,
+    exposure: float | Column | None = None,
+    trials: float | Column | None = None,
+    size: float | None = None,
+    weights: Column | None = None,
+    by: opt.By = None,
+    pool: bool = False,
+    covariates: opt.By = None,
+    unit: opt.By = None,
+    target: opt.Target = "mean",
+    on_invalid: opt.OnInvalid = "raise",
+) -> pl.Expr:
+    """Each row's estimate with its uncertainty: a struct of mean, sd, lower and upper.
+
+    `mean` is what `shrink` gives by default. The interval holds the true value with
+    probability `level`, has equal tails, and always includes the mean. `above`, a number or a
+    column, adds a field of that name: the probability that the true value exceeds it. The other
+    parameters are those of `shrink`.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import polars_neb as neb
+    >>> ads = pl.DataFrame({"clicks": [0, 3, 9, 41, 2], "views": [10, 90, 120, 400, 150]})
+    >>> belief = ads.select(neb.posterior("clicks", "binomial", trials="views"))
+    >>> belief.unnest("clicks").select(pl.all().round(2)).row(3, named=True)
+    {'mean': 0.1, 'sd': 0.01, 'lower': 0.08, 'upper': 0.13}
+    """
+    check_choice("family", family, opt.FamilyName, "; a PowerSeries has no intervals")
+    return grouped(
+        column, parse(locals()), Question("posterior", check_level(level), check_above(above))
+    )
+
+
+@pl.api.register_expr_namespace("neb")
+class Namespace:
+    """`pl.col("y").neb.shrink(...)` is `neb.shrink(pl.col("y"), ...)`, and so for `posterior`."""
+
+    def __init__(self, column: pl.Expr) -> None:
+        self._column = column
+
+    # Binding the functions keeps one signature and one docstring for both spellings.
+    @property
+    def shrink(self) -> Callable[..., pl.Expr]:
+        return MethodType(shrink, self._column)
+
+    @property
+    def posterior(self) -> Callable[..., pl.Expr]:
+        return MethodType(posterior, self._column)

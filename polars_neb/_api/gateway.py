@@ -1,0 +1,111 @@
+"""The one way into a Polars expression: columns in, a fit per group, a column out."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_neb._answer.estimates import Estimator
+from polars_neb._answer.question import Question
+from polars_neb._core.arrays import Ints
+from polars_neb._input import checking
+from polars_neb._input.groups import number_groups
+from polars_neb._input.options import Column, Options, check_covariates
+from polars_neb._input.reader import Reader
+from polars_neb._input.records import usable
+from polars_neb._pipeline.asking import as_column, ask, ask_of_rows, dtype_of
+from polars_neb._pipeline.fallbacks import warn_of_fallbacks
+from polars_neb._pipeline.fitting import Fitter
+from polars_neb._stages.rows import Sight
+
+
+def grouped(count: Column, options: Options, question: Question) -> pl.Expr:
+    numbers = {"y": count, **options.inputs, **question.inputs}
+    # One expression may select several keys, units or covariates, so each travels as a struct.
+    wrapped = [
+        (role, each) for role in ("by", "unit", "covariates") for each in getattr(options, role)
+    ]
+    inputs = [checking.expression(source) for source in numbers.values()]
+    inputs += [pl.struct(checking.expression(source)) for _, source in wrapped]
+
+    def named(columns: Sequence[pl.Series]) -> tuple[pl.DataFrame, Reader]:
+        selected: dict[str, Any] = {"by": (), "unit": (), "covariates": ()}
+        for (role, _), struct in zip(wrapped, columns[len(numbers) :], strict=True):
+            selected[role] += tuple(struct.struct.unnest())
+        if isinstance(count, pl.Expr) and count.meta.has_multiple_outputs():
+            check_covariates(columns[0].name, options.covariates)
+        expanded = replace(options, **selected)
+        found = expanded.sources(count) | dict(zip(numbers, columns, strict=False))
+        rows = pl.DataFrame([column.alias(name) for name, column in found.items()])
+        return rows, Reader.of(
+            expanded, {name: column.name for name, column in found.items()}, rows.schema
+        )
+
+    def with_keys(columns: Sequence[pl.Series]) -> pl.Series:
+        rows, reader = named([_broadcast(column, len(columns[0])) for column in columns])
+        return _answer(
+            rows, reader, *number_groups(rows.select(reader.options.key_names)), question
+        )
+
+    def with_lists(lists: Sequence[pl.Series]) -> pl.Series:
+        lists = [_broadcast(column, len(lists[0])) for column in lists]
+        lengths = lists[0].alias("").list.len().fill_null(0).to_numpy().astype(np.int64)
+        group = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+        rows, reader = named([_flatten(column, lengths) for column in lists])
+        return checking.as_lists(_answer(rows, reader, group, len(lengths), question), lengths)
+
+    if options.by:
+        return pl.map_batches(inputs, with_keys, return_dtype=dtype_of(question))
+    # Under `.over` or `agg`, Polars calls an elementwise function once, with every group's list.
+    # Each list is fitted alone, so it is right however Polars divides them.
+    return pl.map_batches(
+        [column.implode() for column in inputs],
+        with_lists,
+        return_dtype=pl.List(dtype_of(question)),
+        is_elementwise=True,
+    ).explode(empty_as_null=False)
+
+
+def _answer(
+    rows: pl.DataFrame, reader: Reader, group: Ints, n_groups: int, question: Question
+) -> pl.Series:
+    labels, predicts = reader.labels, question.kind == "predicted"
+    # A selector's columns are only known now. A lagged count has the count's name, not its values.
+    names = reader.options.covariate_names
+    check_covariates(labels["y"], [labels[x] if rows[x].equals(rows["y"]) else None for x in names])
+    sight: Sight = "others" if predicts else "own"
+    cleaned, kept = usable(reader.check(rows).with_columns(group=group), reader, sight)
+    fitter = Fitter(reader, () if question.kind == "shrunk" else ["intervals"], predicts)
+    fitted, staged = fitter.of_frame(cleaned, n_groups)
+    warn_of_fallbacks(fitted)
+    if staged is None or predicts:
+        values = ask(Estimator(fitted), reader, cleaned, question, sight)
+    else:
+        values = ask_of_rows(Estimator(fitted), staged, cleaned, question)
+    return as_column(question, values, kept).alias(labels["y"])
+
+
+def _broadcast(column: pl.Series, height: int) -> pl.Series:
+    if len(column) == height:
+        return column
+    if len(column) != 1:
+        raise _length_error(column.name)
+    return column.new_from_index(0, height)
+
+
+def _length_error(name: str) -> Exception:
+    return pl.exceptions.ShapeError(f"column {name!r} needs one value, or one for each count")
+
+
+def _flatten(lists: pl.Series, lengths: Ints) -> pl.Series:
+    """The lists end to end, with lists of one value repeated to the counts' lengths."""
+    name, lists = lists.name, lists.alias("lists")
+    own = lists.list.len().fill_null(0).to_numpy()
+    flat = lists.explode(empty_as_null=False, keep_nulls=False).alias(name)
+    if (own == lengths).all():
+        return flat
+    if (own != 1).any():
+        raise _length_error(name)
+    return flat.gather(np.repeat(np.arange(len(lengths)), lengths))

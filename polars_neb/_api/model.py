@@ -1,0 +1,187 @@
+"""Fit once, apply anywhere: `fit`, `Model` and `load`."""
+
+from typing import TYPE_CHECKING, Any, overload
+
+import polars as pl
+
+from polars_neb._answer.question import Question
+from polars_neb._api import tables
+from polars_neb._api.effects import effects
+from polars_neb._api.scoring import add_column
+from polars_neb._api.training import train
+from polars_neb._families.power_series import PowerSeries
+from polars_neb._input import options as opt
+from polars_neb._input.frames import ArrowTable, as_polars
+from polars_neb._input.options import Column, check_above, check_choice, check_level, parse
+from polars_neb._storage import format as storage
+from polars_neb._storage.contents import Contents
+from polars_neb._storage.files import File
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Model:
+    """A rule for each group. Get one from `fit` or `load`."""
+
+    def __init__(self, _fitted: Contents, /) -> None:
+        self._contents = _fitted
+
+    def __repr__(self) -> str:
+        model = self._contents
+        family = model.options.spec.family.name
+        return f"<Model of {model.labels['y']!r}: {family}, {model.n_groups} group(s)>"
+
+    @property
+    def summary(self) -> pl.DataFrame:
+        """A row per group: keys, units, distinct_counts, method, bandwidth, risk, raw_risk, status.
+
+        `risk` and `raw_risk` estimate the loss per unit with and without shrinking. `pool` adds
+        `borrowed`, from 0 to 1, and `unit` adds `burstiness`, a usual row's excess variance.
+        """
+        return tables.summary(self._contents)
+
+    @property
+    def rules(self) -> pl.DataFrame:
+        """The lookup table: keys, count, size (if it was a column) and estimate.
+
+        It lists what the fit saw. `transform` also serves counts, sizes and groups that it did not.
+        """
+        return tables.lookup_table(self._contents)
+
+    @property
+    def effects(self) -> pl.DataFrame:
+        """Covariate, value (as text) and effect: a row for each level, or point of a curve.
+
+        An effect adds to the log of the prior's mean rate, or to its log odds. The groups' keys
+        come first if each was fitted alone.
+        """
+        return effects(self._contents)
+
+    @overload
+    def transform(
+        self, frame: pl.LazyFrame, *, name: str | None = ..., unseen: opt.Unseen = ...
+    ) -> pl.LazyFrame: ...
+
+    @overload
+    def transform(
+        self, frame: pl.DataFrame | ArrowTable, *, name: str | None = ..., unseen: opt.Unseen = ...
+    ) -> pl.DataFrame: ...
+
+    def transform(
+        self, frame: Any, *, name: str | None = None, unseen: opt.Unseen = "pooled"
+    ) -> pl.DataFrame | pl.LazyFrame:
+        """Add each row's estimate. A lazy frame stays lazy and can be streamed to a sink.
+
+        Parameters
+        ----------
+        frame
+            Needs the columns that the fit used, except the weights.
+        name
+            The new column; by default the count's name with "_shrunk".
+        unseen
+            What a group that was not fitted gets: one rule fitted to all groups together,
+            nulls, or a ValueError.
+        """
+        check_choice("unseen", unseen, opt.Unseen)
+        return add_column(self._contents, as_polars(frame), Question(), name, unseen)
+
+    @overload
+    def posterior(
+        self,
+        frame: pl.LazyFrame,
+        level: float = ...,
+        above: float | Column | None = ...,
+        name: str | None = ...,
+        unseen: opt.Unseen = ...,
+    ) -> pl.LazyFrame: ...
+
+    @overload
+    def posterior(
+        self,
+        frame: pl.DataFrame | ArrowTable,
+        level: float = ...,
+        above: float | Column | None = ...,
+        name: str | None = ...,
+        unseen: opt.Unseen = ...,
+    ) -> pl.DataFrame: ...
+
+    def posterior(
+        self,
+        frame: Any,
+        level: float = 0.9,
+        above: float | Column | None = None,
+        name: str | None = None,
+        unseen: opt.Unseen = "pooled",
+    ) -> pl.DataFrame | pl.LazyFrame:
+        """Add the struct that `neb.posterior` gives, by default as "<count>_posterior".
+
+        It is that of the default options, whatever the model's method, loss and bounds. `name`,
+        `unseen` and laziness are as in `transform`.
+        """
+        check_choice("unseen", unseen, opt.Unseen)
+        question = Question("posterior", check_level(level), check_above(above))
+        return add_column(self._contents, as_polars(frame), question, name, unseen)
+
+    def plot(self, *, max_groups: int = 8) -> "Figure":
+        """Estimate against raw value for the largest groups, after an overview if there are more.
+
+        With covariates it draws their effects instead. Needs the `plot` extra.
+        """
+        if max_groups < 1:
+            raise ValueError(f"max_groups must be 1 or more, not {max_groups!r}")
+        from polars_neb._api.plot import draw
+
+        return draw(self._contents, max_groups)
+
+    def save(self, path: File) -> None:
+        """Write one Parquet file, to a local path or a binary file object.
+
+        An existing path is replaced whole or not at all, and keeps its permissions.
+        """
+        storage.save(self._contents, path)
+
+
+def load(path: File) -> Model:
+    """Read what `Model.save` wrote. Raises ValueError if it is damaged, foreign or too new."""
+    return Model(storage.load(path))
+
+
+def fit(
+    frame: pl.DataFrame | pl.LazyFrame | ArrowTable,
+    column: Column,
+    family: opt.FamilyName | PowerSeries = "poisson",
+    loss: opt.Loss = "squared",
+    *,
+    exposure: float | Column | None = None,
+    trials: float | Column | None = None,
+    size: float | None = None,
+    weights: Column | None = None,
+    by: opt.By = None,
+    pool: bool = False,
+    covariates: opt.By = None,
+    unit: opt.By = None,
+    target: opt.Target = "mean",
+    method: opt.MethodName = "auto",
+    bandwidth: opt.Bandwidth = None,
+    monotone: bool | None = None,
+    bounds: opt.Bounds = None,
+    on_invalid: opt.OnInvalid = "raise",
+    progress: bool = False,
+) -> Model:
+    """Fit a rule for each group, streaming the rows so that only histograms stay in memory.
+
+    The options are those of `shrink`. `progress` shows a bar over groups, and needs the
+    `progress` extra. A lazy frame may be read several times.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import polars_neb as neb
+    >>> table = pl.DataFrame({"claims": [0, 1, 2, 3, 4], "policies": [800, 150, 35, 10, 5]})
+    >>> model = neb.fit(table, "claims", weights="policies")
+    >>> model.transform(pl.DataFrame({"claims": [0, 2]}))["claims_shrunk"].round(1).to_list()
+    [0.2, 0.8]
+    """
+    options = parse(locals())
+    return Model(train(as_polars(frame).lazy(), column, options, progress))

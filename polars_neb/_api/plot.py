@@ -1,0 +1,198 @@
+"""A model's picture: estimate against raw value, group by group, or its covariates' effects."""
+
+import math
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_neb._api.effects import REACH, points, regressions, title
+from polars_neb._api.tables import estimates_at
+from polars_neb._core.arrays import Floats
+from polars_neb._stages.effects.regression import Regression
+from polars_neb._storage.contents import Contents
+
+try:
+    from matplotlib import pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+except ImportError as error:
+    raise ImportError(
+        'plot needs Matplotlib: pip install ".[plot]" in a clone of polars-neb'
+    ) from error
+
+_MOST_CURVES = 300
+_MOST_POINTS = 2000
+_MOST_LEVELS = 15
+_COLOUR = "#1f5fa8"
+
+
+def draw(model: Contents, max_groups: int) -> Figure:
+    cells = model.fitted.priors.cells
+    units = cells.sum(cells.units)
+    largest_first = np.argsort(-units, kind="stable")[: np.count_nonzero(units)]
+    if fitted := {group: each for group, each in regressions(model).items() if each.axes}:
+        largest = sorted(fitted, key=lambda group: -units[group])[:max_groups]
+        return _draw_effects(model, {group: fitted[group] for group in sorted(largest)})
+    overview = len(largest_first) > max_groups
+    shown = np.sort(largest_first[:max_groups])
+    figure, axes = _grid(max(len(shown) + overview, 1))
+    if overview:
+        _overview(axes[0], model, largest_first.tolist())
+    if not len(shown):
+        axes[0].set_title("no data")
+    for panel, group in zip(axes[overview:], shown.tolist(), strict=False):
+        _one_group(panel, model, group)
+    labels = model.labels
+    figure.supxlabel(f"raw {labels['y']}" + (f" per {labels['s']}" if "s" in labels else ""))
+    figure.supylabel("estimate")
+    figure.suptitle("dashed: no shrinking     grey: where the units are", fontsize=9)
+    return figure
+
+
+def _grid(panels: int) -> tuple[Figure, list[Axes]]:
+    columns = math.ceil(math.sqrt(panels))
+    rows = math.ceil(panels / columns)
+    figure = plt.figure(figsize=(max(3.3 * columns, 5), 2.6 * rows + 0.8), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
+    return figure, axes
+
+
+def _draw_effects(model: Contents, fitted: dict[int, Regression]) -> Figure:
+    named = {title(model, axis): axis.covariate for each in fitted.values() for axis in each.axes}
+    figure, axes = _grid(len(named))
+    panels = dict(zip(sorted(named, key=lambda name: named[name]), axes, strict=True))
+    for number, (group, regression) in enumerate(fitted.items()):
+        style: dict[str, Any] = {
+            "color": f"C{number}",
+            "label": _text(_group_name(model, group)),
+        }
+        for axis, effect, doubt in zip(
+            regression.axes, regression.effects, regression.doubts, strict=True
+        ):
+            panel, values = panels[title(model, axis)], points(model, axis)
+            null, effect, reach = (
+                effect[-1] * (doubt[-1] > 0),
+                effect[: len(values)],
+                REACH * np.sqrt(doubt[: len(values)]),
+            )
+            if values.dtype == pl.String:
+                some = np.sort(np.argsort(-np.abs(effect))[:_MOST_LEVELS])
+                names = [_text(str(name)[:16]) for name in values.gather(some)]
+                panel.plot(names, effect[some], "o", **style)
+                panel.vlines(
+                    names,
+                    (effect - reach)[some],
+                    (effect + reach)[some],
+                    color=style["color"],
+                    alpha=0.4,
+                )
+            else:
+                hours = values.cast(pl.Int64) / 36e11 if values.dtype == pl.Time else None
+                along = (
+                    axis.knots.tolist()
+                    if values.dtype == pl.Duration
+                    else (values if hours is None else hours).to_list()
+                )
+                panel.plot(along, effect, **style)
+                panel.fill_between(
+                    along, effect - reach, effect + reach, color=style["color"], alpha=0.2, lw=0
+                )
+                if null:
+                    panel.axhline(null, ls=":", color=style["color"])
+            panel.tick_params(axis="x", labelrotation=45 * (values.dtype != pl.Float64))
+    for name, panel in panels.items():
+        panel.axhline(0, color="0.7", lw=0.8, zorder=0)
+        panel.set_title(_text(name), fontsize=9)
+        panel.tick_params(labelsize=8)
+    low, high = (
+        min(panel.get_ylim()[0] for panel in axes),
+        max(panel.get_ylim()[1] for panel in axes),
+    )
+    for panel in axes:  # one scale, so that a negligible effect looks it
+        panel.set_ylim(low, high)
+    if len(fitted) > 1:
+        axes[0].legend(fontsize=7)
+    scale = "odds" if model.options.spec.family.sizing.caps_count else "rate"
+    figure.supylabel(f"effect on the log {scale}")
+    figure.suptitle("bands: 90% intervals     dotted: where the covariate is null", fontsize=9)
+    return figure
+
+
+def _group_name(model: Contents, group: int) -> str:
+    if group < 0 or not model.options.by:
+        return ""
+    return model.reader.describe_group(model.keys.row(group, named=True))
+
+
+def _text(label: str) -> str:
+    return label.replace("$", r"\$")
+
+
+def _curve(model: Contents, group: int) -> tuple[Floats, Floats, Floats]:
+    """A group's raw values, estimates and units."""
+    cells = model.fitted.priors.cells
+    own = slice(*cells.offsets[group : group + 2])
+    raw = model.options.spec.family.raw(cells.count[own], cells.size[own])
+    if not (np.diff(raw) > 0).all() and not model.options.spec.family.sizing.may_be_column:
+        raw = cells.count[own]  # some series, like the geometric, have one raw value for all counts
+    return (
+        raw,
+        estimates_at(model, cells.group[own], cells.count[own], cells.size[own]),
+        cells.units[own],
+    )
+
+
+def _trace(panel: Axes, model: Contents, group: int, most: int, alpha: float) -> float:
+    """Draw a group as a line, or as dots if its sizes differ. Returns its largest raw value."""
+    raw, estimate, _ = _curve(model, group)
+    some = np.unique(np.linspace(0, len(raw) - 1, most).astype(int))
+    equal = not np.isnan(model.fitted.priors.cells.common_size[group])
+    style = ("-" if alpha < 1 else ".-") if equal else "."
+    alpha *= 1.0 if equal else 0.5
+    panel.plot(raw[some], estimate[some], style, color=_COLOUR, alpha=alpha, lw=1.2, ms=4)
+    return float(raw.max())
+
+
+def _overview(panel: Axes, model: Contents, groups: list[int]) -> None:
+    some = groups[:: math.ceil(len(groups) / _MOST_CURVES)]
+    top = max(_trace(panel, model, group, 40, max(len(some) ** -0.4, 0.1)) for group in some)
+    _finish(panel, f"{len(some):,} of {len(groups):,} groups", top, None)
+
+
+def _one_group(panel: Axes, model: Contents, group: int) -> None:
+    raw, _, units = _curve(model, group)
+    top = _trace(panel, model, group, _MOST_POINTS, alpha=1.0)
+    # A heavy tail would squeeze most units into a corner.
+    typical = float(
+        np.quantile(np.repeat(raw, np.ceil(units / units.sum() * 1e4).astype(int)), 0.75)
+    )
+    positive = raw[raw > 0]
+    knee = max(typical, positive.min()) if len(positive) else None
+    knee = knee if knee and top > 30 * knee else None
+    if knee:
+        edges = np.concatenate([[-knee / 2], np.geomspace(knee / 2, top, 30)])
+    elif len(raw) <= 60 and len(raw) > 1 and (np.diff(raw) > 0).all():
+        step = np.diff(raw).min()
+        edges = np.unique(np.concatenate([raw - 0.45 * step, raw + 0.45 * step]))
+    else:
+        edges = np.histogram_bin_edges(raw, 40)
+    behind = panel.twinx()
+    behind.hist(raw, edges.tolist(), weights=units, color="0.85")
+    behind.set_yticks([])
+    panel.set_zorder(1)
+    panel.patch.set_visible(False)
+
+    name = _group_name(model, group)
+    _finish(panel, f"{name}\n{units.sum():,.0f} units".strip(), top, knee)
+
+
+def _finish(panel: Axes, name: str, top: float, knee: float | None) -> None:
+    panel.plot([0, top], [0, top], "--", color="0.4", lw=0.9)
+    if knee:
+        panel.set_xscale("symlog", linthresh=knee)
+        panel.set_yscale("symlog", linthresh=knee)
+        panel.set_xlim(left=-knee / 2)
+        panel.set_ylim(bottom=0)
+    panel.set_title(_text(name), fontsize=9)
+    panel.tick_params(labelsize=8)

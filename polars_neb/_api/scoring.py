@@ -1,0 +1,203 @@
+"""Asking a model about a frame's rows, a batch at a time."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_neb._answer.estimates import Estimator
+from polars_neb._answer.question import Question
+from polars_neb._core.arrays import Ints, Mask
+from polars_neb._input import checking, sql
+from polars_neb._input.expressions import looks_across_rows, runs_on
+from polars_neb._input.groups import comparable_keys, find_groups, number_groups
+from polars_neb._input.options import Unseen
+from polars_neb._input.reader import Reader
+from polars_neb._input.records import usable
+from polars_neb._input.spellings import respellings
+from polars_neb._methods.interface import RuleSpec
+from polars_neb._pipeline.asking import as_column, ask, dtype_of
+from polars_neb._stages.learning import by_default
+from polars_neb._stages.rows import Sight
+from polars_neb._storage.contents import Contents
+
+
+def add_column(
+    model: Contents,
+    frame: pl.DataFrame | pl.LazyFrame,
+    question: Question,
+    name: str | None,
+    unseen: Unseen,
+) -> pl.DataFrame | pl.LazyFrame:
+    lazy, schema = frame.lazy(), frame.collect_schema()
+    name = f"{model.labels['y']}_{question.kind}" if name is None else name
+    model = ready_for(model, question, schema.names())
+    sources = {
+        key: _readable(model, key, source, schema)
+        for key, source in model.options.sources(model.count).items()
+    }
+    sources |= question.inputs
+    for source in sources.values():
+        if isinstance(source, str):
+            checking.require_column(lazy, source)
+    # Built now, so that a wrong dtype is reported before the query runs.
+    scorer = Scorer.of(model, checking.select(lazy, sources).collect_schema(), question, unseen)
+    inputs = pl.struct(checking.expression(source).alias(key) for key, source in sources.items())
+    if isinstance(frame, pl.DataFrame):
+        return frame.with_columns(
+            scorer.score(frame.select(inputs).to_series().struct.unnest(), True).alias(name)
+        )
+    answer = inputs.map_batches(
+        lambda batch: scorer.score(batch.struct.unnest(), scorer.gathers),
+        return_dtype=dtype_of(question),
+        is_elementwise=not scorer.gathers,
+    )
+    return frame.with_columns(answer.alias(name))
+
+
+def ready_for(model: Contents, question: Question, columns: list[str]) -> Contents:
+    """New data may lack the weights. Intervals come from the default options, whatever the model's."""
+    if _is_lacking(model.options.weights, columns):
+        model = replace(model, reader=model.reader.with_options(weights=None))
+    if question.kind == "shrunk":
+        return model
+    spec = RuleSpec(model.options.spec.family)
+    if "conjugate prior" not in spec.family.offers:
+        raise ValueError("a model of a PowerSeries has no intervals")
+    # Refitted now, once, and not by several of a query's threads.
+    fitted = by_default(model.fitted, spec)
+    return replace(
+        model,
+        fitted=fitted,
+        everyone=by_default(model.everyone, spec) if model.options.by else fitted,
+    )
+
+
+def _is_lacking(source: Any, columns: list[str]) -> bool:
+    needed = source.meta.root_names() if isinstance(source, pl.Expr) else [source]
+    return any(isinstance(name, str) and name not in columns for name in needed)
+
+
+def _readable(model: Contents, key: str, source: Any, schema: pl.Schema) -> Any:
+    """A saved expression that this Polars cannot run becomes a column's name."""
+    if not isinstance(source, pl.Expr):
+        return source
+    if key in model.texts and not runs_on(source, schema):
+        return model.texts[key]
+    if not _is_lacking(source, schema.names()) and looks_across_rows(
+        source, schema, lags_too=False
+    ):
+        warnings.warn(
+            f"the model's expression {source} looks at other rows, so a row's answer depends on the "
+            "frame that it is scored in. Compute it as a column first, and fit on that column's name",
+            stacklevel=5,
+        )
+    return source
+
+
+@dataclass(frozen=True)
+class Scorer:
+    model: Contents
+    question: Question
+    unseen: Unseen
+    #: The model's keys in the new rows' dtypes, and their groups.
+    keys: pl.DataFrame
+    numbers: Ints
+    sight: Sight = "own"
+
+    @staticmethod
+    def of(model: Contents, schema: pl.Schema, question: Question, unseen: Unseen) -> "Scorer":
+        labels = {"threshold": str(question.above), "w": "weights"} | model.labels
+        model = replace(model, reader=replace(model.reader, labels=labels))
+        model.reader.conversions(schema)
+        return Scorer(model, question, unseen, *comparable_keys(model.keys, schema, labels))
+
+    @property
+    def gathers(self) -> bool:
+        """Whether a unit's rows, which may lie anywhere, must all be in one batch."""
+        return bool(self.model.options.unit) and self.sight != "memory"
+
+    @cached_property
+    def _estimators(self) -> tuple[Estimator, Estimator]:
+        return Estimator(self.model.fitted), Estimator(self.model.everyone)
+
+    @cached_property
+    def _levels(self) -> dict[str, pl.Series]:
+        """What each text covariate was seen to hold."""
+        effects, names = self.model.everyone.effects, self.model.options.covariate_names
+        own = self.model.fitted.effects.own if self.model.fitted.effects else []
+        found: dict[str, set[str | None]] = {}
+        for regression in filter(
+            None, [effects.regression(0), *own] if effects and effects.own else own
+        ):
+            for axis in regression.axes:
+                found.setdefault(names[axis.covariate], set()).update(axis.levels)
+        return {
+            name: pl.Series(list(each), dtype=pl.String) for name, each in found.items() if each
+        }
+
+    def score(self, rows: pl.DataFrame, whole: bool) -> pl.Series:
+        """`rows` have internal names. `whole` says that they are all of the data."""
+        reader, keys = self.model.reader, self.keys
+        cleaned = self._respelt(reader.check(rows, whole))
+        group = find_groups(
+            rows.with_columns(pl.col(key.name).cast(key.dtype) for key in keys), keys
+        )
+        group = np.append(self.numbers, -1)[group] if keys.width else group
+        new = self._is_new(cleaned, reader, group)
+        if new.any():
+            self._remark_on_unseen(rows.filter(new))
+        cleaned = cleaned.with_columns(group=np.where(new, -1, group))
+        if self.gathers and keys.width and new.any():  # unseen groups must not be merged
+            cleaned = cleaned.with_columns(within=number_groups(rows.select(keys.columns))[0])
+        cleaned, kept = usable(cleaned, reader, self.sight)
+        new, (known, everyone) = new if kept is None else new[kept], self._estimators
+        if not new.any():
+            return as_column(
+                self.question, ask(known, reader, cleaned, self.question, self.sight), kept
+            )
+        values = np.full((len(self.question.fields), cleaned.height), np.nan)
+        values[:, ~new] = ask(known, reader, cleaned.filter(~new), self.question, self.sight)
+        if self.unseen == "pooled":
+            values[:, new] = ask(
+                everyone,
+                reader,
+                cleaned.filter(new).with_columns(group=0),
+                self.question,
+                self.sight,
+            )
+        return as_column(self.question, values, kept)
+
+    def _respelt(self, cleaned: pl.DataFrame) -> pl.DataFrame:
+        for name, levels in self._levels.items():
+            if found := respellings(
+                cleaned[name], levels, "covariate", self.model.labels[name], "It is read as that"
+            ):
+                cleaned = cleaned.with_columns(pl.col(name).replace(found))
+        return cleaned
+
+    def _remark_on_unseen(self, rows: pl.DataFrame) -> None:
+        if self.unseen == "raise":
+            which = self.model.reader.describe_group(rows.row(0, named=True))
+            raise ValueError(
+                f"the model has no rule for group {which or 'of all rows'}; "
+                'pass unseen="pooled" or unseen="null", or fit again'
+            )
+        for key in self.keys.select(pl.col(pl.String)):
+            respellings(
+                rows[key.name], key, "key", self.model.labels[key.name], "It is an unseen group"
+            )
+
+    def _is_new(self, cleaned: pl.DataFrame, reader: Reader, group: Ints) -> Mask:
+        """A group fitted on no information is as good as unseen, once a row brings some."""
+        empty = np.append(~self.model.fitted.priors.has_data, False)
+        if not empty.any():
+            return np.asarray(group < 0)
+        full = checking.as_doubles(cleaned, reader.options.size)
+        informative = (
+            full.select(pl.sql_expr(sql.IS_INFORMATIVE).fill_null(False)).to_series().to_numpy()
+        )
+        return np.asarray((group < 0) | (empty[group] & (informative | (self.sight == "memory"))))

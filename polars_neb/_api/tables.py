@@ -1,0 +1,94 @@
+"""The tables that show a model's groups."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from polars_neb._answer.answer import answer
+from polars_neb._answer.estimates import Estimator
+from polars_neb._answer.question import Question
+from polars_neb._core.arrays import Floats, Ints
+from polars_neb._stages.rows import Rows
+from polars_neb._storage.contents import Contents
+
+
+def summary(model: Contents) -> pl.DataFrame:
+    fitted, priors, report = model.fitted, model.fitted.priors, model.fitted.report
+    assert report
+    cells, method, bandwidth = priors.cells, priors.method, priors.bandwidth
+    count = np.ceil(cells.count)
+    new_count = (np.diff(count, prepend=-1) != 0) | (np.diff(cells.group, prepend=-1) != 0)
+    if fitted.effects:  # no table serves these groups
+        moved = (fitted.effects.number >= 0) & priors.has_data
+        method, bandwidth = (
+            np.where(moved & (method != "pooled"), "mixture", method),
+            np.where(moved, np.nan, bandwidth),
+        )
+    if fitted.corrections:
+        tried = np.array([note is not None for note in fitted.corrections.status], dtype=bool)
+        method = np.where(
+            (tried | (fitted.corrections.number >= 0)) & priors.has_data, "neb", method
+        )
+    columns = {
+        "units": report.n_units,
+        "distinct_counts": cells.sum(new_count * 1.0).astype(int),
+        "method": pl.Series(method.tolist(), dtype=pl.String),
+        "bandwidth": bandwidth,
+        "risk": report.risk,
+        "raw_risk": report.raw_risk,
+        "status": pl.Series(fitted.status, dtype=pl.String),
+    }
+    if model.options.pool:
+        columns["borrowed"] = (
+            priors.pooling.borrowed if priors.pooling else np.full(model.n_groups, np.nan)
+        )
+    if fitted.units:
+        columns["burstiness"] = fitted.units.bursts.excess
+    return with_keys(
+        model, np.arange(model.n_groups), pl.DataFrame(columns, nan_to_null=True).get_columns()
+    )
+
+
+def estimates_at(model: Contents, group: Ints, count: Floats, size: Floats) -> Floats:
+    """For units with these totals, on level ground."""
+    rows = Rows(model.n_groups, group, count, size, np.ones(len(group)))
+    return answer(Estimator(replace(model.fitted, effects=None)), rows, Question())[0]
+
+
+def lookup_table(model: Contents) -> pl.DataFrame:
+    cells, options = model.fitted.priors.cells, model.options
+    if options.covariates or options.unit:
+        raise ValueError(
+            "with covariates or unit, an estimate depends on more than a row's count and size, "
+            "so there is no lookup table; use transform"
+        )
+    whole_sizes = options.spec.family.sizing.caps_count
+    # A bin's mean count and trials are rounded, so that the table holds only possible rows.
+    table = pl.DataFrame(
+        {
+            "group": cells.group,
+            "y": np.rint(cells.count).astype(np.int64),
+            "s": np.rint(cells.size) if whole_sizes else cells.size,
+        }
+    )
+    table = table.unique(maintain_order=True)
+    columns = [table["y"].alias(model.labels["y"])]
+    if "s" in options.inputs:
+        sizes = table["s"].cast(pl.Int64) if whole_sizes else table["s"]
+        columns.append(sizes.alias(model.labels["s"]))
+    estimates = estimates_at(model, *(column.to_numpy() for column in table))
+    columns.append(pl.Series(f"{model.labels['y']}_shrunk", estimates))
+    return with_keys(model, table["group"].to_numpy(), columns)
+
+
+def with_keys(model: Contents, group: Ints, columns: list[pl.Series]) -> pl.DataFrame:
+    """Keys first. A column whose name is taken gets a trailing underscore."""
+    named: dict[str, pl.Series] = {}
+    keys = [key.gather(group).alias(model.labels[key.name]) for key in model.keys.get_columns()]
+    for column in (*keys, *columns):
+        name = column.name
+        while name in named:
+            name += "_"
+        named[name] = column.alias(name)
+    return pl.DataFrame(list(named.values()))

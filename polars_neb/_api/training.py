@@ -1,0 +1,24 @@
+"""From a frame, which may not fit in memory, to a model's contents."""
+
+import polars as pl
+
+from polars_neb._input import checking
+from polars_neb._input.frames import output_names, resolved_sources
+from polars_neb._input.options import Column, Options
+from polars_neb._input.reader import Reader
+from polars_neb._pipeline.fallbacks import warn_of_fallbacks
+from polars_neb._pipeline.progress import progress_bar
+from polars_neb._pipeline.streaming import fit_query
+from polars_neb._storage.contents import Contents
+
+
+def train(frame: pl.LazyFrame, count: Column, options: Options, progress: bool) -> Contents:
+    bar = progress_bar(progress)
+    count, options = resolved_sources(frame, count, options)
+    sources = options.sources(count)
+    labels = {name: output_names(frame, source)[0] for name, source in sources.items()}
+    query = checking.select(frame, sources)
+    reader = Reader.of(options, labels, query.collect_schema())
+    trained = fit_query(query, reader, bar)
+    warn_of_fallbacks(trained.fitted, trained.everyone if options.by else None)
+    return Contents(count, reader, trained.keys, trained.fitted, trained.everyone)

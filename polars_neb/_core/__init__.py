@@ -1,0 +1,1 @@
+"""Arrays, errors and threads: what every layer uses."""

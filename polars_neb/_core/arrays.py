@@ -1,0 +1,104 @@
+"""Array types, and small operations on them that NumPy lacks."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+
+TINY = 1e-300
+
+
+def dot(left: Floats, right: Floats) -> Floats:
+    """Sum of products along the last axis, without the intermediate array."""
+    total: Floats = np.einsum("...i,...i->...", left, right)
+    return total
+
+
+def normalise_logs(logs: Floats, axis: int) -> tuple[Floats, Floats]:
+    """Softmax and log-sum-exp in one pass; SciPy's pair takes several times as long."""
+    peak = logs.max(axis=axis, keepdims=True)
+    # The floor avoids subnormal numbers, which are slow.
+    shares = logs - peak
+    np.exp(np.maximum(shares, -600.0, out=shares), out=shares)
+    total = shares.sum(axis=axis, keepdims=True)
+    shares /= total
+    return shares, (np.log(total) + peak).squeeze(axis)
+
+
+def log_ratio(excess: Floats, ratio: Callable[[], Floats]) -> Floats:
+    """log(1 + excess). Near -1 the excess has lost its digits, so 1 + excess is asked for."""
+    logs = np.log1p(excess)
+    if np.fmin.reduce(excess, axis=None, initial=0) < -0.9999:
+        np.log(ratio(), out=logs, where=excess < -0.9999)
+    return logs
+
+
+def reciprocal_or_zero(x: Floats) -> Floats:
+    return (x > 0) / np.maximum(x, TINY)
+
+
+def pick(values: NDArray[Any], columns: Ints) -> NDArray[Any]:
+    """One entry from each row."""
+    return values[np.arange(len(values)), columns]
+
+
+def spans(length: int, step: int) -> Iterator[slice]:
+    """Consecutive slices that cover `length` items."""
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def offsets_of(lengths: Ints) -> Ints:
+    """Where each of a run of segments starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+def ragged(offsets: Ints, segments: Ints) -> tuple[Ints, Ints]:
+    """For every item of the given segments: its segment's place among them, and its own index."""
+    lengths = offsets[1:][segments] - offsets[segments]
+    owner = np.repeat(np.arange(len(segments)), lengths)
+    return owner, np.arange(len(owner)) + (offsets[segments] - offsets_of(lengths)[:-1])[owner]
+
+
+def systematic(chance: Floats) -> Ints:
+    """A sample with the given chances: items at even steps through their running total."""
+    return np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.4999), prepend=0))
+
+
+def summing(slot: Ints, slots: int) -> Any:
+    """A sparse matrix that adds rows up by their slot."""
+    from scipy import sparse
+
+    return sparse.csc_array(
+        (np.ones(len(slot)), slot, np.arange(len(slot) + 1)), (slots, len(slot))
+    )
+
+
+def count_pairs(
+    owner: Ints, count: Floats | Ints, owners: int, most: int
+) -> tuple[Ints, Floats, Floats] | None:
+    """The distinct owners and whole counts, and how often each occurs. A count of -1 is skipped.
+
+    None if more than `most` pairs are possible.
+    """
+    width = int(count.max(initial=0)) + 2
+    if owners * width > most:
+        return None
+    table = np.zeros(owners * width, dtype=np.int64)
+    for rows in spans(len(owner), max(1 << 17, len(table))):
+        place = np.multiply(owner[rows], width, dtype=np.intp)
+        place += count[rows].astype(np.intp, copy=False)
+        place += 1
+        table += np.bincount(place, minlength=len(table))
+    table = table.reshape(owners, width)[:, 1:]
+    found = np.nonzero(table)
+    return found[0], found[1].astype(float), table[found].astype(float)
+
+
+def fingerprint(count: Floats, size: Floats) -> Floats:
+    """Values whose sums differ between any two different sets of counts and sizes, in practice."""
+    return np.asarray(np.sin(np.log(count + np.pi) * 37.1 + np.log(size) * 11.3))

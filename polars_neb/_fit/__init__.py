@@ -1,1 +1,0 @@
-"""From histograms to rules, and from rules to estimates."""

@@ -1,0 +1,1 @@
+"""Options, and a user's columns as checked rows."""

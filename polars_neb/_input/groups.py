@@ -1,0 +1,119 @@
+"""Numbering groups by their keys."""
+
+import numpy as np
+import polars as pl
+
+from polars_neb._core.arrays import Ints, spans
+
+_ROWS_AT_A_TIME = 1 << 20
+_FEW_GROUPS = 1024
+
+
+def number_groups(keys: pl.DataFrame) -> tuple[Ints, int]:
+    """A number for each row's group, and a bound on the numbers. Some may go unused."""
+    keys = keys.with_columns(pl.col(pl.Null).cast(pl.Boolean))
+    codes, bound = np.zeros(keys.height, dtype=np.int32), 1
+    for key in keys.get_columns():
+        physical = key.to_physical() if not key.dtype.is_nested() else key
+        least, most = (physical.min(), physical.max()) if physical.dtype.is_integer() else (0, None)
+        if not (isinstance(least, int) and isinstance(most, int)):
+            break
+        width = most - least + 1 + key.has_nulls()
+        if (
+            bound * width > max(keys.height // 4, _FEW_GROUPS)
+            or most >= 2**63 - 1
+            or least < -(2**63)
+        ):
+            break
+        # Small integers are their own numbers, and need no hashing.
+        for rows in spans(keys.height, _ROWS_AT_A_TIME):
+            part = physical[rows].cast(pl.Int64).fill_null(most + 1).to_numpy()
+            codes[rows] += (part - least).astype(np.int32) * bound
+        bound *= width
+    else:
+        return (codes, bound) if bound <= _FEW_GROUPS else _close_gaps(codes, bound)
+    distinct = keys.unique()
+    return find_groups(keys, distinct), distinct.height
+
+
+def _close_gaps(codes: Ints, bound: int) -> tuple[Ints, int]:
+    """Renumber in place, since every later step pays for each number, used or not."""
+    used = np.zeros(bound, dtype=bool)
+    for rows in spans(len(codes), _ROWS_AT_A_TIME):
+        used[codes[rows]] = True
+    if not used.all():
+        renumbered = np.cumsum(used, dtype=np.int32) - 1
+        for rows in spans(len(codes), _ROWS_AT_A_TIME):
+            codes[rows] = renumbered.take(codes[rows])
+    return codes, int(used.sum())
+
+
+def distinct_rows(rows: pl.DataFrame) -> tuple[pl.DataFrame, Ints]:
+    """The distinct rows, and where each row is among them."""
+    number, bound = number_groups(rows)
+    example = np.full(bound, -1)
+    example[number] = np.arange(rows.height)
+    return rows[example[example >= 0]], (np.cumsum(example >= 0) - 1)[number]
+
+
+def find_groups(keys: pl.DataFrame, known: pl.DataFrame) -> Ints:
+    """The row of `known` that each row of keys equals, or -1. Null equals null."""
+    if not known.width:
+        return np.zeros(keys.height, dtype=np.int32)
+    numbered = known.with_columns(number=pl.int_range(pl.len(), dtype=pl.Int32))
+    joined = (
+        keys.lazy()
+        .select(known.columns)
+        .join(
+            numbered.lazy(), on=known.columns, how="left", nulls_equal=True, maintain_order="left"
+        )
+    )
+    return joined.select(pl.col("number").fill_null(-1)).collect().to_series().to_numpy()
+
+
+def comparable_keys(
+    known: pl.DataFrame, schema: pl.Schema, labels: dict[str, str]
+) -> tuple[pl.DataFrame, Ints]:
+    """A model's keys in a new frame's dtypes, and their groups. New keys are never rounded.
+
+    A key that the new dtype cannot hold exactly is left out, since no new row can equal it.
+    """
+    kept, columns = np.ones(known.height, dtype=bool), []
+    for key in known.get_columns():
+        there = back = key
+        route = _route(key, schema[key.name], labels[key.name])
+        for dtype in route:
+            there = back = there.cast(dtype, strict=False)
+        for dtype in reversed([key.dtype, *route[:-1]]):
+            back = back.cast(dtype, strict=False)
+        if key.dtype != pl.Null:
+            kept &= back.eq_missing(key).to_numpy()
+        columns.append(there)
+    return pl.DataFrame(columns).filter(kept) if columns else known, np.flatnonzero(kept)
+
+
+def _route(key: pl.Series, new: pl.DataType, label: str) -> list[pl.DataType]:
+    """The casts that take a fitted key to a dtype that holds every new key."""
+    pair = (key.dtype, new)
+    if pl.Null in pair:
+        return [next((dtype for dtype in pair if dtype != pl.Null), pl.Boolean())]
+    if all(dtype.base_type() in (pl.String, pl.Categorical, pl.Enum) for dtype in pair):
+        return [pl.String()]
+    if any(dtype.is_decimal() for dtype in pair) and any(dtype.is_float() for dtype in pair):
+        # Fractions have no exact form in both, but whole numbers do.
+        if key.cast(pl.Int128, strict=False).cast(key.dtype, strict=False).equals(key):
+            return [pl.Int128(), new]
+    elif (
+        key.dtype == new
+        or all(dtype.is_numeric() for dtype in pair)
+        or all(dtype == pl.Duration for dtype in pair)
+        or (
+            isinstance(key.dtype, pl.Datetime)
+            and isinstance(new, pl.Datetime)
+            and (key.dtype.time_zone is None) == (new.time_zone is None)
+        )
+    ):
+        return [new]
+    raise TypeError(
+        f"key {label!r} has dtype {new}, but the model was fitted on {key.dtype}; cast it"
+    )

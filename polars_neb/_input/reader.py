@@ -1,0 +1,81 @@
+"""The read stage: converts and checks a table's columns, and says what is wrong with a bad row."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import polars as pl
+
+from polars_neb._core.errors import InvalidCountError
+from polars_neb._input import kinds, sql
+from polars_neb._input.checking import RowBatches, as_number
+from polars_neb._input.options import Options
+
+
+@dataclass(frozen=True)
+class Reader:
+    options: Options
+    #: By internal name: the user's name, and what each covariate and the time were when fitted.
+    labels: dict[str, str]
+    kinds: dict[str, str]
+
+    @staticmethod
+    def of(options: Options, labels: dict[str, str], schema: pl.Schema) -> "Reader":
+        found = {
+            name: kinds.kind_of(schema[name], role, labels[name])
+            for name, role in _roles(options).items()
+        }
+        return Reader(options, labels, found)
+
+    def with_options(self, **changes: Any) -> "Reader":
+        return replace(self, options=replace(self.options, **changes))
+
+    def conversions(self, schema: pl.Schema) -> list[pl.Expr]:
+        """What gives the columns the dtypes that the rest expects. Raises for one that cannot be."""
+        numbers = [name for name in ("y", "s", "w", "threshold") if name in schema]
+        found = [as_number(name, schema[name], self.labels[name]).alias(name) for name in numbers]
+        for name, role in _roles(self.options).items():
+            kinds.require_kind(self.kinds[name], schema[name], role, self.labels[name])
+            found.append(
+                kinds.converted(name, schema[name], self.kinds[name], role == "covariate").alias(
+                    name
+                )
+            )
+        return found
+
+    def clean(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Mark converted rows that are invalid or incomplete in y. Sizes and weights become floats."""
+        return rows.with_columns(
+            pl.sql_expr(sql.clean_count(self.options)).alias("y"),
+            *(pl.col(name).cast(pl.Float64) for name in self.options.inputs),
+        )
+
+    def check(self, rows: pl.DataFrame, whole: bool = True) -> pl.DataFrame:
+        """Convert and clean rows that are in memory, and raise if need be. Keys are left out."""
+        rows = rows.with_columns(self.conversions(rows.schema))
+        cleaned = self.clean(rows.drop(self.options.key_names))
+        if self.must_raise(cleaned):
+            self.raise_first_fault(lambda: [rows], whole)
+        return cleaned
+
+    def must_raise(self, cleaned: pl.DataFrame) -> bool:
+        return self.options.on_invalid == "raise" and cleaned["y"].min() == sql.INVALID
+
+    def raise_first_fault(self, batches: RowBatches, whole: bool = True) -> NoReturn:
+        """Describe the first invalid row. `whole` says that the batches hold all of the data."""
+        first: dict[str, Any] = {}
+        number, fault = 0, pl.sql_expr(sql.first_fault(self.options))
+        for batch in batches():
+            bad = batch.with_columns(fault=fault).drop_nulls("fault")
+            if bad.height:
+                first = first or bad.row(0, named=True)
+                number += int((bad["fault"] == first["fault"]).sum())
+        raise InvalidCountError(sql.fault_message(self.options, self.labels, first, number, whole))
+
+    def describe_group(self, row: dict[str, Any]) -> str:
+        return sql.describe_group(self.options.key_names, self.labels, row)
+
+
+def _roles(options: Options) -> dict[str, str]:
+    return dict.fromkeys(options.covariate_names, "covariate") | (
+        {} if options.time is None else {"clock": "time"}
+    )

@@ -1,0 +1,95 @@
+"""From cleaned rows in Polars to the record that the stages take."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from polars_neb._core.arrays import Ints, Mask
+from polars_neb._input import sql
+from polars_neb._input.groups import number_groups
+from polars_neb._input.reader import Reader
+from polars_neb._stages.rows import Covariate, Days, Levels, Rows, Sight
+
+
+def usable(
+    cleaned: pl.DataFrame, reader: Reader, sight: Sight = "own"
+) -> tuple[pl.DataFrame, Mask | None]:
+    """The rows that get an answer, and which they are unless that is all. A prediction needs no count."""
+    if not cleaned["y"].has_nulls() and cleaned["y"].min() != sql.INVALID:
+        return cleaned, None
+    kept = (pl.col("y") != sql.INVALID).fill_null(sight != "own")
+    for name in reader.options.inputs:
+        kept &= pl.col(name).is_not_null()
+    mask = cleaned.select(kept).to_series()
+    return cleaned.filter(mask).with_columns(pl.col("y").fill_null(-1)), mask.to_numpy()
+
+
+def to_rows(frame: pl.DataFrame, reader: Reader, n_groups: int, sight: Sight = "own") -> Rows:
+    """From usable rows with their `group`. Units are told apart by `within` too, if that is there."""
+    options = reader.options
+
+    def column(name: str, otherwise: object) -> np.ndarray:
+        if name in frame.columns:
+            return frame[name].to_numpy()
+        return np.broadcast_to(np.asarray(otherwise, float), frame.height)
+
+    rows = Rows(
+        n_groups,
+        frame["group"].to_numpy(),
+        frame["y"].to_numpy(),
+        column("s", options.size),
+        column("w", 1),
+        tuple(_covariate(frame[name], reader.kinds[name]) for name in options.covariate_names),
+        time=None if options.time is None else frame["clock"].to_numpy(),
+        sight=sight,
+        grouped=bool(options.by),
+    )
+    if not options.unit:
+        return rows
+    if sight == "memory":  # rows do not inform each other
+        each = np.arange(frame.height)
+        return replace(rows, unit=each, example=each, unit_weight=np.ones(frame.height))
+    unit, example, lone = _number_units(frame, options.unit_names)
+    weight, repeats = np.ones(len(example)), rows.weight
+    if "w" in frame.columns:
+        # A weight repeats a row within its unit. A unit with none is estimated, but not fitted.
+        repeats = rows.weight.copy()
+        weight = 1.0 * (np.bincount(unit, repeats * rows.informative, len(example)) > 0)
+        weight[unit[lone]], repeats[lone] = repeats[lone], 1
+        repeats[weight[unit] == 0] = 1
+    return replace(rows, unit=unit, example=example, unit_weight=weight, weight=repeats)
+
+
+def _covariate(column: pl.Series, kind: str) -> Covariate:
+    if kind != "level":
+        numbers = column.to_numpy()
+        return Days(numbers) if kind.startswith("date") else numbers
+    names = column.unique().drop_nulls().sort()
+    code = column.cast(pl.Enum(names)).to_physical().cast(pl.Int32).fill_null(len(names))
+    return Levels(code.to_numpy(), [*names.to_list(), None])
+
+
+def _number_units(frame: pl.DataFrame, names: list[str]) -> tuple[Ints, Ints, Ints]:
+    """Each row's unit, a row of each unit, and the rows with a null unit, which each are one."""
+    unit, bound = number_groups(frame.select(names))
+    group = frame["within" if "within" in frame.columns else "group"].to_numpy()
+    example = _examples(unit, bound)
+    if group.any() and (group[example][unit] != group).any():  # groups reuse their units' names
+        unit, bound = number_groups(pl.DataFrame({"group": group, "unit": unit}))
+        example = _examples(unit, bound)
+    lone = np.empty(0, dtype=np.intp)
+    if any(frame[name].has_nulls() for name in names):
+        lone = np.flatnonzero(frame.select(pl.any_horizontal(pl.col(names).is_null())).to_series())
+        unit = unit.copy()
+        unit[lone] = bound + np.arange(len(lone))
+        example = _examples(unit, bound + len(lone))
+    if (used := example >= 0).all():
+        return unit, example, lone
+    return (np.cumsum(used, dtype=np.int32) - 1)[unit], example[used], lone
+
+
+def _examples(unit: Ints, bound: int) -> Ints:
+    example = np.full(bound, -1)
+    example[unit] = np.arange(len(unit))
+    return example

@@ -1,1 +1,0 @@
-"""The way in for models: fit, transform, save and load."""

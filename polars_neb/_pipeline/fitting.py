@@ -1,0 +1,139 @@
+"""From cleaned rows to fitted stages, in memory that follows the model and not the rows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+
+from polars_neb._answer.estimates import Estimator
+from polars_neb._answer.risks import risks
+from polars_neb._core.arrays import Floats
+from polars_neb._input import sampling
+from polars_neb._input.aggregate import histograms_of, in_batches, recounted
+from polars_neb._input.checking import RowBatches
+from polars_neb._input.reader import Reader
+from polars_neb._input.records import to_rows
+from polars_neb._methods import METHODS
+from polars_neb._priors.histograms import Histograms
+from polars_neb._stages import learning
+from polars_neb._stages.fitted import Fitted, Report
+from polars_neb._stages.prior.state import Use
+from polars_neb._stages.rows import Rows
+from polars_neb._stages.thinning import spread_evenly
+
+#: What a model's priors are for.
+ALL_USES: tuple[Use, ...] = ("risks", "intervals")
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Rows are cleaned, and have their `group`."""
+
+    reader: Reader
+    uses: Sequence[Use] = ()
+    predicts: bool = False
+    #: What pooled groups share, if that is known.
+    shared: Fitted | None = None
+    on_progress: Callable[[int], object] = lambda groups: None
+
+    @property
+    def _plan(self) -> learning.Plan:
+        options = self.reader.options
+        leaves_out = self.predicts or options.time is not None
+        count = partial(recounted, options=options)
+        return learning.Plan(
+            options.spec, options.pool, count, self.uses, leaves_out, self.shared, self.on_progress
+        )
+
+    def of_frame(self, usable: pl.DataFrame, n_groups: int) -> tuple[Fitted, Rows | None]:
+        """With `unit`, also the rows as they came through the stages."""
+        options = self.reader.options
+        if options.unit:
+            if options.covariates:
+                sampling.Survey.of(
+                    sampling.informative(in_batches(usable), self.reader), n_groups, self.reader
+                )
+            return self.of_rows(to_rows(usable, self.reader, n_groups))
+        if options.covariates:
+            return self.of_samples(in_batches(usable), n_groups), None
+        return self.of_cells(histograms_of(usable, n_groups, options)), None
+
+    def of_cells(self, cells: Histograms) -> Fitted:
+        fitted = learning.fit_cells(self._plan, cells)
+        return self._reported(fitted, learning.as_rows(cells))
+
+    def of_rows(self, rows: Rows) -> tuple[Fitted, Rows]:
+        fitted, rows = learning.fit_rows(self._plan, rows)
+        plain = not rows.shift and rows.time is None
+        return self._reported(
+            fitted, learning.as_rows(fitted.priors.cells) if plain else rows
+        ), rows
+
+    def of_samples(self, batches: RowBatches, n_groups: int) -> Fitted:
+        """With covariates and no units: as many groups at a time as bounded memory allows."""
+        survey = sampling.Survey.of(
+            sampling.informative(batches, self.reader), n_groups, self.reader
+        )
+        most, fitter = sampling.most_rows(len(self.reader.options.covariates)), self
+
+        def fit(fitter: Fitter, groups: slice, together: bool) -> Fitted:
+            rows = to_rows(
+                survey.sample(groups, most, together), self.reader, groups.stop - groups.start
+            )
+            return _counting(fitter.of_rows(rows)[0], survey.units[groups])
+
+        if self.reader.options.pool and not self.shared and survey.rows.sum() > most:
+            fitter = replace(self, shared=fit(Fitter(self.reader), slice(0, n_groups), True))
+        load = np.cumsum(np.minimum(survey.rows, most)) // (most + 1)
+        edges = [0, *(np.flatnonzero(np.diff(load)) + 1).tolist(), n_groups]
+        return Fitted.join([fit(fitter, slice(*ends), False) for ends in pairwise(edges)])
+
+    def of_everyone(self, fitted: Fitted, batches: RowBatches, rows: Rows | None) -> Fitted:
+        """For a group that was not seen: an empty one if groups are pooled, or else all as one."""
+        options, fitter = self.reader.options, Fitter(self.reader, self.uses)
+        if options.pool:
+            nothing = next(iter(batches())).head(0)
+            return replace(fitter, shared=fitted).of_frame(nothing, 1)[0]
+        if rows is not None:
+            given = Rows(
+                1,
+                0 * rows.group,
+                rows.count,
+                rows.size,
+                rows.weight,
+                rows.covariates,
+                rows.unit,
+                rows.example,
+                rows.unit_weight,
+                rows.time,
+            )
+            return fitter.of_rows(given)[0]
+
+        def as_one() -> Iterator[pl.DataFrame]:
+            return (batch.with_columns(group=0) for batch in batches())
+
+        if options.covariates:
+            return fitter.of_samples(as_one, 1)
+        cells = fitted.priors.cells
+        cells = recounted(0 * cells.group, cells.count, cells.size, cells.units, 1, options)
+        if np.isnan(cells.common_size[0]) and not METHODS[options.spec.method].takes_unequal_sizes:
+            fitter = Fitter(
+                self.reader.with_options(spec=replace(options.spec, method="mixture")), self.uses
+            )
+        return fitter.of_cells(cells)
+
+    def _reported(self, fitted: Fitted, rows: Rows) -> Fitted:
+        if "risks" not in self.uses:
+            return fitted
+        cells, units = fitted.priors.cells, rows.of_units()
+        units = units.at(units.weight > 0)
+        both = risks(Estimator(fitted), spread_evenly(units, 1000) if rows.shift else units)
+        return replace(fitted, report=Report(cells.sum(cells.units), *both))
+
+
+def _counting(fitted: Fitted, n_units: Floats) -> Fitted:
+    """A sample stands for all of its group's units."""
+    return replace(fitted, report=fitted.report and replace(fitted.report, n_units=n_units))

@@ -1,0 +1,74 @@
+"""From a query, which may not fit in memory, to a model's stages."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from polars_neb._input.aggregate import BATCH_ROWS, accumulate, count_cells, tally, to_histograms
+from polars_neb._input.groups import find_groups
+from polars_neb._input.reader import Reader
+from polars_neb._input.records import usable
+from polars_neb._pipeline.fitting import ALL_USES, Fitter
+from polars_neb._stages.fitted import Fitted
+from polars_neb._stages.rows import Rows
+
+
+class Trained(NamedTuple):
+    #: Sorted; no columns if the fit had no `by`.
+    keys: pl.DataFrame
+    fitted: Fitted
+    #: One group that stands for any unseen one; `fitted` if there is no `by`.
+    everyone: Fitted
+    #: With `unit`: the distinct usable rows, and the same as they came through the stages.
+    frame: pl.DataFrame
+    rows: Rows | None
+
+
+def fit_query(query: pl.LazyFrame, reader: Reader, bar: Any) -> Trained:
+    """`query` has internal names, and is unchecked."""
+    query = query.with_columns(reader.conversions(query.collect_schema()))
+    options, key_names = reader.options, reader.options.key_names
+
+    def batches() -> Iterator[pl.DataFrame]:
+        yield pl.DataFrame(schema=query.collect_schema())  # an empty query gives no batch
+        yield from query.collect_batches(chunk_size=BATCH_ROWS, engine="streaming")
+
+    def cleaned() -> Iterator[pl.DataFrame]:
+        return (reader.clean(batch).with_columns(everyone=True) for batch in batches())
+
+    by = key_names or ["everyone"]
+    if options.unit:
+        counted = tally(cleaned)
+    elif options.covariates:
+        lowest = lambda rows: rows.group_by(by).agg(pl.min("y"))  # noqa: E731
+        counted = accumulate(cleaned(), by, lowest, lowest)
+    else:
+        counted = count_cells(cleaned, by, options)
+    if reader.must_raise(counted):
+        reader.raise_first_fault(batches)
+    keys = (
+        counted.select(key_names).unique().sort(key_names, nulls_last=True)
+        if key_names
+        else pl.DataFrame()
+    )
+    n_groups = keys.height if key_names else 1
+
+    def numbered(batch: pl.DataFrame) -> pl.DataFrame:
+        return batch.with_columns(group=find_groups(batch, keys)).drop(key_names)
+
+    def all_rows() -> Iterator[pl.DataFrame]:
+        return map(numbered, cleaned())
+
+    counted, rows = numbered(counted), None
+    with bar(total=n_groups, unit="group", desc="neb.fit") as shown:
+        fitter = Fitter(reader, ALL_USES, on_progress=shown.update)
+        if options.unit:
+            counted = usable(counted, reader)[0]
+            fitted, rows = fitter.of_frame(counted, n_groups)
+        elif options.covariates:
+            fitted = fitter.of_samples(all_rows, n_groups)
+        else:
+            fitted = fitter.of_cells(to_histograms(counted, n_groups))
+    everyone = fitter.of_everyone(fitted, all_rows, rows) if key_names else fitted
+    return Trained(keys, fitted, everyone, counted, rows)

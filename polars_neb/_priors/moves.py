@@ -1,0 +1,79 @@
+"""Moving a prior row by row: the few ways in which covariates and time act on one.
+
+Each argument has an entry per row, and each result gives every row a prior of its own.
+"""
+
+import numpy as np
+
+from polars_neb._core.arrays import TINY, Floats, normalise_logs
+from polars_neb._families.interface import BorrowingFamily
+from polars_neb._priors.prior import Prior
+
+_LEAN_STEPS = 8
+_NOTHING = np.zeros(1)
+
+
+def means(family: BorrowingFamily, prior: Prior) -> Floats:
+    """Each component's mean rate."""
+    return family.on_means.prior_mean(_NOTHING, prior.a, prior.b)
+
+
+def moments(family: BorrowingFamily, prior: Prior) -> tuple[Floats, Floats]:
+    """The mean and variance of each row's rate."""
+    each, weight = means(family, prior)[0], prior.weight[0]
+    mean = (weight * each).sum(axis=0)
+    within = family.on_means.variance(_NOTHING, _NOTHING, prior.a[0], prior.b[0])
+    return mean, (weight * (within + (each - mean) ** 2)).sum(axis=0)
+
+
+def _by_row(weight: Floats, a: Floats, b: Floats) -> Prior:
+    return Prior(*np.broadcast_arrays(weight, a, b))
+
+
+def shifted(family: BorrowingFamily, prior: Prior, offset: Floats) -> Prior:
+    """Along the link scale."""
+    return _by_row(
+        prior.weight, *family.moved_shapes(prior.a, prior.b, offset, means(family, prior))
+    )
+
+
+def widened(family: BorrowingFamily, prior: Prior, variance: Floats | float) -> Prior:
+    """By further noise of this variance on the link scale, which leaves the mean alone."""
+    if not np.any(variance):
+        return prior
+    trial = float(family.sizing.caps_count)
+    size = family.size_of(prior.a, prior.b)
+    kept = 1 / (1 + variance * (family.noise(means(family, prior)) * (size + trial) + 1))
+    factor = np.maximum(kept - trial * (1 - kept) / size, kept / 5)
+    return _by_row(prior.weight, prior.a * factor, prior.b * factor)
+
+
+def worth_under(
+    family: BorrowingFamily, size: Floats, mean: Floats, variance: Floats | float
+) -> Floats:
+    """The share of its evidence that a unit keeps about a prior that was widened for it."""
+    return 1 / (1 + variance * family.noise(mean) * np.maximum(size - family.sizing.caps_count, 0))
+
+
+def leaned(family: BorrowingFamily, prior: Prior, offset: Floats) -> Prior:
+    """With its mean moved by reweighting the components. What that cannot reach is a shift."""
+    each = means(family, prior)[0]
+    mean = (prior.weight[0] * each).sum(axis=0)
+    aim, logs = family.location(mean) + offset, np.log(prior.weight[0] + TINY)
+    # Bounded, so that a far component of next to no weight does not take all the pull.
+    height, pull = each / (each + mean), np.zeros(len(offset))
+    for _ in range(_LEAN_STEPS):
+        weight = normalise_logs(logs + pull * height, axis=0)[0]
+        mean = (weight * each).sum(axis=0)
+        left = aim - family.location(mean)
+        slope = (weight * (each - mean) * height).sum(axis=0) / family.noise(mean)
+        pull = np.clip(pull + np.clip(left / (slope + 1e-9), -3, 3), -9, 9)
+    return shifted(family, _by_row(weight[None], prior.a, prior.b), left)
+
+
+def of_moments(family: BorrowingFamily, weight: Floats, mean: Floats, variance: Floats) -> Prior:
+    size = family.noise(mean) / (variance + TINY)
+    size = np.clip(size - family.sizing.caps_count, size / 20, 1e250) + 1e-100
+    return _by_row(
+        weight, *family.posterior_shapes(mean * size, size, _NOTHING + TINY, _NOTHING + TINY)
+    )

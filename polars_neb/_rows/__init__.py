@@ -1,1 +1,0 @@
-"""From a user's columns to checked rows, keys and histograms."""

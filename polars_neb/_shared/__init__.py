@@ -1,1 +1,0 @@
-"""What groups share: their types, the effects of covariates, and burstiness."""

@@ -1,0 +1,1 @@
+"""The parts of the model. Each learns a state of its own, and adds its part to the rows."""

@@ -1,0 +1,1 @@
+"""The Stein correction, for rows that a table by count cannot serve."""

@@ -1,0 +1,52 @@
+"""What a correction may depend on: a few waves of each covariate, and products of pairs."""
+
+from itertools import combinations
+
+import numpy as np
+
+from polars_neb._core.arrays import Floats
+from polars_neb._stages.effects.axes import Axis, Values
+
+_WAVES = np.arange(1, 5)
+_MOST_LEVELS, _MOST_PRODUCTS, _MOST_PAIRED = 32, 48, 10
+
+
+class Features:
+    """A block is no axis, one, or a pair. Its columns have about unit variance in all."""
+
+    def __init__(self, axes: list[Axis], values: list[Values], n_rows: int) -> None:
+        self._axes, self._values, self._n_rows = axes, values, n_rows
+        self._single: dict[int, Floats] = {}
+
+    def blocks(self, importance: Floats) -> list[list[int]]:
+        """Those worth trying. Only the most important axes are paired."""
+        usable = [i for i, axis in enumerate(self._axes) if len(axis.levels) <= _MOST_LEVELS]
+        paired = sorted(sorted(usable, key=lambda i: -importance[i])[:_MOST_PAIRED])
+        widths = {i: self._factor(i).shape[1] for i in paired}
+        pairs = [
+            [i, j] for i, j in combinations(paired, 2) if widths[i] * widths[j] <= _MOST_PRODUCTS
+        ]
+        return [[], *([i] for i in usable), *pairs]
+
+    def columns(self, block: list[int]) -> Floats:
+        if len(block) < 2:
+            return self._one(block[0]) if block else np.ones((self._n_rows, 1))
+        left, right = map(self._factor, block)
+        return (left[:, :, None] * right[:, None]).reshape(self._n_rows, -1)
+
+    def _factor(self, index: int) -> Floats:
+        return self._one(index)[:, :2] if self._axes[index].is_curve else self._one(index)
+
+    def _one(self, index: int) -> Floats:
+        if index not in self._single:
+            axis, values = self._axes[index], self._values[index]
+            if axis.is_curve:
+                place = axis.read(np.append(axis.place, np.nan), values)[:, None]
+                waves = np.nan_to_num(1.3 * np.cos(np.pi * place * _WAVES) / _WAVES**1.5)
+                self._single[index] = np.column_stack([waves, np.isnan(place)])
+            else:
+                levels = len(axis.levels)
+                self._single[index] = np.vstack([np.eye(levels) - 1 / levels, np.zeros(levels)])[
+                    values
+                ]
+        return self._single[index]

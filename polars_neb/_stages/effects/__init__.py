@@ -1,0 +1,1 @@
+"""`covariates`: how they move a prior's centre, spread and shape."""

@@ -1,0 +1,125 @@
+"""Fitting the prior's centre: curves, seasons, shrunken levels, and the interactions that show."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from polars_neb._core.arrays import TINY, Floats, Ints, dot
+from polars_neb._stages.effects.axes import Axis, Values
+from polars_neb._stages.effects.design import Design
+from polars_neb._stages.effects.regression import Pair, Regression, products
+from polars_neb._stages.effects.ridge import Information
+from polars_neb._stages.effects.scores import Sample, better_variance
+
+_MOST_STEPS, _SETTLED = 25, 0.004
+# The log Bayes factor that a season or an interaction must earn.
+_PRICE = 3.0
+_MOST_PAIRED, _MOST_PRODUCTS, _MOST_PAIRS = 10, 32, 4
+# With fewer units no interaction, and no change of spread or shape, stands out from noise.
+LEAST_UNITS_FOR_MORE = 150
+_PAIR_VARIANCES = np.geomspace(1e-4, 1, 9)[:, None]
+
+
+class Centre:
+    """A fit in progress. `nuisances` are factors to allow for, the pooled groups first."""
+
+    def __init__(self, sample: Sample, axes: list[Axis], nuisances: Sequence[Ints]) -> None:
+        self.sample, self.nuisances = sample, nuisances
+        self.start, self.variance = sample.level(), 1e-9 if sample.alike else 0.3
+        self.pairs: list[tuple[int, int]] = []
+        self._climb(axes)
+        supported = [
+            axis
+            for index, axis in enumerate(axes)
+            if not axis.season or self.design.ridge.evidence(self.design.terms[index][0]) > _PRICE
+        ]
+        if len(supported) < len(axes):
+            self._climb(supported)
+
+    def _climb(self, axes: list[Axis]) -> None:
+        sample = self.sample
+        self.axes, self.values = axes, [axis.values(sample.rows.covariates) for axis in axes]
+        extra = [products(axes, self.values, *pair) for pair in self.pairs]
+        self.design = Design(axes, self.values, sample.rows, sample.weight, extra, self.nuisances)
+        ridge, self.location = self.design.ridge, np.full(len(sample.rows), self.start)
+        for step in range(_MOST_STEPS):
+            information, score, units = sample.score(self.location, self.variance)
+            if step and not sample.alike:
+                self.variance = better_variance(
+                    sample.family, units, self.variance, ridge.freedom.sum()
+                )
+            ridge.step(information, score)
+            before, self.location = self.location, self.start + np.clip(ridge.predict(), -40, 40)
+            # Settled once a step is small, or small beside the fit's own error.
+            change = sample.weight @ (self.location - before) ** 2 / sample.weight.sum()
+            error = ridge.freedom.sum() / information.between.sum()
+            noise = sample.weight.sum() / information.between.sum()
+            if step > 1 and change < max(_SETTLED**2 * min(1, 9 * noise), error / 100):
+                break
+        if not np.isfinite(self.location).all():
+            raise np.linalg.LinAlgError("the regression has no solution")
+
+    def add_interactions(self) -> None:
+        """Only the axes that matter most are paired."""
+        axes, values, design = self.axes, self.values, self.design
+        usable = [i for i, axis in enumerate(axes) if len(axis.levels) <= _MOST_PRODUCTS // 2]
+        usable = sorted(sorted(usable, key=lambda i: -design.table(i).std())[:_MOST_PAIRED])
+        information, score, _ = self.sample.score(self.location, self.variance)
+        widths = {i: axes[i].shapes(values[i][:1]).shape[1] for i in usable}
+        gains = {
+            (i, j): _evidence(products(axes, values, i, j), information, score, self.sample.weight)
+            for i, j in combinations(usable, 2)
+            if widths[i] * widths[j] <= _MOST_PRODUCTS
+        }
+        best = sorted(gains, key=lambda pair: -gains[pair])[:_MOST_PAIRS]
+        self.pairs = [pair for pair in best if gains[pair] > _PRICE + np.log(len(gains))]
+        if self.pairs:
+            self._climb(axes)
+
+    def regression(self, pooled: bool) -> Regression:
+        design, ridge = self.design, self.design.ridge
+        effects, doubts = (
+            [read(i) for i in range(len(self.axes))] for read in (design.table, design.variance)
+        )
+        unknown = np.zeros(len(effects))
+        for index, (effect, mass) in enumerate(zip(effects, design.mass, strict=True)):
+            # A row without a value is like a row drawn at random, as far as none was seen.
+            share = mass[:-1] / mass[:-1].sum()
+            mean = share @ effect[:-1]
+            unknown[index] = share @ ((effect[:-1] - mean) ** 2 + doubts[index][:-1])
+            seen = (
+                ridge.freedom[design.terms[index][-1]]
+                if mass[-1] and not self.axes[index].season
+                else 0
+            )
+            effect[-1] += (1 - seen) * np.log(share @ np.exp(np.minimum(effect[:-1], 40)))
+        return Regression(
+            float(self.sample.family.inverse_link(np.array(self.start + ridge.weights[0]))),
+            self.variance,
+            self.axes,
+            effects,
+            doubts,
+            unknown,
+            design.overlap(self.sample.weight),
+            [
+                Pair(*pair, weights)
+                for pair, weights in zip(self.pairs, design.extra_weights(), strict=True)
+            ],
+            group_variance=float(1 / ridge.penalty[-len(self.nuisances)]) if pooled else 0.0,
+        )
+
+
+def _evidence(columns: Floats, information: Information, score: Floats, weight: Floats) -> float:
+    """The log Bayes factor for adding the columns, discounted if scores vary more than they should."""
+    values, vectors = np.linalg.eigh(columns.T @ information.times(columns))
+    excess = max(dot(columns, columns) @ (score**2 / weight) / (values.sum() + TINY), 1)
+    signal = _PAIR_VARIANCES * np.maximum(values, 0) / excess
+    terms = (score @ columns @ vectors / excess) ** 2 * _PAIR_VARIANCES / (1 + signal) - np.log1p(
+        signal
+    )
+    return float(terms.sum(axis=1).max() / 2)
+
+
+def values_of(axes: list[Axis], sample: Sample) -> list[Values]:
+    return [axis.values(sample.rows.covariates) for axis in axes]

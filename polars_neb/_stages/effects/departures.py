@@ -1,0 +1,82 @@
+"""How far each pooled group departs from the effects that all share."""
+
+import numpy as np
+
+from polars_neb._core.arrays import TINY, Floats, Ints, dot, summing
+from polars_neb._stages.effects.axes import Values
+from polars_neb._stages.effects.regression import Regression
+from polars_neb._stages.effects.scores import Sample
+
+# Departures are believed from this many standard errors.
+_BELIEVED = 3.5
+_MOST_LEVELS, _MOST_AXES, _STEPS = 8, 4, 6
+
+
+def fit_variances(
+    regression: Regression, sample: Sample, values: list[Values], location: Floats
+) -> Floats:
+    """By axis, from the scatter of the groups' scores. `location` holds the groups' levels."""
+    information, score, _ = sample.score(location, regression.variance)
+    total = summing(sample.rows.group, sample.rows.n_groups)
+    level = (total @ information.between + TINY)[:, None]
+    variances, errors = np.zeros((2, len(values)))
+    for index, axis in enumerate(regression.axes):
+        if len(axis.levels) > _MOST_LEVELS:
+            continue
+        shapes = axis.shapes(values[index])
+        shapes -= (total @ information.times(shapes) / level)[sample.rows.group]
+        known, pull = (
+            total @ (shapes * information.times(shapes)),
+            total @ (shapes * score[:, None]),
+        )
+        noise = np.maximum(total @ (shapes**2 * (score**2 / sample.weight)[:, None]), known)
+        # A huge group has a bounded say.
+        say = 1 / (1 + 0.02 * known) ** 2
+        surplus = np.sum(say * (pull**2 - noise))
+        errors[index] = surplus / np.sqrt(2 * np.sum((say * noise) ** 2) + TINY)
+        variances[index] = surplus / (np.sum(say * known**2) + TINY)
+    chosen = (errors > _BELIEVED) & (np.argsort(np.argsort(-errors)) < _MOST_AXES)
+    return np.where(chosen, np.minimum(variances, 4), 0)
+
+
+def columns(regression: Regression, values: list[Values], n_rows: int) -> tuple[Floats, Floats]:
+    """The shapes that groups depart by, and the variance of each one's weight."""
+    chosen = np.flatnonzero(regression.departures)
+    shapes = [regression.axes[index].shapes(values[index]) for index in chosen]
+    variance = (
+        np.repeat(regression.departures[chosen], [each.shape[1] for each in shapes])
+        if shapes
+        else np.empty(0)
+    )
+    return np.hstack([np.empty((n_rows, 0)), *shapes]), variance
+
+
+def fit_groups(
+    regression: Regression, sample: Sample, values: list[Values]
+) -> tuple[Floats, Floats]:
+    """Groups by weights and their variances, by shapes; and the rows' locations, levels and all."""
+    rows, family = sample.rows, sample.family
+    shapes, variance = columns(regression, values, len(rows))
+    shapes = np.column_stack([np.ones(len(rows)), shapes])
+    penalty = 1 / np.append(max(regression.group_variance, 1e-9), variance)
+    total, weights = summing(rows.group, rows.n_groups), np.zeros((rows.n_groups, len(penalty)))
+    start = location = family.location(np.array(regression.base)) + regression.offset(
+        values, len(rows)
+    )
+    for _ in range(_STEPS):
+        information, score, _ = sample.score(location, regression.variance)
+        weighted = information.times(shapes)
+        hessian = np.stack([total @ (weighted * each[:, None]) for each in shapes.T], axis=1)
+        covariance = np.linalg.inv(hessian * (1 + 1e-9 * np.eye(len(penalty))) + np.diag(penalty))
+        pull = total @ (shapes * score[:, None]) - penalty * weights
+        weights += np.clip(dot(covariance, pull[:, None]), -1, 1)
+        location = start + dot(shapes, weights[rows.group])
+    return np.stack([weights, np.einsum("gii->gi", covariance)], axis=1)[:, :, 1:], location
+
+
+def of_rows(
+    regression: Regression, groups: Floats, group: Ints, values: list[Values]
+) -> tuple[Floats, Floats]:
+    """Each row's departure, and its variance."""
+    shapes = columns(regression, values, len(group))[0]
+    return dot(shapes, groups[group, 0]), dot(shapes**2, groups[group, 1])

@@ -1,0 +1,118 @@
+"""Axes as the columns of a ridge regression, and its weights as tables on the axes again."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from polars_neb._core.arrays import Floats, Ints, Mask, dot, offsets_of
+from polars_neb._stages.effects.axes import TOLL, Axis, Values
+from polars_neb._stages.effects.ridge import Factor, Ridge
+from polars_neb._stages.rows import Rows
+
+# Factors are dense, narrowest first, while they have this many levels in all.
+_MOST_DENSE_LEVELS = 120
+_CURVE_COLUMNS = 12
+
+
+def dense_axes(axes: list[Axis]) -> Mask:
+    levels = np.array([len(axis.levels) for axis in axes], dtype=np.intp)
+    order = np.argsort(levels, kind="stable")
+    return np.asarray(np.cumsum(levels[order])[np.argsort(order)] <= _MOST_DENSE_LEVELS)
+
+
+def width(axes: list[Axis]) -> int:
+    """About how many dense columns they take."""
+    return 1 + int(
+        dense_axes(axes) @ np.array([len(axis.levels) or _CURVE_COLUMNS for axis in axes])
+    )
+
+
+class Design:
+    """`extra` are further dense terms. `nuisances` are factors that are fitted, and not kept."""
+
+    def __init__(
+        self,
+        axes: list[Axis],
+        values: list[Values],
+        rows: Rows,
+        weight: Floats,
+        extra: Sequence[Floats] = (),
+        nuisances: Sequence[Ints] = (),
+    ) -> None:
+        self.axes, self.slot = (
+            axes,
+            [axis.slot(each) for axis, each in zip(axes, values, strict=True)],
+        )
+        self.mass = [
+            np.asarray(np.bincount(slot, weight, axis.slots), np.float64)
+            for axis, slot in zip(axes, self.slot, strict=True)
+        ]
+        blocks, tolls, widths = [np.ones((len(weight), 1))], [0.0], [1]
+        #: By axis: its basis and terms if it is dense, or else its place among the factors.
+        self._bases: dict[int, Floats] = {}
+        self.terms: dict[int, range] = {}
+        self._wide: dict[int, int] = {}
+        for index, (axis, dense) in enumerate(zip(axes, dense_axes(axes), strict=True)):
+            if not dense:
+                self._wide[index] = len(self._wide)
+                continue
+            parts = axis.bases(self.mass[index])
+            self._bases[index] = np.hstack([basis for basis, _ in parts])
+            self.terms[index] = range(len(tolls), len(tolls) + len(parts))
+            tolls += [toll for _, toll in parts]
+            widths += [basis.shape[1] for basis, _ in parts]
+            blocks.append(_read(axis, self._bases[index], values[index]))
+        widths += [each.shape[1] for each in extra]
+        self._edges, self._extra = offsets_of(np.array(widths)), len(extra)
+        slots = [*(self.slot[index] for index in self._wide), *nuisances]
+        factors = [
+            Factor(each, int(each.max()) + 1, bool(rows.is_steady(each).all())) for each in slots
+        ]
+        tolls += [TOLL] * (len(extra) + len(factors))
+        owner = np.repeat(np.arange(len(widths)), widths)
+        self.ridge = Ridge(np.hstack([*blocks, *extra]), owner, np.array(tolls), factors)
+
+    def _columns(self, index: int) -> slice:
+        return slice(self._edges[self.terms[index].start], self._edges[self.terms[index].stop])
+
+    def table(self, index: int) -> Floats:
+        if index in self._wide:
+            return self._padded(index, self.ridge.tables[self._wide[index]])
+        return self._bases[index] @ self.ridge.weights[self._columns(index)]
+
+    def variance(self, index: int) -> Floats:
+        """Of each slot's effect. A level's is measured from the average level."""
+        if index in self._wide:
+            return self._padded(index, self.ridge.variances[self._wide[index]])
+        basis, own = self._bases[index], self._columns(index)
+        if not self.axes[index].is_curve:
+            basis = basis - basis[:-1].mean(axis=0) * basis.any(axis=1, keepdims=True)
+        return np.maximum(dot(basis @ self.ridge.covariance[own, own], basis), 0)
+
+    def _padded(self, index: int, values: Floats) -> Floats:
+        return np.append(values, np.zeros(self.axes[index].slots - len(values)))
+
+    def extra_weights(self) -> list[Floats]:
+        edges = self._edges[len(self._edges) - self._extra - 1 :]
+        return [
+            self.ridge.weights[start:stop] for start, stop in zip(edges, edges[1:], strict=False)
+        ]
+
+    def overlap(self, weight: Floats) -> float:
+        """A usual prediction's variance over the sum of its effects'. Related covariates' errors cancel."""
+        dense = self.ridge.dense - weight @ self.ridge.dense / weight.sum()
+        joint = np.sum((dense.T * weight) @ dense * self.ridge.covariance)
+        apart = {index: self.mass[index] @ self.variance(index) for index in range(len(self.axes))}
+        wide = sum(apart[index] for index in self._wide)
+        return float(np.clip((joint + wide) / (sum(apart.values()) + 1e-200), 0, 2))
+
+
+def _read(axis: Axis, basis: Floats, values: Values) -> Floats:
+    """`Axis.read` for many tables at once."""
+    if not axis.is_curve:
+        return basis[values]
+    at = axis.read(np.arange(axis.slots, dtype=float), values)
+    left = at.astype(np.intp)
+    rise = np.diff(basis, axis=0, append=basis[-1:])[left]
+    rise *= (at - left)[:, None]
+    return np.asarray(np.add(rise, basis[left], out=rise))

@@ -1,0 +1,120 @@
+"""What one fit learned about its covariates, and the place that it gives any row."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polars_neb._core.arrays import Floats
+from polars_neb._stages.effects.axes import Axis, Values
+from polars_neb._stages.rows import Place
+from polars_neb._stages.saved import floats
+
+MOST_LOG_SPREAD = 5.0
+
+
+class Pair(NamedTuple):
+    """An interaction: weights on the products of two axes' shapes."""
+
+    first: int
+    second: int
+    weights: Floats
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Effects and variances are on the link scale, as tables on the axes."""
+
+    #: The usual rate where all effects are zero, and the variance of units' levels about it.
+    base: float
+    variance: float
+    axes: list[Axis]
+    effects: list[Floats]
+    doubts: list[Floats]
+    #: By axis: the variance of its effect among rows, which a row without a value adds.
+    unknown: Floats
+    #: A row's doubt over the sum of its effects'.
+    overlap: float
+    pairs: list[Pair] = field(default_factory=list)
+    #: Effects on the log of the variance, if it varies, and the sum that the prior itself holds.
+    spreads: list[Floats] = field(default_factory=list)
+    least_spread: float = 0.0
+    #: The shares of the effects that shift and that lean the prior, and where it does not lean.
+    shift: float = 1.0
+    lean: float = 0.0
+    upright: float = 0.0
+    #: With `pool`: the variance of groups' levels and, by axis, of their departures from it.
+    group_variance: float = 0.0
+    departures: Floats = field(default_factory=lambda: np.empty(0))
+
+    def total(self, tables: list[Floats], values: list[Values], n_rows: int) -> Floats:
+        total = np.zeros(n_rows)
+        for axis, table, column in zip(self.axes, tables, values, strict=False):
+            total += axis.read(table, column)
+        return total
+
+    def offset(self, values: list[Values], n_rows: int) -> Floats:
+        offset = self.total(self.effects, values, n_rows)
+        for first, second, weights in self.pairs:
+            offset += products(self.axes, values, first, second) @ weights
+        return np.clip(offset, -40, 40)
+
+    def place(self, values: list[Values], n_rows: int) -> Place:
+        offset, unknown, spread = self.offset(values, n_rows), np.zeros(n_rows), np.zeros(n_rows)
+        for axis, variance, column in zip(self.axes, self.unknown, values, strict=True):
+            unknown += variance * axis.is_unknown(column)
+        if self.spreads:
+            logs = np.clip(
+                self.total(self.spreads, values, n_rows), -MOST_LOG_SPREAD, MOST_LOG_SPREAD
+            )
+            spread = self.variance * np.maximum(np.exp(logs) - np.exp(self.least_spread), 0)
+        # A spread that was learned for rows without a value already holds what they do not know.
+        spread = np.maximum(spread, self.shift * np.expm1(np.minimum(unknown, 3)))
+        doubt = self.shift * self.overlap * self.total(self.doubts, values, n_rows)
+        lean = self.lean * (offset - self.upright)
+        return Place(np.full(n_rows, self.base), self.shift * offset, lean, spread, doubt)
+
+    def write(self) -> dict[str, Any]:
+        tables = zip(self.axes, self.effects, self.doubts, self.unknown, strict=True)
+        return {
+            "base": self.base,
+            "variance": self.variance,
+            "axes": [
+                axis.write() | {"effect": effect, "doubt": doubt, "unknown": unknown}
+                for axis, effect, doubt, unknown in tables
+            ],
+            "overlap": self.overlap,
+            "pairs": [list(pair) for pair in self.pairs],
+            "spreads": self.spreads,
+            "least_spread": self.least_spread,
+            "shares": [self.shift, self.lean],
+            "upright": self.upright,
+            "group_variance": self.group_variance,
+            "departures": self.departures,
+        }
+
+    @staticmethod
+    def read(saved: dict[str, Any]) -> "Regression":
+        axes = saved["axes"]
+        return Regression(
+            saved["base"],
+            saved["variance"],
+            [Axis.read_saved(axis) for axis in axes],
+            [floats(axis["effect"]) for axis in axes],
+            [floats(axis["doubt"]) for axis in axes],
+            floats([axis["unknown"] for axis in axes]),
+            saved["overlap"],
+            [Pair(first, second, floats(weights)) for first, second, weights in saved["pairs"]],
+            [floats(table) for table in saved["spreads"]],
+            saved["least_spread"],
+            saved["shares"][0],
+            saved["shares"][1],
+            saved["upright"],
+            saved["group_variance"],
+            floats(saved["departures"]),
+        )
+
+
+def products(axes: list[Axis], values: list[Values], first: int, second: int) -> Floats:
+    left, right = (axes[index].shapes(values[index]) for index in (first, second))
+    return (left[:, :, None] * right[:, None]).reshape(len(left), left.shape[1] * right.shape[1])

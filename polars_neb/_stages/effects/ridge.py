@@ -1,0 +1,131 @@
+"""A linear fit by penalised scoring, with each term's penalty estimated as it goes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polars_neb._core.arrays import Floats, Ints, dot, summing
+
+_LONGEST_STEP = 1.5
+_FREE = 1e-8
+
+
+class Information(NamedTuple):
+    """What rows say about their predictions. A unit's rows share its level, and so say less."""
+
+    #: About a change in the row's whole unit.
+    between: Floats
+    #: If a unit has several rows: about a change in one against the others, and a sparse matrix
+    #: each way between rows and their units' means.
+    within: Floats | None = None
+    gather: Any = None
+    unit: Ints | None = None
+
+    def times(self, columns: Floats) -> Floats:
+        """The information matrix times rows by columns."""
+        if self.within is None:
+            return self.between[:, None] * columns
+        means = (self.gather @ columns)[self.unit]
+        return np.asarray(self.within[:, None] * (columns - means) + self.between[:, None] * means)
+
+
+class Factor(NamedTuple):
+    slot: Ints
+    slots: int
+    #: Whether all rows of a unit have the same slot.
+    steady: bool
+
+
+class Ridge:
+    """Dense columns, of which the first is the intercept, and factors too wide to be among them.
+
+    The widest steady factor is solved exactly with the columns. The others are updated in turn,
+    so that the cost grows only in step with their number.
+    """
+
+    def __init__(self, dense: Floats, owner: Ints, tolls: Floats, factors: list[Factor]) -> None:
+        """`owner` is each column's term. `tolls` covers those terms, and then the factors."""
+        self.dense, self.owner, self.tolls, self.factors = dense, owner, tolls, factors
+        self.weights, self.tables = np.zeros(len(owner)), [np.zeros(each.slots) for each in factors]
+        self.penalty = np.append(_FREE, np.full(len(tolls) - 1, 10.0))
+        self.freedom, self.first_factor = np.zeros(len(tolls)), len(tolls) - len(factors)
+        self.variances = [np.zeros(each.slots) for each in factors]
+        steady = [i for i, each in enumerate(factors) if each.steady]
+        self.exact = max(steady, key=lambda i: factors[i].slots, default=None)
+        if self.exact is not None:
+            self._sum_exact = summing(*factors[self.exact][:2])
+
+    def predict(self) -> Floats:
+        total = self.dense @ self.weights
+        for factor, table in zip(self.factors, self.tables, strict=True):
+            total += table[factor.slot]
+        return total
+
+    def step(self, information: Information, score: Floats) -> None:
+        penalty, weighted = self.penalty[self.owner], information.times(self.dense)
+        hessian = self.dense.T @ weighted + np.diag(penalty)
+        pull = score @ self.dense - penalty * self.weights
+        if self.exact is not None:
+            precision, wide_pull = self._alone(self.exact, information, score)
+            cross = self._sum_exact @ weighted
+            lean = cross / precision[:, None]
+            hessian -= lean.T @ cross
+            pull -= wide_pull @ lean
+        self.covariance = np.linalg.inv(hessian + np.diag(1e-10 * np.diag(hessian)))
+        move = self.covariance @ pull
+        move *= _LONGEST_STEP / max(np.abs(move).max(), _LONGEST_STEP)
+        self.weights += move
+        moved = self.dense @ move if self.factors else score
+        if self.exact is not None:
+            moved += self._move(self.exact, wide_pull / precision - lean @ move)
+            self.variances[self.exact] = 1 / precision + dot(lean @ self.covariance, lean)
+        for index in range(len(self.factors)):
+            if index != self.exact:
+                score = score - information.times(moved[:, None])[:, 0]
+                precision, wide_pull = self._alone(index, information, score)
+                moved, self.variances[index] = (
+                    self._move(index, wide_pull / precision),
+                    1 / precision,
+                )
+                # The intercept takes what all levels have in common, and pays no penalty for it.
+                common = self.tables[index].mean()
+                self.tables[index] -= common
+                self.weights[0] += common
+        self._update_penalties(1 - penalty * np.diag(self.covariance))
+
+    def _alone(self, index: int, information: Information, score: Floats) -> tuple[Floats, Floats]:
+        """A factor's precision and pull, with all else held."""
+        factor, penalty = self.factors[index], self.penalty[self.first_factor + index]
+        own = information.between
+        if information.within is not None and not factor.steady:
+            own = np.maximum(own, information.within)
+        precision, pull = (np.bincount(factor.slot, each, factor.slots) for each in (own, score))
+        return precision + penalty, pull - penalty * self.tables[index]
+
+    def _move(self, index: int, step: Floats) -> Floats:
+        step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        self.tables[index] = self.tables[index] + step
+        return step[self.factors[index].slot]
+
+    def _update_penalties(self, freedom: Floats) -> None:
+        """MacKay's rule: a term's variance is its sum of squares over its degrees of freedom."""
+        self.freedom, squares = (
+            np.asarray(np.bincount(self.owner, values, len(self.penalty)), np.float64)
+            for values in (freedom, self.weights**2)
+        )
+        for term, (table, variance) in enumerate(
+            zip(self.tables, self.variances, strict=True), self.first_factor
+        ):
+            self.freedom[term] = (1 - self.penalty[term] * variance).sum()
+            squares[term] = table @ table
+        self.used_penalty = self.penalty
+        aim = (np.maximum(self.freedom, 0) + self.tolls) / (squares + 1e-12)
+        self.penalty = np.clip(np.minimum(aim, 10 * self.penalty), 1e-2, 1e9)
+        self.penalty[0] = _FREE
+
+    def evidence(self, term: int) -> float:
+        """The log Bayes factor for a dense term, against its being zero."""
+        own = np.flatnonzero(self.owner == term)
+        covariance, weights = self.covariance[np.ix_(own, own)], self.weights[own]
+        volume = np.linalg.slogdet(covariance * self.used_penalty[term])[1]
+        return float(weights @ np.linalg.solve(covariance, weights) + volume) / 2

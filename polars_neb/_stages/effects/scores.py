@@ -1,0 +1,144 @@
+"""What rows say about their predicted rates, when each unit has a level of its own about them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polars_neb._core.arrays import TINY, Floats, summing
+from polars_neb._families.interface import BorrowingFamily
+from polars_neb._stages.effects.ridge import Information
+from polars_neb._stages.rows import Rows
+from polars_neb._stages.units.stage import Units
+
+_LEAST_VARIANCE, _MOST_VARIANCE = 1e-9, 30.0
+
+
+class Totals(NamedTuple):
+    """By unit. The count is brought in if it is a far outlier."""
+
+    count: Floats
+    size: Floats
+    #: The predicted rate.
+    mean: Floats
+    weight: Floats
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Informative rows, discounted for bursts. A unit with steady covariates is one row."""
+
+    family: BorrowingFamily
+    rows: Rows
+    #: Whether rows are single trials, which cannot show how units differ.
+    alike: bool
+
+    @staticmethod
+    def of(family: BorrowingFamily, rows: Rows, units: Units | None) -> "Sample":
+        trials = rows.size if rows.unit is None else np.bincount(rows.unit, rows.size * rows.weight)
+        alike = family.sizing.caps_count and bool(trials.max() <= 1)
+        if units is None:
+            return Sample(family, replace(rows, count=rows.count * 1.0), alike)
+        worth = units.apply(family, rows)
+        assert worth.whole
+        if rows.steady_covariates.all():
+            each = replace(rows.of_units(), count=worth.whole.count, size=worth.whole.size)
+            return Sample(family, replace(each, unit=None, unit_weight=None), alike)
+        bursts, levelled = units.of(rows.group), rows.levelled(family)
+        level = bursts.level(family, *(each[rows.unit] for each in worth.whole))[0]
+        kept = 1 / bursts.inflation(family, rows.size, levelled.size * level)
+        return Sample(family, replace(rows, count=rows.count * kept, size=rows.size * kept), alike)
+
+    @cached_property
+    def weight(self) -> Floats:
+        """How often each row counts."""
+        rows = self.rows
+        return (
+            rows.weight if rows.unit_weight is None else rows.weight * rows.unit_weight[rows.unit]
+        )
+
+    @cached_property
+    def _sum(self) -> Any:
+        assert self.rows.unit is not None
+        return summing(self.rows.unit, int(self.rows.unit.max()) + 1)
+
+    def level(self) -> float:
+        """The location of the overall mean, without the pull of a far outlier."""
+        rows = self.rows
+        rate = rows.count / rows.size
+        count = np.minimum(rows.count, 1 + 30 * np.median(rate[rate > 0]) * rows.size)
+        return float(
+            self.family.link(np.array(self.weight @ count), np.array(self.weight @ rows.size))
+        )
+
+    def score(self, location: Floats, variance: float) -> tuple[Information, Floats, Totals]:
+        """`variance` is that of units' levels, on the link scale."""
+        family, rows = self.family, self.rows
+        if rows.unit is None or rows.unit_weight is None:
+            totals = Totals(
+                np.asarray(rows.count, float), rows.size, family.inverse_link(location), rows.weight
+            )
+            between, score, totals = _between(family, totals, variance)
+            return Information(between), score, totals
+        unit, mean = rows.unit, family.inverse_link(location)
+        expected = rows.weight * rows.size * family.noise(mean) + TINY
+        centre = self._sum @ (expected * location) / (self._sum @ expected)
+        offset = location - centre[unit]
+        count, size = (
+            self._sum @ (rows.weight * each)
+            for each in family.moved(rows.count * 1.0, rows.size, -offset, mean)
+        )
+        totals = Totals(count, size, family.inverse_link(centre), rows.unit_weight)
+        between, score, totals = _between(family, totals, variance)
+        # Within a unit, rows are compared at the unit's own level.
+        strength = 1 / (variance * family.noise(totals.mean))
+        own = family.shifted(((count + strength * totals.mean) / (size + strength))[unit], offset)
+        within, surplus = (
+            self.weight * each
+            for each in (rows.size * family.noise(own), rows.count - rows.size * own)
+        )
+        share = (within + TINY) / (self._sum @ (within + TINY))[unit]
+        score = surplus + share * (score - self._sum @ surplus)[unit]
+        return (
+            Information(share * between[unit], within, self._sum.multiply(share).tocsr(), unit),
+            score,
+            totals,
+        )
+
+
+def _between(
+    family: BorrowingFamily, units: Totals, variance: float
+) -> tuple[Floats, Floats, Totals]:
+    inflation = family.inflation(
+        units.size, units.mean, family.concentration_at(units.mean, variance)
+    )
+    expected, noise = units.size * units.mean, units.size * family.noise(units.mean)
+    reach = 4 * np.sqrt(noise * inflation) + 4 * inflation
+    surplus = np.clip(units.count - expected, -reach, reach)
+    tamed = np.where(np.abs(surplus) < reach, units.count, expected + surplus)
+    worth = units.weight / inflation
+    return noise * worth, surplus * worth, units._replace(count=tamed)
+
+
+def spread_score(
+    family: BorrowingFamily, units: Totals, variance: Floats | float
+) -> tuple[float, Floats, Floats]:
+    """The log likelihood, and each unit's score and reliability for the log of its variance."""
+    concentration = family.concentration_at(units.mean, variance)
+    shapes = family.shapes(family.location(units.mean), concentration)
+    logs, _, score = family.likelihood(units.count, units.size, *shapes, True)
+    reliability = 1 - 1 / family.inflation(units.size, units.mean, concentration)
+    return float(units.weight @ logs), -score, reliability
+
+
+def better_variance(
+    family: BorrowingFamily, units: Totals, variance: float, freedom: float
+) -> float:
+    """One scoring step toward maximum likelihood, allowing for the `freedom` that a fit used."""
+    _, score, reliability = spread_score(family, units, variance)
+    weight = units.weight
+    information = max(weight @ reliability**2 / 2, weight @ score**2 / 1.5) + TINY
+    pull = weight @ score + freedom * (weight @ reliability) / weight.sum() / 2
+    step = np.clip(1 + np.nan_to_num(pull / information), 0.2, 4)
+    return float(np.clip(variance * step, _LEAST_VARIANCE, _MOST_VARIANCE))

@@ -1,0 +1,110 @@
+"""Whether covariates also change the prior's spread, or work by changing its shape."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from polars_neb._core.arrays import TINY, Floats, normalise_logs
+from polars_neb._families.interface import BorrowingFamily
+from polars_neb._priors import moves, smooth
+from polars_neb._priors.histograms import Batch
+from polars_neb._priors.prior import Prior
+from polars_neb._stages.effects.design import Design
+from polars_neb._stages.effects.regression import MOST_LOG_SPREAD, Regression
+from polars_neb._stages.effects.ridge import Information
+from polars_neb._stages.effects.scores import Sample, better_variance, spread_score
+
+# The log likelihood, beyond its degrees of freedom, that a varying spread must earn.
+_SPREAD_PRICE, _SPREAD_STEPS = 4.0, 10
+# The share of units that are taken to be as tight as the prior itself.
+_TIGHTEST = 0.15
+_SHAPE_PRICE = 10.0
+
+
+def with_spread(
+    regression: Regression, sample: Sample, location: Floats, freedom: float
+) -> Regression:
+    """With a regression for the variance of units' levels, if that explains enough."""
+    family, rows, variance = sample.family, sample.rows, regression.variance
+    for _ in range(3):
+        units = sample.score(location, variance)[2]
+        variance = better_variance(family, units, variance, freedom)
+    regression, plain = (
+        replace(regression, variance=variance),
+        spread_score(family, units, variance)[0],
+    )
+    # Near a point mass the variance has no gradient, so the search starts a little wider.
+    variance = max(
+        variance, 0.1 / np.average(units.size * family.noise(units.mean), weights=units.weight)
+    )
+    values = [axis.values(rows.covariates) for axis in regression.axes]
+    design = Design(regression.axes, values, rows, units.weight)
+    ridge = design.ridge
+    for step in range(_SPREAD_STEPS + 1):
+        logs = np.clip(ridge.predict(), -MOST_LOG_SPREAD, MOST_LOG_SPREAD)
+        fit, score, reliability = spread_score(family, units, variance * np.exp(logs))
+        gain = fit - plain - 1.5 * (ridge.freedom.sum() - 1)
+        if step == _SPREAD_STEPS or (step > 2 and not gain > 0):
+            break
+        information = units.weight * (reliability**2 / 2 + TINY)
+        excess = units.weight @ score**2 / information.sum()
+        ridge.step(Information(information * np.clip(excess, 1, 4)), units.weight * score)
+    # Heavy tails make scores vary more than their likelihood allows for.
+    if not gain / max(excess, 1) > _SPREAD_PRICE:
+        return regression
+    trust = -np.expm1((_SPREAD_PRICE - gain) / 4)
+    tables = [trust * design.table(index) for index in range(len(values))]
+    logs = regression.total(tables, values, len(rows))
+    order = np.argsort(logs)
+    least = logs[order][
+        np.searchsorted(np.cumsum(units.weight[order]), _TIGHTEST * units.weight.sum())
+    ]
+    variance = float(variance * np.exp(trust * ridge.weights[0]))
+    return replace(regression, variance=variance, spreads=tables, least_spread=float(least))
+
+
+def best_shape(plain: Regression, varied: Regression, sample: Sample, level: Floats) -> Regression:
+    """Whichever explains the rows best under a freely shaped prior, which a long tail cannot fool.
+
+    The third choice leans instead of shifting: units come in kinds, and covariates say which kind
+    is likely. `level` is each row's group's, on the link scale.
+    """
+    family, rows = sample.family, sample.rows
+    values = [axis.values(rows.covariates) for axis in plain.axes]
+    place = plain.place(values, len(rows))
+    may_lean = np.std(place.shift) > 0.1
+    if not (may_lean or varied.spreads):
+        return plain
+    scale = rows.size.max() if family.sizing.rescales else 1.0
+    count, size, base = rows.count * 1.0, rows.size / scale, place.base * scale
+
+    def prior(shift: Floats, spread: Floats | float) -> Prior:
+        moved = family.moved(count, size, -shift, family.shifted(base, shift))
+        kept = moves.worth_under(family, moved[1], base, spread)
+        batch = Batch(*(each[None] for each in (moved[0] * kept, moved[1] * kept, rows.weight)))
+        fitted = smooth.best_prior(family, batch, smooth.fit_components(family, batch))
+        return moves.shifted(family, moves.widened(family, fitted, spread), shift)
+
+    shifted = _log_likelihood(family, prior(level + place.shift, place.spread), count, size)
+
+    def fit(prior: Prior) -> float:
+        """The gain over a plain shift. No one row decides it."""
+        gains = _log_likelihood(family, prior, count, size) - shifted
+        return float(np.clip(gains, -2, 2) @ rows.weight)
+
+    tried = [(0.0, plain)]
+    if varied.spreads:
+        spread = varied.place(values, len(rows)).spread
+        tried.append((fit(prior(level + place.shift, spread)) - _SHAPE_PRICE, varied))
+    # A prior of one component, and the trace of a wide one, has no kinds.
+    if may_lean and (free := prior(level, 0.0)).weight.shape[1] > 2:
+        mean = np.average(family.shifted(base, place.shift), weights=rows.weight)
+        upright = float(family.location(mean) - family.location(base[0]))
+        gain = fit(moves.leaned(family, free, place.shift - upright)) - _SHAPE_PRICE
+        tried.append((gain, replace(plain, shift=0.0, lean=1.0, upright=upright)))
+    return max(tried, key=lambda each: each[0])[1]
+
+
+def _log_likelihood(family: BorrowingFamily, prior: Prior, count: Floats, size: Floats) -> Floats:
+    logs = family.log_marginal(count, size, prior.a[0], prior.b[0])
+    return normalise_logs(logs + np.log(prior.weight[0] + TINY), axis=0)[1]

@@ -1,0 +1,214 @@
+"""The effects stage: learns what covariates do, and hands on each row's place under them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from polars_neb._core.arrays import Floats, Ints, spans
+from polars_neb._core.threads import in_parallel
+from polars_neb._families.interface import BorrowingFamily
+from polars_neb._stages.effects import departures, shape
+from polars_neb._stages.effects.axes import Axis
+from polars_neb._stages.effects.centre import LEAST_UNITS_FOR_MORE, Centre, values_of
+from polars_neb._stages.effects.design import width
+from polars_neb._stages.effects.regression import Regression
+from polars_neb._stages.effects.scores import Sample
+from polars_neb._stages.rows import Place, Rows, numbered, runs
+from polars_neb._stages.saved import Kind, Lists, Saved
+from polars_neb._stages.thinning import choose, thin
+from polars_neb._stages.units.stage import Units
+
+# With fewer units than this, or fewer events or failures, no effect stands out from noise.
+_LEAST_UNITS, _LEAST_EVENTS = 20, 4
+# Rows times columns in a regression: as a rule, and where many levels need their rows.
+_USUAL_ENTRIES, _MOST_ENTRIES, _ROWS_PER_LEVEL = 6_000_000, 16_000_000, 100
+_SPREAD_ROWS, _SHAPE_ROWS, _MOST_PERIODS = 30_000, 3000, 64
+_ROWS_AT_A_TIME = 65_536
+
+
+@dataclass(frozen=True)
+class Effects:
+    COLUMNS: ClassVar[dict[str, Kind]] = {
+        "regression": "json",
+        "departures": "numbers",
+        "effects_status": "text",
+    }
+
+    #: With `pool`: the one regression that all groups have, if any.
+    shared: Regression | None
+    #: By group. Without `pool`: its own regression, if any.
+    own: list[Regression | None]
+    #: Groups by weights and their variances, by the shapes that they depart by.
+    departures: Floats
+    status: list[str]
+
+    @staticmethod
+    def fit(
+        family: BorrowingFamily, rows: Rows, pool: bool, shared: "Effects | None", more: bool
+    ) -> "Effects":
+        """`more` allows interactions, and changes of spread and shape."""
+        n_groups, rows = rows.n_groups, rows.at(rows.informative).with_units_renumbered()
+        own: list[Regression | None] = [None] * n_groups
+        none, status = np.empty((n_groups, 2, 0)), ["ok"] * n_groups
+        if not pool:
+            parts = runs(rows.group)
+            fits = in_parallel(lambda at: _fit_safely(family, _alone(rows.at(at)), more), parts)
+            for at, fit in zip(parts, fits, strict=True):
+                own[rows.group[at[0]]], status[rows.group[at[0]]] = fit
+            return Effects(None, own, none, status)
+        common, outcome = (
+            (shared.shared, shared.status[0]) if shared else _fit_safely(family, rows, more)
+        )
+        if common and common.departures.any():
+            variance = departures.columns(
+                common, [axis.values(rows.covariates)[:0] for axis in common.axes], 0
+            )[1]
+            none = np.tile([0 * variance, variance], (n_groups, 1, 1))
+            if len(rows):
+                sample = _sample(family, rows, common)
+                none = departures.fit_groups(common, sample, values_of(common.axes, sample))[0]
+        return Effects(common, own, none, [outcome] * n_groups)
+
+    @cached_property
+    def number(self) -> Ints:
+        return numbered(self.shared, self.own)
+
+    def regression(self, group: int) -> Regression | None:
+        return self.own[group] or self.shared
+
+    def apply(self, family: BorrowingFamily, rows: Rows) -> Rows:
+        if not (parts := runs(self.number[rows.group])):
+            return rows
+        place = np.zeros((len(Place._fields), len(rows)))
+        place[0] = 0.5
+
+        def fill(at: Ints) -> None:
+            some = rows.at(at)
+            regression = self.regression(some.group[0])
+            assert regression
+            values = [axis.values(some.covariates) for axis in regression.axes]
+            found = regression.place(values, len(at))
+            if regression.departures.any():
+                offset, doubt = departures.of_rows(regression, self.departures, some.group, values)
+                found = found._replace(shift=found.shift + offset, doubt=found.doubt + doubt)
+            place[:, at] = found
+
+        in_parallel(fill, [at[span] for at in parts for span in spans(len(at), _ROWS_AT_A_TIME)])
+        return replace(rows, place=Place(*place))
+
+    def write(self) -> Saved:
+        groups = {
+            "regression": [each and each.write() for each in self.own],
+            "departures": Lists.of(self.departures),
+            "effects_status": self.status,
+        }
+        return Saved(groups, self.shared and self.shared.write())
+
+    @staticmethod
+    def read(saved: Saved) -> "Effects":
+        own = [each and Regression.read(each) for each in saved.groups["regression"]]
+        lists = saved.groups["departures"]
+        table = lists.table(2, int(lists.lengths.max(initial=0)) // 2)
+        return Effects(
+            saved.shared and Regression.read(saved.shared),
+            own,
+            table,
+            list(saved.groups["effects_status"]),
+        )
+
+
+def _alone(rows: Rows) -> Rows:
+    return replace(rows, n_groups=1, group=0 * rows.group).with_units_renumbered()
+
+
+def _sample(family: BorrowingFamily, rows: Rows, regression: Regression | None) -> Sample:
+    """Bursts are measured about the effects, so far as those are known."""
+    if regression:
+        rows = replace(
+            rows,
+            place=regression.place(
+                [axis.values(rows.covariates) for axis in regression.axes], len(rows)
+            ),
+        )
+    if rows.unit is not None and rows.steady_covariates.all():
+        rows = replace(rows, place=None)
+    return Sample.of(
+        family, rows, None if rows.unit is None else Units.fit(family, rows, True, None)
+    )
+
+
+def _fit_safely(family: BorrowingFamily, rows: Rows, more: bool) -> tuple[Regression | None, str]:
+    try:
+        return _fit(family, rows, more), "ok"
+    except np.linalg.LinAlgError:
+        return None, "fallback: linear algebra failed"
+
+
+def _fit(family: BorrowingFamily, rows: Rows, more: bool) -> Regression | None:
+    if not len(rows):
+        return None
+    sample = _sample(family, rows, None)
+    events = min(
+        sample.weight @ seen for seen in family.scarce(sample.rows.count * 1.0, sample.rows.size)
+    )
+    if sample.weight.sum() < _LEAST_UNITS or events < _LEAST_EVENTS:
+        return None
+    axes = [
+        axis
+        for index, each in enumerate(sample.rows.covariates)
+        for axis in Axis.all_of(index, each, sample.weight)
+    ]
+    if not axes:
+        return None
+    wanted = _ROWS_PER_LEVEL * max(len(axis.levels) for axis in axes)
+    most = min(max(_USUAL_ENTRIES // width(axes), wanted), _MOST_ENTRIES // width(axes))
+    pooled = np.ptp(rows.group) > 0
+
+    def centred(sample: Sample) -> Centre:
+        sample = replace(sample, rows=thin(family, sample.rows, most))
+        nuisances = [sample.rows.group] * bool(pooled)
+        if (
+            sample.rows.unit is not None
+            and sample.rows.time is not None
+            and not any(axis.season for axis in axes)
+        ):
+            period = np.unique(sample.rows.time, return_inverse=True)[1]
+            nuisances.append(period * _MOST_PERIODS // max(period.max() + 1, _MOST_PERIODS))
+        return Centre(sample, axes, nuisances)
+
+    centre = centred(sample)
+    if sample.rows.unit is not None:
+        centre = centred(_sample(family, rows, centre.regression(pooled)))
+    sample = centre.sample
+    more &= bool(sample.weight.sum() >= LEAST_UNITS_FOR_MORE)
+    if more:
+        centre.add_interactions()
+    regression, location = centre.regression(pooled), centre.location
+    if pooled:
+        regression = replace(
+            regression,
+            departures=departures.fit_variances(regression, sample, centre.values, location),
+        )
+        if regression.departures.any():
+            location = departures.fit_groups(regression, sample, centre.values)[1]
+    if not more or sample.alike or sample.rows.unit is not None:
+        return regression
+
+    def part(most: int) -> tuple[Sample, Ints | slice]:
+        if len(sample.rows) <= most:
+            return sample, slice(None)
+        kept, weight = choose(family, sample.rows, most)
+        return replace(sample, rows=replace(sample.rows.at(kept), weight=weight[kept])), kept
+
+    level = (
+        location
+        - family.location(np.array(regression.base))
+        - regression.offset(centre.values, len(location))
+    )
+    some, kept = part(_SPREAD_ROWS)
+    freedom = centre.design.ridge.freedom.sum() * len(some.rows) / len(location)
+    varied = shape.with_spread(regression, some, location[kept], freedom)
+    some, kept = part(_SHAPE_ROWS)
+    return shape.best_shape(regression, varied, some, level[kept])

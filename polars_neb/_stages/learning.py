@@ -1,0 +1,165 @@
+"""Each stage's fit in turn. What pooled groups share is fitted here, or taken from `shared`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polars_neb._core.arrays import Floats, Ints, Mask
+from polars_neb._core.threads import arithmetic
+from polars_neb._methods.interface import RuleSpec
+from polars_neb._priors.histograms import Histograms
+from polars_neb._stages.correction.stage import Corrections
+from polars_neb._stages.effects.stage import Effects
+from polars_neb._stages.fitted import Fitted
+from polars_neb._stages.prior.by_row import counted
+from polars_neb._stages.prior.fitting import fit_priors
+from polars_neb._stages.prior.state import Priors, Use
+from polars_neb._stages.rows import Rows
+from polars_neb._stages.units.stage import Units
+
+
+@dataclass(frozen=True)
+class Plan:
+    spec: RuleSpec
+    pool: bool
+    #: Makes histograms from groups, counts, sizes and units, and the number of groups.
+    count_cells: Callable[[Ints, Floats, Floats, Floats, int], Histograms]
+    #: What the priors are for, beyond estimates.
+    uses: Sequence[Use] = ()
+    #: Whether units will be left out of their groups.
+    leaves_out: bool = False
+    shared: Fitted | None = None
+    on_progress: Callable[[int], object] = lambda groups: None
+
+
+def fit_rows(plan: Plan, rows: Rows) -> tuple[Fitted, Rows]:
+    """Also gives the rows with every stage's part."""
+    family, pool, shared = plan.spec.family.borrowing, plan.pool, plan.shared
+    effects = units = corrections = None
+    with arithmetic():
+        if rows.covariates:
+            effects = Effects.fit(
+                family, rows, pool, shared and shared.effects, plan.spec.method != "mixture"
+            )
+            rows = effects.apply(family, rows)
+        if rows.unit is not None:
+            units = Units.fit(family, rows, pool, shared and shared.units)
+            rows = units.apply(family, rows)
+        each = rows.of_units()
+        evidence, alike = counted(family, each), _single_trials(plan, rows)
+    cells = plan.count_cells(each.group, *evidence, each.weight, rows.n_groups)
+    with arithmetic():
+        priors = _fit_priors(plan, cells, alike, units.misfit if units else None)
+        if _corrects(plan, effects):
+            wanted = _needs_correction(plan, priors, effects) & (rows.time is None)
+            # Stein's identity fails under bursts, and for a unit whose rows differ in their place.
+            wanted &= (units.bursts.excess == 0) if units else True
+            varying = rows.group[~rows.steady_covariates]
+            wanted &= (
+                not len(varying) if pool else np.bincount(varying, minlength=rows.n_groups) == 0
+            )
+            corrections = Corrections.fit(
+                priors, effects, each, wanted, pool, shared and shared.corrections
+            )
+    return Fitted(priors, effects, units, corrections), rows
+
+
+def fit_cells(plan: Plan, cells: Histograms) -> Fitted:
+    """For rows that differ only in group, count and size."""
+    rows, corrections = as_rows(cells), None
+    with arithmetic():
+        priors = _fit_priors(plan, cells, _single_trials(plan, rows))
+        if _corrects(plan, None):
+            corrections = Corrections.fit(
+                priors, None, rows, _needs_correction(plan, priors, None), False, None
+            )
+    return Fitted(priors, corrections=corrections)
+
+
+def as_rows(cells: Histograms) -> Rows:
+    return Rows(cells.n_groups, cells.group, cells.count, cells.size, cells.units)
+
+
+def _fit_priors(plan: Plan, cells: Histograms, alike: Mask, misfit: Floats | None = None) -> Priors:
+    types = plan.shared.priors.pooling.types if plan.shared and plan.shared.priors.pooling else None
+    if plan.pool and not plan.shared and len(cells.count):
+        from polars_neb._stages.pooling import learning  # needs SciPy
+
+        try:
+            most = 0.0 if misfit is None else float(misfit.max())
+            types = learning.learn_types(plan.spec.family.borrowing, cells, bool(alike.any()), most)
+        except np.linalg.LinAlgError:
+            types = None
+    if types:
+        alike = np.full(cells.n_groups, types.alike)
+    priors = fit_priors(
+        cells,
+        plan.spec,
+        alike,
+        types,
+        plan.uses,
+        misfit=misfit,
+        whole_beliefs=plan.leaves_out,
+        on_progress=plan.on_progress,
+    )
+    if plan.pool and not types:
+        priors = replace(
+            priors,
+            status=np.where(priors.status == "ok", "fallback: pooling failed", priors.status),
+        )
+    return priors
+
+
+def _single_trials(plan: Plan, rows: Rows) -> Mask:
+    """The groups in which no unit has more than one trial; with `pool`, all or none."""
+    if not plan.spec.family.sizing.caps_count:
+        return np.zeros(rows.n_groups, dtype=bool)
+    trials, units = rows.size * rows.informative, rows.of_units()
+    if rows.unit is not None:
+        trials = np.bincount(rows.unit, trials * rows.weight, len(units)) * (units.weight > 0)
+    some, more = (
+        np.bincount(units.group[trials > least], minlength=rows.n_groups) > 0 for least in (0, 1)
+    )
+    return np.asarray(some & ~(more.any() if plan.pool else more))
+
+
+def _corrects(plan: Plan, effects: Effects | None) -> bool:
+    """Without covariates, a correction by row must be asked for by name."""
+    if effects:
+        return plan.spec.method != "mixture"
+    return plan.spec.method == "neb" and "borrowing" in plan.spec.family.offers and not plan.pool
+
+
+def _needs_correction(plan: Plan, priors: Priors, effects: Effects | None) -> Mask:
+    wanted = (priors.method == "mixture") & (plan.spec.method == "neb" and not plan.pool)
+    return np.asarray((wanted | (effects.number >= 0 if effects else False)) & ~priors.alike)
+
+
+def by_default(fitted: Fitted, spec: RuleSpec) -> Fitted:
+    """With what the default options would answer, and the priors that intervals need.
+
+    Cells are enough to refit both.
+    """
+    priors, old = fitted.priors, fitted.priors.spec
+    same = old.family.natural == spec.family.natural and replace(old, family=spec.family) in (
+        spec,
+        replace(spec, method="neb"),
+    )
+    if same and "intervals" in priors.stores:
+        return fitted
+    with arithmetic():
+        types = priors.pooling.types if priors.pooling else None
+        misfit = fitted.units.misfit if fitted.units else None
+        refit = fit_priors(priors.cells, spec, priors.alike, types, ["intervals"], misfit=misfit)
+    if same:
+        refit = replace(priors, stores=refit.stores | priors.stores)
+    elif fitted.effects:  # priors from format 2 were not fitted to these cells
+        refit = replace(
+            priors,
+            spec=spec,
+            estimate=refit.estimate,
+            prior_mean=refit.prior_mean,
+            bandwidth=refit.bandwidth,
+        )
+    return replace(fitted, priors=refit)

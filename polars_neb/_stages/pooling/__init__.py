@@ -1,0 +1,1 @@
+"""`pool`: the types of group that priors are borrowed from."""

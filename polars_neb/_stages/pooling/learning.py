@@ -1,0 +1,263 @@
+"""Learning the types of group: shapes and levels on a grid of the link scale, by EM."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from polars_neb._core.arrays import TINY, Floats, Ints, normalise_logs
+from polars_neb._families.interface import BorrowingFamily
+from polars_neb._priors import moves, smooth
+from polars_neb._priors.histograms import Batch, Histograms
+from polars_neb._priors.luck import without_luck
+from polars_neb._priors.prior import Prior
+from polars_neb._stages.pooling.sample import GroupSample, sample_groups
+from polars_neb._stages.pooling.types import GroupTypes
+
+_POINTS = 80
+# A grid component's standard deviation, in steps: enough to leave no gap between neighbours.
+_WIDTH = 0.55
+# Every type holds this share of the ungrouped prior, so that one outlier cannot pick the type.
+_STRAYS = 1e-4
+_MOST_SHAPES = 3
+# On the link scale: how far the grid goes past the counts, and at most past the ungrouped prior.
+_TAIL_MARGIN, _LONGEST_TAIL = 0.25, 2.0
+# The log likelihood that pays for another shape, for leaving the normal start, and for grouping.
+_SHAPE_PRICE, _FREEDOM_PRICE, _GROUPING_PRICE = 8.0, 4.0, 2.0
+# EM stops when a step gains less. Stopping early is what keeps the shapes smooth.
+_LEAST_GAIN, _MOST_STEPS = 0.1, 80
+_LEAST_CHANCE = 1e-6
+# Bursty units' evidence about shapes is halved once their misfit adds up to this.
+_MISFIT_SCALE = 15.0
+# EM clumps the levels of this many groups or fewer, so they are blurred by a few steps.
+_FEW_GROUPS, _BLUR = 60, 2.0
+_SPREADS = _POINTS * np.geomspace(0.008, 0.3, 9)
+_SHIFTS = np.arange(1 - _POINTS, _POINTS)
+#: The grid point of each level and shift. What falls off the grid piles up at its ends.
+_PLACE = np.clip(np.arange(_POINTS)[:, None] + _SHIFTS, 0, _POINTS - 1)
+
+
+class _Guess(NamedTuple):
+    #: Shapes by shifts.
+    shapes: Floats
+    #: Shapes by levels.
+    chance: Floats
+
+
+class _Assessed(NamedTuple):
+    guess: _Guess
+    log_likelihood: float
+    #: Where one step of EM leads.
+    better: _Guess
+
+
+def learn_types(
+    family: BorrowingFamily, cells: Histograms, alike: bool, misfit: float
+) -> GroupTypes:
+    """`alike` says that units are single trials. Each group is then one unit, with its totals."""
+    if alike:
+        filled = cells.lengths > 0
+        count, size = (cells.sum(cells.units * each)[filled] for each in (cells.count, cells.size))
+        cells = Histograms(np.arange(len(count) + 1), count, size, np.ones(len(count)))
+    types = _learn(family, sample_groups(family, cells), alike, misfit)
+    return replace(
+        types,
+        priors=np.column_stack([types.priors, types.priors @ types.chance]),
+        chance=np.append(types.chance, 0),
+        level=np.append(types.level, 0),
+    )
+
+
+def _learn(family: BorrowingFamily, sample: GroupSample, alike: bool, misfit: float) -> GroupTypes:
+    batch = Batch(sample.count[None], sample.size[None], (sample.weight @ sample.units)[None])
+    batch = without_luck(family, batch)
+    parts = smooth.fit_components(family, replace(batch, misfit=np.array([misfit])))
+    best, wide = (kind(family, batch, parts) for kind in (smooth.best_prior, smooth.cautious_prior))
+    a, b, wide_a, wide_b = (values.ravel() for values in (best.a, best.b, wide.a, wide.b))
+    ungrouped, one = best.weight[0] / best.weight.sum(), np.ones(1)
+    plain = GroupTypes(
+        sample.scale, a, b, wide_a, wide_b, ungrouped, one, 0 * one, sample.fence, alike
+    )
+    if alike or len(sample.weight) < 2 or (parts.lacks[0] >= 0).all():
+        return plain
+
+    grid = _grid(family, wide, batch)
+    step = grid[1] - grid[0]
+    deep = np.full(_POINTS, 1e9)
+    a, b = family.shapes(grid, deep / family.curvature(grid, deep) / (_WIDTH * step) ** 2)
+    types = replace(
+        plain,
+        a=np.append(a, plain.a),
+        b=np.append(b, plain.b),
+        cautious_a=np.append(a, plain.cautious_a),
+        cautious_b=np.append(b, plain.cautious_b),
+    )
+    likelihood = types.likelihood(family, batch.count[0], batch.size[0])[0]
+    strays = _STRAYS * likelihood[:, _POINTS:] @ ungrouped
+    say = 1 / (1 + misfit * batch.total[0] / _MISFIT_SCALE)
+    search = _Search(sample, likelihood[:, :_POINTS] * (1 - _STRAYS) + strays + 1e-200, say)
+    guess = search.best()
+    priors, shape, level = _priors(guess)
+    chance = guess.chance[shape, level] / guess.chance[shape, level].sum()
+    # Groups differ only as far as knowing them explains more than these same priors do without.
+    without = batch.units[0] @ np.log(search.likelihood @ (priors @ chance))
+    differ = special.expit(search.assess(guess).log_likelihood - without - _GROUPING_PRICE)
+    stacked = np.block(
+        [
+            [priors * (1 - _STRAYS), np.zeros((_POINTS, 1))],
+            [np.repeat(_STRAYS * ungrouped, len(chance), axis=1), ungrouped],
+        ]
+    )
+    means = grid @ priors
+    chance = np.append(chance * differ, max(1 - differ, 1e-12))
+    levels = np.append(means, chance[:-1] @ means / differ if differ else 0)
+    return replace(types, priors=stacked, chance=chance, level=levels - levels[-1])
+
+
+def _grid(family: BorrowingFamily, prior: Prior, batch: Batch) -> Floats:
+    """Even steps over the ungrouped prior, but not where no unit could tell values apart."""
+    weight, a, b = (values.ravel() for values in (prior.weight, prior.a, prior.b))
+    common = weight > 0.002
+    mean, sd, skew = family.log_odds_shape(a[common], b[common])
+    low, high = (mean + sd * (z + np.clip(1.2 * skew, -1.8, 1.8)) for z in (-2.9, 2.9))
+    events, exposure = batch.units @ batch.count[0], batch.units @ batch.size[0]
+    centre = float(family.link(events, exposure)[0])
+    largest = np.quantile(batch.size[0], 0.9, keepdims=True)
+    floor = min(float(family.link(0 * largest, largest, 0.01)[0]), centre - 3.5)
+    ceiling = np.inf
+    if family.sizing.caps_count:
+        ceiling = max(float(family.link(largest, largest, 0.01)[0]), centre + 3.5)
+    # The prior's tails are a gamma's or a beta's, so the counts themselves may reach further.
+    count, size, noise = batch.count[0], batch.size[0], np.sqrt(batch.count[0] + 1)
+    least = family.link(np.minimum(count + noise, family.top(size)), size).min()
+    most = family.link(np.maximum(count - noise, 0), size, 1e-30).max()
+    first = np.clip(least - _TAIL_MARGIN, low.min() - _LONGEST_TAIL, low.min())
+    last = np.clip(most + _TAIL_MARGIN, high.max(), high.max() + _LONGEST_TAIL)
+    last = min(last, max(family.link(count + noise, size).max(), centre) + 1)
+    # A few events may be luck, and must not open a far range for the shapes' tails to fill.
+    usual, variance = moves.moments(family, prior)
+    beyond = np.minimum(usual + 4 * np.sqrt(variance), family.top(np.ones(1)))
+    sure = family.link(np.maximum(count - noise - 1, 0), size, 1e-30).max()
+    last = min(last, max(sure, family.location(beyond)[0]) + 1)
+    first, last = max(first, floor), min(last, ceiling)
+    return np.linspace(first, max(last, first) + 1e-9, _POINTS)
+
+
+def _priors(guess: _Guess) -> tuple[Floats, Ints, Ints]:
+    """Grid points by the types that have a chance, and those types' shapes and levels."""
+    shape, level = np.nonzero(guess.chance > _LEAST_CHANCE)
+    place = _PLACE[level] * len(level) + np.arange(len(level))[:, None]
+    priors = np.bincount(place.ravel(), guess.shapes[shape].ravel(), _POINTS * len(level))
+    return priors.reshape(_POINTS, -1).astype(np.float64), shape, level
+
+
+def _bell(points: Ints, centre: float, sd: Floats) -> Floats:
+    """Normal weights on the points, a row for each sd."""
+    return normalise_logs(-(((points - centre) / sd[:, None]) ** 2) / 2, axis=1)[0]
+
+
+def _blurred(chance: Floats, sd: float) -> Floats:
+    points = np.arange(_POINTS)
+    return np.asarray(
+        chance @ np.vstack([_bell(points, at, np.array([sd])) for at in range(_POINTS)])
+    )
+
+
+@dataclass(frozen=True)
+class _Search:
+    sample: GroupSample
+    #: Pairs of count and size by grid points.
+    likelihood: Floats
+    #: How much the units count toward shapes.
+    say: float
+
+    def best(self) -> _Guess:
+        normal = self._normal_start()
+        # The wide tails leave EM room to move mass where the normal has none.
+        wide = normal.shapes * 0.99 + 0.01 * _bell(_SHIFTS, 0, _SPREADS[-1:])
+        start = self.assess(normal._replace(shapes=wide))
+        one = best = self._climb(start)
+        price = _SHAPE_PRICE / self.say
+        while len(best.guess.shapes) < _MOST_SHAPES:
+            trial = self._climb(self.assess(self._split(best.guess)), best.log_likelihood + price)
+            if trial.log_likelihood < best.log_likelihood + price:
+                break
+            best = trial
+        clumped, (shapes, chance) = min(_FEW_GROUPS / len(self.sample.weight), 1) ** 2, best.guess
+        free = _Guess(shapes, chance + clumped * (_blurred(chance, _BLUR) - chance))
+        if best is not one:
+            return free
+        gain = one.log_likelihood - self.assess(normal).log_likelihood
+        trust = special.expit(self.say * gain - _FREEDOM_PRICE)
+        return _Guess(*(old + trust * (new - old) for new, old in zip(free, normal, strict=True)))
+
+    def _normal_start(self) -> _Guess:
+        """Normal shapes and levels of many widths, averaged by their evidence."""
+        points, sample = np.arange(_POINTS), self.sample
+        shapes = _bell(_SHIFTS, 0, _SPREADS)
+        levels = np.vstack([_bell(points, centre, _SPREADS) for centre in points[2::3]])
+        evidence = np.empty((len(shapes), len(levels)))
+        some = slice(None, None, -(-len(sample.weight) // 600))
+        for row, shape in enumerate(shapes):
+            priors = _priors(_Guess(shape[None], np.ones((1, _POINTS))))[0]
+            logs = sample.units[some] @ np.log(self.likelihood @ priors)
+            by_level, scale = normalise_logs(logs, axis=1)
+            evidence[row] = sample.weight[some] @ (
+                np.log(by_level @ levels.T + TINY) + scale[:, None]
+            )
+        belief = normalise_logs(evidence.ravel() / 2, axis=0)[0].reshape(evidence.shape)
+        return _Guess((belief.sum(axis=1) @ shapes)[None], (belief.sum(axis=0) @ levels)[None])
+
+    def _split(self, guess: _Guess) -> _Guess:
+        """The commonest shape as a narrower and a wider one."""
+        common = int(guess.chance.sum(axis=1).argmax())
+        shape = guess.shapes[common]
+        centre = shape @ _SHIFTS
+        core = np.exp(-((_SHIFTS - centre) ** 2) / (shape @ (_SHIFTS - centre) ** 2 + 0.1))
+        halves = np.array([shape * (core + 0.02), shape * (1.02 - core)])
+        halves /= halves.sum(axis=1, keepdims=True)
+        # Changing a shape moves its mean, so the levels need room again.
+        blurred = _blurred(guess.chance[common], 3.0)
+        shapes, chance = (np.delete(part, common, axis=0) for part in guess)
+        return _Guess(np.vstack([shapes, halves]), np.vstack([chance, blurred / 2, blurred / 2]))
+
+    def assess(self, guess: _Guess) -> _Assessed:
+        sample = self.sample
+        priors, shape, level = _priors(guess)
+        by_type = self.likelihood @ priors
+        logs = sample.units @ np.log(by_type)
+        logs += np.log(guess.chance[shape, level])
+        beliefs, evidence = normalise_logs(logs, axis=1)
+        beliefs *= sample.weight[:, None]
+        pull = self.likelihood.T @ ((sample.units.T @ beliefs) / by_type)
+        by_shift = np.take_along_axis(pull.T, _PLACE[level], axis=1)
+        shapes = guess.shapes * ((np.arange(len(guess.shapes))[:, None] == shape) @ by_shift) + TINY
+        chance = np.zeros_like(guess.chance)
+        chance[shape, level] = beliefs.sum(axis=0)
+        return _Assessed(guess, float(sample.weight @ evidence), _normalised(shapes, chance))
+
+    def _climb(self, current: _Assessed, needed: float = -np.inf) -> _Assessed:
+        """EM with momentum, given up once it cannot reach the `needed` log likelihood."""
+        previous, run = current.better, 0
+        for step in range(_MOST_STEPS):
+            momentum = run / (run + 2.5)
+            ahead = [
+                new * np.clip((new + TINY) / (old + TINY), 0.2, 5) ** momentum
+                for new, old in zip(current.better, previous, strict=True)
+            ]
+            trial = self.assess(_normalised(*ahead))
+            gain = trial.log_likelihood - current.log_likelihood
+            if gain < 0 and run:
+                run = 0
+                continue
+            previous, current, run = current.better, trial, run + 1
+            hopeless = needed - current.log_likelihood > 15 * gain
+            if step > 5 and (gain < _LEAST_GAIN or hopeless):
+                break
+        return current
+
+
+def _normalised(shapes: Floats, chance: Floats) -> _Guess:
+    shapes = np.maximum(shapes / shapes.sum(axis=1, keepdims=True), 1e-12)
+    return _Guess(shapes, chance / chance.sum())

@@ -1,0 +1,94 @@
+"""A bounded sample of groups to learn their types from, chosen by content alone."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from polars_neb._core.arrays import Floats, Mask, fingerprint, ragged, systematic
+from polars_neb._families.interface import ConjugateFamily
+from polars_neb._priors.histograms import Histograms, rescaled
+from polars_neb._stages.pooling.types import GroupTypes, distinct_pairs
+
+MOST_GROUPS, MOST_CELLS = 3000, 16_000
+_CELLS_PER_GROUP = 256
+# A group counts for at most this many units, or five times what the median group does.
+_MOST_SAY = 300
+# A group this far beyond the quartiles of level, plus three times their range, has no say.
+_FENCE = 4.0
+# So few events may be luck, and place no group beyond the fence.
+_LUCKY_EVENTS = 2
+
+
+@dataclass(frozen=True)
+class GroupSample:
+    scale: float
+    fence: Floats
+    count: Floats
+    #: Over `scale`.
+    size: Floats
+    #: A sparse array of groups by the distinct pairs of count and size.
+    units: Any
+    #: How many groups each stands for, relative to the most informative.
+    weight: Floats
+
+
+def group_levels(family: ConjugateFamily, cells: Histograms, scale: float) -> Floats:
+    """Each group's raw level on the link scale; NaN if it has too few of an outcome."""
+    size = rescaled(cells.size, np.array(scale))
+    events, exposure = cells.sum(cells.units * cells.count), cells.sum(cells.units * size)
+    known = np.min(family.scarce(events, exposure), axis=0) > _LUCKY_EVENTS
+    return np.where(known, family.link(events, np.where(known, exposure, 1), 1e-200), np.nan)
+
+
+def is_odd(family: ConjugateFamily, cells: Histograms, types: GroupTypes) -> Mask:
+    level = group_levels(family, cells, types.scale)
+    return np.asarray((level < types.fence[0]) | (level > types.fence[1]))
+
+
+def sample_groups(family: ConjugateFamily, cells: Histograms) -> GroupSample:
+    scale = float(np.median(cells.size)) if family.sizing.rescales else 1.0
+    level, fence = group_levels(family, cells, scale), np.array([-np.inf, np.inf])
+    if not np.isnan(level).all():
+        low, high = np.nanquantile(level, [0.25, 0.75], method="nearest")
+        fence = np.array([low, high]) + np.array([-1, 1]) * (_FENCE + 3 * (high - low))
+    groups = np.flatnonzero((cells.lengths > 0) & ~((level < fence[0]) | (level > fence[1])))
+
+    # Where events are rare, the groups and cells that hold one are kept first.
+    telling = np.minimum(np.min(family.scarce(cells.count, cells.size), axis=0), 1)
+    information = cells.sum(cells.units * telling)
+    content = [cells.sum(cells.units * np.sqrt(term)) for term in (cells.size / scale, cells.count)]
+    keys = [key[groups].astype(np.float32) for key in (*content, cells.lengths)]
+    tie_break = cells.sum(
+        cells.units * fingerprint(cells.count, rescaled(cells.size, np.array(scale)))
+    )
+    groups = groups[np.lexsort(np.vstack([tie_break[groups], keys]))]
+    per_group = max(_CELLS_PER_GROUP, MOST_CELLS // len(groups))
+    priority = np.minimum(information[groups], 1) + 0.02
+    cost = np.minimum(cells.lengths[groups], per_group)
+    chance = np.minimum(
+        priority * min(MOST_GROUPS / priority.sum(), MOST_CELLS / (priority @ cost)), 1
+    )
+    if len(groups) <= MOST_GROUPS and cost.sum() <= MOST_CELLS:
+        chance[:] = 1
+    kept = systematic(chance)
+    groups, weight = groups[kept], chance.max() / chance[kept]
+
+    lengths = cells.lengths[groups]
+    owner, cell = ragged(cells.offsets, groups)
+    priority = np.sqrt(cells.units[cell]) * (telling[cell] + 0.1)
+    chance = np.minimum(priority * (per_group / np.bincount(owner, priority))[owner], 1)
+    chance[lengths[owner] <= per_group] = 1
+    say = max(_MOST_SAY, 5 * float(np.median(information[groups])))
+    units = cells.units[cell] / chance * (say / np.maximum(information[groups], say))[owner]
+    kept = systematic(chance)
+    count, size = cells.count[cell[kept]], rescaled(cells.size[cell[kept]], np.array(scale))
+
+    # A small count cannot tell sizes a few percent apart, and fewer pairs are quicker.
+    coarse = np.exp(np.round(np.log(size) * 16) / 16)
+    alike = (count < 16) & (family.sizing.rescales | (size > 4 * count + 16))
+    distinct = len(distinct_pairs(count, size)[0])
+    count, size, place = distinct_pairs(count, np.where(alike & (distinct > 500), coarse, size))
+    table = sparse.csr_array((units[kept], (owner[kept], place)), (len(groups), len(count)))
+    return GroupSample(scale, fence, count, size, table, weight)

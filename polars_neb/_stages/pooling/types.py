@@ -1,0 +1,170 @@
+"""Pooling: a group's prior is one of many types, each a shared shape at some level."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from polars_neb._core.arrays import (
+    TINY,
+    Floats,
+    Ints,
+    Mask,
+    normalise_logs,
+    offsets_of,
+    ragged,
+    spans,
+)
+from polars_neb._families.interface import Family
+from polars_neb._priors.prior import Prior
+from polars_neb._stages.saved import floats
+
+#: Rows at a time, which bounds the arrays of rows by types.
+BLOCK = 16_384
+
+
+@dataclass(frozen=True)
+class GroupTypes:
+    """Every type's prior, as weights on one list of components.
+
+    The last type is no group's: it is the prior of a unit whose group is unknown.
+    """
+
+    #: What sizes are divided by, before they are passed to anything here.
+    scale: float
+    a: Floats
+    b: Floats
+    #: The components that intervals use.
+    cautious_a: Floats
+    cautious_b: Floats
+    #: Components by types.
+    priors: Floats
+    #: The share of groups that are of each type.
+    chance: Floats
+    #: Each type's mean, on the link scale.
+    level: Floats
+    #: The levels beyond which a group is too odd to have had a say.
+    fence: Floats
+    #: Whether the one type is a prior for whole groups' rates, because units are single trials.
+    alike: bool = False
+
+    def write(self) -> dict[str, Any]:
+        return {
+            "scale": self.scale,
+            "components": [self.a, self.b],
+            "cautious_components": [self.cautious_a, self.cautious_b],
+            "weights": self.priors,
+            "chance": self.chance,
+            "level": self.level,
+            "fence": np.clip(self.fence, -1e300, 1e300),
+            "alike": self.alike,
+        }
+
+    @staticmethod
+    def read(saved: dict[str, Any]) -> "GroupTypes":
+        (a, b), (wide_a, wide_b) = floats(saved["components"]), floats(saved["cautious_components"])
+        priors, chance, level, fence = (
+            floats(saved[name]) for name in ("weights", "chance", "level", "fence")
+        )
+        return GroupTypes(
+            saved["scale"], a, b, wide_a, wide_b, priors, chance, level, fence, saved["alike"]
+        )
+
+    def components(self, cautious: bool) -> tuple[Floats, Floats]:
+        a, b = (self.cautious_a, self.cautious_b) if cautious else (self.a, self.b)
+        return a[None, :, None], b[None, :, None]
+
+    def of_unknown_group(self, cautious: bool) -> Prior:
+        return Prior(self.priors[None, :, -1:], *self.components(cautious))
+
+    def likelihood(self, family: Family, count: Floats, size: Floats) -> tuple[Floats, Floats]:
+        """Rows by components, summing to 1 in each row, and the log of what was divided out."""
+        shares, scale = np.empty((len(count), len(self.a))), np.empty(len(count))
+        for rows in spans(len(count), 256):  # few enough to stay in cache
+            logs = family.log_marginal(count[rows, None], size[rows, None], self.a, self.b)
+            shares[rows], scale[rows] = normalise_logs(logs, axis=1)
+        return shares, scale
+
+    def evidence(self, family: Family, count: Floats, size: Floats) -> Floats:
+        """Log likelihoods, as rows by types."""
+        shares, scale = self.likelihood(family, count, size)
+        return np.asarray(np.log(shares @ self.priors + TINY) + scale[:, None])
+
+    def variance(self, beliefs: Floats | None = None) -> Floats:
+        """Of a group's level: given its belief, or before any data."""
+        chance = self.chance if beliefs is None else beliefs
+        return np.asarray(np.maximum(chance @ self.level**2 - (chance @ self.level) ** 2, 0) + 1e-9)
+
+
+@dataclass(frozen=True)
+class Pooling:
+    """What each group believes its type to be. One that keeps its own fit has no belief.
+
+    A belief already holds the group's counts, so a row's count does not weigh the types again.
+    """
+
+    types: GroupTypes
+    #: Group g owns the entries of `kind` and `belief` from `offsets[g]` up to `offsets[g + 1]`.
+    offsets: Ints
+    kind: Ints
+    belief: Floats
+    #: The share of the doubt about its level that a group's own data leave.
+    borrowed: Floats
+
+    def holds(self, group: Ints) -> Mask:
+        return np.asarray(self.offsets[1:][group] > self.offsets[group])
+
+    def without(self, groups: Mask) -> "Pooling":
+        lengths = np.diff(self.offsets)
+        kept = np.repeat(~groups, lengths)
+        offsets, borrowed = offsets_of(lengths * ~groups), self.borrowed * ~groups
+        return Pooling(self.types, offsets, self.kind[kept], self.belief[kept], borrowed)
+
+    def prior_means(self, family: Family) -> Floats:
+        types, lengths = self.types, np.diff(self.offsets)
+        by_type = family.prior_mean(np.ones(1), types.a, types.b) @ types.priors
+        group = np.repeat(np.arange(len(lengths)), lengths)
+        means = np.bincount(group, self.belief * by_type[self.kind], len(lengths))
+        return np.minimum(means, family.ceiling)
+
+    def rule(
+        self, family: Family, group: Ints, count: Floats, size: Floats, scaled: bool
+    ) -> Floats:
+        """Each row's Bayes rule, averaged over the types."""
+        types, moment = self.types, family.inverse_mean if scaled else family.mean
+        result = np.empty(len(group))
+        for rows in spans(len(group), BLOCK):
+            y, s, place = distinct_pairs(count[rows], size[rows])
+            likelihood = types.likelihood(family, y, s)[0]
+            values = moment(y[:, None], s[:, None], types.a, types.b)
+            weighted = np.where(likelihood > 1e-100, likelihood * values, 0)
+            by_type = (weighted @ types.priors) / (likelihood @ types.priors + TINY)
+            row, entry = ragged(self.offsets, group[rows])
+            found = by_type.take((place * by_type.shape[1])[row] + self.kind[entry])
+            result[rows] = np.bincount(row, self.belief[entry] * found, len(place))
+        if scaled:
+            result = np.where(count > 0, 1 / result, 0)
+        return np.minimum(result, family.ceiling)
+
+    def left_out(
+        self, family: Family, group: Ints, count: Floats, size: Floats, cautious: bool
+    ) -> Prior:
+        """A block of rows' priors, given their groups without a unit of this count and size."""
+        types, (y, s, place) = self.types, distinct_pairs(count, size)
+        row, entry = ragged(self.offsets, group)
+        kinds, kind = np.unique(self.kind[entry], return_inverse=True)
+        beliefs, priors = np.zeros((len(kinds), len(group))), types.priors[:, kinds]
+        beliefs[kind, row] = self.belief[entry]
+        beliefs /= (types.likelihood(family, y, s)[0] @ priors + TINY).T[:, place]
+        weights = priors @ (beliefs / beliefs.max(axis=0))
+        return Prior((weights / weights.sum(axis=0))[None], *types.components(cautious))
+
+
+def distinct_pairs(count: Floats, size: Floats) -> tuple[Floats, Floats, Ints]:
+    """The distinct counts and sizes, and each row's place among them."""
+    counts, count_place = np.unique(count, return_inverse=True)
+    sizes, size_place = np.unique(size, return_inverse=True)
+    if len(sizes) == 1:
+        return counts, np.repeat(sizes, len(counts)), count_place
+    pairs, place = np.unique(count_place * len(sizes) + size_place, return_inverse=True)
+    return counts[pairs // len(sizes)], sizes[pairs % len(sizes)], place

@@ -1,0 +1,1 @@
+"""`by`: a prior for each group, its own or borrowed."""

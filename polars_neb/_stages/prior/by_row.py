@@ -1,0 +1,160 @@
+"""What the prior stage hands on: each row's prior at its own place, and the evidence to meet it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_neb._core.arrays import TINY, Floats, Ints, spans
+from polars_neb._families.interface import BorrowingFamily, Family
+from polars_neb._priors import moves, tuning
+from polars_neb._priors.histograms import rescaled
+from polars_neb._priors.prior import Posterior, Prior
+from polars_neb._stages.prior.state import Priors, Use
+from polars_neb._stages.rows import Evidence, Rows
+
+_POOLED_ROWS = 1024
+
+
+class Meeting(NamedTuple):
+    """Some rows' priors and evidence, with sizes divided by `scale`."""
+
+    at: Ints
+    prior: Prior
+    count: Floats
+    size: Floats
+    scale: Floats
+
+
+def evidence(family: Family, rows: Rows) -> Evidence:
+    """What each row sees of its unit, on level ground."""
+    if rows.seen:
+        return rows.seen
+    if rows.whole:
+        return Evidence(rows.whole.count[rows.unit], rows.whole.size[rows.unit])
+    if rows.sight != "own":
+        return Evidence(np.zeros(len(rows)), np.zeros(len(rows)))
+    return rows.levelled(family.borrowing) if rows.shift else Evidence(rows.count * 1.0, rows.size)
+
+
+def counted(family: Family, rows: Rows) -> Evidence:
+    """What each row's unit puts into the fit of its group's prior."""
+    if rows.whole:
+        count, size = (each[rows.unit] for each in rows.whole)
+    elif rows.sight == "own":
+        count, size = evidence(family, rows)
+    else:
+        share = np.minimum(rows.weight, 1) * (rows.sight == "others")
+        count, size = (each * share for each in rows.levelled(family.borrowing))
+    if rows.place and rows.place.spread.any():
+        kept = moves.worth_under(family.borrowing, size, rows.place.base, rows.place.spread)
+        count, size = count * kept, size * kept
+    return Evidence(count, size)
+
+
+def meetings(priors: Priors, rows: Rows, use: Use) -> Iterator[Meeting]:
+    """A row whose group has no prior is in none."""
+    family, scale = priors.spec.family, priors.scale[rows.group]
+    own, seen = counted(family, rows), evidence(family, rows)
+    alike = priors.alike[rows.group]
+    if alike.any():  # the group's totals hold a single trial already
+        single = (rows.size <= 1) & ((rows.unit is None) | (seen.size <= own.size))
+        alike &= single | (priors.pooling is not None)
+        seen = Evidence(*(each * ~(alike & single) for each in seen))
+    if shift := rows.shift:
+        exact = rows.sight == "own" and rows.unit is None and not alike.any()
+        seen = (
+            Evidence(rows.count * 1.0, rows.size)
+            if exact
+            else Evidence(*family.borrowing.moved(*seen, shift[1], shift[0]))
+        )
+    count, size = seen.count, rescaled(seen.size, scale)
+    for at, prior in _on_level_ground(
+        priors, rows, use, Evidence(own.count, rescaled(own.size, scale)), alike
+    ):
+        if shift:
+            prior = _placed(family.borrowing, prior, rows.at(at), use, bool(alike[at[0]]))
+        yield Meeting(at, prior, count[at], size[at], scale[at])
+
+
+def _placed(family: BorrowingFamily, prior: Prior, rows: Rows, use: Use, alike: bool) -> Prior:
+    if rows.place and rows.place.lean.any():
+        prior = moves.leaned(family, prior, rows.place.lean)
+    # A prior fitted about fitted places is too narrow by their doubt. Beyond the estimate, the
+    # doubt also counts in its own right.
+    times = 1 + (use != "estimates" and not alike)
+    variance = rows.place.spread + times * rows.place.doubt if rows.place else 0.0
+    shift = rows.shift
+    assert shift
+    return moves.shifted(family, moves.widened(family, prior, variance), shift[1])
+
+
+def _on_level_ground(
+    priors: Priors, rows: Rows, use: Use, own: Evidence, alike: np.typing.NDArray[np.bool_]
+) -> Iterator[tuple[Ints, Prior]]:
+    """Each row's prior, given the other units of its group."""
+    family, pooling, group = priors.spec.family, priors.pooling, rows.group
+    if len(at := np.flatnonzero(alike)):
+        leave = rows.sight == "others" and priors.n_groups > 1
+        events, size = (
+            np.maximum(priors.totals[group[at], i] - leave * own[i][at], 0) for i in (0, 1)
+        )
+        yield at, _rate_of_group(priors, use, np.minimum(events, size), size)
+    apart = np.flatnonzero(~alike)
+    # Own fits are left as they are for estimates, and where all rows share one.
+    leave = (rows.sight == "others" or rows.time is not None) and rows.grouped
+    for some, prior in priors.stores.get(use, priors.stores["estimates"]).per_row(group[apart]):
+        at = apart[some]
+        yield (
+            at,
+            _without(priors, prior, group[at], own.count[at], own.size[at], use)
+            if leave
+            else prior,
+        )
+    if pooling:
+        held = apart[pooling.holds(group[apart])]
+        held = held[np.lexsort([own.size[held], own.count[held]])]  # like rows share their work
+        for at in (held[span] for span in spans(len(held), _POOLED_ROWS)):
+            yield (
+                at,
+                pooling.left_out(
+                    family, group[at], own.count[at], own.size[at], use != "estimates"
+                ),
+            )
+
+
+def _rate_of_group(priors: Priors, use: Use, events: Floats, size: Floats) -> Prior:
+    """Single trials all have their group's rate, which its totals tell."""
+    family, shape = (
+        priors.spec.family.conjugate,
+        np.full((1, 1, 1), tuning.HALDANE if use == "estimates" else 0.5),
+    )
+    prior = (
+        priors.pooling.types.of_unknown_group(use != "estimates")
+        if priors.pooling
+        else Prior(shape**0, shape, shape)
+    )
+    return Posterior(family, prior, events[None], size[None] + 1e-30).as_prior()
+
+
+def _without(
+    priors: Priors, prior: Prior, group: Ints, count: Floats, size: Floats, use: Use
+) -> Prior:
+    """A group's own prior, moved to the level of its other units, and wider if they are few."""
+    family, (events, exposure, variance) = priors.spec.family.borrowing, priors.totals[group].T
+    mean = np.maximum(moves.moments(family, prior)[0], TINY)
+    kept = moves.worth_under(
+        family, size, family.inverse_link(family.link(events, exposure)), variance
+    )
+    # The trace keeps the group's mean for a unit that is alone in it.
+    left = np.maximum(exposure - kept * size, 0)
+    alone = left < 1e-9 * exposure
+    events = np.where(alone, events, np.clip(events - kept * count, 0, family.top(left)))
+    least = tuning.HALDANE if use == "estimates" else tuning.JEFFREYS
+    level = family.link(events, np.where(alone, exposure, left), least)
+    prior = moves.shifted(family, prior, level - family.location(mean))
+    return moves.widened(
+        family,
+        prior,
+        np.where(alone, 100, 1 / (left * family.noise(family.inverse_link(level)) + 1)),
+    )

@@ -1,0 +1,146 @@
+"""What the prior stage learned: a prior for each group and, for equal sizes, a table by count."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from polars_neb._core.arrays import Floats, Mask, offsets_of
+from polars_neb._methods.interface import RuleSpec
+from polars_neb._priors.histograms import Histograms
+from polars_neb._priors.store import PriorStore
+from polars_neb._stages.pooling.types import GroupTypes, Pooling
+from polars_neb._stages.saved import Kind, Lists, Saved
+
+#: What a prior is for. The later ones are wider, by what the data leave unknown about it.
+Use: TypeAlias = Literal["estimates", "risks", "intervals"]
+
+_CELLS = ("count", "size", "units", "estimate")
+_STORES: dict[Use, tuple[str, str, str]] = {
+    "estimates": ("prior_weight", "prior_a", "prior_b"),
+    "intervals": ("cautious_weight", "cautious_a", "cautious_b"),
+}
+_NUMBERS = ("scale", "table_size", "prior_mean", "bandwidth", "alike", "borrowed")
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Arrays have an entry per group."""
+
+    COLUMNS: ClassVar[dict[str, Kind]] = (
+        dict.fromkeys(("method", "status"), "text")
+        | dict.fromkeys(_NUMBERS, "number")
+        | dict.fromkeys((*_CELLS, *_STORES["estimates"], *_STORES["intervals"]), "numbers")
+        | dict.fromkeys(("totals", "kind", "belief"), "numbers")
+    )
+
+    spec: RuleSpec
+    #: The units that were fitted, on level ground.
+    cells: Histograms
+    #: For each cell: the method's estimate, Stein correction and all.
+    estimate: Floats
+    #: What a prior's sizes are divided by, so that no fit depends on exposure's units.
+    scale: Floats
+    #: The size that the cells' estimates serve as a table; NaN if units differ in size.
+    table_size: Floats
+    #: What a row of size zero gets; NaN for a group with no information.
+    prior_mean: Floats
+    stores: dict[Use, PriorStore]
+    #: Takes the place of the stores in the groups that it holds.
+    pooling: Pooling | None
+    #: Whether its units are single trials, which cannot show that they differ.
+    alike: Mask
+    #: Groups by events and size, with each unit weighted by what it says of the group's level, and
+    #: by the variance that those weights assume.
+    totals: Floats
+    method: NDArray[np.object_]
+    bandwidth: Floats
+    status: NDArray[np.object_]
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.scale)
+
+    @property
+    def has_data(self) -> Mask:
+        return np.asarray(self.status != "no data")
+
+    @property
+    def has_unequal_sizes(self) -> Mask:
+        return np.isnan(self.table_size) & self.has_data
+
+    def for_scoring(self) -> "Priors":
+        """Without the cells that are no table."""
+        cells, tabled = self.cells, ~np.isnan(self.table_size)
+        kept = tabled[cells.group]
+        fewer = Histograms(
+            offsets_of(cells.lengths * tabled),
+            cells.count[kept],
+            cells.size[kept],
+            cells.units[kept],
+        )
+        return replace(self, cells=fewer, estimate=self.estimate[kept])
+
+    def write(self) -> Saved:
+        cells, pooling = self.cells, self.pooling
+        flat = (cells.count, cells.size, cells.units, self.estimate)
+        groups: dict[str, object] = {
+            "method": self.method,
+            "status": self.status,
+            "bandwidth": self.bandwidth,
+            "scale": self.scale,
+            "table_size": self.table_size,
+            "prior_mean": self.prior_mean,
+            "alike": self.alike * 1.0,
+            "totals": Lists.of(self.totals),
+            **{name: Lists(cells.lengths, each) for name, each in zip(_CELLS, flat, strict=True)},
+        }
+        for use, names in _STORES.items():
+            if store := self.stores.get(use):
+                parts = (Lists(store.lengths, each) for each in (store.weight, store.a, store.b))
+                groups |= dict(zip(names, parts, strict=True))
+        if pooling:
+            lengths = np.diff(pooling.offsets)
+            groups |= {
+                "kind": Lists(lengths, pooling.kind * 1.0),
+                "belief": Lists(lengths, pooling.belief),
+            }
+            groups["borrowed"] = pooling.borrowed
+        return Saved(groups, pooling and pooling.types.write())
+
+    @staticmethod
+    def read(saved: Saved, spec: RuleSpec) -> "Priors":
+        groups, pooling = saved.groups, None
+        count, size, units, estimate = (groups[name].values for name in _CELLS)
+        stores = {
+            use: PriorStore(
+                offsets_of(groups[names[0]].lengths), *(groups[name].values for name in names)
+            )
+            for use, names in _STORES.items()
+            if names[0] in groups or use == "estimates"
+        }
+        if saved.shared:
+            belief, kind = groups["belief"], groups["kind"].values.astype(np.int16)
+            pooling = Pooling(
+                GroupTypes.read(saved.shared),
+                offsets_of(belief.lengths),
+                kind,
+                belief.values,
+                groups["borrowed"],
+            )
+        return Priors(
+            spec,
+            Histograms(offsets_of(groups["count"].lengths), count, size, units),
+            estimate,
+            groups["scale"],
+            groups["table_size"],
+            groups["prior_mean"],
+            stores,
+            pooling,
+            groups["alike"] > 0,
+            groups["totals"].table(3),
+            groups["method"],
+            groups["bandwidth"],
+            groups["status"],
+        )

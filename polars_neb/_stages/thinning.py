@@ -1,0 +1,71 @@
+"""A bounded sample of whole units, chosen by content, so that no order or scale has a say."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from polars_neb._core.arrays import Floats, Ints, fingerprint, offsets_of, systematic
+from polars_neb._families.interface import ConjugateFamily
+from polars_neb._stages.rows import Covariate, Days, Levels, Rows
+
+
+def thin(family: ConjugateFamily, rows: Rows, most: int) -> Rows:
+    """About `most` of these informative rows. Where events are rare, their units go first."""
+    if len(rows) <= most:
+        return rows
+    kept, weight = choose(family, rows, most)
+    if rows.unit is None:
+        return replace(rows.at(kept), weight=weight[kept])
+    return replace(rows, unit_weight=weight).at(kept).with_units_renumbered()
+
+
+def choose(family: ConjugateFamily, rows: Rows, most: int) -> tuple[Ints, Floats]:
+    """The rows to keep, and every unit's weight in the sample."""
+    unit = np.arange(len(rows)) if rows.unit is None else rows.unit
+    weight = rows.weight if rows.unit_weight is None else rows.unit_weight
+    repeats = np.ones(1) if rows.unit is None else rows.weight
+
+    def total(values: Floats) -> Floats:
+        return np.asarray(np.bincount(unit, values * repeats, len(weight)), np.float64)
+
+    marks = fingerprint(rows.count * 1.0, rows.size / rows.size.max())
+    for index, values in enumerate((*rows.covariates, *(() if rows.time is None else [rows.time]))):
+        marks += np.sin((index + 7.3) * _without_scale(values))
+    # Units that are alike but for their group are ordered by what their groups hold.
+    marks += np.sin(np.bincount(rows.group, marks * rows.weight))[rows.group] / 1000
+    events, cost = total(rows.count * 1.0), np.bincount(unit, minlength=len(weight))
+    telling = np.minimum(np.min(family.scarce(events, total(rows.size)), axis=0), 1)
+    priority = weight * (cost > 0) * (1 if weight @ telling > weight.sum() / 5 else telling + 0.02)
+    # However long its units, a sample has a few of them.
+    most = max(most, 20 * len(rows) // np.count_nonzero(cost))
+    chance = np.minimum(priority * most / (priority @ cost), 1)
+    order = np.argsort(np.sqrt(events) * 100 + np.sin(total(marks)))
+    chosen = np.zeros(len(weight), dtype=bool)
+    chosen[order[systematic(chance[order])]] = True
+    # Scaled so that a sample claims no more evidence than it has.
+    honest = np.max((chance / np.minimum(weight, 1))[chosen]).clip(max=1)
+    return np.flatnonzero(chosen[unit]), np.where(chosen, weight / chance * honest, 0)
+
+
+def _without_scale(values: Covariate) -> Floats:
+    if isinstance(values, Levels):
+        return values.code * 1.0
+    numbers = values.days if isinstance(values, Days) else values
+    low, high = np.fmin.reduce(numbers), np.fmax.reduce(numbers)
+    return np.asarray(np.nan_to_num(np.log((numbers - low) / (high - low) + 1e-9), nan=1.0))
+
+
+def spread_evenly(units: Rows, most: int) -> Rows:
+    """At most about so many rows of each group, at even steps through their order of count."""
+    lengths = np.bincount(units.group, minlength=1)
+    if lengths.max() <= most:
+        return units
+    count, size = (
+        (each[units.unit] for each in units.whole) if units.whole else (units.count, units.size)
+    )
+    order = np.lexsort([units.shift[1] if units.shift else size, size, count, units.group])
+    rank, step = (
+        np.arange(len(order)) - offsets_of(lengths)[units.group[order]],
+        lengths[units.group[order]] // most + 1,
+    )
+    return units.at(order[rank % step == step // 2])

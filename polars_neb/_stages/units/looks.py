@@ -1,0 +1,48 @@
+"""Units' informative rows on level ground, with like rows counted together where that is quick."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_neb._core.arrays import Floats, Ints, Mask, count_pairs
+from polars_neb._families.interface import BorrowingFamily
+from polars_neb._stages.rows import Rows
+
+
+@dataclass(frozen=True)
+class Looks:
+    #: By unit: how many units it stands for.
+    weight: Floats
+    unit: Ints
+    count: Floats
+    size: Floats
+    #: The size as the user gave it.
+    given_size: Floats
+    #: How many rows each look stands for.
+    rows: Floats
+
+    @staticmethod
+    def of(family: BorrowingFamily, rows: Rows) -> "Looks":
+        assert rows.unit is not None
+        assert rows.unit_weight is not None
+        weight, constant = rows.unit_weight, rows.size.strides == rows.weight.strides == (0,)
+        if constant and not rows.shift and len(rows) and rows.size[0] > 0:
+            cells = count_pairs(rows.unit, rows.count, len(weight), 2 * len(rows))
+            if cells:
+                size = np.full(len(cells[0]), rows.size[0])
+                return Looks(weight, cells[0], cells[1], size, size, cells[2])
+        informative = rows.informative
+        kept = slice(None) if informative.all() else informative
+        columns = (*rows.levelled(family), rows.size, rows.weight)
+        return Looks(weight, rows.unit[kept].astype(np.intp), *(each[kept] for each in columns))
+
+    def sum(self, values: Floats) -> Floats:
+        """Add up one value per row within each unit."""
+        return np.asarray(np.bincount(self.unit, values * self.rows, len(self.weight)), np.float64)
+
+    def only(self, units: Mask) -> "Looks":
+        if units.all():
+            return self
+        kept, number = np.flatnonzero(units[self.unit]), np.cumsum(units) - 1
+        columns = (each[kept] for each in (self.count, self.size, self.given_size, self.rows))
+        return Looks(self.weight[units], number[self.unit[kept]], *columns)

@@ -1,0 +1,146 @@
+"""The model file: one Parquet row per group, and the options as JSON in its metadata.
+
+docs/model-format.md is the specification. Every version ever written must stay readable.
+"""
+
+import hashlib
+import io
+import json
+import math
+from typing import Any
+
+import polars as pl
+
+from polars_neb._families import restore_family
+from polars_neb._input.kinds import ANY_DATE
+from polars_neb._input.options import Options
+from polars_neb._input.reader import Reader
+from polars_neb._methods.interface import RuleSpec
+from polars_neb._stages.fitted import Fitted
+from polars_neb._storage import files, migrations
+from polars_neb._storage.contents import Contents
+from polars_neb._storage.expressions import read_source, write_source
+from polars_neb._storage.table import from_frame, to_frame, to_json
+
+FORMAT_VERSION = 3
+_METADATA_KEY = "polars_neb"
+_UNSEALED = "0" * 64
+
+
+def save(model: Contents, file: files.File) -> None:
+    frame = to_frame(model.fitted)
+    if model.options.by:
+        frame = pl.concat([model.keys.hstack(frame), to_frame(model.everyone)], how="diagonal")
+    header = {"format_version": FORMAT_VERSION, **_header(model), "sha256": _UNSEALED}
+    buffer = io.BytesIO()
+    frame.write_parquet(buffer, metadata={_METADATA_KEY: to_json(header)})
+    content = buffer.getvalue()
+    files.write(file, _swap_last(content, _UNSEALED, hashlib.sha256(content).hexdigest()))
+
+
+def _swap_last(content: bytes, old: str, new: str) -> bytes:
+    before, _, after = content.rpartition(f'"{old}"'.encode())
+    return before + f'"{new}"'.encode() + after
+
+
+def load(file: files.File) -> Contents:
+    content, path = files.read(file), files.name_of(file)
+    if not content.startswith(b"PAR1"):
+        raise ValueError(f"{path} is not a polars-neb model: it is not a Parquet file")
+    unreadable = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
+    try:
+        text = pl.read_parquet_metadata(io.BytesIO(content)).get(_METADATA_KEY)
+    except unreadable as error:
+        raise ValueError(f"{path} is truncated or damaged: {error}") from error
+    if text is None:
+        raise ValueError(f"{path} is a Parquet file, but not a polars-neb model from Model.save")
+    try:
+        header = json.loads(text)
+        version = header["format_version"]
+        if version <= FORMAT_VERSION:
+            unsealed = _swap_last(content, header["sha256"], _UNSEALED)
+            if version != 1 and hashlib.sha256(unsealed).hexdigest() != header["sha256"]:
+                raise ValueError("its bytes do not match their checksum")
+            return _contents(header, pl.read_parquet(io.BytesIO(content)))
+    except (*unreadable, LookupError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is a damaged polars-neb model: {error!r}") from error
+    raise ValueError(
+        f"{path} has the newer format version {version}, and this polars-neb reads up to "
+        f"{FORMAT_VERSION}; upgrade polars-neb"
+    )
+
+
+def _header(model: Contents) -> dict[str, Any]:
+    options, spec = model.options, model.options.spec
+    family = spec.family
+    return {
+        "family": family.name,
+        "target": "natural" if family.natural else "mean",
+        "loss": "scaled" if spec.scaled else "squared",
+        "method": spec.method,
+        "bandwidth": spec.bandwidth,
+        "monotone": spec.monotone,
+        "bounds": [end if math.isfinite(end) else None for end in spec.bounds],
+        "on_invalid": options.on_invalid,
+        "count": write_source(model.count),
+        "size": write_source(options.size),
+        "weights": write_source(options.weights),
+        "by": [write_source(key) for key in options.by],
+        "unit": [write_source(source) for source in options.unit],
+        "covariates": [write_source(source) for source in options.covariates],
+        "time": write_source(options.time),
+        "pool": options.pool,
+        "kinds": model.reader.kinds,
+        "stages": model.fitted.write().shared,
+        "unseen_stages": model.everyone.write().shared if options.by and not options.pool else None,
+        "labels": model.labels,
+        **family.saved(),
+    }
+
+
+def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
+    low, high = header["bounds"]
+    spec = RuleSpec(
+        restore_family(header),
+        header["loss"] == "scaled",
+        header["method"],
+        tuple(header["bandwidth"]) if header["bandwidth"] else None,
+        header["monotone"],
+        (-math.inf if low is None else low, math.inf if high is None else high),
+    )
+    version = header["format_version"]
+    if version == 1 and migrations.checksum_of_version_1(frame) != header["sha256"]:
+        raise ValueError("its numbers do not match their checksum")
+    if version < 3:
+        header = {"unit": [], "covariates": [], "kinds": [], "shared": None, "time": None} | header
+        kinds = {
+            f"x{i}": ANY_DATE if kind == "date" else kind for i, kind in enumerate(header["kinds"])
+        }
+        header |= {"pool": header["shared"] is not None, "kinds": kinds}
+    by, unit, covariates = (tuple(header[name]) for name in ("by", "unit", "covariates"))
+    saved = Options(
+        spec,
+        header["size"],
+        header["weights"],
+        by,
+        header["on_invalid"],
+        header["pool"],
+        covariates,
+        unit,
+        header["time"],
+    )
+    sources = saved.sources(header["count"])
+    texts = {name: source["text"] for name, source in sources.items() if isinstance(source, dict)}
+    sources = {name: read_source(source) for name, source in sources.items()}
+    options = saved.with_sources(sources)
+
+    def stages(rows: pl.DataFrame, name: str) -> Fitted:
+        if version < 3:
+            return migrations.migrate(rows, options, header["shared"])
+        return from_frame(rows, spec, header[name] or header["stages"])
+
+    groups = frame.head(-1) if by else frame
+    fitted = stages(groups, "stages")
+    everyone = stages(frame.tail(1), "unseen_stages") if by else fitted
+    reader = Reader(options, header["labels"], header["kinds"])
+    return Contents(sources["y"], reader, groups.select(options.key_names), fitted, everyone, texts)
