@@ -4,7 +4,7 @@ Importing the package registers the `neb` expression namespace.
 """
 
 from polars_neb._api.compare import compare
-from polars_neb._api.expressions import posterior, shrink
+from polars_neb._api.expressions import posterior, predict, shrink
 from polars_neb._api.model import Model, fit, load
 from polars_neb._core.errors import FallbackWarning, InvalidCountError
 from polars_neb._families.power_series import PowerSeries
@@ -18,5 +18,6 @@ __all__ = [
     "fit",
     "load",
     "posterior",
+    "predict",
     "shrink",
 ]

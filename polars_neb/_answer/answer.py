@@ -18,8 +18,11 @@ def answer(estimator: Estimator, rows: Rows, question: Question) -> Floats:
     with arithmetic():
         if question.kind == "shrunk":
             return estimator.estimates(rows)[None]
-        from polars_neb._answer.intervals import describe  # needs SciPy
+        from polars_neb._answer.intervals import describe  # these need SciPy
+        from polars_neb._answer.predictions import predict
 
+        if question.kind == "predicted":
+            return predict(estimator, rows, question)
         return describe(estimator, rows, question.level)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, spans
 from polars_neb._core.threads import in_parallel
-from polars_neb._families.interface import Family
+from polars_neb._families.interface import BorrowingFamily, Family
 from polars_neb._priors import moves
 from polars_neb._priors.prior import Posterior, Prior, bayes_rule
 from polars_neb._stages.prior.by_row import Meeting, meetings
@@ -39,20 +39,30 @@ def posterior(family: Family, meeting: Meeting, rows: Rows) -> Posterior:
         return lasting
     means, present = family.borrowing, lasting.as_prior()
     if rows.now:
-        keep, carried, variance = rows.now
+        keep, variance = rows.now.keep, rows.now.variance
         if shift := rows.shift:
-            carried = (1 - keep) * means.shifted(carried / np.maximum(1 - keep, 1e-12), shift[1])
             variance = variance * means.noise(means.shifted(*shift)) / means.noise(shift[0])
         nothing = np.zeros(1)
-        mean = keep * moves.means(means, present) + carried * meeting.scale
+        mean = keep * moves.means(means, present) + _carried(means, rows) * meeting.scale
         mean = np.clip(mean, TINY, means.on_means.ceiling * (1 - 1e-15))
         spread = keep**2 * means.on_means.variance(nothing, nothing, present.a, present.b)
         present = moves.of_moments(
             means, present.weight, mean, spread + variance * meeting.scale * means.noise(mean)
         )
     if rows.tide:
-        present = moves.widened(means, present, rows.tide.doubt)
+        present = moves.widened(means, present, (rows.tide_ahead or rows.tide).doubt)
     return certain(family, present)
+
+
+def _carried(family: BorrowingFamily, rows: Rows) -> Floats:
+    """At the row's own place."""
+    assert rows.now
+    if not (shift := rows.shift):
+        return rows.now.carried
+    taken = np.maximum(1 - rows.now.keep, 1e-12)
+    return taken * family.shifted(
+        np.clip(rows.now.carried / taken, 0, family.on_means.ceiling), shift[1]
+    )
 
 
 def certain(family: Family, prior: Prior) -> Posterior:
@@ -70,7 +80,7 @@ def best_estimate(family: Family, scaled: bool, meeting: Meeting, rows: Rows) ->
     """The one with the least expected loss. With no evidence it is the mean, under either loss."""
     count, size = meeting.count, meeting.size
     count = at_least_one(family, count, size) if scaled else count
-    if rows.now or rows.tide:
+    if (rows.now or rows.tide) and (scaled or family.sizing.caps_count and family.natural):
         belief = posterior(family, meeting, rows)
         estimate = belief.mean()[0]
         if scaled:  # a gamma's harmonic mean
@@ -83,4 +93,6 @@ def best_estimate(family: Family, scaled: bool, meeting: Meeting, rows: Rows) ->
     if (blind := size <= 1e-30).any():
         means = family.prior_mean(size, meeting.prior.a[0], meeting.prior.b[0])
         estimate = np.where(blind, (meeting.prior.weight[0] * means).sum(axis=0), estimate)
+    if rows.now:  # a mean needs no more of the posterior than this
+        estimate = rows.now.keep * estimate + _carried(family.borrowing, rows) * meeting.scale
     return np.minimum(estimate, family.ceiling)

@@ -30,6 +30,16 @@ class Estimator:
     def estimates(self, rows: Rows) -> Floats:
         return self.corrected(rows, *self.uncorrected(rows))
 
+    def tilted(self, rows: Rows) -> tuple[Floats, Floats, Floats]:
+        """The estimates, the priors' own rule, and the step between them on the link scale."""
+        priors = self.fitted.priors
+        start, mean = self.uncorrected(rows)
+        estimate, start = self.corrected(rows, start, mean), start.copy()
+        in_table = ~np.isnan(priors.bandwidth[rows.group]) & ~self._is_moved(rows)
+        start[in_table] = self.starts(rows.at(in_table))[0]
+        ends = [priors.spec.family.conjugate.to_log_odds(x, rows.size) for x in (estimate, start)]
+        return estimate, start, np.nan_to_num(ends[0] - ends[1], posinf=0, neginf=0)
+
     def uncorrected(self, rows: Rows) -> tuple[Floats, Floats | None]:
         """Estimates before any correction by row and, where rows have priors of their own, those priors' means."""
         priors, moved = self.fitted.priors, self._is_moved(rows)

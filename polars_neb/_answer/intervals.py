@@ -20,16 +20,7 @@ def describe(estimator: Estimator, rows: Rows, level: float) -> Floats:
     """The fields by rows. The posterior is tilted by the Stein correction, so its mean is the estimate."""
     priors = estimator.fitted.priors
     family, scale = priors.spec.family.conjugate, priors.scale[rows.group]
-    start, mean = estimator.uncorrected(rows)
-    estimate = estimator.corrected(rows, start, mean)
-    in_table = ~np.isnan(priors.bandwidth[rows.group])
-    start = start.copy()
-    start[in_table] = estimator.starts(rows.at(in_table))[0]
-    tilt = np.nan_to_num(
-        family.to_log_odds(estimate, rows.size) - family.to_log_odds(start, rows.size),
-        posinf=0,
-        neginf=0,
-    )
+    estimate, start, tilt = estimator.tilted(rows)
     if rows.threshold is not None:
         rows = replace(rows, threshold=_tilted(family, rows.threshold, -tilt, rows.size))
     many = _are_many(estimator, rows)

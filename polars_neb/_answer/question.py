@@ -18,10 +18,13 @@ class Question:
     level: float = 0.9
     #: The threshold's source.
     above: Any = None
+    #: Whether a prediction's rate is given as odds. Counts are predicted from the mean regardless.
+    odds: bool = False
 
     def __post_init__(self) -> None:
         if self.kind != "shrunk":  # now, for the reason that `parse` loads methods
             import_module("polars_neb._answer.intervals")
+            import_module("polars_neb._answer.predictions")
 
     @property
     def fields(self) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""`shrink` and `posterior`, as functions and as the `neb` namespace."""
+"""`shrink`, `posterior` and `predict`, as functions and as the `neb` namespace."""
 
 from collections.abc import Callable
 from types import MethodType
@@ -25,6 +25,7 @@ def shrink(
     pool: bool = False,
     covariates: opt.By = None,
     unit: opt.By = None,
+    time: Column | None = None,
     target: opt.Target = "mean",
     method: opt.MethodName = "auto",
     bandwidth: opt.Bandwidth = None,
@@ -61,6 +62,9 @@ def shrink(
         What is known of a row before its count. The prior may depend on these columns.
     unit
         Rows that share these columns are repeated looks at one unit, and get its lasting rate.
+    time
+        With `unit`: a number, Date, Datetime or Duration. Each row gets its unit's rate at that
+        time, from the unit's rows up to it. How fast rates drift is learned.
     target
         "mean" is the rate, probability or expected count. "natural" is the family's θ, which is
         the odds for the binomial.
@@ -100,6 +104,7 @@ def posterior(
     pool: bool = False,
     covariates: opt.By = None,
     unit: opt.By = None,
+    time: Column | None = None,
     target: opt.Target = "mean",
     on_invalid: opt.OnInvalid = "raise",
 ) -> pl.Expr:
@@ -125,9 +130,50 @@ def posterior(
     )
 
 
+def predict(
+    column: Column,
+    family: opt.FamilyName = "poisson",
+    *,
+    level: float = 0.9,
+    exposure: float | Column | None = None,
+    trials: float | Column | None = None,
+    size: float | None = None,
+    weights: Column | None = None,
+    by: opt.By = None,
+    pool: bool = False,
+    covariates: opt.By = None,
+    unit: opt.By = None,
+    time: Column | None = None,
+    target: opt.Target = "mean",
+    on_invalid: opt.OnInvalid = "raise",
+) -> pl.Expr:
+    """What each row's count would be, without seeing it. For the Poisson and the binomial.
+
+    A struct of `rate`; `expected`, the rate times the size; `lower` and `upper`, which hold the
+    count with a chance of at least `level`; and `at_most` and `at_least`, the chances of a count
+    so low and so high. A row with a null count is predicted too.
+
+    A row is predicted from its group and covariates, and from its unit's other rows or, with
+    `time`, its earlier ones. The other parameters are those of `shrink`.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import polars_neb as neb
+    >>> sales = pl.DataFrame({"shop": list("aaaabbbb"), "sold": [2, 4, 3, None, 30, 26, 33, None]})
+    >>> ahead = sales.select(neb.predict("sold", unit="shop")).unnest("sold")
+    >>> ahead.select(pl.col("expected").round(), "lower", "upper").row(7)
+    (30.0, 20, 40)
+    """
+    opt.check_predictable(family)
+    options = parse(locals())
+    question = Question("predicted", check_level(level), odds=options.on_odds)
+    return grouped(column, options.on_means, question)
+
+
 @pl.api.register_expr_namespace("neb")
 class Namespace:
-    """`pl.col("y").neb.shrink(...)` is `neb.shrink(pl.col("y"), ...)`, and so for `posterior`."""
+    """`pl.col("y").neb.shrink(...)` is `neb.shrink(pl.col("y"), ...)`, and so for the others."""
 
     def __init__(self, column: pl.Expr) -> None:
         self._column = column
@@ -140,3 +186,7 @@ class Namespace:
     @property
     def posterior(self) -> Callable[..., pl.Expr]:
         return MethodType(posterior, self._column)
+
+    @property
+    def predict(self) -> Callable[..., pl.Expr]:
+        return MethodType(predict, self._column)

@@ -38,6 +38,7 @@ class Model:
 
         `risk` and `raw_risk` estimate the loss per unit with and without shrinking. `pool` adds
         `borrowed`, from 0 to 1, and `unit` adds `burstiness`, a usual row's excess variance.
+        `time` adds `half_life`: how long a change in a unit's rate takes to half fade.
         """
         return tables.summary(self._contents)
 
@@ -51,12 +52,21 @@ class Model:
 
     @property
     def effects(self) -> pl.DataFrame:
-        """Covariate, value (as text) and effect: a row for each level, or point of a curve.
+        """Covariate, value (as text), effect and its 90% interval, for each level or point of a curve.
 
         An effect adds to the log of the prior's mean rate, or to its log odds. The groups' keys
         come first if each was fitted alone.
         """
         return effects(self._contents)
+
+    @property
+    def units(self) -> pl.DataFrame:
+        """A row per unit: keys, rows, events, size, and its rate with a 90% interval.
+
+        With `time` the rate is that at its `last_time`. With covariates, `expected` is the events
+        that they predict, and `ratio`, with its interval, is how the unit stands to that.
+        """
+        return tables.units(self._contents)
 
     @overload
     def transform(
@@ -123,10 +133,41 @@ class Model:
         question = Question("posterior", check_level(level), check_above(above))
         return add_column(self._contents, as_polars(frame), question, name, unseen)
 
+    @overload
+    def predict(
+        self,
+        frame: pl.LazyFrame,
+        level: float = ...,
+        name: str | None = ...,
+        unseen: opt.Unseen = ...,
+    ) -> pl.LazyFrame: ...
+
+    @overload
+    def predict(
+        self,
+        frame: pl.DataFrame | ArrowTable,
+        level: float = ...,
+        name: str | None = ...,
+        unseen: opt.Unseen = ...,
+    ) -> pl.DataFrame: ...
+
+    def predict(
+        self, frame: Any, level: float = 0.9, name: str | None = None, unseen: opt.Unseen = "pooled"
+    ) -> pl.DataFrame | pl.LazyFrame:
+        """Add the struct that `neb.predict` gives, by default as "<count>_predicted".
+
+        Rows are predicted from what the fit saw, and their own covariates and time. The count may
+        be absent, and serves only `at_most` and `at_least`. A lazy frame streams.
+        """
+        check_choice("unseen", unseen, opt.Unseen)
+        question = Question("predicted", check_level(level), odds=self._contents.options.on_odds)
+        return add_column(self._contents, as_polars(frame), question, name, unseen)
+
     def plot(self, *, max_groups: int = 8) -> "Figure":
         """Estimate against raw value for the largest groups, after an overview if there are more.
 
-        With covariates it draws their effects instead. Needs the `plot` extra.
+        With covariates it draws their effects instead, and with `time` a few units' counts, rates
+        and intervals. Needs the `plot` extra.
         """
         if max_groups < 1:
             raise ValueError(f"max_groups must be 1 or more, not {max_groups!r}")
@@ -161,6 +202,7 @@ def fit(
     pool: bool = False,
     covariates: opt.By = None,
     unit: opt.By = None,
+    time: Column | None = None,
     target: opt.Target = "mean",
     method: opt.MethodName = "auto",
     bandwidth: opt.Bandwidth = None,
@@ -168,11 +210,13 @@ def fit(
     bounds: opt.Bounds = None,
     on_invalid: opt.OnInvalid = "raise",
     progress: bool = False,
+    remember: bool = True,
 ) -> Model:
     """Fit a rule for each group, streaming the rows so that only histograms stay in memory.
 
     The options are those of `shrink`. `progress` shows a bar over groups, and needs the
-    `progress` extra. A lazy frame may be read several times.
+    `progress` extra. A lazy frame may be read several times. With `unit`, the model keeps each
+    unit's keys and where it stands, unless `remember` is False.
 
     Examples
     --------
@@ -184,4 +228,8 @@ def fit(
     [0.2, 0.8]
     """
     options = parse(locals())
-    return Model(train(as_polars(frame).lazy(), column, options, progress))
+    return Model(
+        train(
+            as_polars(frame).lazy(), column, options, progress, opt.check_flag("remember", remember)
+        )
+    )

@@ -1,4 +1,4 @@
-"""A model's picture: estimate against raw value, group by group, or its covariates' effects."""
+"""A model's picture: estimate against raw value, its covariates' effects, or units over time."""
 
 import math
 from typing import Any
@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 
 from polars_neb._api.effects import REACH, points, regressions, title
-from polars_neb._api.tables import estimates_at
+from polars_neb._api.tables import estimates_at, times
 from polars_neb._core.arrays import Floats
+from polars_neb._input.sql import describe_group
 from polars_neb._stages.effects.regression import Regression
 from polars_neb._storage.contents import Contents
 
@@ -28,6 +29,9 @@ _COLOUR = "#1f5fa8"
 
 
 def draw(model: Contents, max_groups: int) -> Figure:
+    if model.units is not None and "trail" in model.units.columns and model.units.height:
+        drawn = model.units.drop_nulls("trail").sort("events", descending=True, maintain_order=True)
+        return _draw_units(model, drawn.head(max_groups))
     cells = model.fitted.priors.cells
     units = cells.sum(cells.units)
     largest_first = np.argsort(-units, kind="stable")[: np.count_nonzero(units)]
@@ -56,6 +60,27 @@ def _grid(panels: int) -> tuple[Figure, list[Axes]]:
     figure = plt.figure(figsize=(max(3.3 * columns, 5), 2.6 * rows + 0.8), layout="constrained")
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
     return figure, axes
+
+
+def _draw_units(model: Contents, units: pl.DataFrame) -> Figure:
+    figure, axes = _grid(units.height)
+    for panel, unit in zip(axes, units.iter_rows(named=True), strict=True):
+        time, count, size, rate, lower, upper = np.reshape(unit["trail"], (-1, 6)).T
+        when = times(model, pl.Series(time))
+        along = time if when.dtype == pl.Duration else when.to_list()
+        raw = model.options.spec.family.raw(count[size > 0], size[size > 0])
+        panel.plot(np.array(along)[size > 0], raw, ".", color="0.45", ms=4)
+        panel.plot(along, rate, color=_COLOUR, lw=1.4)
+        panel.fill_between(along, lower, upper, color=_COLOUR, alpha=0.2, lw=0)
+        own = describe_group(model.options.unit_names, model.labels, unit)
+        panel.set_title(_text(f"{_group_name(model, unit['group'])} {own}".strip()), fontsize=9)
+        panel.tick_params(labelsize=8)
+        panel.tick_params(axis="x", labelrotation=45 * when.dtype.is_temporal())
+    labels = model.labels
+    figure.supxlabel(_text(labels["clock"]))
+    figure.supylabel(_text(labels["y"] + (f" per {labels['s']}" if "s" in labels else "")))
+    figure.suptitle("dots: counts     line: the rate as known then     band: 90%", fontsize=9)
+    return figure
 
 
 def _draw_effects(model: Contents, fitted: dict[int, Regression]) -> Figure:

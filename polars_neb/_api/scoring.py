@@ -10,19 +10,21 @@ import polars as pl
 
 from polars_neb._answer.estimates import Estimator
 from polars_neb._answer.question import Question
-from polars_neb._core.arrays import Ints, Mask
+from polars_neb._core.arrays import Floats, Ints, Mask
 from polars_neb._input import checking, sql
 from polars_neb._input.expressions import looks_across_rows, runs_on
 from polars_neb._input.groups import comparable_keys, find_groups, number_groups
-from polars_neb._input.options import Unseen
+from polars_neb._input.options import Unseen, check_predictable
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import usable
 from polars_neb._input.spellings import respellings
-from polars_neb._methods.interface import RuleSpec
 from polars_neb._pipeline.asking import as_column, ask, dtype_of
+from polars_neb._pipeline.remembering import Memory
 from polars_neb._stages.learning import by_default
 from polars_neb._stages.rows import Sight
 from polars_neb._storage.contents import Contents
+
+_BALLAST = "ballast"
 
 
 def add_column(
@@ -40,18 +42,24 @@ def add_column(
         for key, source in model.options.sources(model.count).items()
     }
     sources |= question.inputs
+    if question.kind == "predicted" and _is_lacking(sources["y"], schema.names()):
+        sources["y"] = pl.lit(None, pl.Int64)
     for source in sources.values():
         if isinstance(source, str):
             checking.require_column(lazy, source)
     # Built now, so that a wrong dtype is reported before the query runs.
     scorer = Scorer.of(model, checking.select(lazy, sources).collect_schema(), question, unseen)
-    inputs = pl.struct(checking.expression(source).alias(key) for key, source in sources.items())
+    named = [checking.expression(source).alias(key) for key, source in sources.items()]
+    # Some column of the frame goes along, so that there are rows even if no source is a column.
+    inputs = pl.struct(*named, pl.first().is_null().alias(_BALLAST))
+
+    def score(rows: pl.Series, whole: bool) -> pl.Series:
+        return scorer.score(rows.struct.unnest().drop(_BALLAST), whole)
+
     if isinstance(frame, pl.DataFrame):
-        return frame.with_columns(
-            scorer.score(frame.select(inputs).to_series().struct.unnest(), True).alias(name)
-        )
+        return frame.with_columns(score(frame.select(inputs).to_series(), True).alias(name))
     answer = inputs.map_batches(
-        lambda batch: scorer.score(batch.struct.unnest(), scorer.gathers),
+        lambda batch: score(batch, scorer.gathers),
         return_dtype=dtype_of(question),
         is_elementwise=not scorer.gathers,
     )
@@ -60,19 +68,22 @@ def add_column(
 
 def ready_for(model: Contents, question: Question, columns: list[str]) -> Contents:
     """New data may lack the weights. Intervals come from the default options, whatever the model's."""
-    if _is_lacking(model.options.weights, columns):
+    if _is_lacking(model.options.weights, columns) or question.kind == "predicted":
         model = replace(model, reader=model.reader.with_options(weights=None))
     if question.kind == "shrunk":
         return model
-    spec = RuleSpec(model.options.spec.family)
-    if "conjugate prior" not in spec.family.offers:
+    family = model.options.spec.family
+    if question.kind == "predicted":
+        check_predictable(family.name)
+        family = family.borrowing.on_means
+    if "conjugate prior" not in family.offers:
         raise ValueError("a model of a PowerSeries has no intervals")
     # Refitted now, once, and not by several of a query's threads.
-    fitted = by_default(model.fitted, spec)
+    fitted = by_default(model.fitted, family)
     return replace(
         model,
         fitted=fitted,
-        everyone=by_default(model.everyone, spec) if model.options.by else fitted,
+        everyone=by_default(model.everyone, family) if model.options.by else fitted,
     )
 
 
@@ -106,14 +117,29 @@ class Scorer:
     #: The model's keys in the new rows' dtypes, and their groups.
     keys: pl.DataFrame
     numbers: Ints
-    sight: Sight = "own"
+    #: Where the answer goes on from what the fit saw of a unit.
+    memory: Memory | None
+    sight: Sight
 
     @staticmethod
-    def of(model: Contents, schema: pl.Schema, question: Question, unseen: Unseen) -> "Scorer":
+    def of(
+        model: Contents,
+        schema: pl.Schema,
+        question: Question,
+        unseen: Unseen,
+        same_rows: bool = False,
+    ) -> "Scorer":
+        """`same_rows` says that the rows to come are those that were fitted."""
         labels = {"threshold": str(question.above), "w": "weights"} | model.labels
         model = replace(model, reader=replace(model.reader, labels=labels))
         model.reader.conversions(schema)
-        return Scorer(model, question, unseen, *comparable_keys(model.keys, schema, labels))
+        sight: Sight = (
+            "own" if question.kind != "predicted" else "others" if same_rows else "memory"
+        )
+        recalls = model.options.unit and (sight == "memory" or model.options.time is not None)
+        memory = Memory.of(model.units, model.reader, schema) if recalls and not same_rows else None
+        keys, numbers = comparable_keys(model.keys, schema, labels)
+        return Scorer(replace(model, units=None), question, unseen, keys, numbers, memory, sight)
 
     @property
     def gathers(self) -> bool:
@@ -153,22 +179,21 @@ class Scorer:
         cleaned = cleaned.with_columns(group=np.where(new, -1, group))
         if self.gathers and keys.width and new.any():  # unseen groups must not be merged
             cleaned = cleaned.with_columns(within=number_groups(rows.select(keys.columns))[0])
+        if self.memory:
+            cleaned = cleaned.with_columns(remembered=self.memory.places(cleaned))
         cleaned, kept = usable(cleaned, reader, self.sight)
         new, (known, everyone) = new if kept is None else new[kept], self._estimators
+
+        def asked(estimator: Estimator, some: pl.DataFrame) -> Floats:
+            figures = self.memory.figures if self.memory else None
+            return ask(estimator, reader, some, self.question, self.sight, figures)
+
         if not new.any():
-            return as_column(
-                self.question, ask(known, reader, cleaned, self.question, self.sight), kept
-            )
+            return as_column(self.question, asked(known, cleaned), kept)
         values = np.full((len(self.question.fields), cleaned.height), np.nan)
-        values[:, ~new] = ask(known, reader, cleaned.filter(~new), self.question, self.sight)
+        values[:, ~new] = asked(known, cleaned.filter(~new))
         if self.unseen == "pooled":
-            values[:, new] = ask(
-                everyone,
-                reader,
-                cleaned.filter(new).with_columns(group=0),
-                self.question,
-                self.sight,
-            )
+            values[:, new] = asked(everyone, cleaned.filter(new).with_columns(group=0))
         return as_column(self.question, values, kept)
 
     def _respelt(self, cleaned: pl.DataFrame) -> pl.DataFrame:

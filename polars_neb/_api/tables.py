@@ -9,6 +9,7 @@ from polars_neb._answer.answer import answer
 from polars_neb._answer.estimates import Estimator
 from polars_neb._answer.question import Question
 from polars_neb._core.arrays import Floats, Ints
+from polars_neb._input.kinds import restored
 from polars_neb._stages.rows import Rows
 from polars_neb._storage.contents import Contents
 
@@ -45,9 +46,35 @@ def summary(model: Contents) -> pl.DataFrame:
         )
     if fitted.units:
         columns["burstiness"] = fitted.units.bursts.excess
+    if fitted.drift:
+        kind = "number" if model.reader.kinds["clock"] in ("number", "null") else "duration"
+        columns["half_life"] = restored(pl.Series(fitted.drift.half_life, nan_to_null=True), kind)
     return with_keys(
         model, np.arange(model.n_groups), pl.DataFrame(columns, nan_to_null=True).get_columns()
     )
+
+
+def units(model: Contents) -> pl.DataFrame:
+    options, table = model.options, model.units
+    if not options.unit:
+        raise ValueError("the model has no units; fit it with unit=...")
+    if table is None:
+        raise ValueError(
+            "the model keeps no units: it was fitted with remember=False, or saved before format 3"
+        )
+    columns = [table[name].alias(model.labels[name]) for name in options.unit_names]
+    lines = table.drop("group", "standing", "trail", *options.unit_names, strict=False)
+    if options.weights is None:
+        lines = lines.with_columns(pl.col("rows", "events").cast(pl.Int64, strict=False))
+    if options.time is not None:
+        last = times(model, table["standing"].list.first())
+        lines = lines.insert_column(lines.columns.index("upper") + 1, last.alias("last_time"))
+    return with_keys(model, table["group"].to_numpy(), columns + lines.get_columns())
+
+
+def times(model: Contents, days: pl.Series) -> pl.Series:
+    """As the time column had them."""
+    return restored(days, model.reader.kinds["clock"], local=False)
 
 
 def estimates_at(model: Contents, group: Ints, count: Floats, size: Floats) -> Floats:

@@ -8,11 +8,14 @@ from polars_neb._input.options import Column, Options
 from polars_neb._input.reader import Reader
 from polars_neb._pipeline.fallbacks import warn_of_fallbacks
 from polars_neb._pipeline.progress import progress_bar
+from polars_neb._pipeline.remembering import remember
 from polars_neb._pipeline.streaming import fit_query
 from polars_neb._storage.contents import Contents
 
 
-def train(frame: pl.LazyFrame, count: Column, options: Options, progress: bool) -> Contents:
+def train(
+    frame: pl.LazyFrame, count: Column, options: Options, progress: bool, remembers: bool
+) -> Contents:
     bar = progress_bar(progress)
     count, options = resolved_sources(frame, count, options)
     sources = options.sources(count)
@@ -21,4 +24,7 @@ def train(frame: pl.LazyFrame, count: Column, options: Options, progress: bool) 
     reader = Reader.of(options, labels, query.collect_schema())
     trained = fit_query(query, reader, bar)
     warn_of_fallbacks(trained.fitted, trained.everyone if options.by else None)
-    return Contents(count, reader, trained.keys, trained.fitted, trained.everyone)
+    units = None
+    if remembers and trained.rows is not None:
+        units = remember(trained.fitted, reader, trained.frame, trained.rows)
+    return Contents(count, reader, trained.keys, trained.fitted, trained.everyone, units)

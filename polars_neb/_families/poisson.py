@@ -137,3 +137,10 @@ class Poisson(BorrowingFamily):
 
     def burst_terms(self, size: Floats, expected: Floats) -> tuple[Floats, Floats]:
         return np.ones_like(expected), expected
+
+    def count_tail(self, count: Floats, size: Floats, a: Floats, b: Floats, above: bool) -> Floats:
+        from scipy import special
+
+        if above:
+            return np.where(count < 0, 1.0, special.betainc(count + 1, a, size / (b + size)))
+        return np.where(count < 0, 0.0, special.betainc(a, count + 1, b / (b + size)))

@@ -66,8 +66,8 @@ def converted(name: str, dtype: pl.DataType, kind: str, local: bool) -> pl.Expr:
     )
 
 
-def restored(days: pl.Series, kind: str) -> pl.Series:
-    """Converted numbers as the kind of value that the user gave. A date has no zone."""
+def restored(days: pl.Series, kind: str, local: bool = True) -> pl.Series:
+    """Converted numbers as the kind of value that the user gave. `local` is as there."""
     if kind in ("number", "null"):
         return days
     microseconds = (days * 864e8).round().cast(pl.Int64, strict=False)
@@ -76,4 +76,6 @@ def restored(days: pl.Series, kind: str) -> pl.Series:
     if kind == "duration":
         return microseconds.cast(pl.Duration("us"))
     moments = microseconds.cast(pl.Datetime("us"))
+    if not local and kind.startswith(ZONED):
+        return moments.dt.replace_time_zone("UTC").dt.convert_time_zone(kind.removeprefix(ZONED))
     return moments.dt.date() if (days % 1 == 0).all() else moments

@@ -78,6 +78,14 @@ class Options:
         sources = {"s": self.size, "w": self.weights, "clock": self.time}
         return {key: given for key, given in sources.items() if not isinstance(given, float | None)}
 
+    @property
+    def on_odds(self) -> bool:
+        return self.spec.family.natural and self.spec.family.sizing.caps_count
+
+    @property
+    def on_means(self) -> "Options":
+        return replace(self, spec=replace(self.spec, family=self.spec.family.borrowing.on_means))
+
     def sources(self, count: Any) -> dict[str, Any]:
         """Every column's source, under its internal name."""
         names = (*self.key_names, *self.unit_names, *self.covariate_names)
@@ -123,8 +131,9 @@ def parse(given: Mapping[str, Any], expression_type: type = pl.Expr) -> Options:
     )
     columns = (str, expression_type)
     by, weights = _sources("by", given["by"], columns), given["weights"]
-    if not (weights is None or isinstance(weights, columns)):
-        raise TypeError(f"weights takes a column name or an expression, not {weights!r}")
+    for option in ("weights", "time"):
+        if not (given[option] is None or isinstance(given[option], columns)):
+            raise TypeError(f"{option} takes a column name or an expression, not {given[option]!r}")
     # Importing here, not on a worker thread in mid-query, keeps SciPy's imports in one thread.
     METHODS[method].load()
     import_module("scipy.sparse")
@@ -132,17 +141,23 @@ def parse(given: Mapping[str, Any], expression_type: type = pl.Expr) -> Options:
         import_module("polars_neb._stages.pooling.learning")
     size = _size(chosen, columns, given)
     covariates, unit = (_sources(name, given[name], columns) for name in ("covariates", "unit"))
-    options = Options(spec, size, weights, by, given["on_invalid"], given["pool"], covariates, unit)
+    options = Options(
+        spec, size, weights, by, given["on_invalid"], given["pool"], covariates, unit, given["time"]
+    )
     _check_borrowing(options, given)
     _check_method(method, chosen, given, options.pool or bool(covariates or unit))
     return options
 
 
 def _check_borrowing(options: Options, given: Mapping[str, Any]) -> None:
-    if not isinstance(options.pool, bool):
-        raise TypeError(f"pool must be True or False, not {options.pool!r}")
+    check_flag("pool", options.pool)
     if options.pool and not options.by:
         raise ValueError("pool=True needs by=..., the groups to pool; .over() cannot link groups")
+    if options.time is not None and not options.unit:
+        raise ValueError(
+            'time needs unit=..., the thing whose rate changes, as in unit="shop". For a trend '
+            "or seasons that all rows share, pass the column in covariates instead"
+        )
     check_covariates(given["column"], options.covariates)
     asked = [name for name in ("pool", "covariates", "unit") if getattr(options, name)]
     if not asked:
@@ -191,6 +206,19 @@ def _sources(option: str, value: Any, columns: tuple[type, ...]) -> tuple[Any, .
 def check_choice(option: str, value: object, kind: Any, more: str = "") -> None:
     if not (isinstance(value, str) and value in get_args(kind)):
         raise ValueError(f"unknown {option} {value!r}; valid: {listed(get_args(kind))}{more}")
+
+
+def check_predictable(family: object) -> None:
+    valid = [name for name, each in FAMILIES.items() if "borrowing" in each.offers]
+    if family not in valid:
+        which = repr(family) if isinstance(family, str) else "a PowerSeries"
+        raise ValueError(f"predict cannot serve the family {which}; valid: {listed(valid)}")
+
+
+def check_flag(option: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{option} must be True or False, not {value!r}")
+    return value
 
 
 def check_level(level: float) -> float:

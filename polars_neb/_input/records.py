@@ -43,7 +43,7 @@ def to_rows(frame: pl.DataFrame, reader: Reader, n_groups: int, sight: Sight = "
         tuple(_covariate(frame[name], reader.kinds[name]) for name in options.covariate_names),
         time=None if options.time is None else frame["clock"].to_numpy(),
         sight=sight,
-        grouped=bool(options.by),
+        grouped=bool(options.by) or n_groups > 1,
     )
     if not options.unit:
         return rows

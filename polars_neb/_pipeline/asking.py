@@ -19,14 +19,22 @@ _WHOLE_FIELDS = ("lower", "upper")
 
 
 def ask(
-    estimator: Estimator, reader: Reader, frame: pl.DataFrame, question: Question, sight: Sight
+    estimator: Estimator,
+    reader: Reader,
+    frame: pl.DataFrame,
+    question: Question,
+    sight: Sight,
+    memory: Floats | None = None,
 ) -> Floats:
-    """Fields by rows, for usable rows with their `group`."""
+    """Fields by rows, for usable rows with their `group` and their `remembered` place in `memory`."""
     options, place = reader.options, None
     if question.kind != "shrunk" and (sight == "memory" or not options.unit):
-        frame, place = distinct_rows(frame)  # rows that are alike share their work
-    rows = estimator.fitted.apply(to_rows(frame, reader, estimator.fitted.priors.n_groups, sight))
-    values = ask_of_rows(estimator, rows, frame, question)
+        # Rows that are alike share their work.
+        frame, place = distinct_rows(frame.drop(options.unit_names))
+    rows = to_rows(frame, reader, estimator.fitted.priors.n_groups, sight)
+    if memory is not None:
+        rows = replace(rows, memory=memory[:, frame["remembered"].to_numpy()[rows.example]])
+    values = ask_of_rows(estimator, estimator.fitted.apply(rows), frame, question)
     return values if place is None else values[:, place]
 
 

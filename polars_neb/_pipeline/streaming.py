@@ -38,7 +38,9 @@ def fit_query(query: pl.LazyFrame, reader: Reader, bar: Any) -> Trained:
         return (reader.clean(batch).with_columns(everyone=True) for batch in batches())
 
     by = key_names or ["everyone"]
-    if options.unit:
+    if options.time is not None:  # next to no two rows are alike
+        counted = pl.concat(cleaned())
+    elif options.unit:
         counted = tally(cleaned)
     elif options.covariates:
         lowest = lambda rows: rows.group_by(by).agg(pl.min("y"))  # noqa: E731

@@ -11,10 +11,12 @@ from polars_neb._core.arrays import Floats
 from polars_neb._core.threads import arithmetic
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._stages.correction.stage import Corrections
+from polars_neb._stages.drift.stage import Drift
 from polars_neb._stages.effects.stage import Effects
 from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.rows import Rows
 from polars_neb._stages.saved import Kind, Lists, Saved
+from polars_neb._stages.tides.stage import Tides
 from polars_neb._stages.units.stage import Units
 
 
@@ -39,7 +41,9 @@ class Report:
 #: By their names in the model file.
 STAGES: dict[str, Any] = {
     "effects": Effects,
+    "tides": Tides,
     "units": Units,
+    "drift": Drift,
     "priors": Priors,
     "corrections": Corrections,
     "report": Report,
@@ -53,13 +57,19 @@ class Fitted:
     units: Units | None = None
     corrections: Corrections | None = None
     report: Report | None = None
+    tides: Tides | None = None
+    drift: Drift | None = None
 
     def apply(self, rows: Rows) -> Rows:
         """The rows, with the parts that the stages before the prior add."""
         with arithmetic():
             if self.effects:
                 rows = self.effects.apply(self.priors.spec.family.borrowing, rows)
-            if self.units:
+            if self.tides:
+                rows = self.tides.apply(rows)
+            if self.units and self.drift:
+                rows = self.drift.apply(self.priors.spec.family.borrowing, self.units, rows)
+            elif self.units:
                 rows = self.units.apply(self.priors.spec.family.borrowing, rows)
         return rows
 

@@ -7,16 +7,21 @@ import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, Mask
 from polars_neb._core.threads import arithmetic
+from polars_neb._families.interface import Family
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._priors.histograms import Histograms
 from polars_neb._stages.correction.stage import Corrections
+from polars_neb._stages.drift.stage import Drift
 from polars_neb._stages.effects.stage import Effects
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.prior.by_row import counted
 from polars_neb._stages.prior.fitting import fit_priors
 from polars_neb._stages.prior.state import Priors, Use
 from polars_neb._stages.rows import Rows
+from polars_neb._stages.tides.stage import Tides
 from polars_neb._stages.units.stage import Units
+
+_MISFIT = 0.15
 
 
 @dataclass(frozen=True)
@@ -36,21 +41,29 @@ class Plan:
 def fit_rows(plan: Plan, rows: Rows) -> tuple[Fitted, Rows]:
     """Also gives the rows with every stage's part."""
     family, pool, shared = plan.spec.family.borrowing, plan.pool, plan.shared
-    effects = units = corrections = None
+    effects = tides = units = drift = corrections = None
     with arithmetic():
         if rows.covariates:
             effects = Effects.fit(
                 family, rows, pool, shared and shared.effects, plan.spec.method != "mixture"
             )
             rows = effects.apply(family, rows)
-        if rows.unit is not None:
+        if rows.time is not None:
+            tides = Tides.fit(family, rows, pool, shared and shared.tides)
+            rows = tides.apply(rows)
+            known = (
+                (shared.units, shared.drift) if shared and shared.units and shared.drift else None
+            )
+            units, drift = Drift.fit(family, rows, pool, known)
+            rows = drift.apply(family, units, rows)
+        elif rows.unit is not None:
             units = Units.fit(family, rows, pool, shared and shared.units)
             rows = units.apply(family, rows)
         each = rows.of_units()
         evidence, alike = counted(family, each), _single_trials(plan, rows)
     cells = plan.count_cells(each.group, *evidence, each.weight, rows.n_groups)
     with arithmetic():
-        priors = _fit_priors(plan, cells, alike, units.misfit if units else None)
+        priors = _fit_priors(plan, cells, alike, _misfit(family, units, drift))
         if _corrects(plan, effects):
             wanted = _needs_correction(plan, priors, effects) & (rows.time is None)
             # Stein's identity fails under bursts, and for a unit whose rows differ in their place.
@@ -62,7 +75,7 @@ def fit_rows(plan: Plan, rows: Rows) -> tuple[Fitted, Rows]:
             corrections = Corrections.fit(
                 priors, effects, each, wanted, pool, shared and shared.corrections
             )
-    return Fitted(priors, effects, units, corrections), rows
+    return Fitted(priors, effects, units, corrections, None, tides, drift), rows
 
 
 def fit_cells(plan: Plan, cells: Histograms) -> Fitted:
@@ -79,6 +92,17 @@ def fit_cells(plan: Plan, cells: Histograms) -> Fitted:
 
 def as_rows(cells: Histograms) -> Rows:
     return Rows(cells.n_groups, cells.group, cells.count, cells.size, cells.units)
+
+
+def _misfit(family: Family, units: Units | None, drift: Drift | None) -> Floats | None:
+    """By group: the log likelihood that a unit may owe to the unknown shape of bursts and drift."""
+    if not units:
+        return None
+    excess = units.bursts.excess
+    if drift:
+        depth = drift.pace.usual_size * family.borrowing.noise(units.bursts.mean)
+        excess = excess + drift.pace.variance * depth
+    return _MISFIT * excess / (1 + excess)
 
 
 def _fit_priors(plan: Plan, cells: Histograms, alike: Mask, misfit: Floats | None = None) -> Priors:
@@ -136,12 +160,12 @@ def _needs_correction(plan: Plan, priors: Priors, effects: Effects | None) -> Ma
     return np.asarray((wanted | (effects.number >= 0 if effects else False)) & ~priors.alike)
 
 
-def by_default(fitted: Fitted, spec: RuleSpec) -> Fitted:
+def by_default(fitted: Fitted, family: Family) -> Fitted:
     """With what the default options would answer, and the priors that intervals need.
 
     Cells are enough to refit both.
     """
-    priors, old = fitted.priors, fitted.priors.spec
+    priors, old, spec = fitted.priors, fitted.priors.spec, RuleSpec(family)
     same = old.family.natural == spec.family.natural and replace(old, family=spec.family) in (
         spec,
         replace(spec, method="neb"),
@@ -150,7 +174,7 @@ def by_default(fitted: Fitted, spec: RuleSpec) -> Fitted:
         return fitted
     with arithmetic():
         types = priors.pooling.types if priors.pooling else None
-        misfit = fitted.units.misfit if fitted.units else None
+        misfit = _misfit(spec.family, fitted.units, fitted.drift)
         refit = fit_priors(priors.cells, spec, priors.alike, types, ["intervals"], misfit=misfit)
     if same:
         refit = replace(priors, stores=refit.stores | priors.stores)

@@ -90,8 +90,10 @@ class Rows:
 
     #: From the effects.
     place: Place | None = None
-    #: From the tides.
+    #: From the tides: as known at the row's time and, for a forecast, as known before it. `spread`
+    #: is how far they may have moved since the fit.
     tide: Place | None = None
+    tide_ahead: Place | None = None
     #: From the units or, with `time`, the drift: what each unit's rows are worth together, what
     #: each row may see of them if that is less, and the figures to remember by unit.
     whole: Evidence | None = None
@@ -144,15 +146,21 @@ class Rows:
     @property
     def shift(self) -> tuple[Floats, Floats] | None:
         """The usual rate on level ground, and the whole shift from there."""
-        places = [each for each in (self.place, self.tide) if each]
-        return (places[0].base, np.asarray(sum(each.shift for each in places))) if places else None
+        return _total_shift(self.place, self.tide_ahead or self.tide)
 
     def levelled(self, family: BorrowingFamily) -> Evidence:
         """Each row's own count and size on level ground; nothing for a row with no count."""
         count, size = np.maximum(self.count, 0.0), self.size * (self.count >= 0)
-        if shift := self.shift:
+        if shift := _total_shift(self.place, self.tide):
             count, size = family.moved(count, size, -shift[1], family.shifted(*shift))
         return Evidence(count, size)
+
+
+def _total_shift(place: Place | None, tide: Place | None) -> tuple[Floats, Floats] | None:
+    if place and tide:
+        return tide.base, place.shift + tide.shift
+    either = place or tide
+    return (either.base, either.shift) if either else None
 
 
 def _take(part: Any, rows: Ints | Mask | slice) -> Any:

@@ -8,6 +8,9 @@ from polars_neb._core.arrays import Floats, Ints, fingerprint, offsets_of, syste
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._stages.rows import Covariate, Days, Levels, Rows
 
+# However long its units, a sample has about this many.
+_LEAST_UNITS = 20
+
 
 def thin(family: ConjugateFamily, rows: Rows, most: int) -> Rows:
     """About `most` of these informative rows. Where events are rare, their units go first."""
@@ -36,8 +39,7 @@ def choose(family: ConjugateFamily, rows: Rows, most: int) -> tuple[Ints, Floats
     events, cost = total(rows.count * 1.0), np.bincount(unit, minlength=len(weight))
     telling = np.minimum(np.min(family.scarce(events, total(rows.size)), axis=0), 1)
     priority = weight * (cost > 0) * (1 if weight @ telling > weight.sum() / 5 else telling + 0.02)
-    # However long its units, a sample has a few of them.
-    most = max(most, 20 * len(rows) // np.count_nonzero(cost))
+    most = max(most, _LEAST_UNITS * len(rows) // np.count_nonzero(cost))
     chance = np.minimum(priority * most / (priority @ cost), 1)
     order = np.argsort(np.sqrt(events) * 100 + np.sin(total(marks)))
     chosen = np.zeros(len(weight), dtype=bool)
@@ -69,3 +71,25 @@ def spread_evenly(units: Rows, most: int) -> Rows:
         lengths[units.group[order]] // most + 1,
     )
     return units.at(order[rank % step == step // 2])
+
+
+def some_units(rows: Rows, pool: bool, most: int) -> Rows:
+    """With `time`: every so many units of a group, or of all if pooled, that has over `most` rows."""
+    assert rows.unit is not None
+    assert rows.time is not None
+    scope = rows.group[rows.example] * (not pool)
+    lengths = np.bincount(rows.unit, rows.weight, len(scope))
+    if len(rows) <= most:
+        return rows
+    step = np.ceil(np.bincount(scope, np.minimum(lengths, most / _LEAST_UNITS)) / most).clip(1)
+    moment = (rows.time - rows.time.min()) / (np.ptp(rows.time) or 1) + np.pi
+    events = rows.count * rows.weight
+    keys = [
+        np.bincount(rows.unit, each, len(scope)) for each in (rows.size, events * moment, events)
+    ]
+    keys[0] /= keys[0].max() or 1
+    order = np.lexsort([*(key.astype(np.float32) for key in keys), lengths, scope])
+    rank = np.arange(len(order)) - offsets_of(np.bincount(scope))[scope[order]]
+    chosen = np.zeros(len(scope), dtype=bool)
+    chosen[order] = rank % step[scope[order]] == step[scope[order]] // 2
+    return rows.at(np.flatnonzero(chosen[rows.unit])).with_units_renumbered()

@@ -9,9 +9,11 @@ import json
 import math
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from polars_neb._families import restore_family
+from polars_neb._input.checking import as_lists
 from polars_neb._input.kinds import ANY_DATE
 from polars_neb._input.options import Options
 from polars_neb._input.reader import Reader
@@ -24,11 +26,15 @@ from polars_neb._storage.table import from_frame, to_frame, to_json
 
 FORMAT_VERSION = 3
 _METADATA_KEY = "polars_neb"
+_UNITS = "remembered"
 _UNSEALED = "0" * 64
 
 
 def save(model: Contents, file: files.File) -> None:
     frame = to_frame(model.fitted)
+    if model.units is not None:
+        lengths = np.bincount(model.units["group"].to_numpy(), minlength=model.n_groups)
+        frame = frame.with_columns(as_lists(model.units.drop("group").to_struct(_UNITS), lengths))
     if model.options.by:
         frame = pl.concat([model.keys.hstack(frame), to_frame(model.everyone)], how="diagonal")
     header = {"format_version": FORMAT_VERSION, **_header(model), "sha256": _UNSEALED}
@@ -143,4 +149,8 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
     fitted = stages(groups, "stages")
     everyone = stages(frame.tail(1), "unseen_stages") if by else fitted
     reader = Reader(options, header["labels"], header["kinds"])
-    return Contents(sources["y"], reader, groups.select(options.key_names), fitted, everyone, texts)
+    keys, units = groups.select(options.key_names), None
+    if _UNITS in groups.columns:
+        lists = groups.select(_UNITS).with_row_index("group")
+        units = lists.explode(_UNITS, empty_as_null=False).unnest(_UNITS)
+    return Contents(sources["y"], reader, keys, fitted, everyone, units, texts)

@@ -121,7 +121,7 @@ def _with_row_rules(
     )
     corrections = Corrections(None, [None] * n, [None] * n)
     if options.covariates:  # the groups that keep their plain priors need cautious ones too
-        wide = by_default(fitted, replace(priors.spec, scaled=False)).priors.stores["intervals"]
+        wide = by_default(fitted, family).priors.stores["intervals"]
         priors = replace(priors, stores=priors.stores | {"intervals": wide})
     pieces: dict[Use, list[tuple[Ints, Prior]]] = {"estimates": [], "intervals": []}
     scale, moved = priors.scale.copy(), np.zeros(n, dtype=bool)

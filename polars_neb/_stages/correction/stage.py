@@ -51,7 +51,7 @@ class Corrections:
         """`units` has a row for each unit, and `wanted` says in which groups Stein's identity holds."""
         own: list[Correction | None] = [None] * priors.n_groups
         if pool and shared:
-            return Corrections(shared.shared, own, [shared.status[0]] * priors.n_groups)
+            return Corrections(shared.shared, own, [[*shared.status, None][0]] * priors.n_groups)
         status: list[str | None] = [None] * priors.n_groups
         scope = np.where(wanted[units.group] & (units.weight > 0), units.group * (not pool), -1)
         parts = [at for at in runs(scope) if units.weight[at].sum() >= _LEAST_UNITS]

@@ -59,7 +59,9 @@ class Effects:
                 own[rows.group[at[0]]], status[rows.group[at[0]]] = fit
             return Effects(None, own, none, status)
         common, outcome = (
-            (shared.shared, shared.status[0]) if shared else _fit_safely(family, rows, more)
+            (shared.shared, [*shared.status, "ok"][0])
+            if shared
+            else _fit_safely(family, rows, more)
         )
         if common and common.departures.any():
             variance = departures.columns(

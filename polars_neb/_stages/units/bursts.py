@@ -42,9 +42,8 @@ class Bursts(NamedTuple):
         """A unit's rough rate, and the size that stands behind it."""
         strength = 1 / (self.variance * family.noise(self.mean))
         # A unit far above the prior contradicts it, and is not held back by it.
-        strength /= 1 + np.maximum(count / (size + strength) / self.mean - 1, 0) * np.minimum(
-            count / 8, 1
-        )
+        height = count / (size + strength) / self.mean
+        strength = strength / (1 + np.maximum(height - 1, 0) * np.minimum(count / 8, 1))
         return (count + strength * self.mean) / (size + strength), size + strength
 
 
@@ -62,11 +61,11 @@ def fit_bursts(family: BorrowingFamily, looks: Looks, group: Ints, n_groups: int
     square = np.maximum(count**2 - looks.sum(looks.count**2), 0) / (size**2 - squares + TINY)
     square = np.where(rows > 1, square, 0)
     noise = np.maximum(raw - square * family.sizing.caps_count, 0)
-    freedom, shares = rows - 1, 1 - looks.size / size[looks.unit]
+    freedom, shares = rows - 1, 1 - looks.size / (size[looks.unit] + TINY)
     lumps, swings = (
         looks.sum(shares * term) for term in family.burst_terms(looks.given_size, looks.size)
     )
-    scatter = looks.sum((looks.count - looks.size * raw[looks.unit]) ** 2 / looks.size)
+    scatter = looks.sum((looks.count - looks.size * raw[looks.unit]) ** 2 / (looks.size + TINY))
     useful = (freedom > 1e-6) & (lumps > 1e-9) & (count < 1e13)
     surplus = np.where(useful, scatter - freedom * noise, 0)
     terms = np.where(

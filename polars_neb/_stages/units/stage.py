@@ -15,7 +15,6 @@ from polars_neb._stages.units.worth import Sums, worth
 
 # The rows that a group's bursts are fitted on.
 _MOST_ROWS = 100_000
-_MISFIT = 0.15
 
 
 @dataclass(frozen=True)
@@ -57,11 +56,6 @@ class Units:
             seen = worth(family, own, Sums(*np.maximum(left, 0) * (left[0] > 1e-9)))
         whole = worth(family, self.bursts.at(group), sums)
         return replace(rows, whole=whole, seen=seen, standing=np.array(sums))
-
-    @property
-    def misfit(self) -> Floats:
-        """By group: the log likelihood that a unit may owe to the unknown shape of its bursts."""
-        return _MISFIT * self.bursts.excess / (1 + self.bursts.excess)
 
     def of(self, group: Ints) -> Bursts:
         """The bursts of each of these groups, as one entry if all are alike."""

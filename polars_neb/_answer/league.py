@@ -1,0 +1,74 @@
+"""Each unit's standing: its rate, and its ratio to what its covariates alone predict."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from polars_neb._answer.answer import answer
+from polars_neb._answer.estimates import Estimator
+from polars_neb._answer.question import Question
+from polars_neb._core.arrays import Floats
+from polars_neb._core.threads import arithmetic
+from polars_neb._stages.rows import Evidence, Rows
+
+_MOST_LOOKS = 200
+
+
+def league(estimator: Estimator, rows: Rows) -> dict[str, Floats]:
+    """Columns by unit, from rows that have been through the stages. With `time`, at its last."""
+    assert rows.unit is not None
+    assert rows.example is not None
+    family, unit, n_units = (
+        estimator.fitted.priors.spec.family.borrowing,
+        rows.unit,
+        len(rows.example),
+    )
+
+    def total(values: Floats) -> Floats:
+        return np.asarray(np.bincount(unit, values * rows.weight, n_units), np.float64)
+
+    size, usual, distance = total(rows.size), np.zeros(len(rows)), np.zeros(len(rows))
+    found = {"rows": total(np.ones(1)), "events": total(rows.count * 1.0), "size": size}
+    with arithmetic():
+        if rows.covariates:
+            blind = replace(rows, seen=Evidence(usual, usual), now=None)
+            usual = family.to_mean(estimator.estimates(blind))
+            expected = total(rows.size * usual)
+            distance = np.nan_to_num(np.abs(usual - (expected / size)[unit]))
+        if rows.time is not None and rows.standing is not None:
+            distance[rows.time < rows.standing[0, unit]] = np.inf
+        # A unit's most typical row stands for it.
+        nearest, typical = np.full(n_units, np.inf), rows.example.copy()
+        np.minimum.at(nearest, unit, distance)
+        at = np.flatnonzero(distance == nearest[unit])
+        typical[unit[at]] = at
+        ends = answer(estimator, rows.at(typical), Question("posterior"))[[0, 2, 3]]
+        ratios = {}
+        if rows.covariates:
+            offsets = family.location(family.to_mean(ends)) - family.location(usual[typical])
+            events = np.array([total(rows.size * family.shifted(usual, x[unit])) for x in offsets])
+            ratio = np.where(size > 0, events / expected, np.exp(offsets))
+            names = ("expected", "ratio", "ratio_lower", "ratio_upper")
+            ratios = dict(zip(names, (expected, *ratio), strict=True))
+            if rows.time is None:  # where its covariates vary, a unit's rate is its rows' average
+                varies = (size > 0) & (total(1.0 * ~rows.steady_covariates) > 0)
+                ends = np.where(varies, family.from_mean(events / size), ends)
+    return found | dict(zip(("rate", "lower", "upper"), ends, strict=True)) | ratios
+
+
+def trail(estimator: Estimator, rows: Rows, unit: int) -> Floats:
+    """One unit's last looks by: time, count, size, and the rate with its interval."""
+    assert rows.time is not None
+    own = rows.at(np.flatnonzero(rows.unit == unit))
+    assert own.time is not None
+    time, look = np.unique(own.time, return_inverse=True)
+    kept = look >= len(time) - _MOST_LOOKS
+    own, look = own.at(kept), look[kept]
+    ends = answer(estimator, own, Question("posterior"))[[0, 2, 3]]
+    share = own.weight * (own.size + 1e-200)
+    count, size, mass = (
+        np.bincount(look, x) for x in (own.weight * own.count, own.weight * own.size, share)
+    )
+    with arithmetic():
+        rates = [np.bincount(look, share * each) / mass for each in ends]
+    return np.column_stack([time, count, size, *rates])[-_MOST_LOOKS:]

@@ -1,0 +1,74 @@
+"""A Kalman filter for a rate that is a lasting level plus a departure that fades.
+
+The lasting level is left open, so that any prior can be put on it. The filter keeps what the looks
+say of it as one count and size, and the present rate as `keep` times that level, plus `carried`.
+Variances are over the family's noise in a size of 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_neb._core.arrays import TINY, Floats, Ints
+from polars_neb._families.interface import BorrowingFamily
+from polars_neb._stages.units.bursts import Bursts
+
+# Departures grow with a unit's rate, but at this power less than in step: a unit that has been
+# idle must be able to wake.
+_GROWTH = 0.7
+
+
+class Pace(NamedTuple):
+    """An entry per group, or per unit or row of one."""
+
+    #: A departure fades by exp(-fading × time).
+    fading: Floats
+    #: Of departures, on the link scale.
+    variance: Floats
+    #: A usual look's size, discounted for bursts.
+    usual_size: Floats
+
+    def at(self, index: Ints | slice) -> "Pace":
+        return Pace(*(values[..., index] for values in self))
+
+
+class Track(NamedTuple):
+    """Where units stand. All is zero before the first look."""
+
+    count: Floats
+    size: Floats
+    #: 1 - keep.
+    taken: Floats
+    carried: Floats
+    doubt: Floats
+
+    def rough_rate(self, family: BorrowingFamily, bursts: Bursts) -> Floats:
+        strength = 1 / (bursts.variance * family.noise(bursts.mean))
+        lasting = (np.maximum(self.count, 0) + strength * bursts.mean) / (self.size + strength)
+        rate = (1 - self.taken) * lasting + self.carried
+        return np.asarray(np.clip(rate, 1e-6 * bursts.mean, family.on_means.ceiling - 1e-9))
+
+    def later(
+        self, family: BorrowingFamily, pace: Pace, bursts: Bursts, gap: Floats
+    ) -> tuple["Track", Floats]:
+        """After a gap, which is NaN before the first look. Also the rough rate then."""
+        fade = np.fmax(np.exp(-pace.fading * gap), 0)
+        faded = self._replace(taken=self.taken * fade, carried=self.carried * fade)
+        rate, usual = faded.rough_rate(family, bursts), family.noise(bursts.mean)
+        height = family.noise(rate) / usual
+        if not family.sizing.caps_count:  # swings grow with the rate too, and hide departures
+            height /= np.maximum(1 + bursts.swings * pace.usual_size * (rate - bursts.mean), 0.1)
+        settled = pace.variance * usual * height**_GROWTH
+        return faded._replace(doubt=settled + fade**2 * (self.doubt - settled)), rate
+
+    def after(self, count: Floats, size: Floats) -> "Track":
+        """A look that has been discounted for bursts."""
+        left = 1 / (1 + self.doubt * size + TINY)
+        keep, surplus, doubt = 1 - self.taken, count - size * self.carried, self.doubt * left
+        return Track(
+            self.count + keep * left * surplus,
+            self.size + keep**2 * left * size,
+            1 - keep * left,
+            self.carried + doubt * surplus,
+            doubt,
+        )

@@ -1,0 +1,120 @@
+"""Choosing the pace of drift by how well each look is forecast from those before it.
+
+A unit's rows scatter by a known amount. What a pace explains of that is no longer bursts.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_neb._core.arrays import TINY, Floats, Ints, normalise_logs
+from polars_neb._families.interface import BorrowingFamily
+from polars_neb._stages.drift.following import Pace, Track
+from polars_neb._stages.drift.history import History
+from polars_neb._stages.units.bursts import Bursts
+
+# The first grid: the log of drift's share of the scatter, by the place of a departure's life
+# between a usual gap (0) and a few times a usual unit's span (1).
+_GRID = np.array(np.meshgrid(np.log(3) * np.arange(-5, 1), np.linspace(0, 1, 5))).reshape(2, -1, 1)
+_CLOSER = np.array(np.meshgrid([-0.6, 0, 0.6], [-0.12, 0, 0.12])).reshape(2, -1, 1)
+_SPANS = 3.0
+# Drift is believed not at all, and fully, at these log Bayes factors.
+_DOUBTED, _BELIEVED = 1.0, 4.0
+_UNITS_AT_A_TIME = 2048
+
+
+@dataclass(frozen=True)
+class _Scopes:
+    """Arrays have an entry per scope."""
+
+    family: BorrowingFamily
+    #: All of the scatter within units, drift and all.
+    scatter: Bursts
+    gap: Floats
+    span: Floats
+    size: Floats
+    given_size: Floats
+
+    def pace(self, share: Floats, place: Floats) -> tuple[Pace, Bursts]:
+        family, scatter = self.family, self.scatter
+        fading = 1 / (self.gap * (_SPANS * self.span / self.gap) ** place)
+        lives = fading * self.span
+        alike = 2 * (lives + np.expm1(-lives)) / lives**2  # two looks' usual correlation
+        expected, noise = self.size * scatter.mean, family.noise(scatter.mean)
+        explained = share * (1 + scatter.excess)
+        variance = np.minimum(explained / (self.size * noise * (1 - alike)), 3)
+        explained = variance * self.size * noise * (1 - alike)
+        # Drift looks like swings, so it is taken from them first.
+        per_lump, per_swing = family.burst_terms(self.given_size, expected)
+        swings = scatter.swings - explained / (per_swing + 1e-9)
+        lumps = scatter.lumps + np.minimum(swings, 0) * (per_swing + 1e-9) / (per_lump + 1e-9)
+        lasting = np.maximum(scatter.variance - variance * alike, scatter.variance / 10)
+        rest = np.maximum(lumps, 0), np.maximum(swings, 0), scatter.excess, scatter.mean, lasting
+        bursts = Bursts(*np.broadcast_arrays(*rest))
+        inflation = bursts.inflation(family, self.given_size, expected)
+        return Pace(fading, variance, self.size / inflation), bursts._replace(excess=inflation - 1)
+
+
+def fit_pace(
+    family: BorrowingFamily, history: History, scope: Ints, scatter: Bursts
+) -> tuple[Pace, Bursts]:
+    """By scope: the pace, and the bursts that are left. `scope` gives each unit's."""
+    scopes = _survey(family, history, scope, scatter)
+    none = np.array([-np.inf, 0]).reshape(2, 1, 1)
+    fit = _fit(scopes, history, scope, np.hstack([none, _GRID]))
+    belief, evidence = normalise_logs(fit[1:] - fit[0], axis=0)
+    trust = np.clip((evidence - np.log(len(belief)) - _DOUBTED) / (_BELIEVED - _DOUBTED), 0, 1)
+    best = (belief * _GRID).sum(axis=1)
+    for closeness in (1, 0.5) if trust.any() else ():
+        near = best[:, None] + closeness * _CLOSER
+        best = (normalise_logs(_fit(scopes, history, scope, near), axis=0)[0] * near).sum(axis=1)
+    drifts = trust > 0
+    pace, bursts = scopes.pace(np.where(drifts, trust * np.exp(best[0]), 0), best[1])
+    bursts = Bursts(*np.where(drifts, bursts, scatter))
+    return Pace(*np.where(drifts, pace, 0)), bursts
+
+
+def _survey(family: BorrowingFamily, history: History, scope: Ints, scatter: Bursts) -> _Scopes:
+    looks = history.looks
+    first, last = np.full((2, len(scope)), [[np.inf], [-np.inf]])
+    np.minimum.at(first, looks.unit, history.time)
+    np.maximum.at(last, looks.unit, history.time)
+    rows = looks.sum(np.ones(1))
+    gaps, span = np.maximum(rows - 1, 0), np.maximum(last - first, 0)
+
+    def average(values: Floats, weight: Floats) -> Floats:
+        total, mass = (np.bincount(scope, each, len(scatter.mean)) for each in (values, weight))
+        return np.where(total > 0, total / mass, 1.0)
+
+    gap = average(span, gaps)
+    sizes = (average(looks.sum(each), rows) for each in (looks.size, looks.given_size))
+    return _Scopes(family, scatter, gap, average(span * gaps, gaps) + gap, *sizes)
+
+
+def _fit(scopes: _Scopes, history: History, scope: Ints, candidates: Floats) -> Floats:
+    """Candidates by scopes: the forecasts' quasi log likelihood."""
+    family, looks, n_units = scopes.family, history.looks, len(scope)
+    paces, left = scopes.pace(np.exp(candidates[0]), candidates[1])
+    scatter = scopes.scatter.at(scope[looks.unit])
+    totals = (looks.sum(each)[looks.unit] for each in (looks.count, looks.size))
+    expected = looks.size * scatter.level(family, *totals)[0]
+    say = looks.weight[looks.unit] / scatter.inflation(family, looks.given_size, expected)
+    fit = np.zeros((len(paces.fading), n_units))
+    for start in range(0, n_units, _UNITS_AT_A_TIME):
+        units = slice(start, start + _UNITS_AT_A_TIME)
+        owner, total = scope[units], fit[:, units]
+        state, last = np.zeros((len(Track._fields), *total.shape)), np.full(len(owner), np.nan)
+        for at, own in history.steps(units):
+            index = slice(1) if len(scopes.gap) == 1 else owner[own]
+            pace, bursts = paces.at(index), Bursts(*(each[:, index] for each in left))
+            count, size, time = looks.count[at], looks.size[at], history.time[at]
+            track, rate = Track(*state[:, :, own]).later(family, pace, bursts, time - last[own])
+            if family.sizing.caps_count:
+                logs = count * np.log(rate) + (size - count) * np.log1p(-rate)
+            else:
+                logs = count * np.log(rate) - size * rate
+            total[:, own] += say[at] * logs
+            worth = 1 / bursts.inflation(family, looks.given_size[at], size * bursts.mean)
+            state[:, :, own], last[own] = track.after(count * worth, size * worth), time
+    fit = np.nan_to_num(fit - fit[:1], nan=-1 / TINY)
+    return np.array([np.bincount(scope, each, len(scopes.gap)) for each in fit], np.float64)

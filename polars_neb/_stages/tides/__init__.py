@@ -1,0 +1,1 @@
+"""`time`: the drift that units share, with everyone, their group, or a covariate's level."""
