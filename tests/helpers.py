@@ -60,6 +60,14 @@ BORROWING = {
     "covariates": {"covariates": ["age", "kind"]},
     "pool and unit": {"by": "g", "pool": True, "unit": "shop"},
     "pool and covariates": {"by": "g", "pool": True, "covariates": ["age", "kind"]},
+    "time": {"unit": "shop", "time": "week"},
+    "all with time": {
+        "by": "g",
+        "pool": True,
+        "unit": "shop",
+        "covariates": ["age", "kind"],
+        "time": "week",
+    },
     "all": {"by": "g", "pool": True, "unit": "shop", "covariates": ["age", "kind"]},
 }
 SIZED = {
@@ -79,7 +87,26 @@ def shops(n=400, seed=0):
     days, trials = rng.lognormal(0, 0.6, 3 * n), rng.integers(1, 60, 3 * n)
     hits = rng.binomial(trials, today / (today + 10))
     counts = {"y": rng.poisson(today * days), "days": days, "hits": hits, "trials": trials}
-    return frame.with_columns(**counts, threshold=rng.lognormal(-0.5, 1, 3 * n))
+    return frame.with_columns(
+        **counts, week=np.tile([1, 2, 4], n), threshold=rng.lognormal(-0.5, 1, 3 * n)
+    )
+
+
+def weeks(n=300, length=16, seed=0, memory=0.85, drift=0.5, together=0.0):
+    """Shops whose rates wander, alone and, in each kind, together."""
+    rng = np.random.default_rng(seed)
+    path = rng.normal(0, drift, (n, length))
+    for week in range(1, length):
+        path[:, week] = memory * path[:, week - 1] + np.sqrt(1 - memory**2) * path[:, week]
+    shop, week = np.indices((n, length)).reshape(2, -1)
+    shared = np.cumsum(rng.normal(0, together, (3, length)), axis=1)[shop % 3, week]
+    truth = np.exp(1 + rng.normal(0, 0.5, n)[shop] + path.ravel() + shared)
+    days, trials = rng.uniform(1, 5, len(shop)), rng.integers(20, 200, len(shop))
+    counts = {"y": rng.poisson(truth * days), "hits": rng.binomial(trials, truth / (truth + 20))}
+    frame = pl.DataFrame({"shop": shop, "week": week, "g": shop % 15, "age": shop * 7 % 60})
+    return frame.with_columns(
+        kind=(shop % 3).astype(str), truth=truth, days=days, trials=trials, **counts
+    )
 
 
 def loss_of(frame, **options):

@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 
 import polars_neb as neb
-from polars_neb import _options
 from polars_neb._families import FAMILIES
+from polars_neb._input import options as _options
 from polars_neb._methods import METHODS
 from tests.helpers import POISSON_SERIES, shrunk
 

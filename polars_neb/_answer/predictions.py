@@ -83,7 +83,9 @@ class _Counts:
     def ends(self, level: float) -> Floats:
         tail = np.full(len(self.size), (1 - level) / 2)
         lower = self._first(tail, above=False)
-        return np.array([lower, self._first(tail, above=True)])
+        # Whole numbers leave some of the lower tail unused, and at a count of 0 all of it.
+        unused = tail - self.chance(np.arange(len(tail)), lower - 1, above=False)
+        return np.array([lower, self._first(tail + unused, above=True)])
 
     def _first(self, tail: Floats, above: bool) -> Floats:
         """The least count with over `tail` up to it, or else with at most `tail` above it."""

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polars_neb._api import holdout
 from polars_neb._core.arrays import Floats, Ints
 from polars_neb._families import FAMILIES
 from polars_neb._families.interface import Family
-from polars_neb._api import holdout
 from polars_neb._input import checking, sql
 from polars_neb._input.frames import output_names, resolved_sources
 from polars_neb._input.groups import number_groups

@@ -42,7 +42,7 @@ def add_column(
         for key, source in model.options.sources(model.count).items()
     }
     sources |= question.inputs
-    if question.kind == "predicted" and _is_lacking(sources["y"], schema.names()):
+    if question.kind == "predicted" and is_lacking(sources["y"], schema.names()):
         sources["y"] = pl.lit(None, pl.Int64)
     for source in sources.values():
         if isinstance(source, str):
@@ -68,7 +68,7 @@ def add_column(
 
 def ready_for(model: Contents, question: Question, columns: list[str]) -> Contents:
     """New data may lack the weights. Intervals come from the default options, whatever the model's."""
-    if _is_lacking(model.options.weights, columns) or question.kind == "predicted":
+    if is_lacking(model.options.weights, columns) or question.kind == "predicted":
         model = replace(model, reader=model.reader.with_options(weights=None))
     if question.kind == "shrunk":
         return model
@@ -87,7 +87,7 @@ def ready_for(model: Contents, question: Question, columns: list[str]) -> Conten
     )
 
 
-def _is_lacking(source: Any, columns: list[str]) -> bool:
+def is_lacking(source: Any, columns: list[str]) -> bool:
     needed = source.meta.root_names() if isinstance(source, pl.Expr) else [source]
     return any(isinstance(name, str) and name not in columns for name in needed)
 
@@ -98,9 +98,7 @@ def _readable(model: Contents, key: str, source: Any, schema: pl.Schema) -> Any:
         return source
     if key in model.texts and not runs_on(source, schema):
         return model.texts[key]
-    if not _is_lacking(source, schema.names()) and looks_across_rows(
-        source, schema, lags_too=False
-    ):
+    if not is_lacking(source, schema.names()) and looks_across_rows(source, schema, lags_too=False):
         warnings.warn(
             f"the model's expression {source} looks at other rows, so a row's answer depends on the "
             "frame that it is scored in. Compute it as a column first, and fit on that column's name",

@@ -15,7 +15,7 @@ MOST_LEVELS = 100_000
 _MOST_ROWS, _MOST_VALUES = 1_000_000, 8_000_000
 _BUCKETS = 1 << 18
 # Values are hashed by their logarithms in steps so coarse that a change of scale moves none.
-_STEPS = 2.0**24
+STEPS = 2.0**24
 
 
 def most_rows(n_covariates: int) -> int:
@@ -81,7 +81,7 @@ class Survey:
             ends.max().fill_null(0).row(0, named=True),
         )
         scaled = ((pl.col(name) - low[name]) / (high[name] - low[name] or 1) for name in numbers)
-        design = [*((each.log() * _STEPS + 0.37).floor() for each in scaled), *map(pl.col, levels)]
+        design = [*((each.log() * STEPS + 0.37).floor() for each in scaled), *map(pl.col, levels)]
         return Survey(
             batches, totals[0].astype(np.int64), totals[1], totals[2].astype(np.int64), design
         )

@@ -98,18 +98,8 @@ class Fitter:
             nothing = next(iter(batches())).head(0)
             return replace(fitter, shared=fitted).of_frame(nothing, 1)[0]
         if rows is not None:
-            given = Rows(
-                1,
-                0 * rows.group,
-                rows.count,
-                rows.size,
-                rows.weight,
-                rows.covariates,
-                rows.unit,
-                rows.example,
-                rows.unit_weight,
-                rows.time,
-            )
+            staged = dict.fromkeys(("place", "tide", "whole", "seen", "now", "standing"))
+            given = replace(rows, n_groups=1, group=0 * rows.group, grouped=False, **staged)
             return fitter.of_rows(given)[0]
 
         def as_one() -> Iterator[pl.DataFrame]:

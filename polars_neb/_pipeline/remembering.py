@@ -10,6 +10,7 @@ from polars_neb._answer.league import league, trail
 from polars_neb._core.arrays import Floats
 from polars_neb._input.checking import as_lists
 from polars_neb._input.groups import comparable_keys, find_groups
+from polars_neb._input.options import Options
 from polars_neb._input.reader import Reader
 from polars_neb._stages.drift.stage import Drift
 from polars_neb._stages.fitted import Fitted
@@ -42,6 +43,15 @@ def remember(fitted: Fitted, reader: Reader, frame: pl.DataFrame, rows: Rows) ->
     return table.drop("number")
 
 
+def joined(tables: list[pl.DataFrame], options: Options) -> pl.DataFrame:
+    """Tables of different units as one."""
+    table = pl.concat(tables).sort("group", *options.unit_names)
+    if options.time is None:
+        return table
+    drawn = pl.col("events").rank("ordinal", descending=True) <= _MOST_TRAILS
+    return table.with_columns(trail=pl.when(drawn).then("trail"))
+
+
 @dataclass(frozen=True)
 class Memory:
     """Remembered units, ready to be found among new rows."""
@@ -61,6 +71,14 @@ class Memory:
         keys = keys.with_columns(units["group"].gather(kept).cast(pl.Int64))
         figures = units["standing"].list.to_array(width).to_numpy()[kept].T
         return Memory(keys, np.hstack([figures, unknown]))
+
+    def of_groups(self, groups: pl.Series) -> "Memory":
+        """With these groups numbered from 0, and the others' units out of reach."""
+        if self.keys is None:
+            return self
+        numbers = pl.int_range(groups.len(), eager=True)
+        group = pl.col("group").replace_strict(groups, numbers, default=-2 - pl.col("group"))
+        return Memory(self.keys.with_columns(group), self.figures)
 
     def places(self, rows: pl.DataFrame) -> pl.Series:
         """For rows with their `group`: the column of `figures`."""

@@ -1,7 +1,7 @@
 """Every stage's state for one table. A stage whose option was not given is None."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from itertools import chain
 from typing import Any, ClassVar
 
@@ -72,6 +72,9 @@ class Fitted:
             elif self.units:
                 rows = self.units.apply(self.priors.spec.family.borrowing, rows)
         return rows
+
+    def for_scoring(self) -> "Fitted":
+        return replace(self, priors=self.priors.for_scoring())
 
     @property
     def status(self) -> list[str]:

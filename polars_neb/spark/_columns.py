@@ -1,6 +1,7 @@
 """A Spark frame's columns under their internal names, in types that Arrow and Polars share."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, cast
 
@@ -12,11 +13,14 @@ from pyspark.sql.pandas.functions import arrow_udf
 from pyspark.sql.pandas.types import from_arrow_type
 
 from polars_neb._answer.question import Question
-from polars_neb._input import checking, sql
+from polars_neb._input import sql
+from polars_neb._input.expressions import looks_across_rows
 from polars_neb._input.options import Options, check_covariates
+from polars_neb._input.reader import Reader
 
 Source: TypeAlias = str | Column
 _ESTIMATE = Question()
+_NUMBERS = ("y", "s", "w", "threshold")
 
 
 @dataclass(frozen=True)
@@ -26,52 +30,90 @@ class Inputs:
     count: Any
     given: Options
     columns: dict[str, Column]
-    labels: dict[str, str]
+    #: With internal names for sources, which unlike Spark's columns can go to executors.
+    reader: Reader
     question: Question
     #: The columns with no rows.
     empty: pa.Table
+    #: Of the text columns that Spark does not compare byte by byte.
+    collations: dict[str, str]
 
     @staticmethod
     def of(
         frame: DataFrame, count: Any, options: Options, question: Question = _ESTIMATE
     ) -> "Inputs":
         require_frame(frame)
-        sources = checking.sources(count, options) | question.inputs
+        sources = options.sources(count) | question.inputs
         found = {name: _column(frame, source) for name, source in sources.items()}
         fields = {name: _field(frame, column) for name, column in found.items()}
-        labels = {name: field.name for name, field in fields.items()}
+        labels, present = {name: field.name for name, field in fields.items()}, frame.columns
         # A column that is only selected is kept by name, which any engine can read.
         named = {
             name: labels[name]
-            if isinstance(source, Column) and str(source) == f"Column<'{labels[name]}'>"
+            if labels[name] in present and str(source) == f"Column<'{labels[name]}'>"
             else source
             for name, source in sources.items()
         }
-        given = _with_sources(options, named)
+        given = options.with_sources(named)
         check_covariates(named["y"], given.covariates)
         columns = {
-            name: (_as_number if name in "yswt" else _as_label)(column, fields[name]).alias(name)
+            name: (_as_number if name in _NUMBERS else _as_label)(column, fields[name]).alias(name)
             for name, column in found.items()
         }
-        empty = frame.select(*columns.values()).limit(0).toArrow()
-        checking.conversions(pl.DataFrame(empty).schema, labels)
-        question = replace(question, above="t") if question.inputs else question
-        return Inputs(frame, named["y"], given, columns, labels, question, empty)
+        empty = _no_rows(frame.select(*columns.values()))
+        inner = given.with_sources({name: name for name in columns})
+        reader = Reader.of(inner, labels, _in_session_zone(frame, pl.DataFrame(empty)).schema)
+        question = replace(question, above="threshold") if question.inputs else question
+        collations = {name: text for name, field in fields.items() if (text := _collation(field))}
+        return Inputs(frame, named["y"], given, columns, reader, question, empty, collations)
 
     @property
     def options(self) -> Options:
-        """With internal names for sources, which unlike Spark's columns can go to executors."""
-        return _with_sources(self.given, {name: name for name in self.columns})
+        return self.reader.options
 
     @property
     def schema(self) -> pl.Schema:
         return pl.DataFrame(self.empty).schema
 
-    def rows(self) -> DataFrame:
-        return self.frame.select(*(each for name, each in self.columns.items() if name != "t"))
+    @property
+    def described(self) -> list[str]:
+        """The columns that tell a group's rows apart, beyond count and size."""
+        clock = [] if self.options.time is None else ["clock"]
+        return [*self.options.unit_names, *self.options.covariate_names, *clock]
 
-    def lettered(self, letters: str) -> list[str]:
-        return [name for name in self.columns if name[0] in letters]
+    def rows(self) -> DataFrame:
+        return self.frame.select(*(x for name, x in self.columns.items() if name != "threshold"))
+
+    def collated(self, keys: pl.DataFrame, among: list[str]) -> pl.DataFrame:
+        """A model's keys, spelt as this frame's will be. Those of `among` must stay distinct."""
+        for name in set(self.collations) & set(keys.columns):
+            if keys[name].dtype.base_type() not in (pl.String, pl.Categorical, pl.Enum):
+                continue
+            text, collation = pl.col(name).cast(pl.String), self.collations[name]
+            text = text.str.strip_chars_end(" ") if "RTRIM" in collation else text
+            keys = keys.with_columns(text.str.to_lowercase() if _ignores_case(collation) else text)
+            if keys.select(among).is_duplicated().any():
+                raise ValueError(
+                    f"column {self.reader.labels[name]!r} has the collation {collation}, which takes "
+                    "some of the model's keys for one; give it the collation UTF8_BINARY"
+                )
+        return keys
+
+
+def _no_rows(frame: DataFrame) -> pa.Table:
+    """A streaming frame cannot be asked for rows, even for none."""
+    static = frame.sparkSession.createDataFrame([], frame.schema) if frame.isStreaming else frame
+    return static.limit(0).toArrow()
+
+
+def _in_session_zone(frame: DataFrame, empty: pl.DataFrame) -> pl.DataFrame:
+    """Spark's timestamps are instants, which it shows on the session's clock."""
+    zoned = pl.selectors.datetime(time_zone="*")
+    if empty.select(zoned).width:
+        zone = frame.sparkSession.conf.get("spark.sql.session.timeZone") or "UTC"
+        with suppress(pl.exceptions.PolarsError):  # Java knows more spellings than Polars does
+            return empty.with_columns(zoned.dt.convert_time_zone(zone))
+    return empty
 
 
 def require_frame(frame: DataFrame) -> DataFrame:
@@ -101,15 +143,8 @@ def spark_type(dtype: pl.DataType) -> types.DataType:
 def applied(function: Callable[[Any], Any], dtype: pl.DataType, column: Column) -> Column:
     """A function of Arrow arrays, or of an iterator of them, as its type hints say."""
     declare: Any = arrow_udf  # its stubs lack the form that reads the hints
-    return cast(Column, declare(function, spark_type(dtype))(column))
-
-
-def _with_sources(options: Options, sources: dict[str, Any]) -> Options:
-    by, unit, covariates = (
-        tuple(sources[name] for name in checking.lettered(sources, letter)) for letter in "kux"
-    )
-    size, weights = sources.get("s", options.size), sources.get("w")
-    return replace(options, size=size, weights=weights, by=by, unit=unit, covariates=covariates)
+    # Or else Spark may run it early, on bad rows that a join or a filter has yet to remove.
+    return cast(Column, declare(function, spark_type(dtype)).asNondeterministic()(column))
 
 
 def _column(frame: DataFrame, source: Any) -> Column:
@@ -129,15 +164,8 @@ def _computed_by_polars(frame: DataFrame, source: pl.Expr) -> Column:
     """A model's Polars expression, run on the executors' batches."""
     roots = [_column(frame, name) for name in dict.fromkeys(source.meta.root_names())]
     packed = F.struct(*roots or [F.lit(0)])
-    empty = pl.DataFrame(frame.select(packed.alias("row")).limit(0).toArrow()).unnest("row")
-    # Polars moves a filter below an expression only if that works row by row.
-    probe = empty.lazy().with_columns(_other=pl.int_range(pl.len())).cache()
-    if (
-        probe.with_columns(_value=source)
-        .filter(pl.col("_other") > 0)
-        .explain()
-        .startswith("FILTER")
-    ):
+    empty = pl.DataFrame(_no_rows(frame.select(packed.alias("row")))).unnest("row")
+    if looks_across_rows(source, empty.schema):
         raise ValueError(
             f"the model's expression {source} looks at other rows, so Spark cannot run it in "
             "batches. Compute it as a column first, and fit on that column's name"
@@ -160,16 +188,27 @@ def _as_label(column: Column, field: types.StructField) -> Column:
     dtype = field.dataType
     if isinstance(dtype, types.YearMonthIntervalType):
         return column.cast("interval month").cast("long")
-    if not isinstance(dtype, types.StringType) or dtype.isUTF8BinaryCollation():
+    if not (collation := _collation(field)):
         return column
-    if "_AI" in dtype.collation:
+    if "_AI" in collation:
         raise TypeError(
-            f"column {field.name!r} has the collation {dtype.collation}, which ignores accents; "
+            f"column {field.name!r} has the collation {collation}, which ignores accents; "
             "give its values one spelling, and the collation UTF8_BINARY"
         )
     column = F.collate(column, "UTF8_BINARY")
-    column = F.rtrim(column) if "RTRIM" in dtype.collation else column
-    return F.lower(column) if "_CI" in dtype.collation or "LCASE" in dtype.collation else column
+    column = F.rtrim(column) if "RTRIM" in collation else column
+    return F.lower(column) if _ignores_case(collation) else column
+
+
+def _collation(field: types.StructField) -> str | None:
+    dtype = field.dataType
+    if isinstance(dtype, types.StringType) and not dtype.isUTF8BinaryCollation():
+        return dtype.collation
+    return None
+
+
+def _ignores_case(collation: str) -> bool:
+    return "_CI" in collation or "LCASE" in collation
 
 
 def _as_number(column: Column, field: types.StructField) -> Column:

@@ -1,13 +1,14 @@
 """The public functions. Their options are those of Polars, with Spark columns for expressions."""
 
 from collections.abc import Iterable
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
 
 from polars_neb._answer.question import Question
 from polars_neb._api.model import Model
-from polars_neb._api.scoring import usable_options
+from polars_neb._api.scoring import is_lacking, ready_for
 from polars_neb._families.power_series import PowerSeries
 from polars_neb._input import options as opt
 from polars_neb._input.options import Options, check_above, check_choice, check_level, parse
@@ -16,6 +17,7 @@ from polars_neb.spark._fitting import answer_counts, fit_model, fit_to_score
 from polars_neb.spark._scoring import add_column, ship
 
 _Sources: TypeAlias = Source | Iterable[Source] | None
+_Answer: TypeAlias = Literal["shrunk", "posterior", "predicted"]
 
 
 def shrink(
@@ -71,8 +73,34 @@ def posterior(
     """Like `shrink`, with the struct of `polars_neb.posterior`; by default "<count>_posterior"."""
     check_choice("family", family, opt.FamilyName, "; a PowerSeries has no intervals")
     options = parse(locals(), Column)
-    question = Question(check_level(level), check_above(above, Column))
+    question = Question("posterior", check_level(level), check_above(above, Column))
     return _fit_and_add(frame, column, options, question, name)
+
+
+def predict(
+    frame: DataFrame,
+    column: Source,
+    family: opt.FamilyName = "poisson",
+    *,
+    level: float = 0.9,
+    exposure: float | Source | None = None,
+    trials: float | Source | None = None,
+    size: float | None = None,
+    weights: Source | None = None,
+    by: _Sources = None,
+    pool: bool = False,
+    covariates: _Sources = None,
+    unit: _Sources = None,
+    time: Source | None = None,
+    target: opt.Target = "mean",
+    on_invalid: opt.OnInvalid = "raise",
+    name: str | None = None,
+) -> DataFrame:
+    """Like `shrink`, with the struct of `polars_neb.predict`; by default "<count>_predicted"."""
+    opt.check_predictable(family)
+    options = parse(locals(), Column)
+    question = Question("predicted", check_level(level), odds=options.on_odds)
+    return _fit_and_add(frame, column, options.on_means, question, name)
 
 
 def fit(
@@ -96,23 +124,36 @@ def fit(
     monotone: bool | None = None,
     bounds: opt.Bounds = None,
     on_invalid: opt.OnInvalid = "raise",
+    remember: bool = True,
 ) -> Model:
     """Fit on the executors, and bring the rules to the driver as an ordinary `Model`."""
     options = parse(locals(), Column)
-    return Model(fit_model(Inputs.of(frame, column, options)))
+    return Model(fit_model(Inputs.of(frame, column, options), opt.check_flag("remember", remember)))
 
 
 def transform(
-    model: Model, frame: DataFrame, *, name: str | None = None, unseen: opt.Unseen = "pooled"
+    model: Model,
+    frame: DataFrame,
+    *,
+    name: str | None = None,
+    unseen: opt.Unseen = "pooled",
+    answer: _Answer = "shrunk",
+    level: float = 0.9,
 ) -> DataFrame:
-    """`Model.transform` for a Spark frame. It is lazy, so a bad row raises in the action."""
+    """`Model.transform` for a Spark frame or, as `answer` says, `Model.posterior` or `predict`.
+
+    It is lazy, so a bad row raises in the action.
+    """
     if not isinstance(model, Model):
         raise TypeError(f"expected a Model and then a frame, not a {type(model).__name__} first")
     check_choice("unseen", unseen, opt.Unseen)
-    contents = model._contents
-    options = usable_options(contents, require_frame(frame).columns)
-    inputs = Inputs.of(frame, contents.count, options)
-    name = contents.estimate_name if name is None else name
+    check_choice("answer", answer, _Answer)
+    question = Question(answer, check_level(level), odds=model._contents.options.on_odds)
+    contents = ready_for(model._contents, question, require_frame(frame).columns)
+    unseen_count = answer == "predicted" and is_lacking(contents.count, frame.columns)
+    count = F.lit(None).cast("long") if unseen_count else contents.count
+    inputs = Inputs.of(frame, count, contents.options, question)
+    name = f"{contents.labels['y']}_{answer}" if name is None else name
     return add_column(inputs, ship(inputs, contents, unseen), name)
 
 
@@ -120,7 +161,9 @@ def _fit_and_add(
     frame: DataFrame, count: Source, options: Options, question: Question, name: str | None
 ) -> DataFrame:
     inputs = Inputs.of(frame, count, options, question)
-    default = f"{inputs.labels['y']}_{'posterior' if question.level else 'shrunk'}"
+    default = f"{inputs.reader.labels['y']}_{question.kind}"
     # Whole counts join exactly, which spares their rows the trip through Python.
-    answers = fit_to_score(inputs) if inputs.lettered("stux") else answer_counts(inputs)
+    only_counts = set(inputs.columns) <= {"y", "w", *options.key_names}
+    joins = only_counts and question.kind != "predicted"
+    answers = answer_counts(inputs) if joins else fit_to_score(inputs)
     return add_column(inputs, answers, default if name is None else name)

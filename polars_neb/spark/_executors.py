@@ -1,23 +1,26 @@
 """The fits that executors run: Arrow batches of a tally in, a row for each group out."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 
+from polars_neb._answer.estimates import Estimator
 from polars_neb._answer.question import Question
 from polars_neb._core.arrays import Ints
 from polars_neb._core.errors import InvalidCountError
-from polars_neb._fit.learned import Learned
-from polars_neb._fit.learning import InMemory, Table, in_memory, learn, learn_everyone
-from polars_neb._fit.table import SCHEMA, for_scoring, to_frame
-from polars_neb._input import checking
 from polars_neb._input.aggregate import bin_centres, count_cells, in_batches, to_histograms
-from polars_neb._input.groups import rank_groups
-from polars_neb._input.options import Options
-from polars_neb._shared.packing import NOTHING_SHARED, Shared, pack
+from polars_neb._input.groups import distinct_rows, find_groups
+from polars_neb._input.records import to_rows, usable
+from polars_neb._pipeline.asking import as_column, ask, dtype_of
+from polars_neb._pipeline.fitting import Fitter
+from polars_neb._pipeline.remembering import remember
+from polars_neb._stages.fitted import Fitted
+from polars_neb._stages.rows import Rows
+from polars_neb._storage.contents import Contents
+from polars_neb._storage.table import SCHEMA, to_frame, to_json
 from polars_neb.spark._columns import to_arrow
 
 #: What follows the keys. An `error` travels as data, so that the driver can raise it as it is.
@@ -33,40 +36,37 @@ _ROWS_AT_A_TIME = 500_000
 
 
 @dataclass(frozen=True)
-class Fitter:
-    options: Options
-    labels: dict[str, str]
+class Executor:
+    #: Its reader takes w for the weights, as a tally has them.
+    fitter: Fitter
     question: Question
-    #: Whether the rules are for a model, or only to score with.
-    whole: bool
-    shared: Shared | None = None
 
     def groups(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         """A row of `RESULT` for each group. The batches are sorted by `hash`."""
-        for tally in _whole_groups(batches):
+        for tally in _whole_runs(batches):
             try:
                 rows, first = self._numbered(tally)
-                learned = self._learn(rows, len(first))
+                fitted = self._fit(rows, len(first))[0]
             except (TypeError, ValueError) as error:
                 yield from self._with_keys(tally[:1], _failure(error), RESULT)
                 return
-            yield from self._with_keys(tally.take(first), self._result(learned, rows), RESULT)
+            yield from self._with_keys(tally.take(first), _result(fitted, rows), RESULT)
 
     def answers(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         """Each tallied count's answer, with a group's status on one of its rows."""
-        schema = answers_schema(self.question)
-        for tally in _whole_groups(batches):
+        schema, reader = answers_schema(self.question), self.fitter.reader
+        for tally in _whole_runs(batches):
             rows, first = self._numbered(tally)
-            if checking.must_raise(rows, self.options):
+            if reader.must_raise(rows):
                 yield from self._with_keys(tally[:1], _failure(InvalidCountError()), schema)
                 return
-            learned = self._learn(rows, len(first))
-            values = self.question.values(learned, rows.select("group", "y"), self.options.size)
+            fitted = self._fit(rows, len(first))[0]
+            cleaned, kept = usable(rows.select("group", "y", "w"), reader)
+            values = ask(Estimator(fitted), reader, cleaned, self.question, "own")
             status = np.full(rows.height, None)
-            status[first] = learned.rules.diagnostics.status
-            result = rows.select(
-                "y", answer=self.question.column(values), status=pl.Series(status.tolist())
-            )
+            status[first] = fitted.status
+            answer = as_column(self.question, values, kept)
+            result = rows.select("y", answer=answer, status=pl.Series(status.tolist()))
             # A count is tallied twice if some of its rows have no weight. A status must stay.
             order = np.argsort(result["status"].is_null().to_numpy(), kind="stable")
             once = order[rows.select(pl.struct("group", "y"))[order].to_series().arg_unique()]
@@ -79,60 +79,63 @@ class Fitter:
         tally = pa.Table.from_batches(batches)
         try:
             rows, first = self._numbered(tally)
-            table, _, gathered = self._table(rows, len(first))
-            shared = learn(table).shared if self.options.pool else NOTHING_SHARED
-            rule = as_rule(to_frame(learn_everyone(table, gathered, shared)))
-            result = pl.DataFrame({"rule": rule, "shared": pack(shared)})
+            fitted, staged = self._fit(rows, len(first))
+            anyone = self.fitter.of_everyone(fitted, in_batches(rows), staged)
+            shared = to_json(anyone.write().shared)
+            result = pl.DataFrame({"rule": as_rule(to_frame(anyone)), "shared": shared})
         except (TypeError, ValueError) as error:
             result = _failure(error)
         yield from self._with_keys(tally[:1], result, RESULT)
 
-    def _learn(self, rows: pl.DataFrame, n_groups: int) -> Learned:
-        table, intervals = self._table(rows, n_groups).table, bool(self.question.level)
-        return learn(table, self.shared, risks=self.whole, intervals=intervals)
-
     def _with_keys(
         self, tally: pa.Table, result: pl.DataFrame, schema: pl.Schema
     ) -> list[pa.RecordBatch]:
-        keys = {name: tally[name] for name in checking.lettered(self.labels, "k")}
+        keys = {name: tally[name] for name in self.fitter.reader.options.key_names}
         columns = {column.name: to_arrow(column) for column in _completed(result, schema)}
         return list(pa.table(keys | columns).to_batches())
 
     def _numbered(self, tally: pa.Table) -> tuple[pl.DataFrame, Ints]:
         """The rows with their `group`, and a row of each group."""
-        rows, keys = pl.DataFrame(tally), checking.lettered(self.labels, "k")
-        group = rank_groups(rows.select(keys or "hash"))[0]
-        first = np.unique(group, return_index=True)[1]
-        covariates = rows.select(checking.lettered(self.labels, "x")).schema
-        rows = rows.with_columns(checking.conversions(covariates, self.labels), group=group)
-        return rows.drop(keys), first
+        rows, reader = pl.DataFrame(tally), self.fitter.reader
+        group = distinct_rows(rows.select(reader.options.key_names or "hash"))[1]
+        rows = rows.with_columns(reader.conversions(rows.drop("y", "s", "w").schema), group=group)
+        return rows.drop(reader.options.key_names), np.unique(group, return_index=True)[1]
 
-    def _table(self, rows: pl.DataFrame, n_groups: int) -> InMemory:
-        options = replace(self.options, weights="w")
-        described = [name for name in self.labels if name[0] in "ux"]
-        names = ["group", "y", "s", "w", *described]
+    def _fit(self, rows: pl.DataFrame, n_groups: int) -> tuple[Fitted, Rows | None]:
+        reader, names = self.fitter.reader, ["group", "y", "s", "w"]
         if "binned" not in rows.columns:
-            return in_memory(rows.select(names), n_groups, options, self.labels, self.shared)
-        plain = count_cells(in_batches(rows.filter(~pl.col("binned"))), ["group"], options)
+            return self.fitter.of_frame(usable(rows, reader)[0], n_groups)
+        plain = count_cells(in_batches(rows.filter(~pl.col("binned"))), ["group"], reader.options)
         cells = pl.concat([plain.select(names), bin_centres(rows.filter("binned")).select(names)])
-        table = Table(in_batches(cells), to_histograms(cells, n_groups), options, self.labels)
-        return InMemory(table, cells, None)
+        return self.fitter.of_cells(to_histograms(cells, n_groups)), None
 
-    def _result(self, learned: Learned, rows: pl.DataFrame) -> pl.DataFrame:
-        frame = to_frame(learned if self.whole else for_scoring(learned))
-        if "all_rows" in rows.columns:  # a sampled group's units stand for all of its units
-            scale = (pl.first("all_rows") / pl.sum("rows")).fill_null(1).alias("scale")
-            frame = frame.with_columns(
-                pl.col("units") * rows.group_by("group").agg(scale).sort("group")["scale"]
-            )
-        return pl.DataFrame(
-            {"rule": as_rule(frame), "unequal": learned.rules.histograms.has_unequal_sizes}
+
+def _result(fitted: Fitted, rows: pl.DataFrame) -> pl.DataFrame:
+    frame = to_frame(fitted if fitted.report else fitted.for_scoring())
+    if fitted.report and "all_rows" in rows.columns:  # a sample stands for all of its group
+        scale = (pl.first("all_rows") / pl.sum("rows")).fill_null(1).alias("scale")
+        scales = rows.group_by("group").agg(scale).sort("group")["scale"]
+        frame = frame.with_columns(pl.col("n_units") * scales)
+    return pl.DataFrame({"rule": as_rule(frame), "unequal": fitted.priors.has_unequal_sizes})
+
+
+def remembered(model: Contents, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Tables of remembered units, each as the bytes of one cell. The batches hold whole units."""
+    reader = model.reader
+    for table in _whole_runs(batches):
+        frame = pl.DataFrame(table).cast(dict(model.keys.schema))
+        frame = frame.with_columns(
+            reader.conversions(frame.schema), group=find_groups(frame, model.keys)
         )
+        frame = usable(frame.filter(pl.col("group") >= 0), reader)[0]
+        rows = model.fitted.apply(to_rows(frame, reader, model.n_groups))
+        units = remember(model.fitted, reader, frame, rows).serialize()
+        yield pa.record_batch({"units": pa.array([units], pa.binary())})
 
 
 def answers_schema(question: Question) -> pl.Schema:
     texts = dict.fromkeys(("status", "error"), pl.String())
-    return pl.Schema({"y": pl.Int64(), "answer": question.dtype, **texts})
+    return pl.Schema({"y": pl.Int64(), "answer": dtype_of(question), **texts})
 
 
 def as_rule(frame: pl.DataFrame) -> pl.Series:
@@ -148,7 +151,7 @@ def _failure(error: Exception) -> pl.DataFrame:
     return pl.DataFrame({"error": f"{type(error).__name__}: {error}"})
 
 
-def _whole_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+def _whole_runs(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
     held: list[pa.RecordBatch] = []
     for batch in batches:
         if sum(map(len, held)) >= _ROWS_AT_A_TIME:

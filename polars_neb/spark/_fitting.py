@@ -1,10 +1,14 @@
 """The driver's part of a fit: which jobs run, and what comes back from them."""
 
+import io
+import json
 import uuid
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import polars as pl
@@ -13,41 +17,62 @@ from pyspark.sql import functions as F
 
 from polars_neb._api.training import train
 from polars_neb._core.errors import InvalidCountError
-from polars_neb._fit.learned import Learned
-from polars_neb._fit.table import from_frame
-from polars_neb._model.contents import ModelContents
 from polars_neb._pipeline.fallbacks import warn_of, warn_of_fallbacks
-from polars_neb._shared.packing import NOTHING_SHARED, unpack
+from polars_neb._pipeline.fitting import ALL_USES, Fitter
+from polars_neb._pipeline.remembering import joined
+from polars_neb._stages.fitted import Fitted
+from polars_neb._storage.contents import Contents
+from polars_neb._storage.table import from_frame
 from polars_neb.spark import _scoring, _tally
 from polars_neb.spark._columns import Inputs, spark_type
-from polars_neb.spark._executors import RESULT, Fitter, answers_schema
+from polars_neb.spark._executors import RESULT, Executor, answers_schema, remembered
 
-_ANSWER_BYTES = 128
+_ANSWER_BYTES, _UNIT_BYTES = 128, 256
 
 
-def fit_model(inputs: Inputs) -> ModelContents:
+def fit_model(inputs: Inputs, remembers: bool) -> Contents:
     model = _collected(inputs, _tally.survey(inputs), whole=True)
-    return replace(model, count=inputs.count, options=inputs.given)
+    units = _units(inputs, model) if remembers and inputs.options.unit else None
+    reader = replace(model.reader, options=inputs.given)
+    return replace(model, count=inputs.count, reader=reader, units=units)
+
+
+def _units(inputs: Inputs, model: Contents) -> pl.DataFrame | None:
+    rows, most = _tally.by_unit(inputs), _scoring.driver_limit(inputs.frame) // _UNIT_BYTES
+    number = rows.agg(F.approx_count_distinct("hash")).collect()[0][0]
+    if number > most:
+        warnings.warn(
+            f"about {number:,} units are more than the driver can hold, so the model keeps none, and "
+            "predicts each as a new one; raise spark.driver.maxResultSize, or pass remember=False",
+            stacklevel=4,
+        )
+        return None
+    work = partial(remembered, replace(model, fitted=model.fitted.for_scoring(), units=None))
+    parts = rows.mapInArrow(work, "units binary").toArrow()["units"].to_pylist()
+    tables = [pl.DataFrame.deserialize(io.BytesIO(part)) for part in parts]
+    return joined(tables, inputs.options) if tables else model.units
 
 
 def fit_to_score(inputs: Inputs) -> _scoring.Shipped:
     """Rules for these same rows. They stay on the executors if they are too many to broadcast."""
     found = _tally.survey(inputs)
     if found.rule_bytes <= _scoring.broadcast_limit(inputs.frame) or not inputs.options.by:
-        return _scoring.ship(inputs, _collected(inputs, found, whole=False), "null")
-    with _prepared(inputs, found.giants, whole=False) as (counted, fitter, everyone):
-        rules = _kept(inputs, _run(inputs, counted, fitter.groups), "rule.status", F.col("unequal"))
-    model = _blank(inputs)
+        return _scoring.ship(inputs, _collected(inputs, found, whole=False), "null", same_rows=True)
+    with _prepared(inputs, found.giants, whole=False) as (counted, executor, everyone):
+        rules = _kept(
+            inputs, _run(inputs, counted, executor.groups), "rule.status", F.col("unequal")
+        )
+    model = _blank(inputs, whole=False)
     if everyone:
-        model = replace(model, learned=everyone, everyone=everyone)
-    return _scoring.to_join(inputs, model, "null", rules)
+        model = replace(model, fitted=everyone, everyone=everyone)
+    return _scoring.to_join(inputs, model, rules)
 
 
 def answer_counts(inputs: Inputs) -> DataFrame:
     """The keys, y and `answer` of each distinct row, for rows that have no more to them."""
     most = _scoring.broadcast_limit(inputs.frame) // _ANSWER_BYTES
-    with _prepared(inputs, [], whole=False) as (counted, fitter, _):
-        answers = _run(inputs, counted, fitter.answers, answers_schema(inputs.question))
+    with _prepared(inputs, [], whole=False) as (counted, executor, _):
+        answers = _run(inputs, counted, executor.answers, answers_schema(inputs.question))
         table = answers.limit(most + 1).toArrow()
         if len(table) > most:
             return _kept(inputs, answers, "status", F.lit(False))
@@ -72,42 +97,46 @@ def _kept(inputs: Inputs, results: DataFrame, status: str, unequal: Column) -> D
     return results
 
 
-def _collected(inputs: Inputs, found: _tally.Survey, whole: bool) -> ModelContents:
-    blank, keys = _blank(inputs), inputs.lettered("k")
+def _collected(inputs: Inputs, found: _tally.Survey, whole: bool) -> Contents:
+    blank, keys = _blank(inputs, whole), inputs.options.key_names
     if not found.groups:
         return blank
-    with _prepared(inputs, found.giants, whole) as (counted, fitter, everyone):
-        frame = _collect(inputs, _run(inputs, counted, fitter.groups))
+    with _prepared(inputs, found.giants, whole) as (counted, executor, everyone):
+        frame = _collect(inputs, _run(inputs, counted, executor.groups))
     frame = frame.sort(keys, nulls_last=True) if keys else frame
-    shared = everyone.shared if everyone else NOTHING_SHARED
-    learned = from_frame(frame["rule"].struct.unnest(), inputs.options.spec, shared)
-    warn_of_fallbacks(learned.rules, everyone.rules if everyone else None)
-    return replace(blank, keys=frame.select(keys), learned=learned, everyone=everyone or learned)
+    shared = (everyone if everyone and inputs.options.pool else blank.fitted).write().shared
+    fitted = from_frame(frame["rule"].struct.unnest(), inputs.options.spec, shared)
+    warn_of_fallbacks(fitted, everyone)
+    return replace(blank, keys=frame.select(keys), fitted=fitted, everyone=everyone or fitted)
 
 
-def _blank(inputs: Inputs) -> ModelContents:
-    """The model of no rows."""
-    model = train(pl.LazyFrame(schema=inputs.schema), "y", inputs.options, progress=False)
-    return replace(model, labels=inputs.labels)
+def _blank(inputs: Inputs, whole: bool) -> Contents:
+    """The model of no rows. `whole` is for a model, as against rules that only score."""
+    model = train(pl.LazyFrame(schema=inputs.schema), "y", inputs.options, False, whole)
+    fitted = model.fitted if whole else replace(model.fitted, report=None)
+    return replace(model, reader=inputs.reader, fitted=fitted)
 
 
 @contextmanager
 def _prepared(
     inputs: Inputs, giants: list[Row], whole: bool
-) -> Iterator[tuple[DataFrame, Fitter, Learned | None]]:
+) -> Iterator[tuple[DataFrame, Executor, Fitted | None]]:
     """The tally in groups, what fits them and, where it is needed, an unseen group's rule."""
     options, counted, everyone = inputs.options, _tally.tally(inputs, giants), None
-    fitter = Fitter(options, inputs.labels, inputs.question, whole)
+    kind, reader = inputs.question.kind, inputs.reader.with_options(weights="w")
+    uses = ALL_USES if whole else () if kind == "shrunk" else ALL_USES[1:]
+    executor = Executor(Fitter(reader, uses, kind == "predicted"), inputs.question)
     read_twice = options.pool or (whole and bool(options.by))
     try:
         if read_twice:
             sample = _tally.sample(inputs, counted.persist()).repartition(1)
-            row = _collect(inputs, _run(inputs, sample, fitter.everyone))
+            row = _collect(inputs, _run(inputs, sample, executor.everyone))
             if row.height:
-                shared = unpack(row["shared"].item())
+                shared = json.loads(row["shared"].item())
                 everyone = from_frame(row["rule"].struct.unnest(), options.spec, shared)
-                fitter = replace(fitter, shared=shared if options.pool else None)
-        yield counted.repartition("hash").sortWithinPartitions("hash"), fitter, everyone
+            if options.pool:
+                executor = replace(executor, fitter=replace(executor.fitter, shared=everyone))
+        yield counted.repartition("hash").sortWithinPartitions("hash"), executor, everyone
     finally:
         if read_twice:
             counted.unpersist()
@@ -116,7 +145,7 @@ def _prepared(
 def _run(
     inputs: Inputs, counted: DataFrame, work: Callable[..., Any], schema: pl.Schema = RESULT
 ) -> DataFrame:
-    fields = counted.select(*inputs.lettered("k")).schema.fields
+    fields = counted.select(*inputs.options.key_names).schema.fields
     fields += [types.StructField(name, spark_type(dtype)) for name, dtype in schema.items()]
     return counted.mapInArrow(work, types.StructType(fields))
 

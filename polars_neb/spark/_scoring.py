@@ -12,12 +12,14 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from polars_neb._api.scoring import Scorer
-from polars_neb._fit.table import for_scoring, from_frame, to_frame
 from polars_neb._input import sql
 from polars_neb._input.options import Unseen
-from polars_neb._model.contents import ModelContents
+from polars_neb._pipeline.asking import dtype_of
+from polars_neb._storage.contents import Contents
+from polars_neb._storage.table import from_frame, to_frame
 from polars_neb.spark._columns import Inputs, applied, to_arrow
 from polars_neb.spark._executors import as_rule
+from polars_neb.spark._tally import has_no_unit
 
 #: Rules larger than this are joined to the rows instead.
 MOST_BROADCAST_BYTES = 64 << 20
@@ -33,34 +35,45 @@ class Shipped:
     rules: DataFrame | None = None
 
 
-def broadcast_limit(frame: DataFrame) -> int:
+def driver_limit(frame: DataFrame) -> int:
     """In bytes, and well within what the driver may collect, since sizes are only estimated."""
     setting = frame.sparkSession.conf.get("spark.driver.maxResultSize", "1g") or "0"
     number, suffix = re.findall(r"(\d+)\s*([kmgtp]?)", setting.lower())[0]
-    most = int(number) << 10 * " kmgtp".index(suffix or " ")
-    return min(MOST_BROADCAST_BYTES, most // 4) if most else MOST_BROADCAST_BYTES
+    return (int(number) << 10 * " kmgtp".index(suffix or " ") or 1 << 30) // 4
 
 
-def ship(inputs: Inputs, model: ModelContents, unseen: Unseen) -> Shipped:
-    model = replace(model, learned=for_scoring(model.learned), everyone=for_scoring(model.everyone))
-    scorer = _scorer(inputs, model, unseen)
-    rules = to_frame(model.learned)
+def broadcast_limit(frame: DataFrame) -> int:
+    return min(MOST_BROADCAST_BYTES, driver_limit(frame))
+
+
+def ship(inputs: Inputs, model: Contents, unseen: Unseen, same_rows: bool = False) -> Shipped:
+    """`same_rows` says that the frame is the one that was fitted."""
+    model = replace(model, fitted=model.fitted.for_scoring(), everyone=model.everyone.for_scoring())
+    scorer, rules = _scorer(inputs, model, unseen, same_rows), to_frame(model.fitted)
     if rules.estimated_size() <= MOST_BROADCAST_BYTES or not model.options.by:
         return Shipped(scorer)
     keys = scorer.keys.to_arrow().cast(inputs.empty.select(scorer.keys.columns).schema)
     table = keys.append_column("rule", to_arrow(as_rule(rules[scorer.numbers])))
-    model = replace(model, keys=model.keys.clear(), learned=model.everyone)
-    return to_join(inputs, model, unseen, inputs.frame.sparkSession.createDataFrame(table))
+    table = table.append_column("number", pa.array(scorer.numbers, pa.int64()))
+    lighter = replace(scorer.model, keys=model.keys.clear(), fitted=model.everyone)
+    scorer = replace(scorer, model=lighter, keys=scorer.keys.clear())
+    return Shipped(scorer, inputs.frame.sparkSession.createDataFrame(table))
 
 
-def to_join(inputs: Inputs, model: ModelContents, unseen: Unseen, rules: DataFrame) -> Shipped:
-    """`model` has no groups, and holds only what they share."""
-    return Shipped(_scorer(inputs, model, unseen), rules.select(*inputs.lettered("k"), "rule"))
+def to_join(inputs: Inputs, model: Contents, rules: DataFrame) -> Shipped:
+    """For the rows that were fitted. `model` has no groups, and holds only what they share."""
+    rules = rules.select(*inputs.options.key_names, "rule", F.lit(-1).alias("number"))
+    return Shipped(_scorer(inputs, model, "null", same_rows=True), rules)
 
 
-def _scorer(inputs: Inputs, model: ModelContents, unseen: Unseen) -> Scorer:
-    model = replace(model, count="y", options=inputs.options)
-    return Scorer.of(model, inputs.options, inputs.schema, inputs.question, unseen)
+def _scorer(inputs: Inputs, model: Contents, unseen: Unseen, same_rows: bool) -> Scorer:
+    options, units = inputs.options, model.units
+    keys = inputs.collated(model.keys, options.key_names)
+    if units is not None and (options.time is not None or inputs.question.kind == "predicted"):
+        units = inputs.collated(units, ["group", *options.unit_names])
+    reader = replace(model.reader, options=options)
+    model = replace(model, count="y", reader=reader, keys=keys, units=units)
+    return Scorer.of(model, inputs.schema, inputs.question, unseen, same_rows)
 
 
 def add_column(inputs: Inputs, answers: Shipped | DataFrame, name: str) -> DataFrame:
@@ -71,7 +84,7 @@ def add_column(inputs: Inputs, answers: Shipped | DataFrame, name: str) -> DataF
     prefix = f"neb_{uuid.uuid4().hex}_"
     frame = inputs.frame.withColumns({prefix + key: each for key, each in inputs.columns.items()})
     columns = {key: F.col(prefix + key) for key in inputs.columns}
-    keys = {key: columns[key] for key in inputs.lettered("k")}
+    keys = {key: columns[key] for key in inputs.options.key_names}
     count = F.expr(sql.clean_count(inputs.options, prefix))
 
     def theirs(name: str) -> Column:
@@ -89,12 +102,12 @@ def add_column(inputs: Inputs, answers: Shipped | DataFrame, name: str) -> DataF
         answer = F.when(lost, F.raise_error(_CHANGED)).otherwise(theirs("answer"))
     else:
         if answers.rules is not None:
-            frame, columns["rule"] = joined(answers.rules), theirs("rule")
-        if inputs.options.unit:
-            frame, answer = _by_unit(inputs, frame, columns, answers.scorer, prefix)
-            answer = F.when(count >= 0, answer)
-        else:
-            answer = _scored(answers.scorer, _packed(columns))
+            frame = joined(answers.rules)
+            columns |= {"rule": theirs("rule"), "number": theirs("number")}
+        if answers.scorer.gathers:
+            frame = frame.withColumn(f"{prefix}place", _place_in_unit(inputs, columns))
+            columns["place"] = F.col(f"{prefix}place")
+        answer = _scored(answers.scorer, _packed(columns))
     frame = frame.withColumn(name, answer)
     return frame.drop(*(each for each in frame.columns if each.startswith(prefix)))
 
@@ -103,76 +116,53 @@ def _packed(columns: dict[str, Column]) -> Column:
     return F.struct(*(column.alias(name) for name, column in columns.items()))
 
 
-def _by_unit(
-    inputs: Inputs, frame: DataFrame, columns: dict[str, Column], scorer: Scorer, prefix: str
-) -> tuple[DataFrame, Column]:
-    """One row of a unit takes its distinct rows to be scored, and the others share the answer."""
-
-    def added(name: str, value: Column) -> Column:
-        nonlocal frame
-        frame = frame.withColumn(prefix + name, value)
-        return F.col(prefix + name)
-
-    def first_of(*parts: Column) -> Column:
-        return F.row_number().over(Window.partitionBy(*parts).orderBy(F.lit(0))) == 1
-
-    cell = {name: columns.pop(name) for name in inputs.lettered("yswx")}
-    lone = F.greatest(F.lit(False), *(columns[name].isNull() for name in inputs.lettered("u")))
-    unit = [
-        *(columns[name] for name in inputs.lettered("ku")),
-        added("lone", F.when(lone, _packed(cell))),
-    ]
-    asking = [*unit, *(columns[name] for name in inputs.lettered("t"))]
-    frame = frame.repartition(*unit)
-    alike = [*unit, *cell.values()]
-    weight = F.count("*").over(Window.partitionBy(*alike)) * cell.get("w", F.lit(1)).cast("double")
-    distinct = added("cell", F.when(first_of(*alike), _packed(cell | {"w": weight})))
-    asks = added("asks", first_of(*asking))
-    cells = F.collect_list(distinct).over(Window.partitionBy(*unit))
-    asked = added("asked", F.when(asks, _packed(columns | {"cells": cells})))
-    weighted = replace(scorer, options=replace(scorer.options, weights="w"))
-    answer = F.first(added("answer", _scored(weighted, asked)), ignorenulls=True)
-    return frame, answer.over(Window.partitionBy(*asking))
+def _place_in_unit(inputs: Inputs, columns: dict[str, Column]) -> Column:
+    """Numbering a unit's rows also makes Spark bring them together, one after another."""
+    if inputs.frame.isStreaming:
+        raise ValueError(
+            "with unit, a row's answer depends on its unit's other rows, which a stream cannot "
+            'gather; score each batch in foreachBatch, or use answer="predicted"'
+        )
+    keys, units = (
+        [columns[x] for x in names]
+        for names in (inputs.options.key_names, inputs.options.unit_names)
+    )
+    # Rows with no unit are spread out, since each is one of its own.
+    lone = F.when(has_no_unit(units), F.xxhash64(*(columns[x] for x in inputs.columns)))
+    return F.row_number().over(Window.partitionBy(*keys, *units, lone).orderBy(F.lit(0)))
 
 
 def _scored(scorer: Scorer, rows: Column) -> Column:
     def score(batches: Iterator[pa.Array]) -> Iterator[pa.Array]:
-        for batch in _merged(batches):
-            yield to_arrow(_score(scorer, pl.Series(batch)))
+        for batch in _merged(batches, scorer.gathers):
+            yield to_arrow(_score(scorer, pl.Series(batch).struct.unnest()))
 
-    return applied(score, scorer.question.dtype, rows)
+    return applied(score, dtype_of(scorer.question), rows)
 
 
-def _merged(batches: Iterator[pa.Array]) -> Iterator[pa.Array]:
-    held: list[pa.Array] = []
+def _merged(batches: Iterator[pa.Array], whole_units: bool) -> Iterator[pa.Array]:
+    held, rows, size = list[pa.Array](), 0, 0
     for batch in batches:
+        if rows >= _BATCH_ROWS or size >= _BATCH_BYTES:
+            end = batch.field("place").index(1).as_py() if whole_units else 0
+            if end >= 0:
+                yield pa.concat_arrays([*held, batch[:end]])
+                held, rows, size, batch = [], 0, 0, batch[end:]
         held.append(batch)
-        if sum(map(len, held)) >= _BATCH_ROWS or sum(each.nbytes for each in held) >= _BATCH_BYTES:
-            yield pa.concat_arrays(held)
-            held = []
+        rows, size = rows + len(batch), size + batch.nbytes
     if held:
         yield pa.concat_arrays(held)
 
 
-def _score(scorer: Scorer, packed: pl.Series) -> pl.Series:
-    """A null in `packed` asks for nothing."""
-    rows = packed.drop_nulls().struct.unnest()
+def _score(scorer: Scorer, rows: pl.DataFrame) -> pl.Series:
     if "rule" in rows.columns:
-        groups = rows.filter(pl.col("rule").is_not_null()).unique(scorer.keys.columns)
-        model = scorer.model
-        learned = from_frame(
-            groups["rule"].struct.unnest(), model.options.spec, model.learned.shared
-        )
-        keys, numbers = groups.select(scorer.keys.columns), np.arange(groups.height)
-        scorer = replace(scorer, model=replace(model, learned=learned), keys=keys, numbers=numbers)
-        rows = rows.drop("rule")
-    if "cells" not in rows.columns:
-        return scorer.score(rows, whole=False)
-    # The row's place is one more part of the unit, which parts a unit that asks twice.
-    rows = rows.with_columns(u_place=packed.is_not_null().arg_true())
-    rows = rows.explode("cells", empty_as_null=False).unnest("cells")
-    answers = rows.select("u_place", answer=scorer.score(rows, whole=False)).drop_nulls()
-    places = packed.to_frame("row").with_row_index("u_place").drop("row")
-    return places.join(answers.unique("u_place"), "u_place", "left", maintain_order="left")[
-        "answer"
-    ]
+        model, names = scorer.model, scorer.keys.columns
+        groups = rows.filter(pl.col("rule").is_not_null()).unique(names)
+        if groups.height:
+            shared = model.fitted.write().shared
+            fitted = from_frame(groups["rule"].struct.unnest(), model.options.spec, shared)
+            model = replace(model, fitted=fitted)
+        memory = scorer.memory and scorer.memory.of_groups(groups["number"])
+        keys, numbers = groups.select(names), np.arange(groups.height)
+        scorer = replace(scorer, model=model, keys=keys, numbers=numbers, memory=memory)
+    return scorer.score(rows.drop("rule", "number", "place", strict=False), whole=False)

@@ -1,10 +1,12 @@
 """What Spark counts: a survey of the groups, and a bounded tally of their distinct rows."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
 from pyspark.sql import Column, DataFrame, Row, Window
 from pyspark.sql import functions as F
+from pyspark.sql.types import NumericType
 
 from polars_neb._core.errors import InvalidCountError
 from polars_neb._input import sampling, sql
@@ -32,7 +34,7 @@ class Survey:
 def survey(inputs: Inputs) -> Survey:
     """Raises for an invalid row, if the options say so."""
     options, informative = inputs.options, F.expr(sql.IS_INFORMATIVE)
-    size, described = F.when(informative, F.col("s")), inputs.lettered("ux")
+    size, described = F.when(informative, F.col("s")), inputs.described
     groups = (
         _cleaned(inputs)
         .groupBy("hash")
@@ -82,17 +84,17 @@ def tally(inputs: Inputs, giants: list[Row]) -> DataFrame:
     rows = _cleaned(inputs).withColumn(
         "s", F.when(informative | bool(inputs.options.unit), F.col("s"))
     )
-    by = ["hash", *inputs.lettered("kux"), "y", "s"]
+    by = ["hash", *inputs.options.key_names, *inputs.described, "y", "s"]
     sums = [F.count("*").alias("rows"), F.sum("w").alias("w")]
     if not giants:
-        return rows.groupBy(*by[1:]).agg(*sums).withColumn("hash", _hash(inputs.lettered("k")))
+        return rows.groupBy(*by[1:]).agg(*sums).withColumn("hash", _hash(inputs.options.key_names))
     sizes = F.broadcast(
         inputs.frame.sparkSession.createDataFrame(
             [(row["hash"], row["rows"], row["distinct"], row["most"]) for row in giants],
             "`hash` long, `all_rows` long, `distinct` long, `most` double",
         )
     )
-    if inputs.lettered("ux"):
+    if inputs.described:
         counted = rows.groupBy(*by).agg(*sums).join(sizes, "hash", "left")
         share = F.coalesce(_most_distinct(inputs) / F.col("distinct"), F.lit(1.0))
         return _thinned(inputs, counted, share).drop("distinct", "most")
@@ -119,7 +121,8 @@ def sample(inputs: Inputs, counted: DataFrame) -> DataFrame:
     per_group = max(most // counted.select("hash").distinct().count(), _FEWEST_SAMPLED)
     length = F.count("*").over(Window.partitionBy("hash"))
     counted = _thinned(inputs, counted.withColumn("length", length), per_group / F.col("length"))
-    return counted.filter(_uniform(["hash"]) < most / counted.count()).drop("length")
+    lot = _uniform(_as_text(counted, inputs.options.key_names))
+    return counted.filter(lot < most / counted.count()).drop("length")
 
 
 def _most_distinct(inputs: Inputs) -> int:
@@ -128,37 +131,65 @@ def _most_distinct(inputs: Inputs) -> int:
 
 def _thinned(inputs: Inputs, counted: DataFrame, share: Column) -> DataFrame:
     """Whole units, or all the rows that differ only in their count, so that no count has a say."""
-    design = inputs.lettered("u") or [*inputs.lettered("x"), "s"]
-    if inputs.options.unit:  # a row with no unit is one of its own
-        lone = F.greatest(F.lit(False), *(F.isnull(name) for name in design))
+    options = inputs.options
+    keys, alike = _as_text(counted, options.key_names), [*options.covariate_names, "s"]
+    by_row = _uniform([*keys, *_without_scale(counted, alike)])
+    if options.unit:  # a row with no unit is one of its own
+        by_unit = _uniform([*keys, *_as_text(counted, options.unit_names)])
         keep = (
-            F.when(lone, _uniform(["hash", *inputs.lettered("x"), "s"])).otherwise(
-                _uniform(["hash", *design])
-            )
-            < share
+            F.when(has_no_unit(map(F.col, options.unit_names)), by_row).otherwise(by_unit) < share
         )
     else:
-        crowded = F.sum("rows").over(Window.partitionBy("hash", *design)) * share > 10
-        keep = crowded | (_uniform(["hash", *design]) < share)
+        crowded = F.sum("rows").over(Window.partitionBy("hash", *alike)) * share > 10
+        keep = crowded | (by_row < share)
     if "binned" in counted.columns:
         keep |= F.col("binned")
     return counted.withColumn("keep", keep).filter("keep").drop("keep")
 
 
-def _hash(names: list[str]) -> Column:
+def has_no_unit(units: Iterable[Column]) -> Column:
+    return F.greatest(F.lit(False), *(unit.isNull() for unit in units))
+
+
+def _as_text(frame: DataFrame, names: list[str]) -> list[Column]:
+    """So that a key's type has no say in a sample."""
+    return [F.regexp_replace(frame[name].cast("string"), r"\.0+$", "") for name in names]
+
+
+def _without_scale(frame: DataFrame, names: list[str]) -> list[Column]:
+    """Numbers in steps of their range, so that their units have no say in a sample."""
+    numbers = [name for name in names if isinstance(frame.schema[name].dataType, NumericType)]
+    values = [F.when(F.abs(x := F.col(name).cast("double")) < 1e300, x) for name in numbers]
+    ends = frame.agg(*map(F.min, values), *map(F.max, values)).collect()[0]
+    columns = _as_text(frame, [name for name in names if name not in numbers])
+    for value, low, high in zip(values, ends, ends[len(values) :], strict=False):
+        place = (value - (low or 0)) / ((high or 0) - (low or 0) or 1)
+        columns.append(F.floor(F.log(place + 1e-9) * sampling.STEPS + 0.37))
+    return columns
+
+
+def _hash(columns: Sequence[str | Column]) -> Column:
     """Spark's hash skips a null, so its place is marked."""
-    return F.xxhash64(F.lit(0), *names, *(F.isnull(name) for name in names))
+    return F.xxhash64(F.lit(0), *columns, *map(F.isnull, columns))
 
 
-def _uniform(names: list[str]) -> Column:
-    return _hash(names) / 2.0**64 + 0.5
+def _uniform(columns: list[Column]) -> Column:
+    return _hash(columns) / 2.0**64 + 0.5
+
+
+def by_unit(inputs: Inputs) -> DataFrame:
+    """The usable rows that have a unit, in runs of one `hash` that hold whole units."""
+    options = inputs.options
+    rows = _cleaned(inputs).filter("y >= 0").dropna(subset=options.unit_names)
+    rows = rows.withColumn("hash", _hash([*options.key_names, *options.unit_names]))
+    return rows.repartition("hash").sortWithinPartitions("hash")
 
 
 def _cleaned(inputs: Inputs) -> DataFrame:
     options = inputs.options
     return inputs.rows().withColumns(
         {
-            "hash": _hash(inputs.lettered("k")),
+            "hash": _hash(options.key_names),
             "y": F.expr(sql.clean_count(options)).cast("double"),
             "s": F.col("s").cast("double") if "s" in options.inputs else F.lit(options.size),
             "w": F.col("w").cast("double") if "w" in options.inputs else F.lit(1.0),
@@ -170,4 +201,4 @@ def raise_first_fault(inputs: Inputs) -> NoReturn:
     rows = inputs.rows().withColumn("fault", F.expr(sql.first_fault(inputs.options)))
     fault, number = min(rows.dropna(subset="fault").groupBy("fault").count().collect())
     first = rows.filter(F.col("fault") == fault).take(1)[0].asDict()
-    raise InvalidCountError(sql.fault_message(inputs.options, inputs.labels, first, number))
+    raise InvalidCountError(sql.fault_message(inputs.options, inputs.reader.labels, first, number))

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import polars_neb as neb
-from polars_neb._stages import learning
 from polars_neb._input import checking
+from polars_neb._stages import learning
 from tests.helpers import stores
 
 FRAME = stores().with_row_index()

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 
 import polars_neb as neb
 from polars_neb._families import FAMILIES
-from polars_neb._priors.histograms import Batch
 from polars_neb._methods.stein import SteinProblem
+from polars_neb._priors.histograms import Batch
 from polars_neb._priors.prior import Prior
 from tests.helpers import shrunk
 

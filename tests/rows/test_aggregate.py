@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import polars_neb as neb
-from polars_neb._pipeline import streaming
 from polars_neb._input import aggregate, sql
+from polars_neb._pipeline import streaming
 from tests.helpers import shrunk
 
 

@@ -7,10 +7,11 @@ from contextlib import suppress
 
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import polars_neb as neb
 from tests.helpers import BORROWING, shops
-from tests.spark.helpers import MARKS, to_spark
+from tests.spark.helpers import MARKS, last_column, to_spark
 from tests.test_docs import ROOT
 from tests.test_options import RULE_OPTIONS, check_door
 
@@ -105,15 +106,15 @@ def test_transform_does_not_shuffle(rows, capsys):
 @ROUTES
 def test_errors_and_warnings_reach_the_driver_as_they_are(rows, limit, monkeypatch):
     monkeypatch.setattr(_scoring, "MOST_BROADCAST_BYTES", limit)
-    with pytest.raises(ValueError, match="covariate 'days' varies within the unit shop="):
-        on_spark.shrink(rows, "y", by="g", unit="shop", covariates="days")
+    with pytest.raises(ValueError, match="covariate 'copy' is the count itself"):
+        on_spark.shrink(rows.withColumn("copy", rows.y * 1.0), "y", by="kind", covariates="copy")
     with pytest.warns(neb.FallbackWarning, match="no effect in the 3 group") as caught:
         on_spark.shrink(rows, "y", by="kind", exposure="days", bandwidth=3)
     assert sum(each.category is neb.FallbackWarning for each in caught) == 1
 
 
 def test_a_fallback_warns_once_and_shows_in_the_summary(rows, monkeypatch):
-    class Failing(_fitting.Fitter):
+    class Failing(_fitting.Executor):
         def groups(self, batches):
             from unittest import mock
 
@@ -122,7 +123,7 @@ def test_a_fallback_warns_once_and_shows_in_the_summary(rows, monkeypatch):
             with mock.patch("polars_neb._methods.neb.fit", side_effect=np.linalg.LinAlgError):
                 yield from super().groups(batches)
 
-    monkeypatch.setattr(_fitting, "Fitter", Failing)
+    monkeypatch.setattr(_fitting, "Executor", Failing)
     with pytest.warns(neb.FallbackWarning, match="solver failed") as caught:
         model = on_spark.fit(rows, "y", by="kind")
     assert sum(each.category is neb.FallbackWarning for each in caught) == 1
@@ -144,7 +145,7 @@ def test_an_executor_never_cuts_a_group_in_two(monkeypatch):
     monkeypatch.setattr(_executors, "_ROWS_AT_A_TIME", 5)
     hashes = sorted([number % 4 for number in range(30)] + [9] * 20 + [10, 11])
     batches = pl.DataFrame({"hash": hashes}).to_arrow().to_batches(max_chunksize=3)
-    parts = [part["hash"].to_pylist() for part in _executors._whole_groups(batches)]
+    parts = [part["hash"].to_pylist() for part in _executors._whole_runs(batches)]
     assert [value for part in parts for value in part] == hashes
     assert sum(len(set(part)) for part in parts) == len(set(hashes))
     assert len(parts) > 2
@@ -191,6 +192,64 @@ def test_keys_of_sparks_own_types(spark, key):
     assert found == pytest.approx(expected)
 
 
+def test_a_models_keys_are_compared_as_the_columns_collation_says(spark):
+    frame = pl.DataFrame({"g": ["US"] * 20 + ["fr"] * 20, "y": [10, 14] * 10 + [0, 1] * 10})
+    rows = spark.sql("SELECT collate('us', 'UTF8_LCASE') AS g, 10 AS y")
+    model = neb.fit(frame, "y", by="g")
+    expected = model.transform(frame)["y_shrunk"][0]
+    assert on_spark.transform(model, rows).first().y_shrunk == pytest.approx(expected)
+    both = neb.fit(frame.with_columns(pl.col("g").replace("fr", "Us")), "y", by="g")
+    with pytest.raises(ValueError, match="takes some of the model's keys for one"):
+        on_spark.transform(both, rows)
+
+
+def test_a_key_computed_by_a_function_serves_transform(rows):
+    model = on_spark.fit(rows, "y", by=F.lower("kind"))
+    assert on_spark.transform(model, rows, unseen="raise").dropna().count() == 300
+
+
+def test_a_bad_row_that_a_join_removed_is_not_scored(spark, rows):
+    spoilt = rows.withColumn("y", F.when(rows.position == 7, -1).otherwise(rows.y))
+    good = spoilt.join(spark.range(8, 300).toDF("position"), "position")
+    scored = on_spark.transform(neb.fit(shops(), "y"), good)
+    assert scored.filter("y_shrunk > 0").count() == 292
+
+
+@pytest.mark.parametrize("options", [{"exposure": pl.col("days") * 2}, BORROWING["time"]], ids=str)
+def test_a_stream(spark, options, tmp_path):
+    frame, answer = shops(50), "predicted" if "unit" in options else "shrunk"
+    schema = to_spark(spark, frame, tmp_path / "rows.parquet").schema
+    stream, model = (
+        spark.readStream.schema(schema).parquet(str(tmp_path)),
+        neb.fit(frame, "y", **options),
+    )
+    writer = on_spark.transform(model, stream, answer=answer).writeStream.format("memory")
+    writer.queryName(answer).trigger(availableNow=True).start().awaitTermination()
+    expected = (model.predict if "unit" in options else model.transform)(frame)[:, -1:]
+    assert_frame_equal(last_column(spark.table(answer)).to_frame(), expected)
+    if "unit" in options:
+        with pytest.raises(ValueError, match="foreachBatch"):
+            on_spark.transform(model, stream)
+
+
+def test_a_unit_is_never_cut_in_two(monkeypatch):
+    monkeypatch.setattr(_scoring, "_BATCH_ROWS", 4)
+    places = [place for length in (3, 11, 1, 1, 6, 2) for place in range(1, length + 1)]
+    batches = pl.DataFrame({"place": places}).to_arrow().to_batches(max_chunksize=3)
+    merged = _scoring._merged((batch.to_struct_array() for batch in batches), True)
+    parts = [part.field("place").to_pylist() for part in merged]
+    assert [place for part in parts for place in part] == places
+    assert [part[0] for part in parts] == [1] * len(parts)
+    assert len(parts) > 1
+
+
+def test_too_many_units_for_the_driver(rows, monkeypatch):
+    monkeypatch.setattr(_fitting, "_UNIT_BYTES", 1 << 24)
+    with pytest.warns(UserWarning, match="units are more than the driver can hold"):
+        model = on_spark.fit(rows, "y", unit="shop")
+    assert model.predict(shops(100)).unnest("y_predicted")["rate"].n_unique() == 1
+
+
 def test_through_spark_connect():
     """In a process of its own, since one process holds one kind of session."""
     code = """
@@ -233,3 +292,4 @@ def test_sparks_doors_share_the_options_of_polars():
     check_door(on_spark.shrink)
     check_door(on_spark.fit)
     check_door(on_spark.posterior, lacks=RULE_OPTIONS)
+    check_door(on_spark.predict, lacks=RULE_OPTIONS)

@@ -2,6 +2,7 @@
 
 import io
 from contextlib import suppress
+from datetime import date
 
 import numpy as np
 import polars as pl
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import polars_neb as neb
-from tests.helpers import BORROWING, POISSON_SERIES, SIZED, shops, stores
+from tests.helpers import BORROWING, POISSON_SERIES, SIZED, shops, stores, weeks
 from tests.spark.helpers import MARKS, last_column, to_spark
 
 pytestmark = MARKS
@@ -96,6 +97,35 @@ def test_a_sampled_fit_loses_under_one_percent(spark, name, monkeypatch, tmp_pat
     assert not np.allclose(sampled, exact)
     assert (sampled**2).mean() < 1.01 * (exact**2).mean()
     assert_allclose(model.summary["units"], whole.summary["units"], rtol=0.01)
+
+
+def test_a_sample_depends_on_no_scale_and_no_keys_type(spark, monkeypatch, tmp_path):
+    monkeypatch.setattr(_tally, "_MOST_DISTINCT", 2000)
+    rows = to_spark(spark, shops(3000), tmp_path / "a.parquet")
+    other = rows.withColumns({"days": rows.days * 7, "age": rows.age * 12, "g": rows.g.cast("int")})
+    options = BORROWING["pool and covariates"] | SIZED["poisson"]
+    first, second = (last_column(on_spark.shrink(each, **options)) for each in (rows, other))
+    assert_allclose(second * 7, first, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["plain", "pool and covariates", "unit", "all with time"])
+def test_predictions_and_remembered_units(spark, route, name, tmp_path):
+    frame = weeks(90, 10, together=0.2).with_columns(
+        y=pl.when(pl.col("week") < 9).then("y"), week=date(2026, 1, 5) + pl.duration(weeks="week")
+    )
+    rows, options = to_spark(spark, frame, tmp_path / "a.parquet"), OPTIONS[name] | SIZED["poisson"]
+    expected = frame.select(neb.predict(**options)).unnest("y")
+    found = last_column(on_spark.predict(rows, **options))
+    assert_frame_equal(found.struct.unnest(), expected, rel_tol=1e-4)
+    theirs, ours = on_spark.fit(rows, **options), neb.fit(frame, **options)
+    if "unit" in options:
+        assert_frame_equal(theirs.units, ours.units, rel_tol=1e-4)
+    for answer, door, columns in (
+        ("predicted", ours.predict, ["y"]),
+        ("posterior", ours.posterior, []),
+    ):
+        found = last_column(on_spark.transform(ours, rows.drop(*columns), answer=answer))
+        assert_frame_equal(found.to_frame(), door(frame.drop(columns))[:, -1:], rel_tol=1e-6)
 
 
 def test_a_models_polars_expressions_run_on_spark(rows):

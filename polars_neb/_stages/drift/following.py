@@ -13,10 +13,6 @@ from polars_neb._core.arrays import TINY, Floats, Ints
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.units.bursts import Bursts
 
-# Departures grow with a unit's rate, but at this power less than in step: a unit that has been
-# idle must be able to wake.
-_GROWTH = 0.7
-
 
 class Pace(NamedTuple):
     """An entry per group, or per unit or row of one."""
@@ -58,7 +54,7 @@ class Track(NamedTuple):
         height = family.noise(rate) / usual
         if not family.sizing.caps_count:  # swings grow with the rate too, and hide departures
             height /= np.maximum(1 + bursts.swings * pace.usual_size * (rate - bursts.mean), 0.1)
-        settled = pace.variance * usual * height**_GROWTH
+        settled = pace.variance * usual * height
         return faded._replace(doubt=settled + fade**2 * (self.doubt - settled)), rate
 
     def after(self, count: Floats, size: Floats) -> "Track":

@@ -18,8 +18,8 @@ from polars_neb._stages.units.bursts import Bursts
 _GRID = np.array(np.meshgrid(np.log(3) * np.arange(-5, 1), np.linspace(0, 1, 5))).reshape(2, -1, 1)
 _CLOSER = np.array(np.meshgrid([-0.6, 0, 0.6], [-0.12, 0, 0.12])).reshape(2, -1, 1)
 _SPANS = 3.0
-# Drift is believed not at all, and fully, at these log Bayes factors.
-_DOUBTED, _BELIEVED = 1.0, 4.0
+# Drift is believed not at all, and fully, at these many standard errors of serial correlation.
+_DOUBTED, _BELIEVED = 2.6, 3.8
 _UNITS_AT_A_TIME = 2048
 
 
@@ -60,13 +60,12 @@ def fit_pace(
 ) -> tuple[Pace, Bursts]:
     """By scope: the pace, and the bursts that are left. `scope` gives each unit's."""
     scopes = _survey(family, history, scope, scatter)
-    none = np.array([-np.inf, 0]).reshape(2, 1, 1)
-    fit = _fit(scopes, history, scope, np.hstack([none, _GRID]))
-    belief, evidence = normalise_logs(fit[1:] - fit[0], axis=0)
-    trust = np.clip((evidence - np.log(len(belief)) - _DOUBTED) / (_BELIEVED - _DOUBTED), 0, 1)
-    best = (belief * _GRID).sum(axis=1)
-    for closeness in (1, 0.5) if trust.any() else ():
-        near = best[:, None] + closeness * _CLOSER
+    # Forecasts alone cannot decide this: drift would also make up for the rough prior's shape.
+    errors = _serial_correlation(scopes, history, scope)
+    trust = np.clip((errors - _DOUBTED) / (_BELIEVED - _DOUBTED), 0, 1)
+    best = np.zeros((2, len(trust)))
+    for grid in (_GRID, _CLOSER, _CLOSER / 2) if trust.any() else ():
+        near = best[:, None] + grid
         best = (normalise_logs(_fit(scopes, history, scope, near), axis=0)[0] * near).sum(axis=1)
     drifts = trust > 0
     pace, bursts = scopes.pace(np.where(drifts, trust * np.exp(best[0]), 0), best[1])
@@ -89,6 +88,41 @@ def _survey(family: BorrowingFamily, history: History, scope: Ints, scatter: Bur
     gap = average(span, gaps)
     sizes = (average(looks.sum(each), rows) for each in (looks.size, looks.given_size))
     return _Scopes(family, scatter, gap, average(span * gaps, gaps) + gap, *sizes)
+
+
+def _serial_correlation(scopes: _Scopes, history: History, scope: Ints) -> Floats:
+    """By scope, in standard errors: how much more alike near looks are than a unit's usual two."""
+    family, looks, unit = scopes.family, history.looks, history.looks.unit
+    count, size, rows = (looks.sum(each) for each in (looks.count, looks.size, np.ones(1)))
+    surplus = (looks.count - looks.size * (count / (size + TINY))[unit]) * (count[unit] < 1e13)
+    inflation = scopes.scatter.at(scope[unit]).inflation(
+        family, looks.given_size, looks.count - surplus
+    )
+    surplus /= np.sqrt(looks.size * inflation + TINY)
+    surplus *= np.sqrt(
+        np.maximum(rows - 1, 0) / (looks.sum(surplus**2) + 1e-20 * count / (size + TINY) + TINY)
+    )[unit]
+    share = np.sqrt(looks.size / (size[unit] + TINY))
+    fading = 1 / (scopes.gap * (scopes.span / scopes.gap) ** np.array([[0], [0.4], [0.8]]))
+    # Fading sums over a unit's earlier looks, and their products with each later look.
+    faded, products = np.zeros((2, 4, len(fading), len(scope)))
+    last = np.full(len(scope), -np.inf)
+    for at, own in history.steps():
+        fade = np.exp(fading[:, scope[own]] * (last[own] - history.time[at]))
+        terms = np.array([surplus[at], share[at], looks.rows[at], looks.rows[at]])[:, None]
+        before = faded[:, :, own] * [fade, fade, fade, fade**2]
+        products[:, :, own] += before * terms
+        faded[:, :, own], last[own] = before + terms, history.time[at]
+    alike, by_chance, nearness, squares = products
+    variance = np.maximum(squares - nearness**2 / np.maximum(rows * (rows - 1) / 2, 1), 0)
+    variance *= np.maximum(1 - looks.sum(surplus**4) / np.maximum(rows - 1, 1) ** 2, 0.1)
+    depth = size / np.maximum(rows, 1) * family.noise(count / (size + TINY))
+    say = looks.weight * depth / (1 + depth) * (looks.sum(surplus**2) > 0.5)
+    total, noise = (
+        np.array([np.bincount(scope, each, len(scopes.gap)) for each in table])
+        for table in (say * (alike + by_chance), say**2 * variance)
+    )
+    return np.asarray(np.nan_to_num(total / np.sqrt(noise + 1e-6)).max(axis=0))
 
 
 def _fit(scopes: _Scopes, history: History, scope: Ints, candidates: Floats) -> Floats:

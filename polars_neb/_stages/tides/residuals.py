@@ -6,12 +6,13 @@ from polars_neb._core.arrays import TINY, Floats, Ints
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Rows
 from polars_neb._stages.tides.tide import Cells
+from polars_neb._stages.units.bursts import rough_prior
 
 # Units are believed to move together from this many standard errors.
 _BELIEVED = 3.5
 _STEPS = 4
-# In events: the pull of a unit's level to the mean, and of a period's to its stream's.
-_UNIT_PULL, _PERIOD_PULL = 0.5, 5.0
+# In events: the pull of a period's level to its stream's.
+_PERIOD_PULL = 5.0
 
 
 class Residuals:
@@ -24,6 +25,12 @@ class Residuals:
         repeats = rows.weight * rows.unit_weight[rows.unit]
         self.count, self.size = (each * repeats for each in rows.levelled(family))
         self.mean = float(family.inverse_link(family.link(self.count.sum(), self.size.sum())))
+        totals = (np.bincount(rows.unit, each) for each in (self.count, self.size))
+        alike = np.ones(len(rows.unit_weight))
+        #: In events: the pull of a unit's level to the mean.
+        self.pull = float(
+            1 / rough_prior(family, *totals, alike, 0 * alike.astype(np.intp), 1)[1][0]
+        )
         self.offset, self.say = np.zeros(len(rows)), np.ones(len(rows))
         # Large rows have a bounded say, the more so the burstier rows are.
         surplus, noise = self._about(self.offset)
@@ -36,7 +43,7 @@ class Residuals:
         """Each row's surplus of events and their noise, weighted by its say."""
         family, mean = self.family, np.array(self.mean)
         count, size = family.moved(self.count, self.size, -offset, family.shifted(mean, offset))
-        pull = _UNIT_PULL / family.noise(mean)
+        pull = self.pull / family.noise(mean)
         level = np.bincount(self.unit, self.say * count) + pull * mean
         level /= np.bincount(self.unit, self.say * size) + pull
         rate = family.shifted(level[self.unit], offset)
@@ -77,7 +84,7 @@ class Residuals:
             level += np.log(seen / (known + _PERIOD_PULL * np.exp(-level)))
             surplus, noise = self._about(self.offset + level.ravel()[cell])
             known = total(noise)
-        freedom = 1 - noise / (np.bincount(self.unit, noise) + _UNIT_PULL)[self.unit]
+        freedom = 1 - noise / (np.bincount(self.unit, noise) + self.pull)[self.unit]
         lever = squares(noise) / (known + _PERIOD_PULL)
         excess = squares(surplus).sum() / (
             np.sum(noise * freedom) * (1 - lever.sum() / known.sum())

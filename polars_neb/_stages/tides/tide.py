@@ -12,8 +12,8 @@ from polars_neb._stages.saved import floats
 # A period's wander by its shock, as shares of the level's whole variance.
 _SHARES = np.reshape(np.meshgrid(np.geomspace(1e-3, 3, 8), [1e-3, 0.03, 0.1, 0.3, 1]), (2, -1, 1))
 _MOST_TUNED_CELLS = 50_000
-# A trend is the fading mean of changes, as far as they agree, and lasts for a few periods.
-_TREND_MEMORY, _TREND_TRUST, _TREND_PERIODS = 0.6, 1.25, 4.0
+# A trend is the fading mean of changes, from this many standard errors, and lasts a few periods.
+_TREND_MEMORY, _TREND_BELIEVED, _TREND_PERIODS = 0.9, 2.0, 4.0
 
 
 class Cells(NamedTuple):
@@ -45,16 +45,10 @@ class Tide:
         first = np.log((cells.seen[:, 0] + 3) / (cells.expected[:, 0] + 3)) * is_everyone
         path = np.zeros((len(first), len(ends) + 1, 5))
         path[:, 0, :2], path[:, 0, 2:4] = first[:, None], variances[0]
-        gaps, (change, square) = _gaps(ends), np.zeros((2, len(first)))
-        for period, (_, *now) in enumerate(_follow(cells, gaps, variances, first), 1):
+        for period, (_, *now) in enumerate(_follow(cells, _gaps(ends), variances, first), 1):
             path[:, period, :4] = np.transpose(now)
-            if is_everyone and period > 1:
-                step = (path[:, period, 1] - path[:, period - 1, 1]) / max(gaps[period - 1], 0.5)
-                change += (1 - _TREND_MEMORY) * (step - change)
-                square += (1 - _TREND_MEMORY) * (step**2 - square)
-                path[:, period, 4] = change * np.minimum(
-                    _TREND_TRUST * change**2 / (square + TINY), 1
-                )
+        if is_everyone:
+            path[0, 2:, 4] = _trends(np.diff(path[0, 1:, 1]) / np.maximum(_gaps(ends)[1:], 0.5))
         return Tide(None, [], ends, variances, path)
 
     def at(self, stream: Ints, time: Floats, inclusive: bool) -> Floats:
@@ -96,6 +90,17 @@ def fit_variances(cells: Cells, ends: Floats, whole: float) -> Floats:
     fit = sum(each[0] for each in _follow(some, _gaps(ends), tried, np.zeros(len(some.seen))))
     belief = normalise_logs(np.sum(fit, axis=1), axis=0)[0]
     return np.array([whole, *(whole * np.exp(np.log(_SHARES[:, :, 0]) @ belief))])
+
+
+def _trends(changes: Floats) -> Floats:
+    """Each from the changes so far. Going on with a slump or a spike does more harm than good."""
+    sums, total = np.empty((len(changes), 4)), np.zeros(4)
+    fade = np.array([1, 1, 1, _TREND_MEMORY]) * _TREND_MEMORY
+    for index, change in enumerate(changes):
+        sums[index] = total = total * fade + (change, change**2, 1, 1)
+    mean, square = sums[:, :2].T / sums[:, 2]
+    errors = mean**2 / (square - mean**2 + TINY) * (sums[:, 2] ** 2 / sums[:, 3] - 1)
+    return np.asarray(mean * np.clip(1 - (_TREND_BELIEVED**2 / (errors + TINY)) ** 2, 0, 1))
 
 
 def _usual_gap(ends: Floats) -> float:

@@ -82,7 +82,7 @@ def fit_bursts(family: BorrowingFamily, looks: Looks, group: Ints, n_groups: int
 
     none = np.zeros(n_groups)
     bursts = Bursts(
-        none, none, none, *_rough_prior(family, count, size, looks.weight, group, n_groups)
+        none, none, none, *rough_prior(family, count, size, looks.weight, group, n_groups)
     )
     if not trust.any():
         return bursts
@@ -100,7 +100,7 @@ def fit_bursts(family: BorrowingFamily, looks: Looks, group: Ints, n_groups: int
         levers *= 1 / (family.noise(level) * inflation * (2 + 1 / events))
         system = np.array([[total(lever * term) for term in (*terms, surplus)] for lever in levers])
         phi = _solve(system)
-        rough = _rough_prior(
+        rough = rough_prior(
             family, count / inflation, size / inflation, looks.weight, group, n_groups
         )
         bursts = Bursts(
@@ -126,7 +126,7 @@ def _solve(system: Floats) -> Floats:
     return np.asarray(np.nan_to_num(phi, posinf=0))
 
 
-def _rough_prior(
+def rough_prior(
     family: BorrowingFamily, count: Floats, size: Floats, units: Floats, group: Ints, n_groups: int
 ) -> tuple[Floats, Floats]:
     """Each group's mean and variance by moments, without units far above the rest."""
