@@ -71,15 +71,16 @@ def certain(family: Family, prior: Prior) -> Posterior:
     return Posterior(family, prior, nothing, nothing, prior.weight)
 
 
-def at_least_one(family: Family, count: Floats, size: Floats) -> Floats:
+def at_least_one(family: Family, count: Floats, size: Floats) -> tuple[Floats, Floats]:
     """Under scaled loss a fraction of an event gives 0. However bursty, one that was seen is one."""
-    return np.where(count > 0, np.maximum(count, np.minimum(1, family.top(size))), 0)
+    more = np.where(count > 0, np.maximum(1 - count, 0), 0)
+    return count + more, size + more * family.sizing.caps_count
 
 
 def best_estimate(family: Family, scaled: bool, meeting: Meeting, rows: Rows) -> Floats:
     """The one with the least expected loss. With no evidence it is the mean, under either loss."""
     count, size = meeting.count, meeting.size
-    count = at_least_one(family, count, size) if scaled else count
+    count, size = at_least_one(family, count, size) if scaled else (count, size)
     if (rows.now or rows.tide) and (scaled or family.sizing.caps_count and family.natural):
         belief = posterior(family, meeting, rows)
         estimate = belief.mean()[0]

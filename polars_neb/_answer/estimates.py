@@ -16,6 +16,9 @@ from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.prior.by_row import Meeting, evidence
 from polars_neb._stages.rows import Rows, runs
 
+# On the link scale: it moves no estimate by more than a few parts in a thousand.
+_NEGLIGIBLE_VARIANCE = 3e-4
+
 
 @dataclass(frozen=True)
 class Estimator:
@@ -53,8 +56,22 @@ class Estimator:
         if not moved.all():
             found[0, ~moved] = self.uncorrected(rows.at(~moved))[0]
             rows = rows.at(moved)
-        found[:, moved] = self.starts(rows)
+        found[:, moved] = self._shifted_or_started(rows)
         return found[0], found[1]
+
+    def _shifted_or_started(self, rows: Rows) -> Floats:
+        """A pooled prior has many components. Where it is only rescaled, so is the table's rule."""
+        priors, place = self.fitted.priors, rows.place
+        family, plain = priors.spec.family, rows.sight == "own" and rows.time is None
+        if not (priors.pooling and place and plain and family.sizing.rescales):
+            return self.starts(rows)
+        scaled = (place.spread + place.doubt < _NEGLIGIBLE_VARIANCE) & (place.lean == 0)
+        scaled &= priors.pooling.holds(rows.group)
+        found, some = np.empty((2, len(rows))), rows.at(scaled)
+        found[:, ~scaled] = self.starts(rows.at(~scaled))
+        rule = self._table.follow(some.group, *evidence(family, some))
+        found[:, scaled] = np.exp(place.shift[scaled]) * [rule, priors.prior_mean[some.group]]
+        return found
 
     def starts(self, rows: Rows) -> Floats:
         """The priors' own rule and their means, with no table."""

@@ -36,7 +36,10 @@ def describe(estimator: Estimator, rows: Rows, level: float) -> Floats:
     )
     sd = np.sqrt(variance + (centre - start * scale) ** 2) / scale * slope
     lower, upper = (_tilted(family, end, tilt, rows.size) for end in (lower, upper))
-    fields = [estimate, sd, np.minimum(lower, estimate), np.maximum(upper, estimate), above]
+    # With room for the last digits, in which another call's estimate may differ.
+    lower = np.minimum(lower, estimate * (1 - 1e-12))
+    upper = np.maximum(upper, np.minimum(estimate * (1 + 1e-12), family.ceiling))
+    fields = [estimate, sd, lower, upper, above]
     return np.array(fields[: 4 + (rows.threshold is not None)])
 
 

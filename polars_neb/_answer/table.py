@@ -55,6 +55,14 @@ class Table:
         in_parallel(fill, list(spans(len(group), _ROWS_AT_A_TIME)))
         return estimate
 
+    def follow(self, group: Ints, count: Floats, size: Floats) -> Floats:
+        """The priors' rule, with no correction and no bounds."""
+        blocks = list(spans(len(group), _ROWS_AT_A_TIME))
+        parts = in_parallel(lambda at: self._follow(group[at], count[at], size[at]), blocks)
+        return np.where(
+            size > 0, np.concatenate([np.empty(0), *parts]), self.priors.prior_mean[group]
+        )
+
     def _compute(self, group: Ints, count: Floats, size: Floats) -> Floats:
         estimate, table_size = self.priors.prior_mean[group], self.priors.table_size[group]
         # A computed exposure may differ in its last bits from one reading to the next.
@@ -73,7 +81,7 @@ class Table:
         family, scaled, pooling = self.spec.family, self.spec.scaled, self.priors.pooling
         scale = self.priors.scale[group]
         size = rescaled(size, scale)
-        count = at_least_one(family, count, size) if scaled else count
+        count, size = at_least_one(family, count, size) if scaled else (count, size)
         curve = np.array(family.outline(count, size))
         for rows, prior in self.priors.stores["estimates"].per_row(group):
             curve[rows] = bayes_rule(family, prior, count[None, rows], size[None, rows], scaled)[0]

@@ -44,7 +44,8 @@ def compare(
         A name for each set of options. All must have the same family, size and weights.
     later
         A later period's count, or its count and size, to score on. Without it, a fifth of every
-        count is held out five times in turn; or whole rows, if a candidate has `unit`.
+        count is held out five times in turn; or whole rows, if a candidate has `unit`; or the last
+        periods, if one has `time`.
     progress
         Show a bar over the fits. Needs the `progress` extra.
     common
@@ -80,7 +81,7 @@ def compare(
             for name in given:
                 rates.append(_rates(contest, fold, given[name] | contest.naming[name]))
                 shown.update(1)
-            rates.append(_raw_rates(fold, weight, units))
+            rates.append(_raw_rates(fold, weight, units)[fold.source])
             counted = (fold.held_size > 0) & ~np.isnan(fold.count[fold.source])
             losses += np.where(counted, _deviance(contest.family, fold, weight, np.array(rates)), 0)
             scored |= counted
@@ -128,11 +129,15 @@ def _rates(contest: Contest, fold: Fold, options: dict[str, Any]) -> Floats:
     """A candidate's estimate of each row's mean, from what the fold shows."""
     prefix = "_" * max(map(len, contest.columns.columns), default=0)  # longer than any of theirs
     y, s, w = (prefix + name for name in "ysw")
-    rows = pl.DataFrame({y: fold.count, s: fold.size, w: contest.column("w")})
+    # With `unit`, a held row stays in with no size, and gets the rate at its own time and covariates.
+    stays = np.isnan(fold.count) & (fold.held_size > 0) & bool(options["unit"])
+    count, size = np.where(stays, 0, (fold.count, fold.size))
+    rows = pl.DataFrame({y: count, s: size, w: contest.column("w")})
     numbers: dict[str, Any] = {contest.family.sizing.option or "": s, "weights": w}
     estimate = rows.hstack(contest.columns.get_columns()).select(shrink(y, **options | numbers))
     natural = options.get("target") == "natural" and contest.family.sizing.caps_count
     values = estimate.to_series().to_numpy()
+    values = np.where(stays, values, values[fold.source])
     return values / (1 + values) if natural else values
 
 
@@ -149,7 +154,7 @@ def _deviance(family: Family, fold: Fold, weight: Floats, rates: Floats) -> Floa
 
     count, size = fold.shown()
     overall = (weight @ count + 0.5) / (weight @ size + family.sizing.caps_count + 1e-300)
-    rates = np.where(np.isnan(rates), overall, rates)[:, fold.source]
+    rates = np.where(np.isnan(rates), overall, rates)
     outcomes = [(fold.held_count, rates, overall)]
     if family.sizing.caps_count:
         outcomes.append((fold.held_size - fold.held_count, 1 - rates, 1 - overall))

@@ -11,7 +11,7 @@ from polars_neb._api import holdout
 from polars_neb._core.arrays import Floats, Ints
 from polars_neb._families import FAMILIES
 from polars_neb._families.interface import Family
-from polars_neb._input import checking, sql
+from polars_neb._input import checking, kinds, sql
 from polars_neb._input.frames import output_names, resolved_sources
 from polars_neb._input.groups import number_groups
 from polars_neb._input.options import Column, Options, check_covariates
@@ -30,7 +30,7 @@ class Contest:
     numbers: pl.DataFrame
     #: Keys, units and covariates, and for each candidate the options that name them.
     columns: pl.DataFrame
-    naming: dict[str, dict[str, list[str]]]
+    naming: dict[str, dict[str, Any]]
 
     @staticmethod
     def of(
@@ -46,13 +46,15 @@ class Contest:
         if later:
             numbers = numbers.hstack(_later_numbers(frame, options, *later))
         columns: dict[str, pl.Series] = {}
-        naming = {
+        naming: dict[str, dict[str, Any]] = {
             name: {
                 option: [_adopt(frame, source, columns) for source in getattr(each, option)]
                 for option in ("by", "unit", "covariates")
             }
             for name, (_, each) in resolved.items()
         }
+        for name, (_, each) in resolved.items():
+            naming[name]["time"] = None if each.time is None else _adopt(frame, each.time, columns)
         covariates = {name for each in naming.values() for name in each["covariates"]}
         if any(_same(columns[name], numbers["y"]) for name in covariates):
             check_covariates(label, [label])
@@ -88,6 +90,17 @@ class Contest:
         if "later_y" in self.numbers.columns:
             later = self.column("later_y"), self.column("later_s")
             return iter([holdout.Fold(count, size, *later, np.arange(len(count)))]), 1
+        if clocks := {each["time"] for each in self.naming.values()} - {None}:
+            if len(clocks) > 1:
+                raise ValueError("candidates must agree on time, which says what is held out")
+            clock = self.columns[clocks.pop()]
+            kind = kinds.kind_of(clock.dtype, "time", clock.name)
+            time = pl.DataFrame({"clock": clock}).select(
+                kinds.converted("clock", clock.dtype, kind, False)
+            )
+            units = np.arange(len(count)) if units is None else units
+            folds = holdout.last_periods(count, size, units, time.to_series().to_numpy())
+            return iter(folds), len(folds)
         if units is not None:
             return holdout.whole_rows(count, size, units), holdout.FOLDS
         split = holdout.drawn_trials if self.family.sizing.caps_count else holdout.thinned

@@ -78,7 +78,9 @@ def _answer(
     sight: Sight = "others" if predicts else "own"
     cleaned, kept = usable(reader.check(rows).with_columns(group=group), reader, sight)
     fitter = Fitter(reader, () if question.kind == "shrunk" else ["intervals"], predicts)
-    fitted, staged = fitter.of_frame(cleaned, n_groups)
+    fitted, staged = fitter.of_frame(
+        cleaned.filter(pl.col("y") >= 0) if predicts else cleaned, n_groups
+    )
     warn_of_fallbacks(fitted)
     if staged is None or predicts:
         values = ask(Estimator(fitted), reader, cleaned, question, sight)

@@ -78,3 +78,18 @@ def whole_rows(count: Floats, size: Floats, unit: Ints) -> Iterator[Fold]:
         held = (place % FOLDS == fold) & (lengths[unit] > 1)
         shown = np.where(held, np.nan, (count, size))
         yield Fold(shown[0], shown[1], count * held, size * held, source)
+
+
+def last_periods(count: Floats, size: Floats, unit: Ints, time: Floats) -> list[Fold]:
+    """The last fifth of the times, in turn, each from those before. A unit's last row predicts."""
+    times, order = np.unique(time[~np.isnan(time)]), np.argsort(time, kind="stable")
+    held_times = times[len(times) - min(max(len(times) // FOLDS, 3), len(times) // 2) :]
+    folds = []
+    for block in filter(len, np.array_split(held_times, FOLDS)):
+        hidden, latest = time >= block[0], np.full(unit.max() + 1, -1)
+        earlier = order[time[order] < block[0]]
+        latest[unit[earlier]] = earlier
+        held = hidden & (time <= block[-1]) & (latest[unit] >= 0)
+        shown = np.where(hidden, np.nan, (count, size))
+        folds.append(Fold(shown[0], shown[1], count * held, size * held, latest[unit]))
+    return folds

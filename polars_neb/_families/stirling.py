@@ -7,7 +7,7 @@ terms by algebra and need only this remainder, which SciPy does not offer.
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats
+from polars_neb._core.arrays import Floats, log1p
 
 # Stirling's correction at x + 1, in odd powers of 1 / (x + 1). His own coefficients diverge near
 # x = 0, so all but the first are a least squares fit over x > 0.
@@ -23,7 +23,7 @@ def remainder(x: Floats, with_slope: bool) -> tuple[Floats, Floats]:
     """
     inverse, shifted = 1 / x, x + 1
     np.reciprocal(shifted, out=shifted)
-    square, slope = shifted * shifted, np.log1p(inverse)
+    square, slope = shifted * shifted, log1p(inverse)
     value = _polynomial(_SERIES, square)
     value *= shifted
     scratch = x + 0.5

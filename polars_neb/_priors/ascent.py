@@ -15,7 +15,7 @@ from polars_neb._priors.histograms import Batch
 _LEAST_CONCENTRATION = 1e-3
 # A component this many times deeper than its units is a point mass for any purpose. Any deeper,
 # and its score would be rounding error.
-_POINT_MASS = 1e6
+_POINT_MASS, _MODEST_POINT_MASS = 1e6, 1e3
 _LONGEST_STEP = 2.0
 
 
@@ -50,7 +50,7 @@ def assess(
     location = family.confine(location, concentration)
     weight = np.maximum(weight / weight.sum(axis=1, keepdims=True), 1e-100)
     a, b = family.shapes(location[:, :, None], concentration[:, :, None])
-    logs, *scores = family.likelihood(batch.count[:, None], batch.size[:, None], a, b, True)
+    logs, *scores = batch.likelihood(family, a, b, with_scores=True)
     logs += np.log(weight)[:, :, None]
     shares, log_marginal = normalise_logs(logs, axis=1)
     unseen = np.empty((len(batch), 3, weight.shape[1], 0))
@@ -134,7 +134,7 @@ def _propose(
 
     location_pull = dot(members, mixture.by_location)
     concentration_pull = dot(members, mixture.by_concentration)
-    point_mass = _POINT_MASS * (1 + depth)
+    point_mass = (_MODEST_POINT_MASS if batch.modest else _POINT_MASS) * (1 + depth)
     pinned = (mixture.concentration >= point_mass / 2) & (concentration_pull > 0)
     pinned |= (mixture.concentration <= _LEAST_CONCENTRATION) & (concentration_pull < 0)
     to_spread = np.where(pinned, 0.0, -1 / reliability)

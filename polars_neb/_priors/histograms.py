@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, Mask, spans
-from polars_neb._families.interface import Family
+from polars_neb._families.interface import ConjugateFamily, Family
 
 # Cells in a batch: enough to hide NumPy's overhead per call, few enough to stay in cache.
 _BATCH_CELLS = 64_000
@@ -27,18 +28,33 @@ class Batch:
     units: Floats
     #: By group: the log likelihood that a unit may owe to noise of another shape than its family's.
     misfit: Floats | None = None
+    #: Whether its counts and sizes are so small that a search can do with single precision.
+    modest: bool = False
 
     def __len__(self) -> int:
         return len(self.count)
 
     def __getitem__(self, rows: Ints | Mask | slice) -> "Batch":
         misfit = None if self.misfit is None else self.misfit[rows]
-        return Batch(self.count[rows], self.size[rows], self.units[rows], misfit)
+        return Batch(self.count[rows], self.size[rows], self.units[rows], misfit, self.modest)
 
     @cached_property
     def total(self) -> Floats:
         """Units per group."""
         return np.asarray(self.units.sum(axis=1))
+
+    def likelihood(
+        self, family: ConjugateFamily, a: Floats, b: Floats, with_scores: bool
+    ) -> tuple[Floats, ...]:
+        """As groups by components by cells."""
+        given = self.count[:, None], self.size[:, None], a, b
+        if not self.modest:
+            return family.likelihood(*given, with_scores)
+        given = *given[:2], np.maximum(a, 1e-12), np.maximum(b, 1e-12)
+        single: Any = [each.astype(np.float32) for each in given]
+        return tuple(
+            x.astype(np.float64) for x in family.likelihood(*single, with_scores=with_scores)
+        )
 
     def unpadded(self, row: int) -> tuple[Floats, Floats, Floats]:
         """One group's counts, sizes and units."""

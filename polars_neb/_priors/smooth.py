@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, dot, normalise_logs
+from polars_neb._core.arrays import TINY, Floats, dot, normalise_logs, pick
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._priors import tuning
 from polars_neb._priors.ascent import Mixture, ascend, by_moments, mean_depth
@@ -72,7 +72,7 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
         evidence[-1][rows] = mixture.log_likelihood - k * price[rows]
         evidence[-1][rows] -= luck_price(family, growing, members)
         if growing.misfit is not None:  # a further component may only be following the noise
-            evidence[-1][rows] -= growing.misfit * (growing.total - units.max(axis=1))
+            evidence[-1][rows] -= growing.misfit * _suspects(mixture, units, depth)
 
         noiseless = dot(mixture.weight, depth / (depth + mixture.concentration)) > tuning.NOISELESS
         floor = tuning.NOISELESS_GAIN * growing.total * noiseless
@@ -97,6 +97,15 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
     used = joined[0] > 0
     used_first = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max()]
     return Components(*np.take_along_axis(joined, used_first[None], axis=2))
+
+
+def _suspects(mixture: Mixture, units: Floats, depth: Floats) -> Floats:
+    """How many units may owe their component to noise of the wrong shape, and not to their rates."""
+    height = mixture.location - pick(mixture.location, units.argmax(axis=1))[:, None]
+    below, above = (dot(units, 1.0 * side) for side in (height < 0, height > 0))
+    above *= np.minimum(above / units.sum(axis=1) / tuning.NO_TAIL, 1)
+    noise = mixture.concentration / (mixture.concentration + depth) * (mixture.weight > 0.03)
+    return np.asarray((below + above) * np.interp(noise.max(axis=1), tuning.CLUSTER, (0.1, 1)))
 
 
 def _drawn_in(family: ConjugateFamily, mixture: Mixture, units: Floats, depth: Floats) -> Floats:

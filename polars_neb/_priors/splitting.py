@@ -26,13 +26,13 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
 
     def log_marginal(location: Floats, concentration: Floats) -> Floats:
         a, b = family.shapes(location[:, :, None], concentration[:, :, None])
-        logs = family.log_marginal(batch.count[:, None], batch.size[:, None], a, b)
+        logs = batch.likelihood(family, a, b, with_scores=False)[0]
         selection = family.selection(batch.size[:, None], a, b)
         return logs - selection[0] if selection else logs
 
     both = halves[0][0] + halves[1][0]
     first, second = (log_marginal(*half[1:]) + np.log(half[0] / both)[..., None] for half in halves)
-    after = np.maximum(first, second) + np.log1p(np.exp(-np.minimum(np.abs(first - second), 50)))
+    after = np.maximum(first, second) + np.log(1 + np.exp(-np.minimum(np.abs(first - second), 50)))
     weight = mixture.weight[:, :, None] - (mixture.unseen[:, 0] if mixture.unseen.size else 0)
     before = np.log(mixture.shares / np.maximum(weight, 1e-100)) + mixture.log_marginal[:, None]
     gain = dot(members[:, None], after.reshape(part.shape) - before[:, None]).reshape(groups, -1)

@@ -7,6 +7,11 @@ PRICE_PER_LOG_UNIT = 0.4
 EARNED_TO_GO_ON = 0.85
 # Above this reliability a finer shape changes no estimate, and must earn this much per unit.
 NOISELESS, NOISELESS_GAIN = 0.99, 0.01
+# Noise of the wrong shape mimics clusters, not tails. Components above the main one pay for it in
+# full only once they hold this share of the units.
+NO_TAIL = 0.45
+# A cluster is a component that is mostly noise: not at all, and fully, at these shares.
+CLUSTER = (0.45, 0.8)
 # Mixtures are averaged more evenly than their evidence says; the unlikely are dropped for speed.
 TEMPERATURE, LEAST_MODEL_WEIGHT = 1.5, 0.02
 # The most steps, and the least promised gain, for one component and for a mixture.

@@ -124,9 +124,8 @@ def remembered(model: Contents, batches: Iterable[pa.RecordBatch]) -> Iterator[p
     reader = model.reader
     for table in _whole_runs(batches):
         frame = pl.DataFrame(table).cast(dict(model.keys.schema))
-        frame = frame.with_columns(
-            reader.conversions(frame.schema), group=find_groups(frame, model.keys)
-        )
+        conversions = reader.conversions(frame.drop("y", "s", "w").schema)
+        frame = frame.with_columns(conversions, group=find_groups(frame, model.keys))
         frame = usable(frame.filter(pl.col("group") >= 0), reader)[0]
         rows = model.fitted.apply(to_rows(frame, reader, model.n_groups))
         units = remember(model.fitted, reader, frame, rows).serialize()

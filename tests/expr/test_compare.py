@@ -102,7 +102,7 @@ def test_progress_is_shown_on_request(capsys):
         ({"a": {"pol": True}}, {}, TypeError, "candidate 'a'.*pol"),
         ({"a": {"pool": True}}, {}, ValueError, "candidate 'a': pool=True needs by"),
         ({"a": {}, "b": {"exposure": "days"}}, {}, ValueError, "must agree"),
-        ({"a": {"covariates": pl.col("y") + 0}}, {}, ValueError, "its own covariates"),
+        ({"a": {"covariates": pl.col("y") + 0}}, {}, ValueError, "own count"),
         ({"a": {}}, {"family": "geometric"}, ValueError, "valid: 'poisson'"),
         ({"a": {}}, {"later": "days"}, neb.InvalidCountError, "column 'days'"),
         ({"a": {}}, {"later": ("y", 0), "on_invalid": "null"}, ValueError, "no row with"),

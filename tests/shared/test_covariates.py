@@ -68,7 +68,7 @@ def test_a_rows_count_does_not_leak_into_its_prior_through_tiny_levels():
 def test_effects_are_the_true_ones():
     effects = neb.fit(table("curve"), "y", covariates=ALL).effects
     x, z, kind = (effects.filter(covariate=name) for name in ALL)
-    assert effects.columns == ["covariate", "value", "effect"]
+    assert effects.columns == ["covariate", "value", "effect", "lower", "upper"]
     assert (x["effect"] - (4 * x["value"].cast(float)).sin()).std() < 0.05
     assert z["effect"].abs().max() < 0.03
     assert kind["value"].to_list() == list("0123")

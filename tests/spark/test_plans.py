@@ -247,7 +247,7 @@ def test_too_many_units_for_the_driver(rows, monkeypatch):
     monkeypatch.setattr(_fitting, "_UNIT_BYTES", 1 << 24)
     with pytest.warns(UserWarning, match="units are more than the driver can hold"):
         model = on_spark.fit(rows, "y", unit="shop")
-    assert model.predict(shops(100)).unnest("y_predicted")["rate"].n_unique() == 1
+    assert model.predict(shops(100))["y_predicted"].struct["rate"].n_unique() == 1
 
 
 def test_through_spark_connect():

@@ -86,10 +86,10 @@ class _Chosen(NamedTuple):
 
 
 def fit_correction(family: BorrowingFamily, rows: Trial, variance: float) -> Correction | None:
-    starts, (_, mean, concentration) = rows.starts, rows.starts[0]
-    weight = rows.size * family.inflation(rows.size, mean, concentration) / family.noise(mean)
-    risk = risk_terms(family, rows.count, rows.size, weight, *(each.estimate for each in starts))
-    risk = RiskTerms(*(term * say for term, say in zip(risk, [*rows.says] * 2, strict=True)))
+    starts, size = rows.starts, rows.size
+    weights = [size * family.inflation(size, *x[1:]) / family.noise(x.mean) for x in starts]
+    risk = risk_terms(family, rows.count, size, size**0, *(each.estimate for each in starts))
+    risk = RiskTerms(*map(np.multiply, risk, [*(rows.says * weights)] * 2))
     knots = [start.knots(family, rows.size) for start in starts]
     at, below = (
         each.basis(family, start.estimate) for each, start in zip(knots, starts, strict=True)
@@ -102,13 +102,13 @@ def fit_correction(family: BorrowingFamily, rows: Trial, variance: float) -> Cor
     widths = [columns.shape[1] for columns in features]
     laid, mode = np.hstack(features), np.repeat([each.mode for each in chosen], widths)
     problem = RowProblem(risk, rows.units, laid * at[:, mode], laid * below[:, mode])
-    weights, whiten, change = min(map(problem.solve, RIDGES), key=lambda fit: fit[2])
+    best, whiten, change = min(map(problem.solve, RIDGES), key=lambda fit: fit[2])
     if not change + _BLOCK_PRICE * len(chosen) < 0:
         return None
-    weights = constrain(family, knots[0], laid, mode, weights, whiten)
+    best = constrain(family, knots[0], laid, mode, best, whiten)
     tables = [
         np.outer(own * each.sd, np.arange(MODES.shape[1]) == each.mode)
-        for each, own in zip(chosen, np.split(weights, np.cumsum(widths)[:-1]), strict=True)
+        for each, own in zip(chosen, np.split(best, np.cumsum(widths)[:-1]), strict=True)
     ]
     return Correction(variance, [each.block for each in chosen], tables)
 

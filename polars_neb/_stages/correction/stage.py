@@ -106,7 +106,7 @@ def _fit(priors: Priors, regression: Regression | None, rows: Rows) -> Correctio
     if len(rows) > _MOST_ROWS:
         kept, weight = choose(family, replace(rows, unit=None, unit_weight=None), _MOST_ROWS)
         rows = replace(rows.at(kept), weight=weight[kept])
-    count, size, mean, variance, at_y, below = np.full((6, len(rows)), np.nan)
+    count, size, mean, mean_below, variance, at_y, below = np.full((7, len(rows)), np.nan)
     doubt: Floats = rows.place.doubt if rows.place else np.zeros(len(rows))
     for at, prior, seen, within, scale in meetings(priors, rows, "estimates"):
         centre, spread = moves.moments(family, prior)
@@ -121,6 +121,7 @@ def _fit(priors: Priors, regression: Regression | None, rows: Rows) -> Correctio
         for start, (y, s) in zip((at_y, below), family.stein_rows(seen, within), strict=True):
             moved = moves.shifted(family, prior, lever * (y - seen - (s - within) * centre))
             start[at] = bayes_rule(family, moved, y[None], s[None], False)[0] / scale
+        mean_below[at] = family.shifted(centre, -lever * (seen > 0)) / scale
     # A far outlier would have all the say, and huge counts lose their digits in the ARE.
     noise = size * family.noise(mean) / moves.worth_under(family, size, mean, variance)
     far = np.array([(count - less - size * mean) ** 2 / (noise + 1) for less in (0, 1)])
@@ -136,8 +137,8 @@ def _fit(priors: Priors, regression: Regression | None, rows: Rows) -> Correctio
         np.clip(np.average(np.minimum(variance[sound] - extra, 3), weights=rows.weight), least, 3)
     )
     starts = [
-        Start(each[sound], mean, family.concentration_at(mean, usual + extra))
-        for each in (at_y, below)
+        Start(each[sound], centre, family.concentration_at(centre, usual + extra))
+        for each, centre in ((at_y, mean), (below, mean_below[sound]))
     ]
     features = features_of(regression, rows)
     blocks = features.blocks(

@@ -76,8 +76,9 @@ def fit_pace(
 def _survey(family: BorrowingFamily, history: History, scope: Ints, scatter: Bursts) -> _Scopes:
     looks = history.looks
     first, last = np.full((2, len(scope)), [[np.inf], [-np.inf]])
-    np.minimum.at(first, looks.unit, history.time)
-    np.maximum.at(last, looks.unit, history.time)
+    unit, time = looks.unit[looks.rows > 0], history.time[looks.rows > 0]
+    np.minimum.at(first, unit, time)
+    np.maximum.at(last, unit, time)
     rows = looks.sum(np.ones(1))
     gaps, span = np.maximum(rows - 1, 0), np.maximum(last - first, 0)
 

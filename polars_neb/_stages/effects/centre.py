@@ -26,7 +26,7 @@ class Centre:
 
     def __init__(self, sample: Sample, axes: list[Axis], nuisances: Sequence[Ints]) -> None:
         self.sample, self.nuisances = sample, nuisances
-        self.start, self.variance = sample.level(), 1e-9 if sample.alike else 0.3
+        self.start = sample.level()
         self.pairs: list[tuple[int, int]] = []
         self._climb(axes)
         supported = [
@@ -39,6 +39,7 @@ class Centre:
 
     def _climb(self, axes: list[Axis]) -> None:
         sample = self.sample
+        self.variance = 1e-9 if sample.alike else 0.3
         self.axes, self.values = axes, [axis.values(sample.rows.covariates) for axis in axes]
         extra = [products(axes, self.values, *pair) for pair in self.pairs]
         self.design = Design(axes, self.values, sample.rows, sample.weight, extra, self.nuisances)

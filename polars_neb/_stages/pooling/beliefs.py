@@ -13,7 +13,7 @@ from polars_neb._families.interface import BorrowingFamily
 from polars_neb._priors import moves
 from polars_neb._priors.histograms import Histograms, rescaled
 from polars_neb._stages.pooling.sample import is_odd
-from polars_neb._stages.pooling.types import BLOCK, GroupTypes, Pooling, distinct_pairs
+from polars_neb._stages.pooling.types import BLOCK, GroupTypes, Pooling, lattice
 
 # Types less likely than this share of the likeliest are dropped, to keep a model small.
 _NEGLIGIBLE = 2e-3
@@ -45,9 +45,10 @@ def _place(
     offsets = cells.offsets[groups.start : groups.stop + 1]
     own = slice(offsets[0], offsets[-1])
     size = rescaled(cells.size[own], np.array(types.scale))
-    count, size, pair = distinct_pairs(cells.count[own], size)
-    shape = (len(offsets) - 1, len(count))
-    units = sparse.csr_array((cells.units[own], pair, offsets - offsets[0]), shape)
+    count, size, place, along = lattice(family, cells.count[own], size)
+    shares = cells.units[own] * [1 - along, along]
+    layout = shares.T.ravel(), place.T.ravel(), 2 * (offsets - offsets[0])
+    units = sparse.csr_array(layout, (len(offsets) - 1, len(count)))
     logs = units @ types.evidence(family, count, size)
     belief = normalise_logs(logs + np.log(types.chance), axis=1)[0]
     belief *= belief > _NEGLIGIBLE * (not whole) * belief.max(axis=1, keepdims=True)

@@ -19,12 +19,12 @@ _POINTS = 80
 # A grid component's standard deviation, in steps: enough to leave no gap between neighbours.
 _WIDTH = 0.55
 # Every type holds this share of the ungrouped prior, so that one outlier cannot pick the type.
-_STRAYS = 1e-4
-_MOST_SHAPES = 3
+_STRAYS, _LONE_UNITS = 1e-4, 2.5
+_MOST_SHAPES, _MOST_DOUBT = 3, 0.05
 # On the link scale: how far the grid goes past the counts, and at most past the ungrouped prior.
 _TAIL_MARGIN, _LONGEST_TAIL = 0.25, 2.0
 # The log likelihood that pays for another shape, for leaving the normal start, and for grouping.
-_SHAPE_PRICE, _FREEDOM_PRICE, _GROUPING_PRICE = 8.0, 4.0, 2.0
+_SHAPE_PRICE, _FREEDOM_PRICE, _GROUPING_PRICE = 12.0, 4.0, 0.5
 # EM stops when a step gains less. Stopping early is what keeps the shapes smooth.
 _LEAST_GAIN, _MOST_STEPS = 0.1, 80
 _LEAST_CHANCE = 1e-6
@@ -85,18 +85,27 @@ def _learn(family: BorrowingFamily, sample: GroupSample, alike: bool, misfit: fl
     grid = _grid(family, wide, batch)
     step = grid[1] - grid[0]
     deep = np.full(_POINTS, 1e9)
-    a, b = family.shapes(grid, deep / family.curvature(grid, deep) / (_WIDTH * step) ** 2)
+    # Intervals are widened by as much as the ungrouped prior's are.
+    before, after = (family.log_odds_shape(x.a, x.b)[1].ravel() ** 2 for x in (best, wide))
+    doubt = float(np.clip(after - before, 0, _MOST_DOUBT) @ ungrouped[:, 0])
+    (a, b), (wide_a, wide_b) = (
+        family.shapes(grid, deep / family.curvature(grid, deep) / ((_WIDTH * step) ** 2 + more))
+        for more in (0, doubt)
+    )
     types = replace(
         plain,
         a=np.append(a, plain.a),
         b=np.append(b, plain.b),
-        cautious_a=np.append(a, plain.cautious_a),
-        cautious_b=np.append(b, plain.cautious_b),
+        cautious_a=np.append(wide_a, plain.cautious_a),
+        cautious_b=np.append(wide_b, plain.cautious_b),
     )
     likelihood = types.likelihood(family, batch.count[0], batch.size[0])[0]
-    strays = _STRAYS * likelihood[:, _POINTS:] @ ungrouped
+    # A component of a unit or two says nothing of groups, so every type holds all of it.
+    lone = np.append(0, 1 / (1 + (parts.units[0] / _LONE_UNITS) ** 4))
+    stray = np.maximum(_STRAYS, lone[:, None]) * ungrouped
+    strays, rest = likelihood[:, _POINTS:] @ stray, 1 - stray.sum()
     say = 1 / (1 + misfit * batch.total[0] / _MISFIT_SCALE)
-    search = _Search(sample, likelihood[:, :_POINTS] * (1 - _STRAYS) + strays + 1e-200, say)
+    search = _Search(sample, likelihood[:, :_POINTS] * rest + strays + 1e-200, say)
     guess = search.best()
     priors, shape, level = _priors(guess)
     chance = guess.chance[shape, level] / guess.chance[shape, level].sum()
@@ -105,8 +114,8 @@ def _learn(family: BorrowingFamily, sample: GroupSample, alike: bool, misfit: fl
     differ = special.expit(search.assess(guess).log_likelihood - without - _GROUPING_PRICE)
     stacked = np.block(
         [
-            [priors * (1 - _STRAYS), np.zeros((_POINTS, 1))],
-            [np.repeat(_STRAYS * ungrouped, len(chance), axis=1), ungrouped],
+            [priors * rest, np.zeros((_POINTS, 1))],
+            [np.repeat(stray, len(chance), axis=1), ungrouped],
         ]
     )
     means = grid @ priors
@@ -157,6 +166,13 @@ def _bell(points: Ints, centre: float, sd: Floats) -> Floats:
     return normalise_logs(-(((points - centre) / sd[:, None]) ** 2) / 2, axis=1)[0]
 
 
+def _around(values: Floats, belief: Floats, points: int) -> Floats:
+    """A finer grid over the likely part of an even one."""
+    mean = belief @ values
+    reach = 2 * np.sqrt(belief @ (values - mean) ** 2) + 0.7 * (values[1] - values[0])
+    return np.linspace(max(mean - reach, values[0]), min(mean + reach, values[-1]), points)
+
+
 def _blurred(chance: Floats, sd: float) -> Floats:
     points = np.arange(_POINTS)
     return np.asarray(
@@ -195,19 +211,28 @@ class _Search:
     def _normal_start(self) -> _Guess:
         """Normal shapes and levels of many widths, averaged by their evidence."""
         points, sample = np.arange(_POINTS), self.sample
-        shapes = _bell(_SHIFTS, 0, _SPREADS)
-        levels = np.vstack([_bell(points, centre, _SPREADS) for centre in points[2::3]])
-        evidence = np.empty((len(shapes), len(levels)))
         some = slice(None, None, -(-len(sample.weight) // 600))
-        for row, shape in enumerate(shapes):
-            priors = _priors(_Guess(shape[None], np.ones((1, _POINTS))))[0]
-            logs = sample.units[some] @ np.log(self.likelihood @ priors)
-            by_level, scale = normalise_logs(logs, axis=1)
-            evidence[row] = sample.weight[some] @ (
-                np.log(by_level @ levels.T + TINY) + scale[:, None]
+        units, weight = sample.units[some], sample.weight[some]
+        widths, centres, spreads = _SPREADS, points[2::3] * 1.0, _SPREADS
+        for _ in range(2):  # many groups place the levels far more finely than the first grid does
+            shapes = _bell(_SHIFTS, 0, widths)
+            levels = np.vstack([_bell(points, centre, spreads) for centre in centres])
+            evidence = np.empty((len(shapes), len(levels)))
+            for row, shape in enumerate(shapes):
+                priors = _priors(_Guess(shape[None], np.ones((1, _POINTS))))[0]
+                by_level, scale = normalise_logs(units @ np.log(self.likelihood @ priors), axis=1)
+                evidence[row] = weight @ (np.log(by_level @ levels.T + TINY) + scale[:, None])
+            belief = normalise_logs(evidence.ravel(), axis=0)[0].reshape(
+                len(shapes), len(centres), -1
             )
-        belief = normalise_logs(evidence.ravel() / 2, axis=0)[0].reshape(evidence.shape)
-        return _Guess((belief.sum(axis=1) @ shapes)[None], (belief.sum(axis=0) @ levels)[None])
+            start = _Guess(
+                (belief.sum(axis=(1, 2)) @ shapes)[None],
+                (belief.sum(axis=0).ravel() @ levels)[None],
+            )
+            widths = np.exp(_around(np.log(widths), belief.sum(axis=(1, 2)), 7))
+            centres = _around(centres, belief.sum(axis=(0, 2)), 13)
+            spreads = np.geomspace(_SPREADS[0], _SPREADS[-1], 25)
+        return start
 
     def _split(self, guess: _Guess) -> _Guess:
         """The commonest shape as a narrower and a wider one."""

@@ -20,7 +20,8 @@ from polars_neb._priors.prior import Prior
 from polars_neb._stages.saved import floats
 
 #: Rows at a time, which bounds the arrays of rows by types.
-BLOCK = 16_384
+BLOCK = 32_768
+_SMALL_COUNT, _NODES_PER_LOG = 64, 16
 
 
 @dataclass(frozen=True)
@@ -134,14 +135,18 @@ class Pooling:
         types, moment = self.types, family.inverse_mean if scaled else family.mean
         result = np.empty(len(group))
         for rows in spans(len(group), BLOCK):
-            y, s, place = distinct_pairs(count[rows], size[rows])
+            y, s, place, along = lattice(family, count[rows], size[rows])
             likelihood = types.likelihood(family, y, s)[0]
             values = moment(y[:, None], s[:, None], types.a, types.b)
             weighted = np.where(likelihood > 1e-100, likelihood * values, 0)
             by_type = (weighted @ types.priors) / (likelihood @ types.priors + TINY)
             row, entry = ragged(self.offsets, group[rows])
-            found = by_type.take((place * by_type.shape[1])[row] + self.kind[entry])
-            result[rows] = np.bincount(row, self.belief[entry] * found, len(place))
+            kind, belief = self.kind[entry], self.belief[entry]
+            left, right = (
+                np.bincount(row, belief * by_type.take(at[row] + kind), len(at))
+                for at in place * by_type.shape[1]
+            )
+            result[rows] = np.where(along > 0, left * (right / left) ** along, left)
         if scaled:
             result = np.where(count > 0, 1 / result, 0)
         return np.minimum(result, family.ceiling)
@@ -158,6 +163,24 @@ class Pooling:
         beliefs /= (types.likelihood(family, y, s)[0] @ priors + TINY).T[:, place]
         weights = priors @ (beliefs / beliefs.max(axis=0))
         return Prior((weights / weights.sum(axis=0))[None], *types.components(cautious))
+
+
+def lattice(family: Family, count: Floats, size: Floats) -> tuple[Floats, Floats, Ints, Floats]:
+    """Distinct counts and sizes; two on either side of each row; and how far it is to the second.
+
+    A small count says nearly the same at sizes a few percent apart, so most rows share theirs.
+    """
+    small = (count < _SMALL_COUNT) & (count == np.floor(count)) & (size > 1e-20)
+    small &= family.sizing.rescales | (size > 4 * count + 32)
+    node, along = np.divmod(np.log(size[small]) * _NODES_PER_LOG, 1)
+    code = node.astype(np.int64) * _SMALL_COUNT + count[small].astype(np.int64)
+    codes, near = np.unique(code, return_inverse=True)
+    codes, both = np.unique([codes, codes + _SMALL_COUNT], return_inverse=True)
+    counts, sizes, own = distinct_pairs(count[~small], size[~small])
+    place, share = np.empty((2, len(count)), dtype=np.intp), np.zeros(len(count))
+    place[:, small], place[:, ~small] = both.reshape(2, -1)[:, near], own + len(codes)
+    share[small], (node, rest) = along, np.divmod(codes, _SMALL_COUNT)
+    return np.append(rest, counts), np.append(np.exp(node / _NODES_PER_LOG), sizes), place, share
 
 
 def distinct_pairs(count: Floats, size: Floats) -> tuple[Floats, Floats, Ints]:

@@ -127,7 +127,7 @@ def _rate_of_group(priors: Priors, use: Use, events: Floats, size: Floats) -> Pr
     """Single trials all have their group's rate, which its totals tell."""
     family, shape = (
         priors.spec.family.conjugate,
-        np.full((1, 1, 1), tuning.HALDANE if use == "estimates" else 0.5),
+        np.full((1, 1, 1), tuning.HALDANE if use == "estimates" else tuning.JEFFREYS),
     )
     prior = (
         priors.pooling.types.of_unknown_group(use != "estimates")

@@ -11,12 +11,16 @@ from polars_neb._core.threads import in_parallel
 from polars_neb._methods import METHODS, constant, require_unequal_sizes
 from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._priors import moves, smooth
+from polars_neb._priors.ascent import by_moments
 from polars_neb._priors.histograms import Histograms, rescaled
 from polars_neb._priors.prior import Prior
 from polars_neb._priors.store import PriorStore
 from polars_neb._stages.pooling.types import GroupTypes, Pooling
 from polars_neb._stages.prior.state import Priors, Use
 
+# A pooled group is fitted alone too if it is this near its bar by moments, or has this many units.
+_NEAR, _LARGE = 0.5, 300
+_MODEST_TRIALS, _MODEST_UNITS = 20_000, 1000
 _TEMPERINGS: dict[Use, smooth.Tempering] = {
     "risks": smooth.risk_prior,
     "intervals": smooth.cautious_prior,
@@ -27,6 +31,7 @@ class _Task(NamedTuple):
     method: str
     groups: Ints
     cells: Ints
+    modest: bool
 
 
 def fit_priors(
@@ -63,20 +68,22 @@ def fit_priors(
         # Estimates for cells of unequal sizes are never looked up.
         tabled = not cells.has_unequal_sizes[groups].all()
         batch = cells.batch(task.cells, scale[groups])
-        batch = replace(batch, misfit=None if misfit is None else misfit[groups])
+        batch = replace(
+            batch, misfit=None if misfit is None else misfit[groups], modest=task.modest
+        )
         given = BatchToFit(spec, batch, scale[groups], tabled)
         try:
             if pooling:
-                alone[groups] = given.evidence() > bar[groups]
+                alone[groups] = _fits_better(given, bar[groups])
                 if not alone[groups].any():
                     return
-                task = _Task(task.method, groups[alone[groups]], task.cells[alone[groups]])
+                task = task._replace(groups=groups[alone[groups]], cells=task.cells[alone[groups]])
                 given, groups = given.part(np.flatnonzero(alone[groups])), task.groups
             fit, sound = _fit_safely(task.method, given), True
         except np.linalg.LinAlgError:
             if len(groups) > 1:  # halve the batch until the group at fault is alone
                 for half in np.array_split(np.arange(len(groups)), 2):
-                    run(_Task(task.method, groups[half], task.cells[half]))
+                    run(task._replace(groups=groups[half], cells=task.cells[half]))
                 return
             fit, sound = BatchEstimates(_raw(given), failures={0: "linear algebra failed"}), False
         real = (given.batch.units > 0) & ~cells.has_unequal_sizes[groups, None]
@@ -156,6 +163,17 @@ def _place(
     return place_groups(spec.family.borrowing, types, cells, whole)
 
 
+def _fits_better(given: BatchToFit, bar: Floats) -> Mask:
+    """Whether each group's own prior beats its bar. A small one must come near it by moments."""
+    family, batch = given.family.conjugate, given.batch
+    _, location, concentration = by_moments(family, batch, batch.units[:, None])
+    logs = family.log_marginal(batch.count, batch.size, *family.shapes(location, concentration))
+    better = ~(dot(logs, batch.units) < bar - _NEAR) | (batch.total >= _LARGE)
+    if better.any():
+        better[better] = given.part(np.flatnonzero(better)).evidence() > bar[better]
+    return np.asarray(better)
+
+
 def _plan(histograms: Histograms, spec: RuleSpec, wanted: Mask) -> list[_Task]:
     """Choose each group's method, and batch the groups that share one."""
     size, lengths = histograms.common_size, histograms.lengths
@@ -170,10 +188,16 @@ def _plan(histograms: Histograms, spec: RuleSpec, wanted: Mask) -> list[_Task]:
         (equal_method, ~plain & ~unequal),
         ("mixture" if equal_method == "neb" else spec.method, ~plain & unequal),
     ]
+    # Unequal trials make nearly every row a cell. Whole numbers lose nothing in single precision.
+    whole = histograms.sum(histograms.size % 1 + histograms.count % 1) == 0
+    modest = unequal & whole & spec.family.sizing.caps_count & (spec.method != "conjugate")
+    modest &= histograms.extreme(np.maximum, histograms.size) < _MODEST_TRIALS
+    modest &= histograms.sum(histograms.units) < _MODEST_UNITS
     return [
-        _Task(name, groups, cells)
+        _Task(name, groups, cells, flag)
         for name, members in shares
-        for groups, cells in histograms.batches(np.flatnonzero(members & wanted))
+        for flag in (False, True)
+        for groups, cells in histograms.batches(np.flatnonzero(members & wanted & (modest == flag)))
     ]
 
 
