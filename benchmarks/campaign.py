@@ -1,6 +1,7 @@
 """Fit many awkward groups with every family and method, and count what goes wrong.
 
 Then draw sparse groups from known priors, and compare loss and coverage with simple references.
+Last, check the laws that a user takes for granted, under every set of borrowing options.
 
 python benchmarks/campaign.py [--groups 100000] [--seed 0]
 """
@@ -12,6 +13,7 @@ from collections import Counter
 from itertools import product
 
 import _known_priors
+import _laws
 import numpy as np
 import polars as pl
 from scipy import special
@@ -98,16 +100,18 @@ def faults(frame, model, family, method, target):
 def borrowing_faults(rng, tables):
     """Awkward groups linked by every set of borrowing options. Returns the wrong results."""
     wrong, tally, groups = 0, Counter(), 0
-    cases = list(product(NAMED[:2], *[(False, True)] * 3))
+    cases = list(product(NAMED[:2], (False, True), (None, "unit", "time"), (False, True)))
     for index in tqdm(range(tables), desc="borrowing", leave=False, disable=None):
         family, pool, unit, covariates = cases[index % len(cases)]
         frame = frame_of(rng, int(rng.choice([2, 10, 60])), family, True)
         unit_of = rng.integers(max(frame.height // 3, 1), size=frame.height)
         x = rng.choice([0, 1e300, np.nan, 1, 2, 3, -5], frame.height) * rng.random(frame.height)
         frame = frame.with_columns(u=unit_of, x=x[unit_of], k=(unit_of % 7).astype(str))
+        frame = frame.with_columns(t=rng.choice([0, 1, 2, 2.5, 1e12], frame.height))
         loss, target = (str(rng.choice(x)) for x in (("squared", "scaled"), ("mean", "natural")))
         options = {"by": "g", "pool": pool, "weights": "w", "target": target}
         options |= {"unit": "u" if unit else None, "covariates": ["x", "k"] if covariates else None}
+        options["time"] = "t" if unit == "time" else None
         options[_known_priors.SIZE_OPTION[family]] = "s"
         model = neb.fit(frame, "y", family, loss, **options)
         groups += model.summary.height
@@ -117,6 +121,9 @@ def borrowing_faults(rng, tables):
         belief = model.posterior(frame).unnest("y_posterior").drop_nulls("mean")
         ordered = pl.col("mean").is_between("lower", "upper") & pl.col("upper").is_not_nan()
         found["no interval"] = belief.filter(~ordered.fill_null(False))["g"].n_unique()
+        ahead = model.predict(frame).unnest("y_predicted").drop_nulls("rate")
+        sound = (pl.col("lower") <= pl.col("upper")) & (pl.sum_horizontal("^at_.*$") > 0.99)
+        found["no prediction"] = ahead.filter(~sound.fill_null(False))["g"].n_unique()
         if any(found.values()):
             wrong += sum(found.values())
             tqdm.write(f"  wrong: table {index}, {family}, {loss}, {options}: {found}")
@@ -157,6 +164,10 @@ def main():
     for pool in (False, True):
         print(f"Known priors, pool={pool}")
         wrong += _known_priors.check(rng, arguments.groups, pool=pool)
+    for name, world in _laws.WORLDS.items():
+        laws = list(_laws.broken(rng, world, 4000))
+        print(f"{name}: {len(laws)} laws broken", *laws, sep="\n  ", flush=True)
+        wrong += len(laws)
     print(f"{wrong} wrong results")
     return int(wrong > 0)
 

@@ -11,6 +11,7 @@ FAMILIES = {
     "negative_binomial": {"family": "negative_binomial", "size": 4},
     "geometric": {"family": "geometric"},
     "series": {"family": POISSON_SERIES},
+    "truncated_poisson": {"family": "truncated_poisson"},
 }
 NAMED = list(FAMILIES)[:4]
 METHODS = {
@@ -18,8 +19,8 @@ METHODS = {
     "neb": list(FAMILIES),
     "neb_paper": list(FAMILIES),
     "robbins": list(FAMILIES),
-    "mixture": NAMED,
-    "conjugate": NAMED,
+    "mixture": [*NAMED, "truncated_poisson"],
+    "conjugate": [*NAMED, "truncated_poisson"],
     "npmle": NAMED,
     "tweedie": NAMED[:2],
     "tweedie_gauss": NAMED[:2],

@@ -9,6 +9,7 @@ import pytest
 import polars_neb as neb
 
 ROOT = Path(__file__).parent.parent
+WITH_CODE = ["README.md", "docs/guide.md"]  # and spark.md, which Spark's tests run
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
@@ -30,13 +31,18 @@ def run_blocks(page):
     return ran
 
 
-@pytest.mark.parametrize("page", [x for x in PAGES if x.name != "spark.md"], ids=lambda x: x.name)
-def test_page(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", WITH_CODE)
+def test_page(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert run_blocks(page) == page.read_text(encoding="utf-8").count(">>> ")
+    assert run_blocks(ROOT / name) == (ROOT / name).read_text(encoding="utf-8").count(">>> ") > 0
 
 
-@pytest.mark.parametrize("name", ["shrink", "posterior", "fit", "compare", "PowerSeries"])
+def test_no_other_page_has_code_that_is_never_run():
+    found = {page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))}
+    assert found == {ROOT / name for name in (*WITH_CODE, "docs/spark.md")}
+
+
+@pytest.mark.parametrize("name", ["shrink", "posterior", "predict", "fit", "compare", "PowerSeries"])
 def test_docstring(name):
     assert run_session(getattr(neb, name).__doc__, {}, name) > 0
 

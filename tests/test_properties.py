@@ -14,12 +14,16 @@ COUNTS = st.one_of(st.integers(0, 3), st.integers(0, 40), st.integers(0, 2**53))
 MONOTONE = {"auto", "neb", "neb_paper", "mixture", "conjugate", "npmle", "bgr"}
 
 
+def lowest(name):
+    return int(name == "truncated_poisson")
+
+
 @st.composite
 def cases(draw, method):
     name = draw(st.sampled_from(METHODS[method]))
     options = FAMILIES[name] | {"method": method, "loss": draw(st.sampled_from(LOSSES))}
     options["target"] = draw(st.sampled_from(["mean", "natural"]))
-    counts = COUNTS
+    counts = COUNTS.map(lambda y: max(y, lowest(name)))
     if name == "binomial":
         options["trials"] = draw(st.sampled_from([1, 2, 9, 1000, 2**53]))
         counts = st.one_of(COUNTS.map(lambda y: y % options["trials"]), st.just(options["trials"]))
@@ -37,13 +41,13 @@ def test_finite_in_range_and_monotone(method, data):
     frame = pl.DataFrame({"y": y, "n": units})
     model = neb.fit(frame, "y", weights="n", **options)
     unseen = np.unique(
-        np.clip(np.r_[y, y - 1, y + 1, y // 2, 0, 50], 0, options.get("trials", 2**53))
+        np.clip(np.r_[y, y - 1, y + 1, y // 2, 0, 50], lowest(name), options.get("trials", 2**53))
     )
     estimate = model.transform(pl.DataFrame({"y": unseen}))["y_shrunk"].to_numpy()
     assert np.isfinite(estimate).all()
     assert (estimate >= 0).all()
     chance = (options["target"] == "mean") == (name == "binomial")
-    if chance and name not in ("poisson", "series") and (method != "robbins" or name == "binomial"):
+    if chance and name not in ("poisson", "series", "truncated_poisson") and (method != "robbins" or name == "binomial"):
         assert (estimate <= 1).all()
     if method in MONOTONE:
         assert (np.diff(estimate) >= -1e-9 * estimate[1:]).all()
@@ -55,11 +59,11 @@ def test_finite_in_range_and_monotone(method, data):
 @settings(max_examples=15)
 @given(data=st.data())
 def test_order_chunks_neighbours_and_weights_do_not_matter(method, data):
-    y, units, _, options = data.draw(cases(method))
+    y, units, name, options = data.draw(cases(method))
     expected = shrunk(y, weights=units, **options)
     rng = np.random.default_rng(len(y))
     rows = pl.DataFrame({"y": np.repeat(y, units), "g": 0, "expected": np.repeat(expected, units)})
-    others = pl.DataFrame({"y": rng.choice(np.append(y, 0), 60), "g": rng.integers(1, 5, 60)})
+    others = pl.DataFrame({"y": rng.choice(np.append(y, lowest(name)), 60), "g": rng.integers(1, 5, 60)})
     frame = pl.concat([rows, others], how="diagonal_relaxed").sample(
         fraction=1, shuffle=True, seed=0
     )
@@ -123,5 +127,5 @@ def test_a_far_outlier_stays_near_raw_in_every_family(name, n):
     options, raw = FAMILIES[name], 1000
     if name == "binomial":
         options, raw = options | {"trials": 1000}, 1
-    y = np.append(np.random.default_rng(0).geometric(0.3, n) - 1, 1000)
+    y = np.append(np.random.default_rng(0).geometric(0.3, n) - 1 + lowest(name), 1000)
     assert shrunk(y, **options)[-1] == pytest.approx(raw, rel=0.05)

@@ -126,7 +126,7 @@ class Histograms:
         distinct, rank = np.unique(self.count, return_inverse=True)
         return distinct, self.group * (len(distinct) + 1) + rank + 1
 
-    def batches(self, groups: Ints) -> Iterator[tuple[Ints, Ints]]:
+    def batches(self, groups: Ints, modest: bool = False) -> Iterator[tuple[Ints, Ints]]:
         """Split groups into batches; give each one's groups and the cells that fill its rows.
 
         A group's padded width depends on that group alone, so its arithmetic does too.
@@ -136,7 +136,7 @@ class Histograms:
         widths = -(-lengths // grain) * grain
         for width in np.unique(widths)[::-1]:
             members = groups[widths == width]
-            parts = -(-len(members) * width // _BATCH_CELLS)
+            parts = -(-len(members) * width // (_BATCH_CELLS * (1 + modest)))
             for span in spans(len(members), -(-len(members) // parts)):
                 chosen = members[span]
                 within = np.minimum(np.arange(width), self.lengths[chosen, None] - 1)

@@ -9,7 +9,7 @@ import numpy as np
 from polars_neb._core.arrays import Floats, Ints, offsets_of, spans
 from polars_neb._priors.prior import Prior
 
-_BLOCK = 50_000  # components at a time
+_BLOCK = 100_000  # components at a time
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ TEMPERATURE, LEAST_MODEL_WEIGHT = 1.5, 0.02
 # The most steps, and the least promised gain, for one component and for a mixture.
 CLIMB_ONE, CLIMB_MIXTURE = (25, 0.02), (15, 0.05)
 # Unequal sizes make a step dearer, and blur the clusters that the last steps would sharpen.
-UNEQUAL_TOLERANCE = 0.2
+UNEQUAL_TOLERANCE = 0.5
 # In a large group a step must also promise this much per unit, up to 1 in all.
 NEGLIGIBLE_GAIN = 1e-4
 # On the link scale, parts of a cut this far apart are the zeros and the rest.

@@ -5,6 +5,7 @@ from scipy import optimize, stats
 
 from polars_neb._families import FAMILIES
 from polars_neb._methods.row_stein import MODES, Knots, RowProblem, constrain, risk_terms
+from polars_neb._priors import tuning
 from tests.helpers import shrunk
 
 each_family = pytest.mark.parametrize("name", ["poisson", "binomial"])
@@ -84,9 +85,10 @@ def test_the_program_agrees_with_an_independent_solver(name):
     assert_allclose(constrain(family, knots, features, mode, free, whiten), reference.x, atol=1e-4)
 
 
-def test_neb_takes_unequal_sizes_and_is_no_worse_than_its_start():
+def test_neb_corrects_unequal_sizes_where_its_start_is_wrong(monkeypatch):
+    monkeypatch.setattr(tuning, "MOST_COMPONENTS", 1)
     rng = np.random.default_rng(0)
-    truth, years = rng.uniform(1, 12, 3000), rng.lognormal(0, 0.7, 3000)
+    truth, years = rng.choice([2.0, 9.0], 6000), rng.lognormal(0, 0.4, 6000)
     y = rng.poisson(truth * years)
     corrected, plain = (shrunk(y, exposure=years, method=m) - truth for m in ("neb", "mixture"))
-    assert corrected @ corrected < 1.005 * (plain @ plain)
+    assert corrected @ corrected < 0.9 * (plain @ plain)

@@ -1,3 +1,6 @@
+from dataclasses import replace
+from datetime import date, datetime
+
 import numpy as np
 import polars as pl
 import pytest
@@ -35,7 +38,7 @@ def test_near_the_bayes_rule_with_useless_covariates_too(centre, method):
     assert loss_of(frame, covariates=ALL, method=method) < 1.03 * bayes_loss(frame)
 
 
-def test_the_correction_finds_an_interaction_with_one_program_at_most(solver_calls):
+def test_the_default_finds_an_interaction_with_one_program_at_most(solver_calls):
     frame = table("interaction")
     start = loss_of(frame, covariates=ALL, method="mixture")
     assert not solver_calls.arguments
@@ -43,13 +46,32 @@ def test_the_correction_finds_an_interaction_with_one_program_at_most(solver_cal
     assert len(solver_calls.arguments) <= 1
 
 
+def kinds_of_spread():
+    """Two kinds of unit that grow further apart with x, which no shift or widening describes."""
+    rng = np.random.default_rng(0)
+    x, side = rng.random(12_000), rng.choice([-1, 1], 12_000)
+    truth = 12 * (1 + 0.9 * x * side)
+    return pl.DataFrame({"y": rng.poisson(truth), "truth": truth, "x": x})
+
+
+def test_the_correction_gains_where_the_prior_cannot_follow_and_posterior_follows_it():
+    frame = kinds_of_spread()
+    model = neb.fit(frame, "y", covariates="x")
+    stages = model._contents.fitted
+    bare = neb.Model(replace(model._contents, fitted=replace(stages, corrections=None)))
+    ours, start = (each.transform(frame)["y_shrunk"] - frame["truth"] for each in (model, bare))
+    assert (ours**2).mean() < 0.97 * (start**2).mean()
+    belief = model.posterior(frame)["y_posterior"].struct.unnest()
+    assert_allclose(belief["mean"] - frame["truth"], ours, atol=1e-9)
+
+
 def test_a_failed_program_leaves_the_start_and_says_so(solver_calls):
-    frame, solver_calls.fail = table("interaction"), {0}
+    frame, solver_calls.fail = kinds_of_spread(), {0}
     with pytest.warns(neb.FallbackWarning, match="MaxIterations"):
-        model = neb.fit(frame, "y", covariates=ALL)
+        model = neb.fit(frame, "y", covariates="x")
     assert model.summary["status"].item() == "fallback: MaxIterations"
     error = (model.transform(frame)["y_shrunk"] - frame["truth"]).pow(2).mean()
-    assert error < 1.1 * loss_of(frame, covariates=ALL, method="mixture")
+    assert error < 1.1 * loss_of(frame, covariates="x", method="mixture")
 
 
 def test_a_varying_spread_is_learned_and_covered_in_each_third():
@@ -91,3 +113,49 @@ def test_new_values_have_no_effect_of_their_own():
     edge, beyond, unseen, null, higher = model.transform(new)["y_shrunk"]
     assert (beyond, null) == (edge, unseen)
     assert edge < unseen < 1.2 * higher
+
+
+def test_intervals_of_effects_cover_the_true_ones():
+    hits = []
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        x, kind, levels = rng.random(1500), rng.integers(12, size=1500), rng.normal(0, 0.3, 12)
+        y = rng.poisson(np.exp(np.sin(4 * x) + levels[kind]) * rng.gamma(8, 0.25, 1500))
+        frame = pl.DataFrame({"y": y, "x": x, "kind": kind.astype(str)})
+        effects = neb.fit(frame, "y", covariates=["x", "kind"]).effects
+        value = effects["value"].cast(float).to_numpy()
+        curve = np.sin(4 * value) - np.sin(4 * x).mean()
+        steps = levels[value.astype(int)] - levels.mean()
+        truth = pl.Series(np.where(effects["covariate"] == "x", curve, steps))
+        hits.append(effects.select("covariate", hit=pl.lit(truth).is_between("lower", "upper")))
+    assert pl.concat(hits).group_by("covariate").mean()["hit"].is_between(0.84, 0.97).all()
+
+
+def test_a_rate_in_proportion_to_a_skewed_covariate_is_followed_into_its_tail():
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(0, 1.5, 5000)
+    frame = pl.DataFrame({"y": rng.poisson(0.1 * x), "x": x})
+    lowest = frame.with_columns(rate=neb.shrink("y", covariates="x")).sort("x").head(250)
+    assert lowest["rate"].sum() / (0.1 * lowest["x"].sum()) == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("swing", [0.5, 0.0])
+def test_a_date_carries_its_yearly_season_beyond_the_range_and_invents_none(swing):
+    day = pl.date_range(date(2019, 1, 1), date(2024, 12, 31), eager=True)
+    truth = 6 * np.exp(swing * np.sin(day.dt.ordinal_day().to_numpy() * 2 * np.pi / 365.25))
+    frame = pl.DataFrame({"day": day, "truth": truth, "y": np.random.default_rng(0).poisson(truth)})
+    model = neb.fit(frame.head(-366), "y", covariates="day")
+    rate = model.predict(frame)["y_predicted"].struct["rate"]
+    assert (rate - truth).pow(2).mean() < 0.04
+    assert ("day (time of year)" in model.effects["covariate"]) == (swing > 0)
+    assert "day (time of week)" not in model.effects["covariate"]
+
+
+def test_the_hours_of_a_zoned_datetime_are_local():
+    ends = datetime(2025, 1, 1), datetime(2025, 12, 31)
+    when = pl.datetime_range(*ends, "1h", time_zone="America/New_York", eager=True)
+    truth = np.where(when.dt.hour() == 9, 30.0, 3.0)
+    frame = pl.DataFrame({"when": when, "y": np.random.default_rng(0).poisson(truth)})
+    rate = neb.fit(frame, "y", covariates="when").predict(frame)["y_predicted"].struct["rate"]
+    by_hour = frame.with_columns(rate).group_by(pl.col("when").dt.hour()).agg(pl.mean("rate"))
+    assert by_hour.sort("when")["rate"][8:11].to_list() == pytest.approx([3, 30, 3], rel=0.35)
