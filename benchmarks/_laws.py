@@ -49,7 +49,9 @@ def simulate(rng, world, shops, weeks):
     region, x = rng.integers(shops // 8, size=shops), rng.uniform(-1.7, 1.7, shops)
     parts = rng.normal(size=shops // 8)[region], x, rng.normal(size=shops)
     odds = np.exp(world.centre + np.dot(world.spreads, parts))
-    frame = pl.DataFrame({"shop": range(shops), "region": region, "x": x, "idle": rng.random(shops)})
+    frame = pl.DataFrame(
+        {"shop": range(shops), "region": region, "x": x, "idle": rng.random(shops)}
+    )
     shop = np.repeat(np.arange(shops), weeks)
     size = np.ceil(world.size * rng.lognormal(0, 0.5, len(shop)))
     truth = odds[shop] / (1 + odds[shop] * (world.family == "binomial"))
@@ -72,7 +74,10 @@ def broken(rng, world, shops, choices=CHOICES):
     frames, losses = {weeks: simulate(rng, world, shops, weeks) for weeks in (1, 5)}, {}
     for chosen in choices:
         frame = frames[5 if "unit" in chosen else 1]
-        options = {"family": world.family, "exposure" if world.family == "poisson" else "trials": "s"}
+        options = {
+            "family": world.family,
+            "exposure" if world.family == "poisson" else "trials": "s",
+        }
         options |= {key: value for name in chosen for key, value in OPTIONS[name].items()}
         laws, losses[chosen] = _measure(frame, options)
         for name in {"pool", "covariates", "time"}.intersection(chosen):
@@ -91,7 +96,9 @@ def _measure(frame, options):
     covered = truth.is_between("lower", "upper").mean()
 
     def loss(values):
-        return rows.select(((values - truth) ** 2 / (truth + truth.mean())).filter(last).mean()).item()
+        return rows.select(
+            ((values - truth) ** 2 / (truth + truth.mean())).filter(last).mean()
+        ).item()
 
     fifths = rows.group_by(estimate.rank("ordinal") * 5 // (rows.height + 1)).agg(it=covered)["it"]
     raw = pl.sum("y").over("shop") / pl.sum("s").over("shop")
@@ -103,7 +110,11 @@ def _measure(frame, options):
         "coverage": (rows.select(covered).item(), 0.84, 0.98),
         "coverage in the worst fifth": (fifths.min(), 0.72, 1),
         "gap from posterior's mean": ((rows["mean"] / rows["y_shrunk"] - 1).abs().max(), 0, 1e-6),
-        "a stranger's rate over the mean": (strangers["mean"].mean() / rows["truth"].mean(), 0.85, 1.17),
+        "a stranger's rate over the mean": (
+            strangers["mean"].mean() / rows["truth"].mean(),
+            0.85,
+            1.17,
+        ),
         "strangers' coverage": (strangers.select(covered).item(), 0.83, 0.99),
     }
     if "time" not in options:

@@ -103,7 +103,7 @@ def test_new_rows_are_monotone_in_range_and_within_bounds(name, loss, target):
     new = some.drop("hits").join(
         pl.DataFrame({"hits": range(31)}), how="cross", maintain_order="left_right"
     )
-    new = new.with_columns(shop=pl.int_range(pl.len()))
+    new = new.with_columns(shop=-1 - pl.int_range(pl.len()))  # none that the model remembers
     table = model.transform(new)["hits_shrunk"].to_numpy().reshape(-1, 31)
     assert (np.diff(table) >= -1e-9).all()
     assert table.max() == 0.4

@@ -42,7 +42,9 @@ def test_no_other_page_has_code_that_is_never_run():
     assert found == {ROOT / name for name in (*WITH_CODE, "docs/spark.md")}
 
 
-@pytest.mark.parametrize("name", ["shrink", "posterior", "predict", "fit", "compare", "PowerSeries"])
+@pytest.mark.parametrize(
+    "name", ["shrink", "posterior", "predict", "fit", "compare", "PowerSeries"]
+)
 def test_docstring(name):
     assert run_session(getattr(neb, name).__doc__, {}, name) > 0
 

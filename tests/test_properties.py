@@ -47,11 +47,15 @@ def test_finite_in_range_and_monotone(method, data):
     assert np.isfinite(estimate).all()
     assert (estimate >= 0).all()
     chance = (options["target"] == "mean") == (name == "binomial")
-    if chance and name not in ("poisson", "series", "truncated_poisson") and (method != "robbins" or name == "binomial"):
+    if (
+        chance
+        and name not in ("poisson", "series", "truncated_poisson")
+        and (method != "robbins" or name == "binomial")
+    ):
         assert (estimate <= 1).all()
     if method in MONOTONE:
         assert (np.diff(estimate) >= -1e-9 * estimate[1:]).all()
-    if options["loss"] == "scaled":
+    if options["loss"] == "scaled" and lowest(name) == 0:
         assert estimate[0] == 0
 
 
@@ -63,7 +67,9 @@ def test_order_chunks_neighbours_and_weights_do_not_matter(method, data):
     expected = shrunk(y, weights=units, **options)
     rng = np.random.default_rng(len(y))
     rows = pl.DataFrame({"y": np.repeat(y, units), "g": 0, "expected": np.repeat(expected, units)})
-    others = pl.DataFrame({"y": rng.choice(np.append(y, lowest(name)), 60), "g": rng.integers(1, 5, 60)})
+    others = pl.DataFrame(
+        {"y": rng.choice(np.append(y, lowest(name)), 60), "g": rng.integers(1, 5, 60)}
+    )
     frame = pl.concat([rows, others], how="diagonal_relaxed").sample(
         fraction=1, shuffle=True, seed=0
     )

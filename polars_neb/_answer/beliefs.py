@@ -81,7 +81,7 @@ def best_estimate(family: Family, scaled: bool, meeting: Meeting, rows: Rows) ->
     """The one with the least expected loss. With no evidence it is the mean, under either loss."""
     count, size = meeting.count, meeting.size
     count, size = at_least_one(family, count, size) if scaled else (count, size)
-    if (rows.now or rows.tide) and (scaled or family.sizing.caps_count and family.natural):
+    if (rows.now or rows.tide) and (scaled or (family.sizing.caps_count and family.natural)):
         belief = posterior(family, meeting, rows)
         estimate = belief.mean()[0]
         if scaled:  # a gamma's harmonic mean

@@ -82,7 +82,8 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
             break
         rows, growing, smaller = rows[going], growing[going], mixture[going]
         steps, tolerance = tuning.CLIMB_MIXTURE
-        least = np.where(np.ptp(growing.size, axis=1) > 0, tuning.UNEQUAL_TOLERANCE, tolerance)
+        unequal = tuning.MODEST_TOLERANCE if batch.modest else tuning.UNEQUAL_TOLERANCE
+        least = np.where(np.ptp(growing.size, axis=1) > 0, unequal, tolerance)
         tolerances = np.clip(tuning.NEGLIGIBLE_GAIN * growing.total, least, 1)
         mixture = ascend(family, growing, split_one(family, growing, smaller), steps, tolerances)
         gain = mixture.log_likelihood - smaller.log_likelihood

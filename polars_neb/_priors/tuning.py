@@ -9,15 +9,16 @@ EARNED_TO_GO_ON = 0.85
 NOISELESS, NOISELESS_GAIN = 0.99, 0.01
 # Noise of the wrong shape mimics clusters, not tails. Components above the main one pay for it in
 # full only once they hold this share of the units.
-NO_TAIL = 0.45
+NO_TAIL = 0.1
 # A cluster is a component that is mostly noise: not at all, and fully, at these shares.
 CLUSTER = (0.45, 0.8)
 # Mixtures are averaged more evenly than their evidence says; the unlikely are dropped for speed.
 TEMPERATURE, LEAST_MODEL_WEIGHT = 1.5, 0.02
 # The most steps, and the least promised gain, for one component and for a mixture.
 CLIMB_ONE, CLIMB_MIXTURE = (25, 0.02), (15, 0.05)
-# Unequal sizes make a step dearer, and blur the clusters that the last steps would sharpen.
-UNEQUAL_TOLERANCE = 0.5
+# Unequal sizes make a step dearer, and blur the clusters that the last steps would sharpen. That
+# is truest of small groups with few trials.
+UNEQUAL_TOLERANCE, MODEST_TOLERANCE = 0.2, 0.5
 # In a large group a step must also promise this much per unit, up to 1 in all.
 NEGLIGIBLE_GAIN = 1e-4
 # On the link scale, parts of a cut this far apart are the zeros and the rest.

@@ -43,6 +43,7 @@ CASES = [
     case
     for method in ("neb", "neb_paper", "mixture", "npmle", "robbins")
     for case in product(METHODS[method], [method], LOSSES, ("mean", "natural"))
+    if case[0] != "truncated_poisson"  # its Bayes rule is in its own tests
 ]
 
 

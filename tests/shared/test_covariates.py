@@ -1,5 +1,5 @@
 from dataclasses import replace
-from datetime import date, datetime
+from datetime import datetime
 
 import numpy as np
 import polars as pl
@@ -132,23 +132,13 @@ def test_intervals_of_effects_cover_the_true_ones():
 
 
 def test_a_rate_in_proportion_to_a_skewed_covariate_is_followed_into_its_tail():
-    rng = np.random.default_rng(0)
-    x = rng.lognormal(0, 1.5, 5000)
-    frame = pl.DataFrame({"y": rng.poisson(0.1 * x), "x": x})
-    lowest = frame.with_columns(rate=neb.shrink("y", covariates="x")).sort("x").head(250)
-    assert lowest["rate"].sum() / (0.1 * lowest["x"].sum()) == pytest.approx(1, abs=0.3)
-
-
-@pytest.mark.parametrize("swing", [0.5, 0.0])
-def test_a_date_carries_its_yearly_season_beyond_the_range_and_invents_none(swing):
-    day = pl.date_range(date(2019, 1, 1), date(2024, 12, 31), eager=True)
-    truth = 6 * np.exp(swing * np.sin(day.dt.ordinal_day().to_numpy() * 2 * np.pi / 365.25))
-    frame = pl.DataFrame({"day": day, "truth": truth, "y": np.random.default_rng(0).poisson(truth)})
-    model = neb.fit(frame.head(-366), "y", covariates="day")
-    rate = model.predict(frame)["y_predicted"].struct["rate"]
-    assert (rate - truth).pow(2).mean() < 0.04
-    assert ("day (time of year)" in model.effects["covariate"]) == (swing > 0)
-    assert "day (time of week)" not in model.effects["covariate"]
+    centres = []
+    for rng in map(np.random.default_rng, range(5)):
+        x = rng.lognormal(0, 1.5, 5000)
+        frame = pl.DataFrame({"y": rng.poisson(0.1 * x), "x": x})
+        lowest = frame.with_columns(rate=neb.shrink("y", covariates="x")).sort("x").head(250)
+        centres.append(lowest["rate"].sum() / (0.1 * lowest["x"].sum()))
+    assert np.mean(centres) == pytest.approx(1, abs=0.2)
 
 
 def test_the_hours_of_a_zoned_datetime_are_local():

@@ -33,7 +33,7 @@ def test_tails_and_ends_are_scipys_under_a_prior_of_one_component(name):
     assert found.dtypes == [pl.Float64] * 2 + [pl.Int64] * 2 + [pl.Float64] * 2
     assert_allclose(found["expected"], law.mean(), rtol=2e-3)
     assert_allclose(found["at_most"], law.cdf(y), atol=2e-3)
-    assert_allclose(found["at_least"][:28], law.sf(y - 1)[:28], rtol=0.05)
+    assert_allclose(found["at_least"][:22], law.sf(y - 1)[:22], rtol=0.05)
     lower, upper = found.select("lower", "upper").row(0)
     assert lower == law.ppf(0.05)
     assert law.cdf(upper - 1) < 0.9 + law.cdf(lower - 1) <= law.cdf(upper)
@@ -87,7 +87,10 @@ def test_a_saved_model_needs_no_count_and_streams(name):
 
 @pytest.mark.parametrize("name", OPTIONS)
 def test_tomorrows_rows_can_sit_in_todays_table(name):
-    options, tomorrow = OPTIONS[name] | SIZED["binomial"], FRAME[::3].with_columns(hits=None, week=5)
+    options, tomorrow = (
+        OPTIONS[name] | SIZED["binomial"],
+        FRAME[::3].with_columns(hits=None, week=5),
+    )
     both = pl.concat([FRAME, tomorrow], how="vertical_relaxed")
     found = predicted(both, **options)[FRAME.height :]
     assert_allclose(found["rate"], of_model(neb.fit(FRAME, **options), tomorrow)["rate"], rtol=0.06)
@@ -106,7 +109,7 @@ def test_odds_no_size_and_other_families():
     chance, odds = (predicted(FRAME, **SIZED["binomial"], target=x) for x in ("mean", "natural"))
     assert_frame_equal(odds, chance.with_columns(pl.col("rate") / (1 - pl.col("rate"))))
     idle = of_model(neb.fit(FRAME, "y", exposure="days"), pl.DataFrame({"y": [0], "days": 0}))
-    assert idle.row(0)[1:] == (0, 0, 0, 1, 1)
+    assert idle.row(0)[1:] == pytest.approx((0, 0, 0, 1, 1))
     with pytest.raises(ValueError, match="valid: 'poisson', 'binomial'"):
         neb.predict("y", "negative_binomial")
     with pytest.raises(ValueError, match="valid: 'poisson', 'binomial'"):

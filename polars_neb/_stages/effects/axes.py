@@ -18,7 +18,7 @@ Values: TypeAlias = NDArray[Any]
 SEASONS = {"year": (365.2425, 365.2425 / 146), "week": (7.0, 1.0), "day": (1.0, 1 / 48)}
 _FIRST_MONDAY = 4
 _MOST_KNOTS = 64
-_WAVES = np.arange(1, 9)
+_WAVES, _HOURLY_WAVES = np.arange(1, 9), np.arange(1, 13)
 # Ranks at which a tail gets knots, so that a straight line in the logarithm stays straight there.
 _TAILS = np.array([0.002, 0.005, 0.012])
 # Degrees of freedom that a term must earn. A useless curve fades, and a useless line vanishes.
@@ -104,9 +104,9 @@ class Axis:
         if self.season == "week":
             parts = [(np.eye(7), TOLL)]
         elif self.season:
-            parts = [
-                (np.hstack([wave(2 * angle) / _WAVES**1.5 for wave in (np.cos, np.sin)]), TOLL)
-            ]
+            waves = _HOURLY_WAVES if self.season == "day" else _WAVES
+            angle = 2 * np.pi * self.place[:, None] * waves
+            parts = [(np.hstack([wave(angle) / waves**1.5 for wave in (np.cos, np.sin)]), TOLL)]
         else:
             parts = [(np.column_stack([3 * self.place, np.cos(angle) / _WAVES**1.5]), TOLL)]
             parts += [(line[:, None], LINE_TOLL) for line in self._lines(mass[:-1])]

@@ -7,6 +7,8 @@ import numpy as np
 from polars_neb._core.arrays import Floats, Ints, dot, summing
 
 _LONGEST_STEP = 1.5
+# A step that moves a usual prediction by this much, beyond noise, is still far from the fit.
+_FAR = 0.15
 _FREE = 1e-8
 
 
@@ -73,6 +75,8 @@ class Ridge:
             pull -= wide_pull @ lean
         self.covariance = np.linalg.inv(hessian + np.diag(1e-10 * np.diag(hessian)))
         move = self.covariance @ pull
+        # Far from the fit, the weights do not yet show which terms matter.
+        far = move @ hessian @ move > _FAR**2 * information.between.sum() + 3 * len(move)
         move *= _LONGEST_STEP / max(np.abs(move).max(), _LONGEST_STEP)
         self.weights += move
         moved = self.dense @ move if self.factors else score
@@ -91,7 +95,7 @@ class Ridge:
                 common = self.tables[index].mean()
                 self.tables[index] -= common
                 self.weights[0] += common
-        self._update_penalties(1 - penalty * np.diag(self.covariance))
+        self._update_penalties(1 - penalty * np.diag(self.covariance), far)
 
     def _alone(self, index: int, information: Information, score: Floats) -> tuple[Floats, Floats]:
         """A factor's precision and pull, with all else held."""
@@ -107,7 +111,7 @@ class Ridge:
         self.tables[index] = self.tables[index] + step
         return step[self.factors[index].slot]
 
-    def _update_penalties(self, freedom: Floats) -> None:
+    def _update_penalties(self, freedom: Floats, hold: bool) -> None:
         """MacKay's rule: a term's variance is its sum of squares over its degrees of freedom."""
         self.freedom, squares = (
             np.asarray(np.bincount(self.owner, values, len(self.penalty)), np.float64)
@@ -119,6 +123,8 @@ class Ridge:
             self.freedom[term] = (1 - self.penalty[term] * variance).sum()
             squares[term] = table @ table
         self.used_penalty = self.penalty
+        if hold:
+            return
         aim = (np.maximum(self.freedom, 0) + self.tolls) / (squares + 1e-12)
         self.penalty = np.clip(np.minimum(aim, 10 * self.penalty), 1e-2, 1e9)
         self.penalty[0] = _FREE

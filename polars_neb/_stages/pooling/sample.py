@@ -14,7 +14,7 @@ from polars_neb._stages.pooling.types import GroupTypes, distinct_pairs
 MOST_GROUPS, MOST_CELLS = 3000, 16_000
 _CELLS_PER_GROUP = 256
 # A group counts for at most this many units, or five times what the median group does.
-_MOST_SAY = 300
+_MOST_SAY = 150
 # A group this far beyond the quartiles of level, plus three times their range, has no say.
 _FENCE = 4.0
 # So few events may be luck, and place no group beyond the fence.

@@ -125,15 +125,13 @@ def _on_level_ground(
 
 def _rate_of_group(priors: Priors, use: Use, events: Floats, size: Floats) -> Prior:
     """Single trials all have their group's rate, which its totals tell."""
-    family, shape = (
-        priors.spec.family.conjugate,
-        np.full((1, 1, 1), tuning.HALDANE if use == "estimates" else tuning.JEFFREYS),
-    )
-    prior = (
-        priors.pooling.types.of_unknown_group(use != "estimates")
-        if priors.pooling
-        else Prior(shape**0, shape, shape)
-    )
+    family = priors.spec.family.conjugate
+    if priors.pooling:
+        prior = priors.pooling.types.of_unknown_group(use != "estimates")
+    else:
+        unseen, seen = (tuning.HALDANE,) * 2 if use == "estimates" else (tuning.JEFFREYS, 0.5)
+        a, b = (np.where(each > 0, seen, unseen)[None, None] for each in (events, size - events))
+        prior = Prior(np.ones_like(a), a, b)
     return Posterior(family, prior, events[None], size[None] + 1e-30).as_prior()
 
 

@@ -197,7 +197,9 @@ def _plan(histograms: Histograms, spec: RuleSpec, wanted: Mask) -> list[_Task]:
         _Task(name, groups, cells, flag)
         for name, members in shares
         for flag in (False, True)
-        for groups, cells in histograms.batches(np.flatnonzero(members & wanted & (modest == flag)), flag)
+        for groups, cells in histograms.batches(
+            np.flatnonzero(members & wanted & (modest == flag)), flag
+        )
     ]
 
 
