@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, spans
+from polars_neb._core.arrays import TINY, Floats, as_floats, spans
 from polars_neb._core.threads import in_parallel
 from polars_neb._families.interface import BorrowingFamily, Family
 from polars_neb._priors import moves
@@ -72,7 +72,7 @@ def certain(family: Family, prior: Prior) -> Posterior:
 
 
 def at_least_one(family: Family, count: Floats, size: Floats) -> tuple[Floats, Floats]:
-    """Under scaled loss a fraction of an event gives 0. However bursty, one that was seen is one."""
+    """Under scaled loss a fraction of an event gives 0, so a discounted one counts as whole."""
     more = np.where(count > 0, np.maximum(1 - count, 0), 0)
     return count + more, size + more * family.sizing.caps_count
 
@@ -89,11 +89,11 @@ def best_estimate(family: Family, scaled: bool, meeting: Meeting, rows: Rows) ->
             estimate *= np.where(
                 size > 1e-30, np.maximum(1 - variance / estimate**2, 0.1) * (count > 0), 1
             )
-        return np.minimum(estimate, family.ceiling)
+        return as_floats(np.minimum(estimate, family.ceiling))
     estimate = bayes_rule(family, meeting.prior, count[None], size[None], scaled)[0]
     if (blind := size <= 1e-30).any():
         means = family.prior_mean(size, meeting.prior.a[0], meeting.prior.b[0])
         estimate = np.where(blind, (meeting.prior.weight[0] * means).sum(axis=0), estimate)
     if rows.now:  # a mean needs no more of the posterior than this
         estimate = rows.now.keep * estimate + _carried(family.borrowing, rows) * meeting.scale
-    return np.minimum(estimate, family.ceiling)
+    return as_floats(np.minimum(estimate, family.ceiling))

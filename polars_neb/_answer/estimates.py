@@ -44,7 +44,7 @@ class Estimator:
         return estimate, start, np.nan_to_num(ends[0] - ends[1], posinf=0, neginf=0)
 
     def uncorrected(self, rows: Rows) -> tuple[Floats, Floats | None]:
-        """Estimates before any correction by row and, where rows have priors of their own, those priors' means."""
+        """Estimates before the correction, and the means of any priors that are a row's own."""
         priors, moved = self.fitted.priors, self._is_moved(rows)
         if not moved.any():
             plain = rows.unit is None and rows.sight == "own"
@@ -107,10 +107,8 @@ class Estimator:
 
             def fill(at: Ints) -> None:
                 some = rows.at(at)
-                correction, regression = (
-                    corrections.of(some.group[0]),
-                    effects and effects.regression(some.group[0]),
-                )
+                correction = corrections.of(some.group[0])
+                regression = effects.regression(some.group[0]) if effects else None
                 assert correction
                 count, size = evidence(family, some)
                 if shift := some.shift:

@@ -17,7 +17,7 @@ _MOST_EXACT = 4096
 
 
 def describe(estimator: Estimator, rows: Rows, level: float) -> Floats:
-    """The fields by rows. The posterior is tilted by the Stein correction, so its mean is the estimate."""
+    """Fields by rows. The Stein correction tilts the posterior, so its mean is the estimate."""
     priors = estimator.fitted.priors
     family, scale = priors.spec.family.conjugate, priors.scale[rows.group]
     estimate, start, tilt = estimator.tilted(rows)
@@ -51,7 +51,7 @@ def _tilted(family: ConjugateFamily, target: Floats, tilt: Floats, size: Floats)
 
 
 def _spread(estimator: Estimator, rows: Rows, level: float | None) -> Floats:
-    """The cautious posterior's mean and variance in its prior's scale, its ends, and its tail chance."""
+    """The cautious posterior's mean and variance in its prior's scale, its ends, and its tail."""
     family = estimator.fitted.priors.spec.family.conjugate
 
     def measure(meeting: Meeting, some: Rows) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from polars_neb._answer.answer import answer
 from polars_neb._answer.estimates import Estimator
 from polars_neb._answer.question import Question
-from polars_neb._core.arrays import Floats
+from polars_neb._core.arrays import Floats, as_floats, sums_by
 from polars_neb._core.threads import arithmetic
 from polars_neb._stages.rows import Evidence, Rows
 
@@ -25,10 +25,10 @@ def league(estimator: Estimator, rows: Rows) -> dict[str, Floats]:
     )
 
     def total(values: Floats) -> Floats:
-        return np.asarray(np.bincount(unit, values * rows.weight, n_units), np.float64)
+        return sums_by(unit, values * rows.weight, n_units)
 
     size, usual, distance = total(rows.size), np.zeros(len(rows)), np.zeros(len(rows))
-    found = {"rows": total(np.ones(1)), "events": total(rows.count * 1.0), "size": size}
+    found = {"rows": total(np.ones(1)), "events": total(as_floats(rows.count)), "size": size}
     with arithmetic():
         if rows.covariates:
             blind = replace(rows, seen=Evidence(usual, usual), now=None)
@@ -51,7 +51,7 @@ def league(estimator: Estimator, rows: Rows) -> dict[str, Floats]:
             names = ("expected", "ratio", "ratio_lower", "ratio_upper")
             ratios = dict(zip(names, (expected, *ratio), strict=True))
             if rows.time is None:  # where its covariates vary, a unit's rate is its rows' average
-                varies = (size > 0) & (total(1.0 * ~rows.steady_covariates) > 0)
+                varies = (size > 0) & (total(as_floats(~rows.steady_covariates)) > 0)
                 ends = np.where(varies, family.from_mean(events / size), ends)
     return found | dict(zip(("rate", "lower", "upper"), ends, strict=True)) | ratios
 

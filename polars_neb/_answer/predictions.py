@@ -8,7 +8,7 @@ from scipy import special
 from polars_neb._answer.beliefs import measured, posterior
 from polars_neb._answer.estimates import Estimator
 from polars_neb._answer.question import Question
-from polars_neb._core.arrays import TINY, Floats, Ints
+from polars_neb._core.arrays import TINY, Floats, Ints, as_floats
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._priors import moves
 from polars_neb._priors.prior import Prior
@@ -39,7 +39,7 @@ def predict(estimator: Estimator, rows: Rows, question: Question) -> Floats:
         others = np.maximum(size - 1, 1) if family.sizing.caps_count else size
         variance = variance + excess * family.noise(mean) / others
         counts = _Counts(family, moves.of_moments(family, weight, mean, variance), size)
-        count, everyone = some.count * 1.0, np.arange(len(some))
+        count, everyone = as_floats(some.count), np.arange(len(some))
         seen, chances = everyone[count >= 0], np.full((2, len(some)), np.nan)
         chances[0, seen] = counts.chance(seen, count[seen], above=False)
         chances[1, seen] = counts.chance(seen, count[seen] - 1, above=True)

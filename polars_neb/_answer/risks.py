@@ -6,7 +6,7 @@ import numpy as np
 
 from polars_neb._answer.beliefs import measured, posterior
 from polars_neb._answer.estimates import Estimator
-from polars_neb._core.arrays import Floats
+from polars_neb._core.arrays import Floats, as_floats
 from polars_neb._core.threads import arithmetic
 from polars_neb._stages.prior.by_row import Meeting
 from polars_neb._stages.rows import Rows
@@ -22,7 +22,7 @@ def risks(estimator: Estimator, units: Rows) -> Floats:
         belief = posterior(family, meeting, some)
         guesses = some.threshold * meeting.scale, family.raw(meeting.count, meeting.size)
         losses = [belief.expected_loss(guess[None], scaled)[0] for guess in guesses]
-        return np.array(losses) / meeting.scale ** (2 - scaled)
+        return as_floats(np.array(losses) / meeting.scale ** (2 - scaled))
 
     with arithmetic():
         start, mean = estimator.uncorrected(units)

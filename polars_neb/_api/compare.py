@@ -129,7 +129,7 @@ def _rates(contest: Contest, fold: Fold, options: dict[str, Any]) -> Floats:
     """A candidate's estimate of each row's mean, from what the fold shows."""
     prefix = "_" * max(map(len, contest.columns.columns), default=0)  # longer than any of theirs
     y, s, w = (prefix + name for name in "ysw")
-    # With `unit`, a held row stays in with no size, and gets the rate at its own time and covariates.
+    # With `unit`, a held row stays in with no size, to get the rate at its time and covariates.
     stays = np.isnan(fold.count) & (fold.held_size > 0) & bool(options["unit"])
     count, size = np.where(stays, 0, (fold.count, fold.size))
     rows = pl.DataFrame({y: count, s: size, w: contest.column("w")})

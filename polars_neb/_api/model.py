@@ -52,7 +52,7 @@ class Model:
 
     @property
     def effects(self) -> pl.DataFrame:
-        """Covariate, value (as text), effect and its 90% interval, for each level or point of a curve.
+        """Covariate, value (as text), effect and 90% interval, by level or point of a curve.
 
         An effect adds to the log of the prior's mean rate, or to its log odds. The groups' keys
         come first if each was fitted alone.

@@ -67,7 +67,7 @@ def add_column(
 
 
 def ready_for(model: Contents, question: Question, columns: list[str]) -> Contents:
-    """New data may lack the weights. Intervals come from the default options, whatever the model's."""
+    """New data may lack the weights. Intervals always come from the default options."""
     if is_lacking(model.options.weights, columns) or question.kind == "predicted":
         model = replace(model, reader=model.reader.with_options(weights=None))
     if question.kind == "shrunk":
@@ -100,8 +100,8 @@ def _readable(model: Contents, key: str, source: Any, schema: pl.Schema) -> Any:
         return model.texts[key]
     if not is_lacking(source, schema.names()) and looks_across_rows(source, schema, lags_too=False):
         warnings.warn(
-            f"the model's expression {source} looks at other rows, so a row's answer depends on the "
-            "frame that it is scored in. Compute it as a column first, and fit on that column's name",
+            f"the model's expression {source} looks at other rows, so a row's answer depends on "
+            "the frame that it is scored in. Compute it as a column first, and fit on its name",
             stacklevel=5,
         )
     return source

@@ -8,7 +8,7 @@ import polars as pl
 from polars_neb._answer.answer import answer
 from polars_neb._answer.estimates import Estimator
 from polars_neb._answer.question import Question
-from polars_neb._core.arrays import Floats, Ints
+from polars_neb._core.arrays import Floats, Ints, as_floats
 from polars_neb._input.kinds import restored
 from polars_neb._stages.rows import Rows
 from polars_neb._storage.contents import Contents
@@ -80,7 +80,7 @@ def times(model: Contents, days: pl.Series) -> pl.Series:
 def estimates_at(model: Contents, group: Ints, count: Floats, size: Floats) -> Floats:
     """For units with these totals, on level ground."""
     rows = Rows(model.n_groups, group, count, size, np.ones(len(group)))
-    return answer(Estimator(replace(model.fitted, effects=None)), rows, Question())[0]
+    return as_floats(answer(Estimator(replace(model.fitted, effects=None)), rows, Question())[0])
 
 
 def lookup_table(model: Contents) -> pl.DataFrame:

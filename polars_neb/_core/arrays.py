@@ -4,13 +4,22 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
 TINY = 1e-300
+
+
+def as_floats(values: ArrayLike) -> Floats:
+    return np.asarray(values, np.float64)
+
+
+def sums_by(index: Ints, values: ArrayLike, length: int = 0) -> Floats:
+    """The total of the values at each index."""
+    return as_floats(np.bincount(index, as_floats(values), length))
 
 
 def dot(left: Floats, right: Floats) -> Floats:

@@ -39,7 +39,8 @@ def _summed(
         term = term * (size - k) * (a + k) / ((k + 1) * (b + (size - k - 1)))
         going = (k < count) | ((below[rows] > 1 - _SMALL) & (term > 1e-7 * beyond[rows]))
         if not (going := going & (k < size)).all():
-            rows, term, count, size, a, b = (x[going] for x in (rows, term, count, size, a, b))
+            rows = rows[going]
+            term, count, size, a, b = (x[going] for x in (term, count, size, a, b))
         if not len(rows):
             break
     summed = below > 1 - _SMALL

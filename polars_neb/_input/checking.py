@@ -1,4 +1,4 @@
-"""A user's columns under internal names: y (count), s (size), w (weight), and those of `Options`."""
+"""A user's columns under internal names: y (count), s (size), w (weight), and the options'."""
 
 import re
 from collections.abc import Callable, Iterable

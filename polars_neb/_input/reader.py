@@ -30,7 +30,7 @@ class Reader:
         return replace(self, options=replace(self.options, **changes))
 
     def conversions(self, schema: pl.Schema) -> list[pl.Expr]:
-        """What gives the columns the dtypes that the rest expects. Raises for one that cannot be."""
+        """Casts to the dtypes that the rest expects. Raises for a column that has none."""
         numbers = [name for name in ("y", "s", "w", "threshold") if name in schema]
         found = [as_number(name, schema[name], self.labels[name]).alias(name) for name in numbers]
         for name, role in _roles(self.options).items():
@@ -43,7 +43,7 @@ class Reader:
         return found
 
     def clean(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Mark converted rows that are invalid or incomplete in y. Sizes and weights become floats."""
+        """Mark invalid or incomplete rows in y. Sizes and weights become floats."""
         return rows.with_columns(
             pl.sql_expr(sql.clean_count(self.options)).alias("y"),
             *(pl.col(name).cast(pl.Float64) for name in self.options.inputs),

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from polars_neb._core.arrays import Ints, Mask
+from polars_neb._core.arrays import Ints, Mask, sums_by
 from polars_neb._input import sql
 from polars_neb._input.groups import number_groups
 from polars_neb._input.reader import Reader
@@ -15,7 +15,7 @@ from polars_neb._stages.rows import Covariate, Days, Levels, Rows, Sight
 def usable(
     cleaned: pl.DataFrame, reader: Reader, sight: Sight = "own"
 ) -> tuple[pl.DataFrame, Mask | None]:
-    """The rows that get an answer, and which they are unless that is all. A prediction needs no count."""
+    """The rows that get an answer, and which, unless all do. A prediction needs no count."""
     if not cleaned["y"].has_nulls() and cleaned["y"].min() != sql.INVALID:
         return cleaned, None
     kept = (pl.col("y") != sql.INVALID).fill_null(sight != "own")
@@ -26,7 +26,7 @@ def usable(
 
 
 def to_rows(frame: pl.DataFrame, reader: Reader, n_groups: int, sight: Sight = "own") -> Rows:
-    """From usable rows with their `group`. Units are told apart by `within` too, if that is there."""
+    """From usable rows with their `group`. Any `within` column tells units apart too."""
     options = reader.options
 
     def column(name: str, otherwise: object) -> np.ndarray:
@@ -55,7 +55,7 @@ def to_rows(frame: pl.DataFrame, reader: Reader, n_groups: int, sight: Sight = "
     if "w" in frame.columns:
         # A weight repeats a row within its unit. A unit with none is estimated, but not fitted.
         repeats = rows.weight.copy()
-        weight = 1.0 * (np.bincount(unit, repeats * rows.informative, len(example)) > 0)
+        weight[:] = sums_by(unit, repeats * rows.informative, len(example)) > 0
         weight[unit[lone]], repeats[lone] = repeats[lone], 1
         repeats[weight[unit] == 0] = 1
     return replace(rows, unit=unit, example=example, unit_weight=weight, weight=repeats)

@@ -87,7 +87,7 @@ class Survey:
         )
 
     def sample(self, groups: slice, most: int, together: bool) -> pl.DataFrame:
-        """About `most` rows at most from each group, or from all `together`, as weighted distinct rows.
+        """Up to about `most` rows of each group, or of all `together`, distinct and weighted.
 
         A row's own count has no part in the choice. Rows that are alike go together, and always if
         they are many.

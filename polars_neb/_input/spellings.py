@@ -26,8 +26,9 @@ def respellings(
     pairs = new.with_columns(plain=_plain(pl.col("new"))).join(known, "plain").sort("new")
     if pairs.height:
         warnings.warn(
-            f"{role} {label!r} has {pairs['new'][0]!r} where the model was fitted on {pairs['known'][0]!r}; "
-            f"they differ only in spaces, case or number format. {outcome}. Write it as it was fitted",
+            f"{role} {label!r} has {pairs['new'][0]!r} where the model was fitted on "
+            f"{pairs['known'][0]!r}; they differ only in spaces, case or number format. "
+            f"{outcome}. Write it as it was fitted",
             stacklevel=2,
         )
     return dict(pairs.select("new", "known").rows())

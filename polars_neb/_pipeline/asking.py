@@ -26,7 +26,7 @@ def ask(
     sight: Sight,
     memory: Floats | None = None,
 ) -> Floats:
-    """Fields by rows, for usable rows with their `group` and their `remembered` place in `memory`."""
+    """Fields by rows, for usable rows with their `group` and `remembered` place in `memory`."""
     options, place = reader.options, None
     if question.kind != "shrunk" and (sight == "memory" or not options.unit):
         # Rows that are alike share their work.

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -98,7 +99,8 @@ class Fitter:
             nothing = next(iter(batches())).head(0)
             return replace(fitter, shared=fitted).of_frame(nothing, 1)[0]
         if rows is not None:
-            staged = dict.fromkeys(("place", "tide", "whole", "seen", "now", "standing"))
+            parts = ("place", "tide", "whole", "seen", "now", "standing")
+            staged: dict[str, Any] = dict.fromkeys(parts)
             given = replace(rows, n_groups=1, group=0 * rows.group, grouped=False, **staged)
             return fitter.of_rows(given)[0]
 

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, Mask, spans
+from polars_neb._core.arrays import Floats, Ints, Mask, as_floats, spans
 from polars_neb._families.interface import ConjugateFamily, Family
 
 # Cells in a batch: enough to hide NumPy's overhead per call, few enough to stay in cache.
@@ -51,10 +51,8 @@ class Batch:
         if not self.modest:
             return family.likelihood(*given, with_scores)
         given = *given[:2], np.maximum(a, 1e-12), np.maximum(b, 1e-12)
-        single: Any = [each.astype(np.float32) for each in given]
-        return tuple(
-            x.astype(np.float64) for x in family.likelihood(*single, with_scores=with_scores)
-        )
+        count, size, a, b = (cast(Floats, each.astype(np.float32)) for each in given)
+        return tuple(map(as_floats, family.likelihood(count, size, a, b, with_scores)))
 
     def unpadded(self, row: int) -> tuple[Floats, Floats, Floats]:
         """One group's counts, sizes and units."""

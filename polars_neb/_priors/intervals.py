@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from polars_neb._core.arrays import TINY, Floats, Ints
+from polars_neb._core.arrays import TINY, Floats, Ints, sums_by
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._priors.prior import Posterior
 
@@ -26,7 +26,7 @@ class _Parts(NamedTuple):
     b: Floats
 
     def sum(self, values: Floats, cells: int) -> Floats:
-        return np.asarray(np.bincount(self.cell, self.share * values, cells), np.float64)
+        return sums_by(self.cell, self.share * values, cells)
 
 
 def _parts(family: ConjugateFamily, posterior: Posterior, least: float) -> _Parts:

@@ -101,7 +101,7 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
 
 
 def _suspects(mixture: Mixture, units: Floats, depth: Floats) -> Floats:
-    """How many units may owe their component to noise of the wrong shape, and not to their rates."""
+    """How many units may owe their component to noise of the wrong shape, not to their rates."""
     height = mixture.location - pick(mixture.location, units.argmax(axis=1))[:, None]
     below, above = (dot(units, 1.0 * side) for side in (height < 0, height > 0))
     above *= np.minimum(above / units.sum(axis=1) / tuning.NO_TAIL, 1)

@@ -80,8 +80,8 @@ class Fitted:
     def status(self) -> list[str]:
         """Each group's first complaint."""
         status = self.priors.status
-        for stage in filter(None, (self.effects, self.corrections)):
-            status = np.where(status == "ok", [note or "ok" for note in stage.status], status)
+        for notes in (stage.status for stage in (self.effects, self.corrections) if stage):
+            status = np.where(status == "ok", [note or "ok" for note in notes], status)
         return list(status)
 
     def write(self) -> Saved:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, Mask
+from polars_neb._core.arrays import Floats, Ints, Mask, sums_by
 from polars_neb._core.threads import arithmetic
 from polars_neb._families.interface import Family
 from polars_neb._methods.interface import RuleSpec
@@ -45,11 +45,15 @@ def fit_rows(plan: Plan, rows: Rows) -> tuple[Fitted, Rows]:
     with arithmetic():
         if rows.covariates:
             effects = Effects.fit(
-                family, rows, pool, shared and shared.effects, plan.spec.method != "mixture"
+                family,
+                rows,
+                pool,
+                shared.effects if shared else None,
+                plan.spec.method != "mixture",
             )
             rows = effects.apply(family, rows)
         if rows.time is not None:
-            tides = Tides.fit(family, rows, pool, shared and shared.tides)
+            tides = Tides.fit(family, rows, pool, shared.tides if shared else None)
             rows = tides.apply(rows)
             known = (
                 (shared.units, shared.drift) if shared and shared.units and shared.drift else None
@@ -57,7 +61,7 @@ def fit_rows(plan: Plan, rows: Rows) -> tuple[Fitted, Rows]:
             units, drift = Drift.fit(family, rows, pool, known)
             rows = drift.apply(family, units, rows)
         elif rows.unit is not None:
-            units = Units.fit(family, rows, pool, shared and shared.units)
+            units = Units.fit(family, rows, pool, shared.units if shared else None)
             rows = units.apply(family, rows)
         each = rows.of_units()
         evidence, alike = counted(family, each), _single_trials(plan, rows)
@@ -73,7 +77,7 @@ def fit_rows(plan: Plan, rows: Rows) -> tuple[Fitted, Rows]:
                 not len(varying) if pool else np.bincount(varying, minlength=rows.n_groups) == 0
             )
             corrections = Corrections.fit(
-                priors, effects, each, wanted, pool, shared and shared.corrections
+                priors, effects, each, wanted, pool, shared.corrections if shared else None
             )
     return Fitted(priors, effects, units, corrections, None, tides, drift), rows
 
@@ -141,7 +145,7 @@ def _single_trials(plan: Plan, rows: Rows) -> Mask:
         return np.zeros(rows.n_groups, dtype=bool)
     trials, units = rows.size * rows.informative, rows.of_units()
     if rows.unit is not None:
-        trials = np.bincount(rows.unit, trials * rows.weight, len(units)) * (units.weight > 0)
+        trials = sums_by(rows.unit, trials * rows.weight, len(units)) * (units.weight > 0)
     some, more = (
         np.bincount(units.group[trials > least], minlength=rows.n_groups) > 0 for least in (0, 1)
     )

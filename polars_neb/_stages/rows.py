@@ -37,7 +37,7 @@ Sight: TypeAlias = Literal["own", "others", "memory"]
 class Evidence(NamedTuple):
     """One count and size on level ground, which stand for any number of rows."""
 
-    count: Floats
+    count: Floats  # type: ignore[assignment]  # hides tuple.count
     size: Floats
 
 

@@ -4,7 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, fingerprint, offsets_of, systematic
+from polars_neb._core.arrays import (
+    Floats,
+    Ints,
+    as_floats,
+    fingerprint,
+    offsets_of,
+    sums_by,
+    systematic,
+)
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._stages.rows import Covariate, Days, Levels, Rows
 
@@ -29,17 +37,17 @@ def choose(family: ConjugateFamily, rows: Rows, most: int) -> tuple[Ints, Floats
     repeats = np.ones(1) if rows.unit is None else rows.weight
 
     def total(values: Floats) -> Floats:
-        return np.asarray(np.bincount(unit, values * repeats, len(weight)), np.float64)
+        return sums_by(unit, values * repeats, len(weight))
 
-    marks = fingerprint(rows.count * 1.0, rows.size / rows.size.max())
+    marks = fingerprint(as_floats(rows.count), rows.size / rows.size.max())
     for index, values in enumerate((*rows.covariates, *(() if rows.time is None else [rows.time]))):
         marks += np.sin((index + 7.3) * _without_scale(values))
     # Units that are alike but for their group are ordered by what their groups hold.
     marks += np.sin(np.bincount(rows.group, marks * rows.weight))[rows.group] / 1000
-    events, cost = total(rows.count * 1.0), np.bincount(unit, minlength=len(weight))
+    events, cost = total(as_floats(rows.count)), np.bincount(unit, minlength=len(weight))
     telling = np.minimum(np.min(family.scarce(events, total(rows.size)), axis=0), 1)
     priority = weight * (cost > 0) * (1 if weight @ telling > weight.sum() / 5 else telling + 0.02)
-    most = max(most, _LEAST_UNITS * len(rows) // np.count_nonzero(cost))
+    most = max(most, _LEAST_UNITS * len(rows) // int(np.count_nonzero(cost)))
     chance = np.minimum(priority * most / (priority @ cost), 1)
     order = np.argsort(np.sqrt(events) * 100 + np.sin(total(marks)))
     chosen = np.zeros(len(weight), dtype=bool)
@@ -51,7 +59,7 @@ def choose(family: ConjugateFamily, rows: Rows, most: int) -> tuple[Ints, Floats
 
 def _without_scale(values: Covariate) -> Floats:
     if isinstance(values, Levels):
-        return values.code * 1.0
+        return as_floats(values.code)
     numbers = values.days if isinstance(values, Days) else values
     low, high = np.fmin.reduce(numbers), np.fmax.reduce(numbers)
     return np.asarray(np.nan_to_num(np.log((numbers - low) / (high - low) + 1e-9), nan=1.0))
@@ -74,7 +82,7 @@ def spread_evenly(units: Rows, most: int) -> Rows:
 
 
 def some_units(rows: Rows, pool: bool, most: int) -> Rows:
-    """With `time`: every so many units of a group, or of all if pooled, that has over `most` rows."""
+    """With `time`: every so many units of a group, or of all if pooled, down to `most` rows."""
     assert rows.unit is not None
     assert rows.time is not None
     scope = rows.group[rows.example] * (not pool)
@@ -84,11 +92,9 @@ def some_units(rows: Rows, pool: bool, most: int) -> Rows:
     step = np.ceil(np.bincount(scope, np.minimum(lengths, most / _LEAST_UNITS)) / most).clip(1)
     moment = (rows.time - rows.time.min()) / (np.ptp(rows.time) or 1) + np.pi
     events = rows.count * rows.weight
-    keys = [
-        np.bincount(rows.unit, each, len(scope)) for each in (rows.size, events * moment, events)
-    ]
+    keys = [sums_by(rows.unit, each, len(scope)) for each in (rows.size, events * moment, events)]
     keys[0] /= keys[0].max() or 1
-    order = np.lexsort([*(key.astype(np.float32) for key in keys), lengths, scope])
+    order = np.lexsort(np.vstack([np.array(keys, np.float32), lengths, scope]))
     rank = np.arange(len(order)) - offsets_of(np.bincount(scope))[scope[order]]
     chosen = np.zeros(len(scope), dtype=bool)
     chosen[order] = rank % step[scope[order]] == step[scope[order]] // 2

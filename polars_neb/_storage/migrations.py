@@ -117,7 +117,10 @@ def _with_row_rules(
     texts = frame["row_rule"].to_list() if "row_rule" in frame.columns else [None] * n
     rules, varies = [text and unpack(text) for text in texts], options.spec.method != "mixture"
     effects = Effects(
-        common and _regression(family, common, varies), [None] * n, np.empty((n, 2, 0)), ["ok"] * n
+        _regression(family, common, varies) if common else None,
+        [None] * n,
+        np.empty((n, 2, 0)),
+        ["ok"] * n,
     )
     corrections = Corrections(None, [None] * n, [None] * n)
     if options.covariates:  # the groups that keep their plain priors need cautious ones too

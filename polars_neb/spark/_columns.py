@@ -94,8 +94,8 @@ class Inputs:
             keys = keys.with_columns(text.str.to_lowercase() if _ignores_case(collation) else text)
             if keys.select(among).is_duplicated().any():
                 raise ValueError(
-                    f"column {self.reader.labels[name]!r} has the collation {collation}, which takes "
-                    "some of the model's keys for one; give it the collation UTF8_BINARY"
+                    f"column {self.reader.labels[name]!r} has the collation {collation}, which "
+                    "takes some of the model's keys for one; give it the collation UTF8_BINARY"
                 )
         return keys
 

@@ -123,7 +123,7 @@ def remembered(model: Contents, batches: Iterable[pa.RecordBatch]) -> Iterator[p
     """Tables of remembered units, each as the bytes of one cell. The batches hold whole units."""
     reader = model.reader
     for table in _whole_runs(batches):
-        frame = pl.DataFrame(table).cast(dict(model.keys.schema))
+        frame = pl.DataFrame(table).cast(model.keys.schema)
         conversions = reader.conversions(frame.drop("y", "s", "w").schema)
         frame = frame.with_columns(conversions, group=find_groups(frame, model.keys))
         frame = usable(frame.filter(pl.col("group") >= 0), reader)[0]

@@ -42,8 +42,9 @@ def _units(inputs: Inputs, model: Contents) -> pl.DataFrame | None:
     number = rows.agg(F.approx_count_distinct("hash")).collect()[0][0]
     if number > most:
         warnings.warn(
-            f"about {number:,} units are more than the driver can hold, so the model keeps none, and "
-            "predicts each as a new one; raise spark.driver.maxResultSize, or pass remember=False",
+            f"about {number:,} units are more than the driver can hold, so the model keeps none, "
+            "and predicts each as a new one; raise spark.driver.maxResultSize, "
+            "or pass remember=False",
             stacklevel=4,
         )
         return None

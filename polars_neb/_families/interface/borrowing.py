@@ -5,10 +5,10 @@ from abc import abstractmethod
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats
-from polars_neb._families.interface.conjugate import MovableComponents
+from polars_neb._families.interface.conjugate import MovableComponents, Quantiles
 
 
-class MeanScale(MovableComponents):
+class MeanScale(MovableComponents, Quantiles):
     @abstractmethod
     def inverse_link(self, location: Floats) -> Floats:
         """The mean at a location."""

@@ -72,7 +72,7 @@ class Trial:
     size: Floats
     units: Floats
     starts: list[Start]
-    #: How much each start's error counts. Stein's identity holds for a weight that follows its count.
+    #: How much each start's error counts. Stein's identity allows a weight that follows the count.
     says: Floats
     features: Features
     blocks: list[list[int]]

@@ -48,7 +48,7 @@ class Corrections:
         pool: bool,
         shared: "Corrections | None",
     ) -> "Corrections":
-        """`units` has a row for each unit, and `wanted` says in which groups Stein's identity holds."""
+        """`units` has a row for each unit, and `wanted` the groups where Stein's identity holds."""
         own: list[Correction | None] = [None] * priors.n_groups
         if pool and shared:
             return Corrections(shared.shared, own, [[*shared.status, None][0]] * priors.n_groups)
@@ -57,10 +57,9 @@ class Corrections:
         parts = [at for at in runs(scope) if units.weight[at].sum() >= _LEAST_UNITS]
 
         def fit(at: Ints) -> tuple[Correction | None, str]:
+            regression = effects.regression(units.group[at[0]]) if effects else None
             try:
-                return _fit(
-                    priors, effects and effects.regression(units.group[at[0]]), units.at(at)
-                ), "ok"
+                return _fit(priors, regression, units.at(at)), "ok"
             except SolverError as error:
                 return None, f"fallback: {error}"
             except np.linalg.LinAlgError:

@@ -31,7 +31,7 @@ class Pace(NamedTuple):
 class Track(NamedTuple):
     """Where units stand. All is zero before the first look."""
 
-    count: Floats
+    count: Floats  # type: ignore[assignment]  # hides tuple.count
     size: Floats
     #: 1 - keep.
     taken: Floats

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, offsets_of
+from polars_neb._core.arrays import Floats, Ints, as_floats, offsets_of, sums_by
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Rows
 from polars_neb._stages.units.looks import Looks
@@ -31,10 +31,9 @@ class History:
         look, unit, time, lengths = _laid_out(rows.unit, rows.time, len(rows.unit_weight))
         repeats = rows.weight * (rows.informative & (rows.sight != "memory"))
         count, size, given = (
-            np.asarray(np.bincount(look, each * repeats, len(unit)), np.float64)
-            for each in (*rows.levelled(family), rows.size)
+            sums_by(look, each * repeats, len(unit)) for each in (*rows.levelled(family), rows.size)
         )
-        looks = Looks(rows.unit_weight, unit, count, size, given, 1.0 * (size > 0))
+        looks = Looks(rows.unit_weight, unit, count, size, given, as_floats(size > 0))
         return History(looks, time, offsets_of(lengths), look)
 
     def steps(self, units: slice = slice(0, None)) -> Iterator[tuple[slice, Ints | slice]]:

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, spans
+from polars_neb._core.arrays import Floats, as_floats, spans
 from polars_neb._core.threads import in_parallel
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.drift.following import Pace, Track
@@ -102,7 +102,7 @@ class Drift:
     @property
     def half_life(self) -> Floats:
         """By group; NaN where no drift shows."""
-        return np.log(2) / np.where(self.pace.fading > 0, self.pace.fading, np.nan)
+        return as_floats(np.log(2) / np.where(self.pace.fading > 0, self.pace.fading, np.nan))
 
     def write(self) -> Saved:
         return Saved({"pace": Lists.of(np.transpose(self.pace))}, self.shared)

@@ -150,6 +150,6 @@ def _fit(scopes: _Scopes, history: History, scope: Ints, candidates: Floats) -> 
                 logs = count * np.log(rate) - size * rate
             total[:, own] += say[at] * logs
             worth = 1 / bursts.inflation(family, looks.given_size[at], size * bursts.mean)
-            state[:, :, own], last[own] = track.after(count * worth, size * worth), time
+            state[:, :, own], last[own] = np.array(track.after(count * worth, size * worth)), time
     fit = np.nan_to_num(fit - fit[:1], nan=-1 / TINY)
     return np.array([np.bincount(scope, each, len(scopes.gap)) for each in fit], np.float64)

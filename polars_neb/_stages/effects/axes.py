@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_neb._core.arrays import Floats, Ints
+from polars_neb._core.arrays import Floats, Ints, as_floats, sums_by
 from polars_neb._stages.rows import Covariate, Days, Levels
 from polars_neb._stages.saved import floats
 
@@ -51,7 +51,7 @@ class Axis:
         distinct, where = np.unique(values[known], return_inverse=True)
         if len(distinct) < 2:
             return [Axis(index, [], np.zeros(1), np.zeros(1))] * (len(distinct) and not known.all())
-        curve = Axis(index, [], *_knots(distinct, np.bincount(where, units[known])))
+        curve = Axis(index, [], *_knots(distinct, sums_by(where, units[known])))
         return [curve, *(_seasons(index, distinct) if isinstance(covariate, Days) else ())]
 
     @property
@@ -71,7 +71,7 @@ class Axis:
         if isinstance(given, Levels):
             codes = np.flatnonzero(np.bincount(given.code))
             slots = np.full(len(given.names), -1)
-            slots[codes] = [self._slot_of.get(given.names[code], -1) for code in codes]
+            slots[codes] = [self._slot_of.get(given.names[code], -1) for code in codes.tolist()]
             return slots[given.code]
         numbers = given.days if isinstance(given, Days) else given
         if not self.is_curve:  # a column of nulls has no type of its own
@@ -138,7 +138,7 @@ class Axis:
         place = self.read(np.append(self.place, np.nan), values)
         if self.season:
             angle = 2 * np.pi * place
-            return np.nan_to_num(np.column_stack([np.cos(angle), np.sin(angle)]))
+            return as_floats(np.nan_to_num(np.column_stack([np.cos(angle), np.sin(angle)])))
         line = 3.5 * (place - 0.5)
         return np.nan_to_num(np.column_stack([line, 0.3 * (line**2 - 1)]))
 
@@ -178,7 +178,7 @@ def _seasons(index: int, days: Floats) -> list[Axis]:
     """Those that come round again in these days, and are seen at more than one point."""
     axes = []
     for season, (length, step) in SEASONS.items():
-        knots = np.arange(round(length / step) + (season != "week")) * step
+        knots = as_floats(np.arange(round(length / step) + (season != "week")) * step)
         axis = Axis(index, [], knots, knots / length, season)
         points = len(
             np.unique(axis.slot(axis.values((days,) * (index + 1))) % round(length / step))

@@ -112,7 +112,7 @@ class Centre:
 
 
 def _evidence(columns: Floats, information: Information, score: Floats, weight: Floats) -> float:
-    """The log Bayes factor for adding the columns, discounted if scores vary more than they should."""
+    """The log Bayes factor for adding the columns, discounted for scores that vary too much."""
     values, vectors = np.linalg.eigh(columns.T @ information.times(columns))
     excess = max(dot(columns, columns) @ (score**2 / weight) / (values.sum() + TINY), 1)
     signal = _PAIR_VARIANCES * np.maximum(values, 0) / excess

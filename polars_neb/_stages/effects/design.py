@@ -1,10 +1,11 @@
 """Axes as the columns of a ridge regression, and its weights as tables on the axes again."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, Mask, dot, offsets_of
+from polars_neb._core.arrays import Floats, Ints, Mask, dot, offsets_of, sums_by
 from polars_neb._stages.effects.axes import TOLL, Axis, Values
 from polars_neb._stages.effects.ridge import Factor, Ridge
 from polars_neb._stages.rows import Rows
@@ -44,8 +45,7 @@ class Design:
             [axis.slot(each) for axis, each in zip(axes, values, strict=True)],
         )
         self.mass = [
-            np.asarray(np.bincount(slot, weight, axis.slots), np.float64)
-            for axis, slot in zip(axes, self.slot, strict=True)
+            sums_by(slot, weight, axis.slots) for axis, slot in zip(axes, self.slot, strict=True)
         ]
         blocks, tolls, widths = [np.ones((len(weight), 1))], [0.0], [1]
         #: By axis: its basis and terms if it is dense, or else its place among the factors.
@@ -94,12 +94,10 @@ class Design:
 
     def extra_weights(self) -> list[Floats]:
         edges = self._edges[len(self._edges) - self._extra - 1 :]
-        return [
-            self.ridge.weights[start:stop] for start, stop in zip(edges, edges[1:], strict=False)
-        ]
+        return [self.ridge.weights[start:stop] for start, stop in pairwise(edges)]
 
     def overlap(self, weight: Floats) -> float:
-        """A usual prediction's variance over the sum of its effects'. Related covariates' errors cancel."""
+        """A usual prediction's variance over the sum of its effects', whose errors may cancel."""
         dense = self.ridge.dense - weight @ self.ridge.dense / weight.sum()
         joint = np.sum((dense.T * weight) @ dense * self.ridge.covariance)
         apart = {index: self.mass[index] @ self.variance(index) for index in range(len(self.axes))}

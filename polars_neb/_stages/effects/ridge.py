@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, dot, summing
+from polars_neb._core.arrays import Floats, Ints, dot, summing, sums_by
 
 _LONGEST_STEP = 1.5
 # A step that moves a usual prediction by this much, beyond noise, is still far from the fit.
@@ -114,8 +114,7 @@ class Ridge:
     def _update_penalties(self, freedom: Floats, hold: bool) -> None:
         """MacKay's rule: a term's variance is its sum of squares over its degrees of freedom."""
         self.freedom, squares = (
-            np.asarray(np.bincount(self.owner, values, len(self.penalty)), np.float64)
-            for values in (freedom, self.weights**2)
+            sums_by(self.owner, values, len(self.penalty)) for values in (freedom, self.weights**2)
         )
         for term, (table, variance) in enumerate(
             zip(self.tables, self.variances, strict=True), self.first_factor

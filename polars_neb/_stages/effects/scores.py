@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, summing
+from polars_neb._core.arrays import TINY, Floats, as_floats, summing
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.effects.ridge import Information
 from polars_neb._stages.rows import Rows
@@ -18,7 +18,7 @@ _LEAST_VARIANCE, _MOST_VARIANCE = 1e-9, 30.0
 class Totals(NamedTuple):
     """By unit. The count is brought in if it is a far outlier."""
 
-    count: Floats
+    count: Floats  # type: ignore[assignment]  # hides tuple.count
     size: Floats
     #: The predicted rate.
     mean: Floats
@@ -39,7 +39,7 @@ class Sample:
         trials = rows.size if rows.unit is None else np.bincount(rows.unit, rows.size * rows.weight)
         alike = family.sizing.caps_count and bool(trials.max() <= 1)
         if units is None:
-            return Sample(family, replace(rows, count=rows.count * 1.0), alike)
+            return Sample(family, replace(rows, count=as_floats(rows.count)), alike)
         worth = units.apply(family, rows)
         assert worth.whole
         if rows.steady_covariates.all():
@@ -87,7 +87,7 @@ class Sample:
         offset = location - centre[unit]
         count, size = (
             self._sum @ (rows.weight * each)
-            for each in family.moved(rows.count * 1.0, rows.size, -offset, mean)
+            for each in family.moved(as_floats(rows.count), rows.size, -offset, mean)
         )
         totals = Totals(count, size, family.inverse_link(centre), rows.unit_weight)
         between, score, totals = _between(family, totals, variance)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, normalise_logs
+from polars_neb._core.arrays import TINY, Floats, as_floats, normalise_logs
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._priors import moves, smooth
 from polars_neb._priors.histograms import Batch
@@ -76,12 +76,12 @@ def best_shape(plain: Regression, varied: Regression, sample: Sample, level: Flo
     if not (may_lean or varied.spreads):
         return plain
     scale = rows.size.max() if family.sizing.rescales else 1.0
-    count, size, base = rows.count * 1.0, rows.size / scale, place.base * scale
+    count, size, base = as_floats(rows.count), rows.size / scale, place.base * scale
 
     def prior(shift: Floats, spread: Floats | float) -> Prior:
         moved = family.moved(count, size, -shift, family.shifted(base, shift))
         kept = moves.worth_under(family, moved[1], base, spread)
-        batch = Batch(*(each[None] for each in (moved[0] * kept, moved[1] * kept, rows.weight)))
+        batch = Batch((moved[0] * kept)[None], (moved[1] * kept)[None], rows.weight[None])
         fitted = smooth.best_prior(family, batch, smooth.fit_components(family, batch))
         return moves.shifted(family, moves.widened(family, fitted, spread), shift)
 
@@ -99,7 +99,7 @@ def best_shape(plain: Regression, varied: Regression, sample: Sample, level: Flo
     # A prior of one component, and the trace of a wide one, has no kinds.
     if may_lean and (free := prior(level, 0.0)).weight.shape[1] > 2:
         mean = np.average(family.shifted(base, place.shift), weights=rows.weight)
-        upright = float(family.location(mean) - family.location(base[0]))
+        upright = float(family.location(as_floats(mean)) - family.location(base[0]))
         gain = fit(moves.leaned(family, free, place.shift - upright)) - _SHAPE_PRICE
         tried.append((gain, replace(plain, shift=0.0, lean=1.0, upright=upright)))
     return max(tried, key=lambda each: each[0])[1]

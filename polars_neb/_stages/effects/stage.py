@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, spans
+from polars_neb._core.arrays import Floats, Ints, as_floats, spans
 from polars_neb._core.threads import in_parallel
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.effects import departures, shape
@@ -153,7 +153,8 @@ def _fit(family: BorrowingFamily, rows: Rows, more: bool) -> Regression | None:
         return None
     sample = _sample(family, rows, None)
     events = min(
-        sample.weight @ seen for seen in family.scarce(sample.rows.count * 1.0, sample.rows.size)
+        sample.weight @ seen
+        for seen in family.scarce(as_floats(sample.rows.count), sample.rows.size)
     )
     if sample.weight.sum() < _LEAST_UNITS or events < _LEAST_EVENTS:
         return None
@@ -182,12 +183,12 @@ def _fit(family: BorrowingFamily, rows: Rows, more: bool) -> Regression | None:
 
     centre = centred(sample)
     if sample.rows.unit is not None:
-        centre = centred(_sample(family, rows, centre.regression(pooled)))
+        centre = centred(_sample(family, rows, centre.regression(bool(pooled))))
     sample = centre.sample
     more &= bool(sample.weight.sum() >= LEAST_UNITS_FOR_MORE)
     if more:
         centre.add_interactions()
-    regression, location = centre.regression(pooled), centre.location
+    regression, location = centre.regression(bool(pooled)), centre.location
     if pooled:
         regression = replace(
             regression,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from polars_neb._core.arrays import TINY, Floats, Ints, normalise_logs
+from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, normalise_logs
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._priors import moves, smooth
 from polars_neb._priors.histograms import Batch, Histograms
@@ -213,7 +213,7 @@ class _Search:
         points, sample = np.arange(_POINTS), self.sample
         some = slice(None, None, -(-len(sample.weight) // 600))
         units, weight = sample.units[some], sample.weight[some]
-        widths, centres, spreads = _SPREADS, points[2::3] * 1.0, _SPREADS
+        widths, centres, spreads = _SPREADS, as_floats(points[2::3]), _SPREADS
         for _ in range(2):  # many groups place the levels far more finely than the first grid does
             shapes = _bell(_SHIFTS, 0, widths)
             levels = np.vstack([_bell(points, centre, spreads) for centre in centres])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints, spans
+from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, spans
 from polars_neb._families.interface import BorrowingFamily, Family
 from polars_neb._priors import moves, tuning
 from polars_neb._priors.histograms import rescaled
@@ -21,7 +21,7 @@ class Meeting(NamedTuple):
 
     at: Ints
     prior: Prior
-    count: Floats
+    count: Floats  # type: ignore[assignment]  # hides tuple.count
     size: Floats
     scale: Floats
 
@@ -34,7 +34,11 @@ def evidence(family: Family, rows: Rows) -> Evidence:
         return Evidence(rows.whole.count[rows.unit], rows.whole.size[rows.unit])
     if rows.sight != "own":
         return Evidence(np.zeros(len(rows)), np.zeros(len(rows)))
-    return rows.levelled(family.borrowing) if rows.shift else Evidence(rows.count * 1.0, rows.size)
+    return (
+        rows.levelled(family.borrowing)
+        if rows.shift
+        else Evidence(as_floats(rows.count), rows.size)
+    )
 
 
 def counted(family: Family, rows: Rows) -> Evidence:
@@ -64,7 +68,7 @@ def meetings(priors: Priors, rows: Rows, use: Use) -> Iterator[Meeting]:
     if shift := rows.shift:
         exact = rows.sight == "own" and rows.unit is None and not alike.any()
         seen = (
-            Evidence(rows.count * 1.0, rows.size)
+            Evidence(as_floats(rows.count), rows.size)
             if exact
             else Evidence(*family.borrowing.moved(*seen, shift[1], shift[0]))
         )

@@ -48,7 +48,7 @@ def fit_priors(
     """Fit every group. One that fails gets a safe rule and a status, and harms no other.
 
     With `types`, a group is pooled unless its own fit explains it better. `uses` are those beyond
-    estimates. `whole_beliefs` keeps even the unlikely types, so that a unit can be left out exactly.
+    estimates. `whole_beliefs` keeps even the unlikely types, to leave a unit out exactly.
     """
     n_groups, scale = cells.n_groups, cells.scale(spec.family)
     estimate, (prior_mean, bandwidth) = (

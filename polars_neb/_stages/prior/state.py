@@ -6,7 +6,7 @@ from typing import ClassVar, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_neb._core.arrays import Floats, Mask, offsets_of
+from polars_neb._core.arrays import Floats, Mask, as_floats, offsets_of
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._priors.histograms import Histograms
 from polars_neb._priors.store import PriorStore
@@ -28,12 +28,13 @@ _NUMBERS = ("scale", "table_size", "prior_mean", "bandwidth", "alike", "borrowed
 class Priors:
     """Arrays have an entry per group."""
 
-    COLUMNS: ClassVar[dict[str, Kind]] = (
-        dict.fromkeys(("method", "status"), "text")
-        | dict.fromkeys(_NUMBERS, "number")
-        | dict.fromkeys((*_CELLS, *_STORES["estimates"], *_STORES["intervals"]), "numbers")
-        | dict.fromkeys(("totals", "kind", "belief"), "numbers")
-    )
+    COLUMNS: ClassVar[dict[str, Kind]] = {
+        "method": "text",
+        "status": "text",
+        **dict.fromkeys(_NUMBERS, "number"),
+        **dict.fromkeys((*_CELLS, *_STORES["estimates"], *_STORES["intervals"]), "numbers"),
+        **dict.fromkeys(("totals", "kind", "belief"), "numbers"),
+    }
 
     spec: RuleSpec
     #: The units that were fitted, on level ground.
@@ -103,7 +104,7 @@ class Priors:
         if pooling:
             lengths = np.diff(pooling.offsets)
             groups |= {
-                "kind": Lists(lengths, pooling.kind * 1.0),
+                "kind": Lists(lengths, as_floats(pooling.kind)),
                 "belief": Lists(lengths, pooling.belief),
             }
             groups["borrowed"] = pooling.borrowed

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints
+from polars_neb._core.arrays import TINY, Floats, Ints, sums_by
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Rows
 from polars_neb._stages.tides.tide import Cells
@@ -25,11 +25,11 @@ class Residuals:
         repeats = rows.weight * rows.unit_weight[rows.unit]
         self.count, self.size = (each * repeats for each in rows.levelled(family))
         self.mean = float(family.inverse_link(family.link(self.count.sum(), self.size.sum())))
-        totals = (np.bincount(rows.unit, each) for each in (self.count, self.size))
+        count, size = (sums_by(rows.unit, each) for each in (self.count, self.size))
         alike = np.ones(len(rows.unit_weight))
         #: In events: the pull of a unit's level to the mean.
         self.pull = float(
-            1 / rough_prior(family, *totals, alike, 0 * alike.astype(np.intp), 1)[1][0]
+            1 / rough_prior(family, count, size, alike, 0 * alike.astype(np.intp), 1)[1][0]
         )
         self.offset, self.say = np.zeros(len(rows)), np.ones(len(rows))
         # Large rows have a bounded say, the more so the burstier rows are.

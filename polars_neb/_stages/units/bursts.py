@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints
+from polars_neb._core.arrays import TINY, Floats, Ints, sums_by
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.units.looks import Looks
 
@@ -51,9 +51,7 @@ def fit_bursts(family: BorrowingFamily, looks: Looks, group: Ints, n_groups: int
     """`group` gives each unit's group."""
 
     def total(values: Floats) -> Floats:
-        return np.asarray(
-            np.bincount(group, np.where(size > 0, values, 0) * looks.weight, n_groups), np.float64
-        )
+        return sums_by(group, np.where(size > 0, values, 0) * looks.weight, n_groups)
 
     count, size, rows = (looks.sum(each) for each in (looks.count, looks.size, np.ones(1)))
     raw, squares = count / size, looks.sum(looks.size**2)
@@ -103,11 +101,8 @@ def fit_bursts(family: BorrowingFamily, looks: Looks, group: Ints, n_groups: int
         rough = rough_prior(
             family, count / inflation, size / inflation, looks.weight, group, n_groups
         )
-        bursts = Bursts(
-            *phi,
-            none,
-            *(np.where(trust > 0, *pair) for pair in zip(rough, bursts[3:], strict=True)),
-        )
+        mean, variance = np.where(trust > 0, rough, (bursts.mean, bursts.variance))
+        bursts = Bursts(phi[0], phi[1], none, mean, variance)
     bursts = bursts._replace(lumps=bursts.lumps * trust, swings=bursts.swings * trust)
     given, levelled = (total(each) / total(rows) for each in (given_size * rows, size))
     excess = bursts.inflation(family, given, levelled * bursts.mean) - 1
@@ -132,7 +127,7 @@ def rough_prior(
     """Each group's mean and variance by moments, without units far above the rest."""
 
     def total(values: Floats) -> Floats:
-        return np.asarray(np.bincount(group, values * units, n_groups), np.float64)
+        return sums_by(group, values * units, n_groups)
 
     units = units * (size > 0)
     count, size = np.where(size > 0, count, 0), np.where(size > 0, size, 1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, Mask, count_pairs
+from polars_neb._core.arrays import Floats, Ints, Mask, count_pairs, sums_by
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Rows
 
@@ -38,7 +38,7 @@ class Looks:
 
     def sum(self, values: Floats) -> Floats:
         """Add up one value per row within each unit."""
-        return np.asarray(np.bincount(self.unit, values * self.rows, len(self.weight)), np.float64)
+        return sums_by(self.unit, values * self.rows, len(self.weight))
 
     def only(self, units: Mask) -> "Looks":
         if units.all():

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats
+from polars_neb._core.arrays import TINY, Floats, as_floats
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Evidence
 from polars_neb._stages.units.bursts import Bursts
@@ -21,7 +21,7 @@ _TELLING_LUMPS = 5.0
 
 class Sums(NamedTuple):
     rows: Floats
-    count: Floats
+    count: Floats  # type: ignore[assignment]  # hides tuple.count
     size: Floats
     #: Of the discounted sizes, and of the discounted counts over those sizes.
     size_squares: Floats
@@ -36,7 +36,7 @@ class Sums(NamedTuple):
         """What each row adds."""
         worth = 1 / bursts.inflation(family, given_size, size * bursts.mean)
         count, kept = count * worth, size * worth
-        return Sums(1.0 * (size > 0), count, kept, kept**2, count**2 / (kept + TINY), size)
+        return Sums(as_floats(size > 0), count, kept, kept**2, count**2 / (kept + TINY), size)
 
 
 def discount(family: BorrowingFamily, bursts: Bursts, sums: Sums) -> tuple[Floats, Floats, Floats]:
