@@ -1,11 +1,9 @@
 """Time `pool`, `unit` and `covariates` beside their alternatives, and as the data grow tenfold.
 
-python benchmarks/borrowing_speed.py [--mixed-model FILE.py]
+python benchmarks/borrowing_speed.py
 """
 
-import argparse
 import json
-import runpy
 import sys
 import tempfile
 from functools import partial
@@ -93,9 +91,6 @@ def growth():
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--mixed-model", help="a module with mixed_model(family, y, size, columns)")
-    arguments = parser.parse_args()
     print("| Work | polars-neb | Beside it | Ratio |\n" + "| --- " * 4 + "|")
     frame = grouped(10**6, 100_000, bursty=True)
     pooled, separate = query(frame, by="g", pool=True), query(frame, by="g")
@@ -105,11 +100,6 @@ def main():
         work = f"`unit`, 10M {'bursty' if bursty else 'steady'} rows, 100,000 units"
         mean = partial(frame.select, pl.col("y").mean().over("g"))
         beside(work, query(frame, unit="g"), mean, "`mean().over`")
-    if arguments.mixed_model:
-        frame, rival = described(200_000), runpy.run_path(arguments.mixed_model)["mixed_model"]
-        columns = frame["y"].to_numpy(), frame["s"].to_numpy(), [frame[x] for x in COVARIATES]
-        ours, theirs = query(frame, covariates=COVARIATES), partial(rival, "poisson", *columns)
-        beside("`covariates`, 200,000 rows", ours, theirs, "the given mixed model", rounds=2)
     for rows in (5000, 50_000):
         against_glmer(rows)
     growth()

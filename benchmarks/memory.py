@@ -22,6 +22,8 @@ CASES = {
     "pooled groups": {"column": "y", "by": "g", "pool": True},
     "four covariates": {"column": "events", "exposure": "years", "covariates": list("abck")},
 }
+# A model with units is fitted on the first file's rows, since the fit needs their history.
+UNITS = {"column": "y", "unit": "u", "time": "day"}
 
 
 def write_files(folder):
@@ -33,23 +35,25 @@ def write_files(folder):
         kind = pl.Series(rng.integers(8, size=ROWS_PER_FILE)).cast(pl.String)
         columns |= {"years": years, "a": a, "b": b, "c": c, "k": kind}
         group = rng.integers(200, size=ROWS_PER_FILE)
+        day, unit = np.divmod(np.arange(ROWS_PER_FILE) + index * ROWS_PER_FILE, 100_000)
+        columns |= {"u": unit, "day": day}
         pl.DataFrame({"g": group, **columns}).write_parquet(folder / f"in-{index:02}.parquet")
 
 
 def job(folder, files, case):
     rows = pl.scan_parquet(sorted(folder.glob("in-*"))[:files])
-    start = time.perf_counter()
-    model = neb.fit(rows, **CASES[case])
+    start, history = time.perf_counter(), pl.scan_parquet(folder / "in-00.parquet")
+    model = neb.fit(rows, **CASES[case]) if case in CASES else neb.fit(history, **UNITS)
     fitted, fit_peak = time.perf_counter(), memory_mib()
-    model.transform(rows).sink_parquet(folder / "out.parquet")
+    (model.transform if case in CASES else model.predict)(rows).sink_parquet(folder / "out.parquet")
     return [fitted - start, fit_peak, time.perf_counter() - fitted, memory_mib()]
 
 
 def main():
-    print("| Data | Rows | Fit | Peak after fit | Transform | Peak in all |\n" + "| --- " * 6 + "|")
+    print("| Data | Rows | Fit | Peak after fit | Score | Peak in all |\n" + "| --- " * 6 + "|")
     with tempfile.TemporaryDirectory() as folder:
         write_files(Path(folder))
-        for case in CASES:
+        for case in (*CASES, "`predict`, with `unit` and `time`"):
             for files in (4, 20):
                 figures = in_fresh_process(__file__, folder, files, case)
                 cells = "{:.1f} s | {:.0f} MiB | {:.1f} s | {:.0f} MiB".format(*figures)

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 from _measure import extra_memory_mib, in_fresh_process, seconds, side_by_side
+from speed import counts
 
 import polars_neb as neb
 
@@ -51,6 +52,11 @@ def against_groups(times, **options):
     return shrink(frame, **plain, **options), shrink(frame, **plain)
 
 
+def binomial(times, ask):
+    frame = counts(times * 10**6, times * 10_000)
+    return [partial(frame.select, ask("hits", "binomial", trials="trials", by="g"))]
+
+
 def against_average(times):
     frame = daily(times * 100_000)
     average = pl.col("y").ewm_mean_by("day", half_life="10i").over("u")
@@ -64,6 +70,8 @@ def against_fewer(times):
 
 # name: its rival, and what gives the two queries for a multiple of the usual size
 CASES = {
+    "Binomial `shrink`": (None, partial(binomial, ask=neb.shrink)),
+    "Binomial `posterior`": (None, partial(binomial, ask=neb.posterior)),
     "`pool`": ("`by` alone", partial(against_groups, pool=True)),
     "`pool` and two covariates": (
         "`by` alone",
@@ -92,6 +100,8 @@ def main():
         return
     print("| Work | polars-neb | Beside it | Ratio |\n" + "| --- " * 4 + "|")
     for name, (rival, queries) in CASES.items():
+        if rival is None:  # speed.py times it beside its rival
+            continue
         ours, theirs = side_by_side(*queries(1), rounds=2)
         print(
             f"| {name} | {ours:.1f} s | {theirs:.2f} s, {rival} | {ours / theirs:.1f} |", flush=True

@@ -1,11 +1,9 @@
 """Time the default beside a grouped mean and beside a loop of NPMLE fits.
 
-python benchmarks/speed.py [--baselines FILE.py] [--heavy-tails FILE.csv]
+python benchmarks/speed.py
 """
 
-import argparse
 import json
-import runpy
 import subprocess
 import sys
 import tempfile
@@ -33,7 +31,7 @@ def run(frame, column="y", **options):
     return partial(frame.select, neb.shrink(column, **{"by": "g"} | options))
 
 
-def own_npmle(family, y, size):
+def npmle(family, y, size):
     option = "exposure" if family == "poisson" else "trials"
     return run(
         pl.DataFrame({"y": y, "s": size}), family=family, by=None, method="npmle", **{option: "s"}
@@ -86,12 +84,6 @@ def import_seconds():
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--baselines", help="a module whose npmle(family, y, size) is the loop")
-    parser.add_argument("--heavy-tails", help="a CSV with columns group and y")
-    arguments = parser.parse_args()
-    npmle = runpy.run_path(arguments.baselines)["npmle"] if arguments.baselines else own_npmle
-
     print("| Work | polars-neb | Beside it | Ratio |\n" + "| --- " * 4 + "|")
     large, many = counts(10**7, 1000), counts(10**6, 10_000)
     against_mean("10M rows, 1,000 groups", large)
@@ -125,11 +117,6 @@ def main():
     against_mean("10M rows, a string and an integer key", pairs, ["g", "week"])
     against_mean("10M rows, 1,000 groups of 1,500 to 1M rows", counts(10**7, 1000, skewed=True))
     row("1M rows, 100,000 groups of about ten", *side_by_side(run(counts(10**6, 100_000))))
-    if arguments.heavy_tails:
-        heavy = pl.read_csv(arguments.heavy_tails).select("y", g="group")
-        row(f"Heavy tails, {len(heavy):,} rows as they are", *side_by_side(run(heavy)))
-        resampled = heavy.sample(10**6, with_replacement=True, seed=0).with_columns(g=many["g"])
-        row("Heavy tails, resampled to 1M rows, 10,000 groups", *side_by_side(run(resampled)))
     row("`import polars_neb` after Polars", import_seconds())
 
     print("\n| Rows | Groups | Time | Extra memory | Count column |\n" + "| --- " * 5 + "|")

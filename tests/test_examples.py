@@ -46,6 +46,13 @@ def test_pooling_and_covariates_predict_the_next_season_as_the_readme_says():
         assert f"| {float(loss):.2f} |" in readme
 
 
+def test_time_forecasts_home_runs_better_and_is_drawn(tmp_path):
+    printed = run("form_over_time.py", tmp_path / "form.png").stdout
+    alike, timed = map(float, re.findall(r"squared error ([\d.]+),", printed))
+    assert timed < 0.95 * alike
+    assert (tmp_path / "form.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_flagged_rows_are_counted_and_drawn(tmp_path):
     result = run("flag_rows.py", tmp_path / "top.png")
     assert 20 < int(result.stdout.split()[0]) < 150

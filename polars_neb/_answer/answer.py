@@ -13,7 +13,8 @@ def answer(estimator: Estimator, rows: Rows, question: Question) -> Floats:
     """Fields by rows, with NaN for a null. The rows have been through `Fitted.apply`."""
     if not len(rows):
         return np.empty((len(question.fields), 0))
-    if rows.unit is not None and question.kind != "predicted" and _units_agree(rows):
+    if rows.example is not None and question.kind != "predicted" and _units_agree(rows):
+        assert rows.unit is not None
         return answer(estimator, rows.of_units(), question).take(rows.unit, axis=1)
     with arithmetic():
         if question.kind == "shrunk":

@@ -156,6 +156,9 @@ def predict(
     A row is predicted from its group and covariates, and from its unit's other rows or, with
     `time`, its earlier ones. The other parameters are those of `shrink`.
 
+    Without `time`, a higher count leaves a lower `rate` than its unit's other rows get, and trees
+    can learn that. To train them on it, hide the counts a fold at a time, as the guide shows.
+
     Examples
     --------
     >>> import polars as pl
