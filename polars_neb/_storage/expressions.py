@@ -7,7 +7,7 @@ import polars as pl
 from polars_neb._input.expressions import from_tree, tree_of
 
 # The tags of nodes that hold data and no callback. A tag with no content is a plain string in the
-# JSON, and needs no entry.
+# JSON, and needs no entry. Map and ToStruct may hold a pickled callback, and must stay out.
 _HARMLESS_TEXT = """
     Agg Alias BinaryExpr Cast Column Eval Explode Filter Function Gather KeepName Literal Over
     RenameAlias Selector Slice Sort SortBy StructEval Ternary Window Prefix Suffix
@@ -31,6 +31,8 @@ _HARMLESS_TEXT = """
     TotalMicroseconds TotalMilliseconds TotalMinutes TotalNanoseconds TotalSeconds WithTimeUnit
     ArrayExpr Drop FieldByName Get Join ListExpr PrefixFields RenameFields SelectFields
     SetOperation StructExpr SuffixFields To ToArray
+    Base64Decode CorrCov DateDiff EwmSum EwmSumBy Explicit Field HexDecode Hist IntRanges IsSorted
+    LinearSpace LinearSpaces Reshape Rolling Specified TopK TopKBy ValueCounts
 """
 _HARMLESS = frozenset(_HARMLESS_TEXT.split())
 
