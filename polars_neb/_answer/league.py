@@ -27,21 +27,15 @@ def league(estimator: Estimator, rows: Rows) -> dict[str, Floats]:
     def total(values: Floats) -> Floats:
         return sums_by(unit, values * rows.weight, n_units)
 
-    size, usual, distance = total(rows.size), np.zeros(len(rows)), np.zeros(len(rows))
+    size, usual = total(rows.size), np.zeros(len(rows))
     found = {"rows": total(np.ones(1)), "events": total(as_floats(rows.count)), "size": size}
     with arithmetic():
         if rows.covariates:
             blind = replace(rows, seen=Evidence(usual, usual), now=None)
             usual = family.to_mean(estimator.estimates(blind))
             expected = total(rows.size * usual)
-            distance = np.nan_to_num(np.abs(usual - (expected / size)[unit]))
-        if rows.time is not None and rows.standing is not None:
-            distance[rows.time < rows.standing[0, unit]] = np.inf
-        # A unit's most typical row stands for it.
-        nearest, typical = np.full(n_units, np.inf), rows.example.copy()
-        np.minimum.at(nearest, unit, distance)
-        at = np.flatnonzero(distance == nearest[unit])
-        typical[unit[at]] = at
+        typical = rows.with_typical_examples().example
+        assert typical is not None
         ends = answer(estimator, rows.at(typical), Question("posterior"))[[0, 2, 3]]
         ratios = {}
         if rows.covariates:

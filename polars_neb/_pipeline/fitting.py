@@ -120,7 +120,7 @@ class Fitter:
     def _reported(self, fitted: Fitted, rows: Rows) -> Fitted:
         if "risks" not in self.uses:
             return fitted
-        cells, units = fitted.priors.cells, rows.of_units()
+        cells, units = fitted.priors.cells, rows.with_typical_examples().of_units()
         units = units.at(units.weight > 0)
         both = risks(Estimator(fitted), spread_evenly(units, 1000) if rows.shift else units)
         return replace(fitted, report=Report(cells.sum(cells.units), *both))

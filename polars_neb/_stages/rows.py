@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, Mask
+from polars_neb._core.arrays import TINY, Floats, Ints, Mask, sums_by
 from polars_neb._families.interface import BorrowingFamily
 
 
@@ -124,6 +124,25 @@ class Rows:
             return self
         numbers = np.arange(len(self.example))
         return replace(self.at(self.example), unit=numbers, weight=self.unit_weight)
+
+    def with_typical_examples(self) -> "Rows":
+        """Each unit's example becomes its row nearest its usual place; with `time`, at its last."""
+        if self.unit is None or self.example is None:
+            return self
+        unit, n_units, distance = self.unit, len(self.example), np.zeros(len(self))
+        if self.place:
+            effect, mass = self.place.shift + self.place.lean, self.size * self.weight + TINY
+            usual = sums_by(unit, effect * mass) / (sums_by(unit, mass) + TINY)
+            distance = np.abs(effect - usual[unit] - 1e-6)  # so that rounding decides no tie
+        if self.time is not None:
+            last = np.full(n_units, -np.inf)
+            np.maximum.at(last, unit, self.time)
+            distance[self.time < last[unit]] = np.inf
+        nearest, example = np.full(n_units, np.inf), self.example.copy()
+        np.minimum.at(nearest, unit, distance)
+        at = np.flatnonzero(distance == nearest[unit])
+        example[unit[at]] = at
+        return replace(self, example=example)
 
     @property
     def informative(self) -> Mask:

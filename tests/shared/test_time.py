@@ -5,6 +5,7 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from polars.testing import assert_frame_equal
 
 import polars_neb as neb
 from polars_neb._stages.drift.following import Track
@@ -75,6 +76,12 @@ def test_units_with_times_of_their_own():
 def test_a_null_time_is_left_out():
     frame = pl.concat([FRAME[:1].with_columns(week=None, y=999), FRAME], how="vertical_relaxed")
     assert_allclose(estimates(frame), np.append(np.nan, estimates(FRAME)))
+
+
+@each_kind
+def test_the_summary_does_not_depend_on_row_order(more):
+    models = (neb.fit(each, "y", **OPTIONS | more) for each in (FRAME, FRAME.reverse()))
+    assert_frame_equal(*(each.summary for each in models), rel_tol=1e-4)
 
 
 @each_kind
