@@ -11,6 +11,8 @@ from polars_neb._core.arrays import Floats, log_ratio, reciprocal_or_zero
 from polars_neb._families.interface import BorrowingFamily, Sizing
 from polars_neb._families.stirling import log_gamma_moments, log_peak, remainder
 
+_HUGE = 1e10
+
 
 class Poisson(BorrowingFamily):
     name = "poisson"
@@ -141,6 +143,12 @@ class Poisson(BorrowingFamily):
     def count_tail(self, count: Floats, size: Floats, a: Floats, b: Floats, above: bool) -> Floats:
         from scipy import special
 
-        if above:
-            return np.where(count < 0, 1.0, special.betainc(count + 1, a, size / (b + size)))
-        return np.where(count < 0, 0.0, special.betainc(a, count + 1, b / (b + size)))
+        # A share next to 1 has lost its digits, so there the other tail is computed.
+        upper = (size < _HUGE * b) if above else (b > _HUGE * size)
+        first, second = np.where(upper, count + 1, a), np.where(upper, a, count + 1)
+        tail = special.betainc(first, second, np.where(upper, size, b) / (b + size))
+        tail = np.where(upper == above, tail, 1 - tail)
+        if (huge := np.minimum(count, a) > _HUGE).any():  # SciPy fails, and a normal is exact
+            z = np.log((count + 1) / a * b / size) / np.sqrt(1 / a + 1 / (count + 1))
+            tail = np.where(huge, special.ndtr(-z if above else z), tail)
+        return np.where(count < 0, float(above), tail)

@@ -15,6 +15,8 @@ _NEGLIGIBLE = 1e-4
 _CLOSE = 0.02
 _MOST_STEPS = 120
 _WIDEST = 700.0
+# A smaller shape has the same quantiles, all 0, and moments that overflow.
+_LEAST_SHAPE = 1e-30
 
 
 class _Parts(NamedTuple):
@@ -34,7 +36,7 @@ def _parts(family: ConjugateFamily, posterior: Posterior, least: float) -> _Part
     matters = shares > least
     shares = shares / (shares * matters).sum(axis=0)
     a, b = (
-        np.broadcast_to(shape[0], posterior.shares[0].shape)[matters]
+        np.broadcast_to(shape[0], posterior.shares[0].shape)[matters].clip(_LEAST_SHAPE)
         for shape in family.posterior_shapes(*posterior.arguments)
     )
     return _Parts(np.nonzero(matters)[1], shares[matters], a, b)

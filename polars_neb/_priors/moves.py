@@ -73,7 +73,7 @@ def leaned(family: BorrowingFamily, prior: Prior, offset: Floats) -> Prior:
 
 def of_moments(family: BorrowingFamily, weight: Floats, mean: Floats, variance: Floats) -> Prior:
     size = family.noise(mean) / (variance + TINY)
-    size = np.clip(size - family.sizing.caps_count, size / 20, 1e250) + 1e-100
+    size = np.clip(size - family.sizing.caps_count, size / 20, 1e90) + 1e-100
     return _by_row(
         weight, *family.posterior_shapes(mean * size, size, _NOTHING + TINY, _NOTHING + TINY)
     )

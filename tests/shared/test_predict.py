@@ -105,6 +105,13 @@ def test_a_row_is_predicted_from_its_units_other_rows():
     assert found[1] > 1.5 * before[1]
 
 
+@pytest.mark.parametrize("count", [10**11, 7_590_143_468_751_628])
+def test_the_largest_counts_lie_in_the_middle_of_their_own_prediction(count):
+    frame = pl.DataFrame({"y": [count, 3, 5, 1] * 5, "u": list(range(4)) * 5})
+    found = of_model(neb.fit(frame, "y", unit="u"), frame[:1])
+    assert found.select("at_most", "at_least").row(0) == pytest.approx((0.5, 0.5), abs=0.01)
+
+
 def test_odds_no_size_and_other_families():
     chance, odds = (predicted(FRAME, **SIZED["binomial"], target=x) for x in ("mean", "natural"))
     assert_frame_equal(odds, chance.with_columns(pl.col("rate") / (1 - pl.col("rate"))))
