@@ -20,7 +20,7 @@ from polars_neb._stages.prior.state import Priors, Use
 
 # A pooled group is fitted alone too if it is this near its bar by moments, or has this many units.
 _NEAR, _LARGE = 0.5, 300
-_MODEST_TRIALS, _MODEST_UNITS = 20_000, 1000
+_MODEST_TRIALS, _MODEST_UNITS = 20_000, 10_000
 _TEMPERINGS: dict[Use, smooth.Tempering] = {
     "risks": smooth.risk_prior,
     "intervals": smooth.cautious_prior,
@@ -188,8 +188,11 @@ def _plan(histograms: Histograms, spec: RuleSpec, wanted: Mask) -> list[_Task]:
         (equal_method, ~plain & ~unequal),
         ("mixture" if equal_method == "neb" else spec.method, ~plain & unequal),
     ]
-    # Unequal trials make nearly every row a cell. Whole numbers lose nothing in single precision.
+    # Unequal trials make nearly every row a cell. Whole numbers, and a bin's means of them, are
+    # the same to the last bit in any order of rows, so single precision has no noise to magnify.
+    totals = np.array([histograms.size, histograms.count]) * histograms.units
     whole = histograms.sum(histograms.size % 1 + histograms.count % 1) == 0
+    whole |= histograms.sum(np.abs(totals - np.round(totals)).sum(axis=0)) < 1e-6
     modest = unequal & whole & spec.family.sizing.caps_count & (spec.method != "conjugate")
     modest &= histograms.extreme(np.maximum, histograms.size) < _MODEST_TRIALS
     modest &= histograms.sum(histograms.units) < _MODEST_UNITS
