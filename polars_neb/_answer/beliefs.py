@@ -8,7 +8,7 @@ from polars_neb._core.arrays import TINY, Floats, as_floats, spans
 from polars_neb._core.threads import in_parallel
 from polars_neb._families.interface import BorrowingFamily, Family
 from polars_neb._priors import moves
-from polars_neb._priors.prior import Posterior, Prior, bayes_rule
+from polars_neb._priors.prior import Posterior, Prior, average, bayes_rule
 from polars_neb._stages.prior.by_row import Meeting, meetings
 from polars_neb._stages.prior.state import Priors, Use
 from polars_neb._stages.rows import Rows
@@ -84,11 +84,8 @@ def best_estimate(family: Family, scaled: bool, meeting: Meeting, rows: Rows) ->
     if (rows.now or rows.tide) and (scaled or (family.sizing.caps_count and family.natural)):
         belief = posterior(family, meeting, rows)
         estimate = belief.mean()[0]
-        if scaled:  # a gamma's harmonic mean
-            variance = belief.expected_loss(estimate[None], False)[0]
-            estimate *= np.where(
-                size > 1e-30, np.maximum(1 - variance / estimate**2, 0.1) * (count > 0), 1
-            )
+        if scaled:
+            estimate = np.where(size > 1e-30, _harmonic(family, belief) * (count > 0), estimate)
         return as_floats(np.minimum(estimate, family.ceiling))
     estimate = bayes_rule(family, meeting.prior, count[None], size[None], scaled)[0]
     if (blind := size <= 1e-30).any():
@@ -97,3 +94,11 @@ def best_estimate(family: Family, scaled: bool, meeting: Meeting, rows: Rows) ->
     if rows.now:  # a mean needs no more of the posterior than this
         estimate = rows.now.keep * estimate + _carried(family.borrowing, rows) * meeting.scale
     return as_floats(np.minimum(estimate, family.ceiling))
+
+
+def _harmonic(family: Family, belief: Posterior) -> Floats:
+    """Drift can widen a component until its harmonic mean is 0, so it keeps a tenth of its mean."""
+    inverse = np.minimum(
+        family.inverse_mean(*belief.arguments), 10 / (family.mean(*belief.arguments) + TINY)
+    )
+    return as_floats(1 / average(belief.shares, inverse)[0])

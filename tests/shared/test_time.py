@@ -166,3 +166,15 @@ def test_plot_draws_units_over_time():
     busiest = FRAME.group_by("shop").agg(pl.sum("y")).sort("y")["shop"][-1]
     assert (len(figure.axes), figure.axes[0].get_title()) == (2, f"shop={busiest}")
     assert_allclose(figure.axes[0].lines[1].get_ydata(), estimates(FRAME)[FRAME["shop"] == busiest])
+
+
+@pytest.mark.parametrize("target", ["mean", "natural"])
+def test_without_drift_scaled_loss_ends_where_the_units_totals_do(target):
+    rng, row = np.random.default_rng(0), np.arange(3000)
+    wins = rng.binomial(8, rng.beta(3, 0.4, 300)[row // 10])  # many never lose
+    frame = pl.DataFrame({"u": row // 10, "day": row % 10, "y": wins})
+    options = {"family": "binomial", "trials": 8, "loss": "scaled", "target": target, "unit": "u"}
+    both = frame.select(
+        "day", timed=neb.shrink("y", time="day", **options), whole=neb.shrink("y", **options)
+    ).filter(day=9)
+    assert np.allclose(both["timed"], both["whole"], rtol=0.1)
