@@ -149,3 +149,13 @@ def test_the_hours_of_a_zoned_datetime_are_local():
     rate = neb.fit(frame, "y", covariates="when").predict(frame)["y_predicted"].struct["rate"]
     by_hour = frame.with_columns(rate).group_by(pl.col("when").dt.hour()).agg(pl.mean("rate"))
     assert by_hour.sort("when")["rate"][8:11].to_list() == pytest.approx([3, 30, 3], rel=0.35)
+
+
+def test_a_group_that_never_fails_costs_nobody_the_correction():
+    rng = np.random.default_rng(0)
+    x, sure = rng.random(1200), np.arange(1200) < 360
+    chance = np.where(sure, 1, 0.2 + 0.3 * x)
+    frame = pl.DataFrame({"g": sure, "x": x, "y": rng.binomial(30, chance)})
+    model = neb.fit(frame, "y", "binomial", trials=30, by="g", pool=True, covariates="x")
+    assert model.summary["status"].to_list() == ["ok", "ok"]
+    assert_allclose(model.transform(frame)["y_shrunk"], chance, atol=0.05)

@@ -144,7 +144,7 @@ def _without(
 ) -> Prior:
     """A group's own prior, moved to the level of its other units, and wider if they are few."""
     family, (events, exposure, variance) = priors.spec.family.borrowing, priors.totals[group].T
-    mean = np.clip(moves.moments(family, prior)[0], TINY, family.on_means.ceiling * (1 - 1e-15))
+    mean = np.maximum(moves.moments(family, prior)[0], TINY)
     kept = moves.worth_under(
         family, size, family.inverse_link(family.link(events, exposure)), variance
     )
