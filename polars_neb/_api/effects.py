@@ -31,8 +31,8 @@ def regressions(model: Contents) -> dict[int, Regression]:
 def effects(model: Contents) -> pl.DataFrame:
     parts = [pl.DataFrame(schema=_SCHEMA).with_columns(group=pl.lit(0))]
     for group, regression in regressions(model).items():
-        for axis, effect, doubt in zip(
-            regression.axes, regression.effects, regression.doubts, strict=True
+        for axis, effect, error in zip(
+            regression.axes, regression.effects, regression.errors, strict=True
         ):
             values = points(model, axis)
             texts = (
@@ -40,9 +40,9 @@ def effects(model: Contents) -> pl.DataFrame:
                 if values.dtype == pl.Duration
                 else values.cast(pl.String)
             )
-            if axis.is_curve and doubt[-1] and effect[-1]:
+            if axis.is_curve and error[-1] and effect[-1]:
                 texts = texts.extend_constant(None, 1)
-            effect, reach = effect[: len(texts)], REACH * np.sqrt(doubt[: len(texts)])
+            effect, reach = effect[: len(texts)], REACH * np.sqrt(error[: len(texts)])
             columns = (title(model, axis), texts, effect, effect - reach, effect + reach)
             parts.append(
                 pl.DataFrame(dict(zip(_SCHEMA, columns, strict=True))).with_columns(

@@ -92,14 +92,14 @@ def _draw_effects(model: Contents, fitted: dict[int, Regression]) -> Figure:
             "color": f"C{number}",
             "label": _text(_group_name(model, group)),
         }
-        for axis, effect, doubt in zip(
-            regression.axes, regression.effects, regression.doubts, strict=True
+        for axis, effect, error in zip(
+            regression.axes, regression.effects, regression.errors, strict=True
         ):
             panel, values = panels[title(model, axis)], points(model, axis)
             null, effect, reach = (
-                effect[-1] * (doubt[-1] > 0),
+                effect[-1] * (error[-1] > 0),
                 effect[: len(values)],
-                REACH * np.sqrt(doubt[: len(values)]),
+                REACH * np.sqrt(error[: len(values)]),
             )
             if values.dtype == pl.String:
                 some = np.sort(np.argsort(-np.abs(effect))[:_MOST_LEVELS])

@@ -203,6 +203,7 @@ def _regression(family: BorrowingFamily, rule: _Old, varies: bool) -> Regression
         axes,
         old["effects"],
         doubts,
+        doubts,
         unknown,
         1.0,
         [],

@@ -159,3 +159,18 @@ def test_a_group_that_never_fails_costs_nobody_the_correction():
     model = neb.fit(frame, "y", "binomial", trials=30, by="g", pool=True, covariates="x")
     assert model.summary["status"].to_list() == ["ok", "ok"]
     assert_allclose(model.transform(frame)["y_shrunk"], chance, atol=0.05)
+
+
+@pytest.mark.parametrize("size", ["exposure", "trials"])
+def test_a_level_without_events_leaves_the_others_as_sharp_as_they_are_alone(size):
+    rng = np.random.default_rng(0)
+    x, closed = rng.random(1200), np.arange(1200) < 360
+    rate = np.where(closed, 0, 0.2 + 0.3 * x)
+    y = rng.binomial(30, rate) if size == "trials" else rng.poisson(30 * rate)
+    frame = pl.DataFrame({"x": x, "closed": closed, "y": y})
+    options = {"family": "binomial" if size == "trials" else "poisson", size: 30}
+    asked = neb.posterior("y", covariates=["x", "closed"], **options)
+    among = frame.select(asked).filter(~closed).unnest("y")
+    alone = frame.filter(~closed).select(asked).unnest("y")
+    assert_allclose(among["mean"], rate[~closed], atol=0.05)
+    assert among["sd"].mean() < 1.5 * alone["sd"].mean()

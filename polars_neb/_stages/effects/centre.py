@@ -58,6 +58,7 @@ class Centre:
             noise = sample.weight.sum() / information.between.sum()
             if step > 1 and change < max(_SETTLED**2 * min(1, 9 * noise), error / 100):
                 break
+        self.information = information.between
         if not np.isfinite(self.location).all():
             raise np.linalg.LinAlgError("the regression has no solution")
 
@@ -80,15 +81,16 @@ class Centre:
 
     def regression(self, pooled: bool) -> Regression:
         design, ridge = self.design, self.design.ridge
-        effects, doubts = (
-            [read(i) for i in range(len(self.axes))] for read in (design.table, design.variance)
+        effects, errors = (
+            [read(i) for i in range(len(self.axes))] for read in (design.table, design.error)
         )
+        doubts = [design.doubt(i, self.information) for i in range(len(self.axes))]
         unknown = np.zeros(len(effects))
         for index, (effect, mass) in enumerate(zip(effects, design.mass, strict=True)):
             # A row without a value is like a row drawn at random, as far as none was seen.
             share = mass[:-1] / mass[:-1].sum()
             mean = share @ effect[:-1]
-            unknown[index] = share @ ((effect[:-1] - mean) ** 2 + doubts[index][:-1])
+            unknown[index] = share @ ((effect[:-1] - mean) ** 2 + errors[index][:-1])
             seen = (
                 ridge.freedom[design.terms[index][-1]]
                 if mass[-1] and not self.axes[index].season
@@ -100,9 +102,10 @@ class Centre:
             self.variance,
             self.axes,
             effects,
+            errors,
             doubts,
             unknown,
-            design.overlap(self.sample.weight),
+            design.overlap(self.information, doubts),
             [
                 Pair(*pair, weights)
                 for pair, weights in zip(self.pairs, design.extra_weights(), strict=True)

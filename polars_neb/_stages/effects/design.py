@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, Mask, dot, offsets_of, sums_by
+from polars_neb._core.arrays import TINY, Floats, Ints, Mask, dot, offsets_of, sums_by
 from polars_neb._stages.effects.axes import TOLL, Axis, Values
 from polars_neb._stages.effects.ridge import Factor, Ridge
 from polars_neb._stages.rows import Rows
@@ -80,13 +80,25 @@ class Design:
             return self._padded(index, self.ridge.tables[self._wide[index]])
         return self._bases[index] @ self.ridge.weights[self._columns(index)]
 
-    def variance(self, index: int) -> Floats:
-        """Of each slot's effect. A level's is measured from the average level."""
+    def error(self, index: int) -> Floats:
+        """The variance of each slot's effect. A level's is measured from the average level."""
+        axis = self.axes[index]
+        share = np.append(np.ones(axis.slots - 1), 0) * (not axis.is_curve)
+        return self._variance(index, share / (axis.slots - 1))
+
+    def doubt(self, index: int, information: Floats) -> Floats:
+        """The same, measured from where rows say most.
+
+        A level without events is next to unknown, and so is any average that counts it in full.
+        """
+        known = sums_by(self.slot[index], information, self.axes[index].slots)
+        return self._variance(index, known / (known.sum() + TINY))
+
+    def _variance(self, index: int, share: Floats) -> Floats:
         if index in self._wide:
             return self._padded(index, self.ridge.variances[self._wide[index]])
         basis, own = self._bases[index], self._columns(index)
-        if not self.axes[index].is_curve:
-            basis = basis - basis[:-1].mean(axis=0) * basis.any(axis=1, keepdims=True)
+        basis = basis - share @ basis * basis.any(axis=1, keepdims=True)
         return np.maximum(dot(basis @ self.ridge.covariance[own, own], basis), 0)
 
     def _padded(self, index: int, values: Floats) -> Floats:
@@ -96,13 +108,13 @@ class Design:
         edges = self._edges[len(self._edges) - self._extra - 1 :]
         return [self.ridge.weights[start:stop] for start, stop in pairwise(edges)]
 
-    def overlap(self, weight: Floats) -> float:
+    def overlap(self, information: Floats, doubts: list[Floats]) -> float:
         """A usual prediction's variance over the sum of its effects', whose errors may cancel."""
-        dense = self.ridge.dense - weight @ self.ridge.dense / weight.sum()
-        joint = np.sum((dense.T * weight) @ dense * self.ridge.covariance)
-        apart = {index: self.mass[index] @ self.variance(index) for index in range(len(self.axes))}
+        dense = self.ridge.dense - information @ self.ridge.dense / (information.sum() + TINY)
+        joint = np.sum((dense.T * information) @ dense * self.ridge.covariance)
+        apart = [information @ doubt[slot] for doubt, slot in zip(doubts, self.slot, strict=True)]
         wide = sum(apart[index] for index in self._wide)
-        return float(np.clip((joint + wide) / (sum(apart.values()) + 1e-200), 0, 2))
+        return float(np.clip((joint + wide) / (sum(apart) + 1e-200), 0, 2))
 
 
 def _read(axis: Axis, basis: Floats, values: Values) -> Floats:

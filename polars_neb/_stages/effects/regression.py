@@ -30,6 +30,8 @@ class Regression:
     variance: float
     axes: list[Axis]
     effects: list[Floats]
+    #: Variances: of each effect as it is reported, and of its distance from the best known rows'.
+    errors: list[Floats]
     doubts: list[Floats]
     #: By axis: the variance of its effect among rows, which a row without a value adds.
     unknown: Floats
@@ -75,13 +77,14 @@ class Regression:
         return Place(np.full(n_rows, self.base), self.shift * offset, lean, spread, doubt)
 
     def write(self) -> dict[str, Any]:
-        tables = zip(self.axes, self.effects, self.doubts, self.unknown, strict=True)
+        tables = zip(self.axes, self.effects, self.errors, self.doubts, self.unknown, strict=True)
         return {
             "base": self.base,
             "variance": self.variance,
             "axes": [
-                axis.write() | {"effect": effect, "doubt": doubt, "unknown": unknown}
-                for axis, effect, doubt, unknown in tables
+                axis.write()
+                | {"effect": effect, "error": error, "doubt": doubt, "unknown": unknown}
+                for axis, effect, error, doubt, unknown in tables
             ],
             "overlap": self.overlap,
             "pairs": [list(pair) for pair in self.pairs],
@@ -101,6 +104,7 @@ class Regression:
             saved["variance"],
             [Axis.read_saved(axis) for axis in axes],
             [floats(axis["effect"]) for axis in axes],
+            [floats(axis["error"]) for axis in axes],
             [floats(axis["doubt"]) for axis in axes],
             floats([axis["unknown"] for axis in axes]),
             saved["overlap"],
