@@ -174,3 +174,12 @@ def test_a_level_without_events_leaves_the_others_as_sharp_as_they_are_alone(siz
     alone = frame.filter(~closed).select(asked).unnest("y")
     assert_allclose(among["mean"], rate[~closed], atol=0.05)
     assert among["sd"].mean() < 1.5 * alone["sd"].mean()
+
+
+def test_two_trials_a_row_do_not_turn_a_large_effect_into_spread():
+    rng = np.random.default_rng(0)
+    x, rare = rng.random(1200), np.arange(1200) < 360
+    chance = np.where(rare, 0.01, 0.2 + 0.3 * x)
+    frame = pl.DataFrame({"x": x, "rare": rare, "y": rng.binomial(2, chance)})
+    found = frame.select(neb.shrink("y", "binomial", trials=2, covariates=["x", "rare"]))["y"]
+    assert np.mean((found.to_numpy() - chance) ** 2) < 0.04**2

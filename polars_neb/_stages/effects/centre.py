@@ -1,6 +1,7 @@
 """Fitting the prior's centre: curves, seasons, shrunken levels, and the interactions that show."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -97,8 +98,8 @@ class Centre:
                 else 0
             )
             effect[-1] += (1 - seen) * np.log(share @ np.exp(np.minimum(effect[:-1], 40)))
-        return Regression(
-            float(self.sample.family.inverse_link(np.array(self.start + ridge.weights[0]))),
+        found = Regression(
+            0.0,
             self.variance,
             self.axes,
             effects,
@@ -112,6 +113,10 @@ class Centre:
             ],
             group_variance=float(1 / ridge.penalty[-len(self.nuisances)]) if pooled else 0.0,
         )
+        offset = found.offset(self.values, len(self.location))
+        ground = float(self.information @ offset / (self.information.sum() + TINY))
+        base = self.sample.family.inverse_link(np.array(self.start + ridge.weights[0] + ground))
+        return replace(found, base=float(base), ground=ground)
 
 
 def _evidence(columns: Floats, information: Information, score: Floats, weight: Floats) -> float:

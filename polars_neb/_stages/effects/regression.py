@@ -25,7 +25,7 @@ class Pair(NamedTuple):
 class Regression:
     """Effects and variances are on the link scale, as tables on the axes."""
 
-    #: The usual rate where all effects are zero, and the variance of units' levels about it.
+    #: The usual rate on level ground, and the variance of units' levels about it.
     base: float
     variance: float
     axes: list[Axis]
@@ -48,6 +48,9 @@ class Regression:
     #: With `pool`: the variance of groups' levels and, by axis, of their departures from it.
     group_variance: float = 0.0
     departures: Floats = field(default_factory=lambda: np.empty(0))
+    #: The sum of effects where rows say most. Level ground is there, since a few trials say
+    #: something else when they are moved far.
+    ground: float = 0.0
 
     def total(self, tables: list[Floats], values: list[Values], n_rows: int) -> Floats:
         total = np.zeros(n_rows)
@@ -59,7 +62,7 @@ class Regression:
         offset = self.total(self.effects, values, n_rows)
         for first, second, weights in self.pairs:
             offset += products(self.axes, values, first, second) @ weights
-        return np.clip(offset, -40, 40)
+        return np.clip(offset - self.ground, -40, 40)
 
     def place(self, values: list[Values], n_rows: int) -> Place:
         offset, unknown, spread = self.offset(values, n_rows), np.zeros(n_rows), np.zeros(n_rows)
@@ -86,6 +89,7 @@ class Regression:
                 | {"effect": effect, "error": error, "doubt": doubt, "unknown": unknown}
                 for axis, effect, error, doubt, unknown in tables
             ],
+            "ground": self.ground,
             "overlap": self.overlap,
             "pairs": [list(pair) for pair in self.pairs],
             "spreads": self.spreads,
@@ -116,6 +120,7 @@ class Regression:
             saved["upright"],
             saved["group_variance"],
             floats(saved["departures"]),
+            saved["ground"],
         )
 
 
