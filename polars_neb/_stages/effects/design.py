@@ -83,8 +83,10 @@ class Design:
     def error(self, index: int) -> Floats:
         """The variance of each slot's effect. A level's is measured from the average level."""
         axis = self.axes[index]
-        share = np.append(np.ones(axis.slots - 1), 0) * (not axis.is_curve)
-        return self._variance(index, share / (axis.slots - 1))
+        share = np.zeros(axis.slots)
+        if not axis.is_curve:  # a curve's basis averages zero already
+            share[:-1] = 1 / len(axis.levels)
+        return self._variance(index, share)
 
     def doubt(self, index: int, information: Floats) -> Floats:
         """The same, measured from where rows say most.
