@@ -16,7 +16,7 @@ from polars_neb._answer.predictions import overdispersion
 from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, spans, sums_by
 from polars_neb._core.threads import arithmetic
 from polars_neb._families.interface import BorrowingFamily
-from polars_neb._families.tails import LEAST_SHARE, predicted_counts
+from polars_neb._families.tails.predictive import LEAST_SHARE, predicted_counts
 from polars_neb._priors import moves
 from polars_neb._priors.prior import Prior
 from polars_neb._stages.fitted import Fitted

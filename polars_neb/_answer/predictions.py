@@ -7,7 +7,7 @@ from polars_neb._answer.posteriors import measured, posterior
 from polars_neb._answer.question import Question
 from polars_neb._core.arrays import Floats
 from polars_neb._families.beta import odds
-from polars_neb._families.tails import predicted_counts
+from polars_neb._families.tails.predictive import predicted_counts
 from polars_neb._priors.histograms import rescaled
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.prior.by_row import PriorAndData

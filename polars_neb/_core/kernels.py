@@ -1,19 +1,19 @@
 """Compiled loops, which numba compiles or reads from its cache when one is first called.
 
-A kernel calls only kernels, and reads only constants, of its own file: numba's cache does not
-notice a change in any other. Kernels release the GIL, and run on the package's own threads.
+Kernels release the GIL, and run on the package's own threads. One may call another, and read
+constants, by their plain names: `from module import name`, not `module.name`.
 """
 
-import sys
+import hashlib
 import threading
 from collections.abc import Callable
-from functools import update_wrapper
+from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_compiling = threading.RLock()
+_wrapping = threading.Lock()
 
 
 def kernel(function: _Function) -> _Function:
@@ -31,43 +31,61 @@ def inlined(function: _Function) -> _Function:
 
 class _Kernel:
     def __init__(self, function: Callable[..., Any], inline: bool) -> None:
-        self.function, self.inline = function, inline
-        self.compiled: Callable[..., Any] | None = None
-        #: How numba sees this object when another kernel calls it.
-        self._numba_type_: Any = None
+        self.function = function
+        self.inline = inline
+        self._compiled: Callable[..., Any] | None = None
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
-        if self.compiled is None:
-            _hand_to_numba(self.function.__module__)
-        assert self.compiled
         return self.compiled(*map(_plain, arguments))
 
+    @property
+    def compiled(self) -> Callable[..., Any]:
+        if self._compiled is None:
+            with _wrapping:
+                self._compiled = self._compiled or self._jitted()
+        return self._compiled
 
-def _hand_to_numba(module: str) -> None:
-    """Kernels must see each other as numba's functions, so a file's are handed over together."""
-    with _compiling:
-        names = vars(sys.modules[module])
-        waiting = [
-            each for each in names.values() if isinstance(each, _Kernel) and not each.compiled
-        ]
-        compiled = [_jitted(each.function, each.inline) for each in waiting]
-        for each, dispatcher in zip(waiting, compiled, strict=True):
-            each._numba_type_ = getattr(dispatcher, "_numba_type_", None)
-        for each, dispatcher in zip(waiting, compiled, strict=True):
-            each.compiled = dispatcher
+    @property
+    def _numba_type_(self) -> Any:
+        """How numba sees this object when another kernel calls it."""
+        return getattr(self.compiled, "_numba_type_", None)
+
+    @cached_property
+    def digest(self) -> str:
+        """Of its code, and of every kernel, constant and named tuple that it rests on."""
+        code = self.function.__code__
+        named = [self.function.__globals__.get(name) for name in code.co_names]
+        used = [*named, *self.function.__annotations__.values()]
+        content = (code.co_code, code.co_consts, code.co_names, self.inline, *map(_content, used))
+        return hashlib.sha256(repr(content).encode()).hexdigest()[:12]
+
+    def _jitted(self) -> Callable[..., Any]:
+        import numba
+
+        # numba's cache notices changes only in a function's own file, but files it under its name.
+        self.function.__qualname__ = f"{self.function.__name__}_{self.digest}"
+        options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+        if self.inline:
+            # Counting references to the arrays that it is passed would take a quarter of its time.
+            options |= {"forceinline": True, "_nrt": False}
+        else:
+            options |= {"_nrt": True}
+        try:
+            return cast(Callable[..., Any], numba.njit(cache=True, **options)(self.function))
+        except RuntimeError:  # no folder is writable, so each process compiles for itself
+            return cast(Callable[..., Any], numba.njit(**options)(self.function))
 
 
-def _jitted(function: Callable[..., Any], inline: bool) -> Callable[..., Any]:
-    import numba
-
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "forceinline": inline}
-    # Counting references to the arrays that it is passed would take a quarter of a filter's time.
-    options["_nrt"] = not inline
-    try:
-        return cast(Callable[..., Any], numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder is writable, so each process compiles for itself
-        return cast(Callable[..., Any], numba.njit(**options)(function))
+def _content(value: Any) -> Any:
+    """What numba would build into a kernel that names this value."""
+    if isinstance(value, _Kernel):
+        return value.digest
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if isinstance(value, int | float | tuple):
+        return value
+    return getattr(value, "_fields", None)
 
 
 def _plain(argument: Any) -> Any:

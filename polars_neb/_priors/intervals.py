@@ -5,8 +5,8 @@ from statistics import NormalDist
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints
-from polars_neb._families import tails
 from polars_neb._families.interface import ConjugateFamily
+from polars_neb._families.tails import rates
 from polars_neb._priors.prior import Posterior
 
 
@@ -14,13 +14,13 @@ def interval(family: ConjugateFamily, posterior: Posterior, level: float, cells:
     """The target's two quantiles, with equal tails beyond them, by these cells."""
     tail = (1 - level) / 2
     weight, location, a, b = (each[cells] for each in _mixture(family, posterior))
-    ends = tails.quantiles(weight, location, a, b, tail, -NormalDist().inv_cdf(tail))
+    ends = rates.quantiles(weight, location, a, b, tail, -NormalDist().inv_cdf(tail))
     return family.from_log_odds(ends, posterior.size[cells])
 
 
 def chance_above(family: ConjugateFamily, posterior: Posterior, threshold: Floats) -> Floats:
     point = family.to_log_odds(np.clip(threshold, 0, family.ceiling), posterior.size)
-    chance = np.minimum(tails.chance_above(*_mixture(family, posterior), np.nan_to_num(point)), 1)
+    chance = np.minimum(rates.chance_above(*_mixture(family, posterior), np.nan_to_num(point)), 1)
     return np.select(
         [np.isnan(threshold), threshold <= 0, threshold >= family.ceiling], [np.nan, 1, 0], chance
     )

@@ -49,3 +49,14 @@ if not (child := os.fork()):
 print(os.waitpid(child, 0)[1])
 """
     assert run(code, 2) == ["0"]
+
+
+def test_a_cached_kernel_notices_changes_in_other_files(tmp_path):
+    head = "from polars_neb._core.kernels import kernel\n"
+    outer = "from inner import STEP, scaled\n@kernel\ndef f(x):\n    return scaled(x) + STEP\n"
+    (tmp_path / "outer.py").write_text(head + outer)
+    first = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); sys.dont_write_bytecode = True"
+    for factor, step in ((2, 1), (3, 1), (3, 5)):
+        inner = f"STEP = {step}\n@kernel\ndef scaled(x):\n    return {factor} * x\n"
+        (tmp_path / "inner.py").write_text(head + inner)
+        assert run("import outer; print(outer.f(10))", 2, first) == [str(10 * factor + step)]

@@ -5,7 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
-from polars_neb._families import tails
+from polars_neb._families.tails.beta import beta_tails
+from polars_neb._families.tails.predictive import predicted_counts
+from polars_neb._families.tails.rates import chance_above, quantiles
 
 pytestmark = pytest.mark.kernel
 CHANCES = np.array([1e-8, 1e-3, 0.05, 0.3, 0.5, 0.8, 0.999])
@@ -16,7 +18,7 @@ CHANCES = np.array([1e-8, 1e-3, 0.05, 0.3, 0.5, 0.8, 0.999])
 def test_a_betas_tails_and_density(a, b):
     exact = stats.gamma(a) if np.isinf(b) else stats.betaprime(a, b)
     points, mode = exact.ppf(CHANCES), a if np.isinf(b) else a / b
-    found = np.array([tails.beta_tails(np.log(x / mode), a, b, 0.0) for x in points]).T
+    found = np.array([beta_tails(np.log(x / mode), a, b, 0.0) for x in points]).T
     assert_allclose(found[0], exact.cdf(points), atol=2e-4)
     assert_allclose(found[:2], [exact.cdf(points), exact.sf(points)], rtol=0.01)
     assert_allclose(found[2], exact.pdf(points) * points, rtol=0.01)
@@ -30,11 +32,11 @@ def test_a_mixtures_quantiles_and_tail():
     def below(point, row):
         return weight[row] @ special.betainc(a[row], b[row], special.expit(point))
 
-    ends = tails.quantiles(*mixture, 0.05, 1.645)
+    ends = quantiles(*mixture, 0.05, 1.645)
     for side, chance in enumerate((0.05, 0.95)):
         assert_allclose([below(x, row) for row, x in enumerate(ends[side])], chance, atol=3e-4)
     medians = [optimize.brentq(lambda x, i=row: below(x, i) - 0.5, -99, 30) for row in range(30)]
-    assert_allclose(tails.chance_above(*mixture, np.array(medians)), 0.5, atol=3e-4)
+    assert_allclose(chance_above(*mixture, np.array(medians)), 0.5, atol=3e-4)
 
 
 LAWS = {
@@ -55,7 +57,7 @@ def test_a_counts_range_and_tails(law):
     counts = np.unique(np.searchsorted(at_most, [*CHANCES, 1 - 1e-6]).clip(max=len(mass) - 1))
     one = np.ones((len(counts), 1))
     rows = np.array([(exact.mean() / size, size, count, 0, 0) for count in counts]).T
-    _, lower, upper, below, above = tails.predicted_counts(beta, one, a * one, b * one, rows, 0.9)
+    _, lower, upper, below, above = predicted_counts(beta, one, a * one, b * one, rows, 0.9)
     assert_allclose(below, at_most[counts], atol=1e-3)
     assert_allclose([below, above], [at_most[counts], at_least[counts]], rtol=0.05)
     least = np.searchsorted(at_most, 0.05)
@@ -68,6 +70,6 @@ def test_the_parts_of_a_mixture_keep_its_shape():
     counts = np.arange(200)
     at_most = stats.nbinom.cdf(counts[:, None], a, b / (b + 1)) @ weight[0]
     rows = np.array([[weight[0] @ (a / b)[0], 1, 12, 0, 0]]).T
-    _, lower, upper, below, _ = tails.predicted_counts(False, weight, a, b, rows, 0.9)[:, 0]
+    _, lower, upper, below, _ = predicted_counts(False, weight, a, b, rows, 0.9)[:, 0]
     assert (lower, upper) == (0, np.searchsorted(at_most, 0.9))
     assert below == pytest.approx(at_most[12], abs=2e-4)

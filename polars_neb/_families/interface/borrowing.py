@@ -7,6 +7,10 @@ import numpy as np
 from polars_neb._core.arrays import TINY, Floats
 from polars_neb._families.interface.conjugate import MovableComponents, Quantiles
 
+#: A beta's variance has a limit, which is approached and not reached. By moments its strength is
+#: mean × (1 - mean) / variance - 1, but at least this share of the first term.
+LEAST_STRENGTH_SHARE = 0.05
+
 
 class MeanScale(MovableComponents, Quantiles):
     @abstractmethod
@@ -33,7 +37,7 @@ class MeanScale(MovableComponents, Quantiles):
 
     @abstractmethod
     def dispersion_terms(self, size: Floats, expected: Floats) -> tuple[Floats, Floats]:
-        """What lumps and swings of 1 each add to a row's variance, over the family's."""
+        """What the linear and the quadratic term of overdispersion multiply, in an inflation."""
 
     def moved(
         self, count: Floats, size: Floats, offset: Floats, mean: Floats
@@ -50,7 +54,9 @@ class MeanScale(MovableComponents, Quantiles):
         information = self.information(mean, np.ones_like(mean)) / (
             variance * self.variance_function(mean)
         )
-        return np.asarray(np.maximum(information - self.sizing.caps_count, information / 20))
+        return np.asarray(
+            np.maximum(information - self.sizing.caps_count, information * LEAST_STRENGTH_SHARE)
+        )
 
     def to_mean(self, target: Floats) -> Floats:
         """The mean at which the target has this value."""

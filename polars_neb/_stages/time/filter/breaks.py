@@ -1,0 +1,154 @@
+"""Spikes and breaks: Harrison and Stevens' multi-process model, with one break pending at a time.
+
+    p(count) = Σ over hypotheses of chance × p(count | hypothesis)
+
+A count is ordinary, a spike, a fresh break, a confirmation of the pending break, or the undoing of
+the last one.
+"""
+
+import math
+
+from polars_neb._core.arrays import TINY, Floats
+from polars_neb._core.kernels import inlined
+from polars_neb._families.one_count import (
+    bounded_exp,
+    conjugate_update,
+    inflation_of,
+    log_predictive,
+    odds_of,
+    rate_of,
+)
+from polars_neb._stages.time.filter.state import (
+    JUMP,
+    JUMP_VARIANCE,
+    LEVEL,
+    PENDING,
+    RETURNING,
+    SEEN,
+    WAY_BACK,
+    Normal,
+    Parameters,
+)
+
+# A pending break is accepted at this chance, and dropped below this many times its prior chance.
+ACCEPTED, _DROPPED = 0.9, 2.0
+# Until it is accepted, a break counts for at most this factor: a huge one is most likely a spike.
+_MOST_PENDING_FACTOR = 4.0
+# The chance that a break is undone at the next observation, and the share of that chance which each
+# observation leaves. Below the last figure it is forgotten.
+_RETURNING, _STILL_RETURNING, _FORGOTTEN = 0.1, 0.85, 1e-4
+# The share of spikes that are closures, with a count of 0.
+_CLOSURES = 0.5
+
+
+@inlined
+def _outlier_chance(beta: bool, count: float, size: float, odds: float) -> float:
+    """A count's chance if its raw odds are log-logistic about these odds: a very long tail."""
+    if beta:
+        low, high = (size - count + 1) * odds, (size - count) * odds
+        return (size + 1) * odds / ((count + low) * (count + 1 + high))
+    mean = size * odds + TINY
+    return mean / (count + mean) / (count + 1 + mean)
+
+
+@inlined
+def raw_jump(beta: bool, count: float, size: float, rate: float) -> tuple[float, float]:
+    """The move to a count's own rate, and its variance. Up to half an event keeps it finite."""
+    expected = size * rate + TINY
+    jump = math.log((count + expected / (1 + expected) / 2) / expected)
+    if not beta:
+        return jump, 1 / (count + 1)
+    expected = size * (1 - rate)
+    jump -= math.log((size - count + expected / (1 + expected) / 2) / expected)
+    return jump, 1 / (count + 1) + 1 / (size - count + 1)
+
+
+@inlined
+def pending_moments(state: Floats) -> tuple[float, float]:
+    """The factor by which a pending break moves the mean odds, and the link variance it adds."""
+    chance = state[PENDING]
+    if chance == 0:
+        return 1.0, 0.0
+    factor = min(math.exp(state[JUMP]), _MOST_PENDING_FACTOR)
+    mean = 1 + chance * (factor - 1)
+    return mean, chance * (
+        (1 - chance) * (factor - 1) ** 2 + factor**2 * state[JUMP_VARIANCE]
+    ) / mean**2
+
+
+@inlined
+def weigh_hypotheses(
+    beta: bool,
+    model: Parameters,
+    state: Floats,
+    count: float,
+    size: float,
+    rate: float,
+    variance: float,
+    quadratic: float,
+) -> tuple[float, float]:
+    """The count's log chance, and the chance that it is ordinary if there has been no break.
+
+    Updates the pending break, whose jump is measured from the rate that was predicted.
+    """
+    # The squared coefficient of variation of a product of two independent factors.
+    spread = variance + quadratic + variance * quadratic
+    log_ordinary = log_predictive(beta, count, size, rate, spread, model.linear)
+    if state[SEEN] == 0:  # a first count has nothing to differ from
+        return log_ordinary, 1.0
+    odds, pending = odds_of(beta, rate), state[PENDING]
+    usual = 1 - model.spike_chance - model.break_chance
+    outlier = _outlier_chance(beta, count, size, odds)
+    spike = model.spike_chance * ((1 - _CLOSURES) * outlier + _CLOSURES * (count == 0))
+    ordinary = usual * math.exp(min(log_ordinary, 0.0)) + TINY
+    fresh, confirming = model.break_chance * outlier, 0.0
+    jump, jump_variance = state[JUMP], state[JUMP_VARIANCE] + variance
+    jumped = rate_of(beta, odds * bounded_exp(jump)) if pending else rate
+    if pending:
+        log_chance = log_predictive(
+            beta, count, size, jumped, jump_variance + quadratic, model.linear
+        )
+        confirming = pending * usual * math.exp(min(log_chance, 0.0))
+    returning = 0.0
+    if state[RETURNING]:
+        former = rate_of(beta, odds * bounded_exp(state[WAY_BACK]))
+        log_chance = log_predictive(beta, count, size, former, variance + quadratic, model.linear)
+        returning = state[RETURNING] * math.exp(min(log_chance, 0.0))
+        ordinary *= 1 - state[RETURNING]
+        state[RETURNING] *= _STILL_RETURNING * (state[RETURNING] > _FORGOTTEN)
+    fresh += returning
+    total = (1 - pending) * ordinary + confirming + spike + fresh
+    older = confirming + pending * spike
+    state[PENDING] = (older + fresh) / total
+    if state[PENDING] <= _DROPPED * model.break_chance:
+        state[PENDING], state[JUMP], state[JUMP_VARIANCE] = 0, 0, 0
+        return math.log(total), ordinary / (ordinary + spike)
+
+    # The older break and a fresh one are merged into one, by their moments.
+    if pending:
+        weight = (
+            confirming / (older + TINY) / inflation_of(beta, size, jumped, model.linear, quadratic)
+        )
+        move, information = conjugate_update(
+            beta, weight * count, weight * size, odds_of(beta, jumped), jump_variance
+        )
+        jump, jump_variance = jump + move, 1 / (1 / jump_variance + information)
+    weight = 1 / inflation_of(beta, size, count / size, model.linear, quadratic)
+    fresh_jump, fresh_variance = raw_jump(beta, weight * count, weight * size, rate)
+    fresh_jump += returning / (fresh + TINY) * (state[WAY_BACK] - fresh_jump)
+    share = fresh / (older + fresh)
+    state[JUMP] = jump + share * (fresh_jump - jump)
+    state[JUMP_VARIANCE] = (1 - share) * jump_variance + share * fresh_variance
+    return math.log(total), ordinary / (ordinary + spike)
+
+
+@inlined
+def accept_break(state: Floats, normal: Normal, sensitivity: float) -> None:
+    """The level jumps, and no longer depends on where the series began."""
+    normal.mean[LEVEL] += state[JUMP]
+    normal.covariance[LEVEL, LEVEL] += state[JUMP_VARIANCE]
+    normal.sensitivity[LEVEL] -= sensitivity
+    # A break that comes soon after another is measured from before that one.
+    way_back = state[WAY_BACK] * (state[RETURNING] > _RETURNING / 2) - state[JUMP]
+    state[RETURNING], state[WAY_BACK] = _RETURNING, way_back
+    state[PENDING], state[JUMP], state[JUMP_VARIANCE] = 0, 0, 0

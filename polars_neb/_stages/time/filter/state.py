@@ -1,0 +1,168 @@
+"""The filter's inputs, and how one series' state is laid out as a row of figures."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_neb._core.arrays import Floats, Ints
+from polars_neb._core.kernels import inlined, kernel
+from polars_neb._families.one_count import mean_factor
+
+
+class Parameters(NamedTuple):
+    """Variances are on the link scale. Rates and chances are per step and per observation."""
+
+    #: Of the level's change in a step.
+    level_variance: float = 0.0
+    #: The stationary variances of the slope and the departure, and how fast each reverts to 0.
+    slope_variance: float = 0.0
+    damping_rate: float = 1.0
+    departure_variance: float = 0.0
+    reversion_rate: float = 1.0
+    #: Overdispersion: a count's variance is (1 + linear) × mean + quadratic × mean².
+    linear: float = 0.0
+    quadratic: float = 0.0
+    #: Taylor's law: variances go as a series' recent events, over the usual, to minus this power.
+    taylor_power: float = 0.0
+    usual_events: float = 1.0
+    spike_chance: float = 0.0
+    break_chance: float = 0.0
+    #: The working prior for θ, a gamma or a beta.
+    prior_mean: float = 1.0
+    prior_variance: float = 1.0
+    #: In a log, a series that is first seen after d steps starts at θ / (1 + lateness × d).
+    lateness: float = 0.0
+    origin: float = 0.0
+    #: The length of a step, in the units of the moments.
+    step: float = 1.0
+
+
+class SeasonalDesign(NamedTuple):
+    """All seasons' slots are numbered together, and so are their harmonics."""
+
+    #: Slots by harmonics.
+    loadings: Floats
+    #: By harmonic: its prior variance, and the variance that a step adds.
+    harmonic_variances: Floats
+    #: By slot: the place of its own effect, or -1 if the harmonics say all.
+    effect: Ints
+    #: By effect: its prior variance, and the variance that a cycle adds.
+    effect_variances: Floats
+
+
+class Observed(NamedTuple):
+    starts: Ints
+    moment: Floats
+    count: Floats  # type: ignore[assignment]  # hides tuple.count
+    #: 0 where nothing was seen.
+    size: Floats
+    offset: Floats
+    #: Observations by seasons.
+    slots: Ints
+    #: By series: 1 if its first observation is only there because it has an event.
+    truncated: Ints
+
+
+# A state's first figures. The means, sensitivities, the covariance's lower triangle, and the slot
+# effects' means and variances follow. A series that has not begun has NaN for its last moment.
+LAST_MOMENT, COUNT, SIZE, SEEN, RECENT_EVENTS = range(5)
+# A pending break's chance, size and variance; and the chance and size of the last one's undoing.
+PENDING, JUMP, JUMP_VARIANCE, RETURNING, WAY_BACK, HEAD = range(5, 11)
+# The first entries of the state vector. The harmonics follow.
+LEVEL, SLOPE, DEPARTURE, TRENDS = range(4)
+#: The prior variance of a θ that is known.
+KNOWN = 1e-12
+# Fewer events than this say too little of a series' height for Taylor's law to follow.
+_FEW_EVENTS = 3.0
+# Taylor's law moves a variance by at most this factor, either way.
+_MOST_SCALING = 1e3
+
+
+@kernel
+def state_width(harmonics: int, effects: int) -> int:
+    dimension = TRENDS + harmonics
+    return HEAD + 2 * dimension + dimension * (dimension + 1) // 2 + 2 * effects
+
+
+class Normal(NamedTuple):
+    """One series' normal states, unpacked, with room for an observation's vectors."""
+
+    mean: Floats
+    sensitivity: Floats
+    covariance: Floats
+    #: What an observation loads on each state, and the covariance times that.
+    loading: Floats
+    gain: Floats
+
+
+@kernel
+def workspace(design: SeasonalDesign) -> Normal:
+    dimension = TRENDS + design.loadings.shape[1]
+    vectors = np.zeros((4, dimension))
+    vectors[2, LEVEL], vectors[2, DEPARTURE] = 1, 1
+    return Normal(vectors[0], vectors[1], np.zeros((dimension, dimension)), vectors[2], vectors[3])
+
+
+@inlined
+def unpack(state: Floats, normal: Normal) -> None:
+    dimension = len(normal.mean)
+    at = HEAD + 2 * dimension
+    for i in range(dimension):
+        normal.mean[i], normal.sensitivity[i] = state[HEAD + i], state[HEAD + dimension + i]
+        for j in range(i + 1):
+            normal.covariance[i, j] = normal.covariance[j, i] = state[at + j]
+        at += i + 1
+
+
+@inlined
+def pack(normal: Normal, state: Floats) -> None:
+    dimension = len(normal.mean)
+    at = HEAD + 2 * dimension
+    for i in range(dimension):
+        state[HEAD + i], state[HEAD + dimension + i] = normal.mean[i], normal.sensitivity[i]
+        for j in range(i + 1):
+            state[at + j] = normal.covariance[i, j]
+        at += i + 1
+
+
+@inlined
+def taylor_scale(model: Parameters, recent_events: float) -> float:
+    if model.taylor_power == 0:
+        return 1.0
+    height = (recent_events + _FEW_EVENTS) / (model.usual_events + _FEW_EVENTS)
+    return min(
+        max(math.exp(-model.taylor_power * math.log(height)), 1 / _MOST_SCALING), _MOST_SCALING
+    )
+
+
+@inlined
+def departure_centre(beta: bool, model: Parameters, scale: float) -> float:
+    """Departures revert to just below 0, so that θ is a series' mean rate and not its median."""
+    return -math.log(mean_factor(beta, model.prior_mean, scale * model.departure_variance))
+
+
+@kernel
+def begin(
+    beta: bool,
+    model: Parameters,
+    design: SeasonalDesign,
+    events: float,
+    moment: float,
+    state: Floats,
+    normal: Normal,
+) -> None:
+    """The state before any count, for a series of about so many events in an observation."""
+    scale, effects = taylor_scale(model, events), design.effect_variances.shape[1]
+    for i in range(COUNT, len(state)):
+        state[i] = 0
+    state[RECENT_EVENTS] = events
+    unpack(state, normal)
+    normal.mean[LEVEL] = -math.log1p(model.lateness * max(moment - model.origin, 0.0) / model.step)
+    normal.mean[DEPARTURE] = departure_centre(beta, model, scale)
+    normal.covariance[SLOPE, SLOPE] = scale * model.slope_variance
+    normal.covariance[DEPARTURE, DEPARTURE] = scale * model.departure_variance
+    for i in range(TRENDS, len(normal.mean)):
+        normal.covariance[i, i] = design.harmonic_variances[0, i - TRENDS]
+    for i in range(effects):
+        state[len(state) - effects + i] = design.effect_variances[0, i]
