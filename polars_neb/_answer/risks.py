@@ -28,11 +28,11 @@ def risks(estimator: Estimator, units: Rows) -> Floats:
         return measured(priors, rows, use, measure, 2)
 
     with arithmetic():
-        start, prior_mean = estimator.uncorrected(units)
-        start = np.clip(start, *priors.spec.bounds)
+        uncorrected = estimator.uncorrected(units)
+        start = np.clip(uncorrected[0], *priors.spec.bounds)
         shrunk, raw = losses(units, start, "risks")
         if family.ceiling == np.inf:  # a correction stretches the posterior along with the estimate
-            stretch = estimator.corrected(units, start, prior_mean) / start
+            stretch = estimator.corrected(units, uncorrected) / start
             shrunk *= np.nan_to_num(stretch, nan=1, posinf=1) ** power
         # The widened prior alone understates a raw value's error in a group that has few events.
         own = priors.stores["estimates"].lengths[units.group] > 0

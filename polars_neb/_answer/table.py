@@ -1,94 +1,77 @@
-"""Estimates for rows that have their group's prior as it is, and so differ only in count and size.
+"""The estimates that a method tabled by count, in groups whose units share one size.
 
-Where a group's units share one size, its method has tabled their estimates. The prior's rule serves
-any other size, and extends the table to other counts.
+They may differ from the prior's rule, by the Stein correction or because the method has no prior.
+The prior's rule extends a table to the counts that it lacks.
 """
 
 import numpy as np
 
-from polars_neb._answer.posteriors import at_least_one
-from polars_neb._core.arrays import Floats, Ints, spans
-from polars_neb._core.threads import arithmetic, in_parallel
+from polars_neb._answer.bayes import bayes_estimates
+from polars_neb._core.arrays import Floats, Ints, as_floats
+from polars_neb._core.threads import arithmetic
 from polars_neb._methods import require_unequal_sizes
 from polars_neb._priors.histograms import rescaled
-from polars_neb._priors.prior import bayes_rule
 from polars_neb._stages.prior.state import Priors
+from polars_neb._stages.rows import Rows
 
-_ROWS_AT_A_TIME = 131_072
 _LOOKUP_ENTRIES = 4_000_000
+# A computed exposure may differ in its last bits from one reading to the next.
+_SIZE_ROUNDING = 1e-12
+# A rule that rises by less than this share between two counts is flat there.
+_FLAT = 1e-9
 
 
 class Table:
     def __init__(self, priors: Priors) -> None:
-        self.priors, self.spec, self.cells = priors, priors.spec, priors.cells
-        # A cache of the fitted cells' estimates, as groups by small counts.
-        cells = self.cells
-        width = int(
-            min(cells.count.max(initial=0) + 2, max(_LOOKUP_ENTRIES // max(cells.n_groups, 1), 1))
-        )
+        self.priors = priors
+        self.spec = priors.spec
+        self.cells = cells = priors.cells
+        # The fitted cells' estimates, as groups by small counts. The last column stays empty.
+        widest = max(_LOOKUP_ENTRIES // max(cells.n_groups, 1), 1)
+        width = int(min(cells.count.max(initial=0) + 2, widest))
         self._lookup = np.full((cells.n_groups, width), np.nan)
-        small = np.flatnonzero(
-            (cells.count < width - 1) & ~np.isnan(cells.common_size)[cells.group]
-        )
-        group, count, known = cells.group[small], cells.count[small], priors.estimate[small]
+        small = np.flatnonzero((cells.count < width - 1) & ~cells.has_unequal_sizes[cells.group])
+        group = cells.group[small]
+        count = cells.count[small]
+        known = priors.estimate[small]
+        # A pooled group has no table of its own, but many of its rows are alike.
         pooled = np.isnan(priors.table_size[group])
         with arithmetic():
-            known[pooled] = self.read(group[pooled], count[pooled], cells.size[small[pooled]])
+            known[pooled] = self._rule(group[pooled], count[pooled], cells.size[small[pooled]])
         self._lookup[group, count.astype(np.intp)] = known
 
     def read(self, group: Ints, count: Floats | Ints, size: Floats) -> Floats:
-        estimate, lookup = np.empty(len(group)), self._lookup
+        """NaN for a row that its group's table does not serve."""
+        width = self._lookup.shape[1]
+        place = np.minimum(count, width - 1).astype(np.intp, copy=False)
+        missed = size != self.cells.common_size.take(group)
+        if count.dtype.kind == "f":
+            missed |= place != count
+        place += np.multiply(group, width, dtype=np.intp)
+        found = self._lookup.ravel().take(place)
+        missed |= np.isnan(found)
+        if len(rest := np.flatnonzero(missed)):
+            found[rest] = self._search(group[rest], as_floats(count[rest]), size[rest])
+        return found
 
-        def fill(rows: slice) -> None:
-            owner, seen, sizes = group[rows], count[rows], size[rows]
-            place = np.minimum(seen, lookup.shape[1] - 1).astype(np.intp, copy=False)
-            missed = sizes != self.cells.common_size.take(owner)
-            if seen.dtype.kind == "f":
-                missed |= place != seen
-            place += np.multiply(owner, lookup.shape[1], dtype=np.intp)
-            found = lookup.ravel().take(place)
-            missed |= np.isnan(found)
-            if len(rest := np.flatnonzero(missed)):
-                found[rest] = self._compute(owner[rest], seen[rest].astype(float), sizes[rest])
-            estimate[rows] = found
-
-        in_parallel(fill, list(spans(len(group), _ROWS_AT_A_TIME)))
+    def _search(self, group: Ints, count: Floats, size: Floats) -> Floats:
+        estimate = np.where(size > 0, np.nan, self.priors.prior_mean[group])
+        table_size = self.priors.table_size[group]
+        tolerance = _SIZE_ROUNDING * size * self.spec.family.sizing.rescales
+        difference = np.abs(size - table_size)
+        if ((difference > tolerance) & (size > 0)).any():
+            require_unequal_sizes(self.spec)
+        if (tabled := difference <= tolerance).any():
+            estimate[tabled] = self._from_table(group[tabled], count[tabled], size[tabled])
         return estimate
 
-    def follow(self, group: Ints, count: Floats, size: Floats) -> Floats:
-        """The priors' rule, with no correction and no bounds."""
-        blocks = list(spans(len(group), _ROWS_AT_A_TIME))
-        parts = in_parallel(lambda at: self._follow(group[at], count[at], size[at]), blocks)
-        return np.where(
-            size > 0, np.concatenate([np.empty(0), *parts]), self.priors.prior_mean[group]
-        )
-
-    def _compute(self, group: Ints, count: Floats, size: Floats) -> Floats:
-        estimate, table_size = self.priors.prior_mean[group], self.priors.table_size[group]
-        # A computed exposure may differ in its last bits from one reading to the next.
-        tabled = np.abs(size - table_size) <= 1e-12 * size * self.spec.family.sizing.rescales
-        other = ~tabled & (size > 0) & ~np.isnan(estimate)
-        if other.any():
-            if not np.isnan(table_size[other]).all():
-                require_unequal_sizes(self.spec)
-            estimate[other] = self._follow(group[other], count[other], size[other])
-        if tabled.any():
-            estimate[tabled] = self._from_table(group[tabled], count[tabled], size[tabled])
-        return np.clip(estimate, *self.spec.bounds)
-
-    def _follow(self, group: Ints, count: Floats, size: Floats) -> Floats:
+    def _rule(self, group: Ints, count: Floats, size: Floats) -> Floats:
         """The prior's rule, or the family's outline in a group that has no prior."""
-        family, scaled, pooling = self.spec.family, self.spec.scaled, self.priors.pooling
+        rows = Rows(self.priors.n_groups, group, count, size, np.ones(len(group)))
+        rule = bayes_estimates(self.priors, rows)[0]
         scale = self.priors.scale[group]
-        size = rescaled(size, scale)
-        count, size = at_least_one(family, count, size) if scaled else (count, size)
-        curve = np.array(family.outline(count, size))
-        for rows, prior in self.priors.stores["estimates"].per_row(group):
-            curve[rows] = bayes_rule(family, prior, count[None, rows], size[None, rows], scaled)[0]
-        if pooling:
-            held = pooling.holds(group)
-            curve[held] = pooling.rule(family, group[held], count[held], size[held], scaled)
-        return curve / scale
+        outline = self.spec.family.outline(count, rescaled(size, scale)) / scale
+        return np.where(np.isnan(rule), outline, rule)
 
     def _from_table(self, group: Ints, count: Floats, size: Floats) -> Floats:
         cells = self.cells
@@ -107,20 +90,19 @@ class Table:
         `below` and `above` are the nearest cells, and are one cell past either end of a table.
         """
         family = self.spec.family
-        left, right = self.cells.count[below], self.cells.count[above]
-        low, high = self.priors.estimate[below], self.priors.estimate[above]
-        at_left, here, at_right = (self._follow(group, y, size) for y in (left, count, right))
+        left = self.cells.count[below]
+        right = self.cells.count[above]
+        low = self.priors.estimate[below]
+        high = self.priors.estimate[above]
+        at_left, here, at_right = (self._rule(group, y, size) for y in (left, count, right))
+
         rise = at_right - at_left
-        along = np.where(
-            rise > 1e-9 * at_right, (here - at_left) / rise, (count - left) / (right - left)
-        )
-        estimate = np.select(
-            [self.spec.scaled & (count <= family.scaled_zero), count < left, count > right],
-            [
-                0.0,
-                low * np.where(here < at_left, here / at_left, 1),
-                np.maximum(np.minimum(high + here - at_right, family.ceiling), high),
-            ],
-            low + np.clip(along, 0, 1) * (high - low),
-        )
-        return np.asarray(estimate)
+        by_rule = (here - at_left) / rise
+        by_count = (count - left) / (right - left)
+        along = np.clip(np.where(rise > _FLAT * at_right, by_rule, by_count), 0, 1)
+        within = low + along * (high - low)
+        before = low * np.where(here < at_left, here / at_left, 1)
+        beyond = np.maximum(np.minimum(high + here - at_right, family.ceiling), high)
+        is_zero = self.spec.scaled & (count <= family.scaled_zero)
+        cases = [is_zero, count < left, count > right]
+        return np.asarray(np.select(cases, [0.0, before, beyond], within))

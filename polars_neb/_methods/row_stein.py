@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Ints, dot, normalise_logs, pick
+from polars_neb._core.inclusion import BlockEvidence
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._methods.solver import shortest_step
 from polars_neb._methods.stein import RiskTerms
@@ -22,6 +23,8 @@ MODES = np.column_stack([_SQUASHED**0, _SQUASHED, (_SQUASHED**2 - 0.8) / 1.1])
 _MARGIN = 0.2
 # The variances that a block of features may have, in prior variances, if it matters at all.
 _VARIANCES = np.geomspace(3e-4, 0.3, 7)
+# A block is used from this posterior chance that it matters.
+_LEAST_CHANCE = 0.4
 RIDGES = np.array([0.3, 1.0, 4.0])
 _MOST_CONSTRAINTS = 300
 
@@ -108,19 +111,16 @@ def relevance(
 
     `score`, `information` and `noise` are each row's slope, curvature and squared slope.
     """
-    values, vectors = np.linalg.eigh((features.T * information) @ features)
-    values, scores = np.maximum(values, 0), score @ features @ vectors
-    excess = max(dot(features, features) @ noise / (values.sum() + TINY), 1)
-    signal = _VARIANCES[:, None] * values / excess
-    terms = (scores / excess) ** 2 * _VARIANCES[:, None] / (1 + signal) - np.log1p(signal)
-    logs = np.append(terms.sum(axis=1) / 2 + np.log(odds / len(_VARIANCES)), 0)
-    model_weight = normalise_logs(logs, axis=0)[0][:-1]
-    if not model_weight.sum() > 0.4:
-        return 0.0, 0 * scores
-    variance = (
-        model_weight.sum() * np.exp(model_weight @ np.log(_VARIANCES) / model_weight.sum()) / excess
+    evidence = BlockEvidence(
+        (features.T * information) @ features, score @ features, dot(features, features) @ noise
     )
-    return float(np.sqrt(variance)), vectors @ (scores / (values + 1 / variance))
+    logs = evidence.log_bayes_factors(_VARIANCES) + np.log(odds / len(_VARIANCES))
+    model_weight = normalise_logs(np.append(logs, 0), axis=0)[0][:-1]
+    chance = model_weight.sum()
+    if not chance > _LEAST_CHANCE:
+        return 0.0, np.zeros(features.shape[1])
+    variance = chance * np.exp(model_weight @ np.log(_VARIANCES) / chance) / evidence.excess
+    return float(np.sqrt(variance)), evidence.weights(variance)
 
 
 def constrain(

@@ -18,9 +18,15 @@ def means(family: BorrowingFamily, prior: Prior) -> Floats:
     return family.on_means.prior_mean(_NOTHING, prior.a, prior.b)
 
 
+def mean_of(family: BorrowingFamily, prior: Prior) -> Floats:
+    """Each row's mean rate."""
+    return np.asarray((prior.weight * means(family, prior))[0].sum(axis=0))
+
+
 def moments(family: BorrowingFamily, prior: Prior) -> tuple[Floats, Floats]:
     """The mean and variance of each row's rate."""
-    each, weight = means(family, prior)[0], prior.weight[0]
+    each = means(family, prior)[0]
+    weight = prior.weight[0]
     mean = (weight * each).sum(axis=0)
     within = family.on_means.variance(_NOTHING, _NOTHING, prior.a[0], prior.b[0])
     return mean, (weight * (within + (each - mean) ** 2)).sum(axis=0)

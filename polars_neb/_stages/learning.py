@@ -21,6 +21,7 @@ from polars_neb._stages.stated import Statement
 from polars_neb._stages.time.stage import Time
 from polars_neb._stages.units.stage import Units
 
+# The most log likelihood that a unit may owe to the shape of its overdispersion.
 _MISFIT = 0.15
 
 
@@ -44,9 +45,11 @@ class Plan:
 
 def fit_rows(plan: Plan, rows: Rows) -> tuple[Fitted, Rows]:
     """Also gives the rows with every stage's part."""
-    family, pool, shared = plan.spec.family.borrowing, plan.pool, plan.shared
-    statement = effects = time = units = None
+    family = plan.spec.family.borrowing
+    pool = plan.pool
+    shared = plan.shared
     stated = rows.stated
+    statement = effects = time = units = None
     with arithmetic():
         if stated:
             statement = Statement.of(rows, stated)
@@ -54,9 +57,8 @@ def fit_rows(plan: Plan, rows: Rows) -> tuple[Fitted, Rows]:
         if rows.covariates:
             # Keys alone get plain effects: the units or groups themselves are their interactions.
             flexible = plan.spec.method != "mixture" and rows.has_given_covariates
-            effects = plan.effects or Effects.fit(
-                family, rows, pool, shared.effects if shared else None, flexible
-            )
+            given = shared.effects if shared else None
+            effects = plan.effects or Effects.fit(family, rows, pool, given, flexible)
             rows = effects.apply(family, rows)
         if rows.when is not None:
             time = Time.fit(family, rows, pool, shared.time if shared else None)
@@ -65,46 +67,36 @@ def fit_rows(plan: Plan, rows: Rows) -> tuple[Fitted, Rows]:
             units = Units.fit(family, rows, pool, shared.units if shared else None)
             rows = units.apply(family, rows)
         each = rows.of_units()
-        at_baseline, alike = counted(family, each), _single_trials(plan, rows)
+        at_baseline = counted(family, each)
         if statement and stated and stated.strength is None:
             statement = statement.with_strengths(family, each, at_baseline)
             rows = statement.apply(family, replace(rows, stated=stated))
+    # Counting is done in Polars, outside our own threads' settings.
     cells = plan.count_cells(each.group, *at_baseline, each.weight, rows.n_groups)
-    with arithmetic():
-        priors = _fit_priors(plan, cells, alike, _misfit(units, time))
-        fitted = Fitted(priors, effects, units, time=time, statement=statement)
-        return _corrected(plan, fitted, rows, each), rows
-
-
-def _corrected(plan: Plan, fitted: Fitted, rows: Rows, units: Rows) -> Fitted:
-    """With the correction stage, in the groups where it is asked for and Stein's identity holds."""
-    priors, effects, method = fitted.priors, fitted.effects, plan.spec.method
-    # Without covariates, a correction by row must be asked for by name.
-    by_name = method == "neb" and "borrowing" in plan.spec.family.offers and not plan.pool
-    if fitted.statement or not (by_name or (rows.has_given_covariates and method != "mixture")):
-        return fitted
-    wanted = (priors.method == "mixture") & by_name
-    if effects:
-        wanted |= effects.number >= 0
-    wanted &= ~priors.alike & (rows.when is None)
-    if fitted.units:
-        wanted &= fitted.units.dispersion.excess == 0
-    # Nor does it hold for a unit whose rows differ in their covariates.
-    varying = np.bincount(rows.group[~rows.steady_covariates], minlength=rows.n_groups) > 0
-    wanted &= not varying.any() if plan.pool else ~varying
-    shared = plan.shared.corrections if plan.shared else None
-    return replace(
-        fitted, corrections=Corrections.fit(priors, effects, units, wanted, plan.pool, shared)
-    )
+    return _fit_from_the_prior_on(plan, cells, rows, statement, effects, units, time), rows
 
 
 def fit_cells(plan: Plan, cells: Histograms) -> Fitted:
     """For rows that differ only in group, count and size."""
-    rows = as_rows(cells)
+    return _fit_from_the_prior_on(plan, cells, as_rows(cells))
+
+
+def _fit_from_the_prior_on(
+    plan: Plan,
+    cells: Histograms,
+    rows: Rows,
+    statement: Statement | None = None,
+    effects: Effects | None = None,
+    units: Units | None = None,
+    time: Time | None = None,
+) -> Fitted:
+    corrections = None
     with arithmetic():
-        return _corrected(
-            plan, Fitted(_fit_priors(plan, cells, _single_trials(plan, rows))), rows, rows
-        )
+        priors = _fit_priors(plan, cells, _single_trials(plan, rows), _misfit(units, time))
+        if Corrections.are_wanted(plan.spec, rows, plan.pool):
+            given = plan.shared.corrections if plan.shared else None
+            corrections = Corrections.fit(priors, effects, units, rows, plan.pool, given)
+    return Fitted(priors, effects, units, corrections, time=time, statement=statement)
 
 
 def as_rows(cells: Histograms) -> Rows:
@@ -113,14 +105,13 @@ def as_rows(cells: Histograms) -> Rows:
 
 def _misfit(units: Units | None, time: Time | None) -> Floats | None:
     """By group: the log likelihood that a unit may owe to its overdispersion's unknown shape."""
-    excess = (
-        time.excess_variance(with_drift=True)
-        if time
-        else units.dispersion.excess
-        if units
-        else None
-    )
-    return None if excess is None else _MISFIT * excess / (1 + excess)
+    if time:
+        excess = time.excess_variance(with_drift=True)
+    elif units:
+        excess = units.dispersion.excess
+    else:
+        return None
+    return _MISFIT * excess / (1 + excess)
 
 
 def _fit_priors(plan: Plan, cells: Histograms, alike: Mask, misfit: Floats | None = None) -> Priors:
@@ -201,12 +192,8 @@ def by_default(fitted: Fitted, family: Family) -> Fitted:
 
 def on_means(fitted: Fitted) -> Fitted:
     """For the mean rates of rows that have no data, which need no new fit under any options."""
-    return replace(
-        fitted,
-        priors=replace(
-            fitted.priors, spec=replace(fitted.priors.spec, scaled=False, bounds=(-np.inf, np.inf))
-        ),
-    )
+    spec = replace(fitted.priors.spec, scaled=False, bounds=(-np.inf, np.inf))
+    return replace(fitted, priors=replace(fitted.priors, spec=spec))
 
 
 def update(fitted: Fitted, rows: Rows) -> tuple[Fitted, Rows, Floats]:
@@ -221,28 +208,18 @@ def update(fitted: Fitted, rows: Rows) -> tuple[Fitted, Rows, Floats]:
             time, state = fitted.time.updated(family, rows)
             return replace(fitted, time=time), rows, state
         assert fitted.units
-        return (
-            fitted,
-            rows,
-            np.nan_to_num(memory.state) + np.array(fitted.units.sums(family, rows)).T,
-        )
+        sums = np.array(fitted.units.sums(family, rows)).T
+        return fitted, rows, np.nan_to_num(memory.state) + sums
 
 
 def sharing_time(unseen: Fitted, fitted: Fitted) -> Fitted:
     """An unseen pooled group's stages, with the fitted groups' present common component."""
     if not fitted.time:
         return unseen
-    nothing, none = np.empty(0), np.empty(0, dtype=np.int64)
-    rows = Rows(
-        1,
-        none,
-        nothing,
-        nothing,
-        nothing,
-        membership=Membership(none, nothing),
-        when=Times(nothing),
-    )
+    nothing = np.empty(0)
+    none = np.empty(0, dtype=np.int64)
+    rows = Rows(1, none, nothing, nothing, nothing)
+    rows = replace(rows, membership=Membership(none, nothing), when=Times(nothing))
     with arithmetic():
-        return replace(
-            unseen, time=Time.fit(fitted.priors.spec.family.borrowing, rows, True, fitted.time)
-        )
+        time = Time.fit(fitted.priors.spec.family.borrowing, rows, True, fitted.time)
+    return replace(unseen, time=time)

@@ -80,6 +80,8 @@ class Trial:
     count: Floats
     size: Floats
     units: Floats
+    #: Roughly the prior's, on the link scale.
+    variance: float
     starts: list[Start]
     #: How much each start's error counts. Stein's identity allows a weight that follows the count.
     risk_weights: Floats
@@ -94,7 +96,7 @@ class _Chosen(NamedTuple):
     sd: float
 
 
-def fit_correction(family: BorrowingFamily, rows: Trial, variance: float) -> Correction | None:
+def fit_correction(family: BorrowingFamily, rows: Trial) -> Correction | None:
     starts, size = rows.starts, rows.size
     weights = [
         size * family.inflation(size, *x[1:]) / family.variance_function(x.mean) for x in starts
@@ -123,7 +125,7 @@ def fit_correction(family: BorrowingFamily, rows: Trial, variance: float) -> Cor
         np.outer(own * each.sd, np.arange(MODES.shape[1]) == each.mode)
         for each, own in zip(chosen, np.split(best, np.cumsum(widths)[:-1]), strict=True)
     ]
-    return Correction(variance, [each.block for each in chosen], tables)
+    return Correction(rows.variance, [each.block for each in chosen], tables)
 
 
 def _choose(rows: Trial, risk: RiskTerms, at: Floats, below: Floats) -> list[_Chosen]:

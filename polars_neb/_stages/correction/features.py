@@ -6,6 +6,8 @@ import numpy as np
 
 from polars_neb._core.arrays import Floats
 from polars_neb._stages.effects.axes import WAVE_DECAY, Axis, Values
+from polars_neb._stages.effects.regression import Regression
+from polars_neb._stages.rows import Rows
 
 _WAVES = np.arange(1, 5)
 # Gives a curve's waves a variance of about 1 in all.
@@ -19,6 +21,11 @@ class Features:
     def __init__(self, axes: list[Axis], values: list[Values], n_rows: int) -> None:
         self._axes, self._values, self._n_rows = axes, values, n_rows
         self._single: dict[int, Floats] = {}
+
+    @staticmethod
+    def of(regression: Regression | None, rows: Rows) -> "Features":
+        axes = regression.axes if regression else []
+        return Features(axes, [axis.values(rows.covariates) for axis in axes], len(rows))
 
     def blocks(self, importance: Floats) -> list[list[int]]:
         """Those worth trying. Only the most important axes are paired."""

@@ -8,13 +8,12 @@ and w a weight that bounds a huge group's part:
 
 import numpy as np
 
+from polars_neb._core import inclusion
 from polars_neb._core.arrays import TINY, Floats, Ints, dot, summing
 from polars_neb._stages.effects.axes import Values
 from polars_neb._stages.effects.regression import Regression
 from polars_neb._stages.effects.scores import Sample
 
-# An axis has departures from this z score.
-_Z_INCLUDED = 3.5
 _MOST_LEVELS, _MOST_AXES, _STEPS = 8, 4, 6
 # The slopes' variance that the weights assume, and the most that is allowed.
 _ASSUMED_VARIANCE, _MOST_VARIANCE = 0.02, 4
@@ -46,7 +45,8 @@ def fit_variances(
             2 * np.sum((group_weight * score_variance) ** 2) + TINY
         )
         variances[index] = residual / (np.sum(group_weight * group_information**2) + TINY)
-    chosen = (z_scores > _Z_INCLUDED) & (np.argsort(np.argsort(-z_scores)) < _MOST_AXES)
+    chosen = inclusion.is_included(z_scores, inclusion.RANDOM_SLOPES)
+    chosen &= np.argsort(np.argsort(-z_scores)) < _MOST_AXES
     return np.where(chosen, np.minimum(variances, _MOST_VARIANCE), 0)
 
 

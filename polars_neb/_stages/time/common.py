@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from polars_neb._core import inclusion
 from polars_neb._core.arrays import Floats, Ints, as_floats
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Times
@@ -32,8 +33,6 @@ _MOST_PERIODS, _MOST_CELLS = 10_000, 200_000
 MOST_STREAMS = _MOST_CELLS // 4
 # A period needs a few observations to show anything that they share.
 _LEAST_A_PERIOD = 4
-# Units are taken to move together from this z score.
-_Z_TOGETHER = 3.5
 # The cells that a layer's parameters are learned from: its latest.
 _MOST_LEARNED = 5000
 # The link variance of a stream's starting level: about its first period's, or about its mean.
@@ -214,7 +213,7 @@ def fit_layer(
     def layer(dynamics: Dynamics) -> Layer:
         return Layer(source, [], dynamics, cells.dispersion, width, times, np.empty(0), np.empty(0))
 
-    if len(moments) > 1 and cells.z_score() > _Z_TOGETHER:
+    if len(moments) > 1 and inclusion.is_included(cells.z_score(), inclusion.COMMON_COMPONENT):
         spread = float(np.average(cells.effect**2, weights=size.ravel())) * (source != EVERYONE)
         found = replace(
             layer(_learned(count, size, times, clock, source == EVERYONE)), spread=spread

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from polars_neb._core import inclusion
 from polars_neb._core.arrays import TINY, as_floats
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.subsampling import every_nth
@@ -14,10 +15,9 @@ from polars_neb._stages.time.filter import Parameters
 from polars_neb._stages.time.serial_correlation import drift_z_score
 from polars_neb._stages.time.series import Series
 from polars_neb._stages.units.observations import Observations
-from polars_neb._stages.units.overdispersion import fit_overdispersion, rough_prior
+from polars_neb._stages.units.overdispersion import fit_overdispersion
+from polars_neb._stages.units.working_prior import working_prior
 
-# Units are taken to drift from this z score of serial correlation.
-_Z_DRIFT = 2.5
 # The observations that parameters are learned from: as a rule, and where events are rare.
 _USUAL_OBSERVATIONS, _MOST_OBSERVATIONS = 20_000, 60_000
 # Long series are cut to their latest observations, so that the sample holds this many.
@@ -47,7 +47,7 @@ def _by_likelihood(
     steps = (clock.moments(series.times) - clock.origin) / clock.step
     candidates = clock.candidates(sample.times)
     seasons: tuple[Season, ...] = ()
-    working_prior = {
+    of_start = {
         "prior_variance": Free(start.prior_variance, 1, most=20),
         "prior_mean": Free(
             start.prior_mean,
@@ -59,8 +59,8 @@ def _by_likelihood(
     always = _STEADY
     if series.truncated.any():
         # A unit that took long to enter a log may be a slow one, or a new one.
-        always = _STEADY | working_prior | {"lateness": Free(1 / (1 + float(steps.max())), 2)}
-    if not drift_z_score(family, series, steps) > _Z_DRIFT:
+        always = _STEADY | of_start | {"lateness": Free(1 / (1 + float(steps.max())), 2)}
+    if not inclusion.is_included(drift_z_score(family, series, steps), inclusion.DRIFT):
         steady = fit_dynamics(Dynamics(beta, clock, start), always, sample, candidates)
         if not steady.seasons:
             return steady
@@ -70,7 +70,7 @@ def _by_likelihood(
     length = float(lengths @ lengths / lengths.sum())
     free = (
         always
-        | working_prior
+        | of_start
         | {
             "level_variance": Free(_MODEST_VARIANCE / length),
             "slope_variance": Free(_MODEST_VARIANCE / length**2),
@@ -103,7 +103,7 @@ def _within_the_scatter(family: BorrowingFamily, series: Series, model: Dynamics
 def _start(family: BorrowingFamily, series: Series, clock: Clock) -> Parameters:
     """Nothing moves, and the working prior is that of the units' totals."""
     count, size = map(series.sum, series.at_baseline(family))
-    mean, variance = rough_prior(
+    mean, variance = working_prior(
         family, count, size, np.ones(len(count)), np.zeros(len(count), np.intp), 1
     )
     events = series.sum(np.min(family.scarce(series.count, series.size), axis=0))

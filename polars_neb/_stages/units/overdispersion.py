@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polars_neb._core import inclusion
 from polars_neb._core.arrays import TINY, Floats, Ints, Mask, sums_by
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.units.observations import Observations
+from polars_neb._stages.units.working_prior import working_posterior, working_prior
 
-# The estimate is given no weight, and full weight, at these z scores of excess variance.
-_Z_EXCLUDED, _Z_INCLUDED = 1.5, 3.0
 _SCORING_STEPS = 6
 # From an overdispersed start, no one large and steady unit can hold the search at zero.
 _START_LINEAR, _START_QUADRATIC = 1.0, 0.1
@@ -30,11 +30,6 @@ LARGEST_COUNT = 1e13
 _MANY_EVENTS = 50
 # Below this share of its diagonal's product, a determinant cannot tell the two terms apart.
 _COLLINEAR = 1e-3
-# Counts far above the rough prior contradict it in full from this many events.
-_CONVINCING_EVENTS = 8
-# A unit this far above the usual log rate is left out of the rough prior.
-_FAR_ABOVE = 3.5
-_LEAST_VARIANCE, _MOST_VARIANCE = 1e-9, 3.0
 # A residual is an outlier beyond this many standard deviations, plus as many clumps of events.
 _OUTLIER = 4
 
@@ -47,7 +42,7 @@ class Overdispersion(NamedTuple):
     quadratic: Floats
     #: A usual row's inflation, less 1.
     excess: Floats
-    #: A rough prior for units' rates: its mean, and its variance on the link scale.
+    #: A working prior for units' rates: its mean, and its variance on the link scale.
     mean: Floats
     variance: Floats
 
@@ -61,13 +56,8 @@ class Overdispersion(NamedTuple):
         return np.minimum(inflation, np.maximum(family.top(size), 1))
 
     def level(self, family: BorrowingFamily, count: Floats, size: Floats) -> tuple[Floats, Floats]:
-        """A unit's posterior mean rate under the rough prior, and the size behind it."""
-        strength = 1 / (self.variance * family.variance_function(self.mean))
-        # A unit far above the prior contradicts it, and is not held back by it.
-        height = count / (size + strength) / self.mean
-        conviction = np.minimum(count / _CONVINCING_EVENTS, 1)
-        strength = strength / (1 + np.maximum(height - 1, 0) * conviction)
-        return (count + strength * self.mean) / (size + strength), size + strength
+        """A unit's posterior mean rate under the working prior, and the size behind it."""
+        return working_posterior(family, self.mean, self.variance, count, size)
 
 
 def outlier_bound(variance: Floats, inflation: Floats) -> Floats:
@@ -133,7 +123,7 @@ def fit_overdispersion(
 
     def prior(inflation: Floats) -> tuple[Floats, Floats]:
         effective = units.count / inflation, units.size / inflation
-        return rough_prior(family, *effective, observations.weight, group, n_groups)
+        return working_prior(family, *effective, observations.weight, group, n_groups)
 
     # A row that expects no event would have all the weight when it sees one.
     test_weight = np.minimum(usual_size * family.variance_function(raw), 1) * units.useful
@@ -141,7 +131,7 @@ def fit_overdispersion(
     z_score = total(test_weight * pearson) / np.sqrt(
         2 * total(test_weight * (units.rows - 1)) + 1e-6
     )
-    inclusion_weight = np.clip((z_score - _Z_EXCLUDED) / (_Z_INCLUDED - _Z_EXCLUDED), 0, 1)
+    inclusion_weight = inclusion.inclusion_weight(z_score, inclusion.OVERDISPERSION)
 
     inflation = np.ones(len(group))
     steady = Overdispersion(none, none, none, *prior(inflation))
@@ -189,38 +179,3 @@ def _solve(equations: Floats) -> Floats:
     only_linear, only_quadratic = alone * [[1], [0]], alone * [[0], [1]]
     phi = np.where(phi[1] < 0, only_linear, np.where(phi[0] < 0, only_quadratic, phi))
     return np.asarray(np.nan_to_num(phi, posinf=0))
-
-
-def rough_prior(
-    family: BorrowingFamily, count: Floats, size: Floats, units: Floats, group: Ints, n_groups: int
-) -> tuple[Floats, Floats]:
-    """Each group's mean rate and link variance, by weighted moments, as in Bühlmann-Straub:
-
-    E[(count - size × mean)² / information - 1] = variance × information
-    """
-
-    def total(values: Floats) -> Floats:
-        return sums_by(group, values * units, n_groups)
-
-    units = units * (size > 0)
-    count, size = np.where(size > 0, count, 0), np.where(size > 0, size, 1)
-    weight = has_events = np.where(count > 0, 1.0, 0.0)
-    log_rate = np.log(count / size + (1 - has_events))
-    for _ in range(3):
-        usual = log_rate < (total(weight * log_rate) / total(weight))[group] + _FAR_ABOVE
-        weight = has_events * usual
-    weight = usual = np.maximum(usual, 1 - has_events)
-    for _ in range(3):
-        mean = family.inverse_link(family.link(total(weight * count), total(weight * size)))
-        information = size * family.variance_function(mean[group])
-        excess = (count - size * mean[group]) ** 2 / information - 1
-        precision = weight**2 * information
-        # At least a standard error, which keeps the prior from a point.
-        standard_error = np.sqrt(total(precision * information)) + TINY
-        variance = np.maximum(total(precision * excess), standard_error) / total(
-            precision * information
-        )
-        variance = np.clip(variance, _LEAST_VARIANCE, _MOST_VARIANCE)
-        weight = usual / (1 + variance[group] * information)
-    known = np.isfinite(mean * variance)
-    return np.where(known, mean, 0.5), np.where(known, variance, 1.0)
