@@ -17,6 +17,15 @@ def as_floats(values: ArrayLike) -> Floats:
     return np.asarray(values, np.float64)
 
 
+def broadcast(*arrays: ArrayLike) -> list[Floats]:
+    """Read-only views of one shape. Those of `np.broadcast_arrays` warn in a kernel."""
+    shape = np.broadcast(*arrays).shape
+    return [
+        as_floats(x) if np.shape(x) == shape else np.broadcast_to(as_floats(x), shape)
+        for x in arrays
+    ]
+
+
 def sums_by(index: Ints, values: ArrayLike, length: int = 0) -> Floats:
     """The total of the values at each index."""
     return as_floats(np.bincount(index, as_floats(values), length))

@@ -14,25 +14,32 @@ import numpy as np
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _wrapping = threading.Lock()
+# Without numba's runtime, since counting references to arrays would take a quarter of the time.
+_INLINED = {"forceinline": True, "_nrt": False}
 
 
 def kernel(function: _Function) -> _Function:
     """Mark a function of numbers and arrays. It writes only to fresh, contiguous arrays."""
-    return cast(_Function, _Kernel(function, inline=False))
+    return cast(_Function, _Kernel(function, _nrt=True))
 
 
 def inlined(function: _Function) -> _Function:
     """A kernel that is copied into its callers, so that their loops can be vectorised.
 
-    It may not allocate an array, or return one.
+    A product and a sum may be fused, and rounded once. It may not allocate an array, or return one.
     """
-    return cast(_Function, _Kernel(function, inline=True))
+    return cast(_Function, _Kernel(function, **_INLINED, fastmath={"contract"}))
+
+
+def reordered(function: _Function) -> _Function:
+    """An inlined kernel whose sums may be added up in any order, and so be vectorised too."""
+    return cast(_Function, _Kernel(function, **_INLINED, fastmath={"contract", "reassoc"}))
 
 
 class _Kernel:
-    def __init__(self, function: Callable[..., Any], inline: bool) -> None:
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         self.function = function
-        self.inline = inline
+        self.options = {"nogil": True, "error_model": "numpy", "fastmath": False, **options}
         self._compiled: Callable[..., Any] | None = None
         update_wrapper(self, function)
 
@@ -57,7 +64,9 @@ class _Kernel:
         code = self.function.__code__
         named = [self.function.__globals__.get(name) for name in code.co_names]
         used = [*named, *self.function.__annotations__.values()]
-        content = (code.co_code, code.co_consts, code.co_names, self.inline, *map(_content, used))
+        options = sorted(self.options["fastmath"] or ()), self.options["_nrt"]
+        content: tuple[Any, ...] = (code.co_code, code.co_consts, code.co_names, options)
+        content += tuple(map(_content, used))
         return hashlib.sha256(repr(content).encode()).hexdigest()[:12]
 
     def _jitted(self) -> Callable[..., Any]:
@@ -65,16 +74,10 @@ class _Kernel:
 
         # numba's cache notices changes only in a function's own file, but files it under its name.
         self.function.__qualname__ = f"{self.function.__name__}_{self.digest}"
-        options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-        if self.inline:
-            # Counting references to the arrays that it is passed would take a quarter of its time.
-            options |= {"forceinline": True, "_nrt": False}
-        else:
-            options |= {"_nrt": True}
         try:
-            return cast(Callable[..., Any], numba.njit(cache=True, **options)(self.function))
+            return cast(Callable[..., Any], numba.njit(cache=True, **self.options)(self.function))
         except RuntimeError:  # no folder is writable, so each process compiles for itself
-            return cast(Callable[..., Any], numba.njit(**options)(self.function))
+            return cast(Callable[..., Any], numba.njit(**self.options)(self.function))
 
 
 def _content(value: Any) -> Any:

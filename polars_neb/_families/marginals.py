@@ -12,16 +12,17 @@ Shapes: the result has three axes, and each argument has the result's length or 
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, as_floats
+from polars_neb._core.arrays import TINY, Floats, as_floats, broadcast
+from polars_neb._core.elementary import log
 from polars_neb._core.kernels import inlined, kernel
 
 # Stirling's correction at x + 1, in odd powers of 1 / (x + 1). His own coefficients diverge near
 # x = 0, so all but the first are a least squares fit over x > 0, which is within 2e-6.
 _STIRLING = (1 / 12, -2.7547736e-03, 6.3232192e-04, -1.5037197e-04)
-# A double's layout: the bits of its fraction, and those of √½.
-_FRACTION_BITS, _ROOT_HALF = 52, 0x3FE6A09E667F3BCD
-_LOG_2 = 0.6931471805599453
-_TINY = 1e-300
+# Values at a time: enough to vectorise, and few enough to stay in the processor's nearest cache.
+_BLOCK = 256
+# A block's rows: the four arguments, and the prior's remainder with its derivatives by a and b.
+_FIRST, _SECOND, _A, _B, _REMAINDER, _BY_A, _BY_B, _ROWS = range(8)
 
 
 def gamma_poisson(count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
@@ -34,41 +35,24 @@ def beta_binomial(successes: Floats, failures: Floats, a: Floats, b: Floats) -> 
     return _evaluate(True, successes, failures, a, b)
 
 
-def _evaluate(beta: bool, *arguments: Floats) -> Floats:
-    shape = np.broadcast_shapes(*map(np.shape, arguments))
-    first, second, a, b = (
-        np.reshape(as_floats(each), (*(1,) * (3 - np.ndim(each)), *np.shape(each)))
-        for each in arguments
-    )
-    found = np.empty((3, *(1,) * (3 - len(shape)), *shape))
-    if found.size:
-        _fill(beta, first, second, a + np.zeros_like(b), b, found)
+def _evaluate(beta: bool, first: Floats, second: Floats, a: Floats, b: Floats) -> Floats:
+    shape = np.broadcast(first, second, a, b).shape
+    a, b = broadcast(a, b)
+    first, second, a, b = map(_with_three_axes, (first, second, a, b))
+    terms = _prior_terms(beta, a.ravel(), b.ravel()).reshape(3, *a.shape)
+    lengths = (1, 1, 1, *shape)
+    found = _fill(beta, first, second, a, b, terms, (lengths[-3], lengths[-2], lengths[-1]))
     return found.reshape(3, *shape)
 
 
-@inlined
-def _log(x: float, excess: float) -> float:
-    """log x for a positive x, given x - 1 too. Unlike the C library's, it can be vectorised.
-
-    With x = 2^k m and m between √½ and √2:  log x = k log 2 + 2 artanh((m - 1) / (m + 1)).
-    """
-    bits = np.float64(x).view(np.int64)
-    power = (bits - _ROOT_HALF) >> _FRACTION_BITS
-    scaled = np.int64(bits - (power << _FRACTION_BITS)).view(np.float64)
-    above_one = excess if power == 0 else scaled - 1
-    ratio = above_one / (2 + above_one)
-    square = ratio * ratio
-    fourth = square * square
-    # The series of artanh(r) / r, as two sums that do not wait for each other.
-    even = 1 + fourth * (1 / 5 + fourth * (1 / 9 + fourth * (1 / 13 + fourth * (1 / 17))))
-    odd = 1 / 3 + fourth * (1 / 7 + fourth * (1 / 11 + fourth * (1 / 15 + fourth * (1 / 19))))
-    return float(np.int32(power) * _LOG_2 + 2 * ratio * (even + square * odd))
+def _with_three_axes(values: Floats) -> Floats:
+    return as_floats(values)[(None,) * (3 - np.ndim(values))]
 
 
 @inlined
 def _remainder(x: float, inverse: float) -> tuple[float, float]:
     """R(x) + ½ log x, and the derivative of R. Callers take the logs of several x at once."""
-    step = _log(1 + inverse, inverse)
+    step = log(1 + inverse, inverse)
     later = 1 / (x + 1)
     square = later * later
     first, second, third, fourth = _STIRLING
@@ -87,32 +71,38 @@ def _shape_terms(
 
     The totals are given as shares of their sum. `shift` is `prior` times the first ratio less 1.
     """
-    per_prior, per_seen = 1 / prior, 1 / max(seen, _TINY)
-    lift = _log((1 + seen * per_prior) * prior_total, shift * per_prior)
-    to_raw = _log((1 + prior * per_seen) * seen_total, -shift * per_seen)
+    per_prior, per_seen = 1 / prior, 1 / max(seen, TINY)
+    lift = log((1 + seen * per_prior) * prior_total, shift * per_prior)
+    to_raw = log((1 + prior * per_seen) * seen_total, -shift * per_seen)
     return prior * lift + (seen * to_raw if seen > 0 else 0.0), lift
 
 
-@kernel
-def _gamma_line(line: Floats, before: Floats, value: Floats, first: Floats, second: Floats) -> None:
+@inlined
+def _gamma_block(block: Floats, value: Floats, first: Floats, second: Floats) -> None:
     for i in range(len(value)):
-        count, size, a, b = line[0, i], line[1, i], line[2, i], line[3, i]
+        count = block[_FIRST, i]
+        size = block[_SECOND, i]
+        a = block[_A, i]
+        b = block[_B, i]
         expected = size * (a / b)
         per_total = 1 / (a + expected)
         excess = (count - expected) * per_total  # posterior mean / prior mean - 1
         leading, lift = _shape_terms(a, count, a * per_total, expected * per_total, a * excess)
         per_after = 1 / (a + count)
         remainder, slope = _remainder(a + count, per_after)
-        root = _log(a * per_after, -count * per_after) / 2
-        value[i] = leading + (remainder - before[0, i]) + root
+        root = log(a * per_after, -count * per_after) / 2
+        value[i] = leading + (remainder - block[_REMAINDER, i]) + root
         first[i] = a * excess
-        second[i] = a * ((lift - excess) + (slope - before[1, i]))
+        second[i] = a * ((lift - excess) + (slope - block[_BY_A, i]))
 
 
-@kernel
-def _beta_line(line: Floats, before: Floats, value: Floats, by_a: Floats, by_b: Floats) -> None:
+@inlined
+def _beta_block(block: Floats, value: Floats, by_a: Floats, by_b: Floats) -> None:
     for i in range(len(value)):
-        successes, failures, a, b = line[0, i], line[1, i], line[2, i], line[3, i]
+        successes = block[_FIRST, i]
+        failures = block[_SECOND, i]
+        a = block[_A, i]
+        b = block[_B, i]
         total, trials = a + b, successes + failures
         per_a, per_b, per_total = 1 / (a + successes), 1 / (b + failures), 1 / (total + trials)
         shift = (successes * b - failures * a) * per_total
@@ -122,51 +112,73 @@ def _beta_line(line: Floats, before: Floats, value: Floats, by_a: Floats, by_b: 
         remainder_a, slope_a = _remainder(a + successes, per_a)
         remainder_b, slope_b = _remainder(b + failures, per_b)
         remainder_total, slope_total = _remainder(total + trials, per_total)
-        ratio = max((a * per_a) * (b * per_b) / prior_share, _TINY)
-        remainders = remainder_a + remainder_b - remainder_total - before[0, i]
-        value[i] = leading_a + leading_b + remainders + _log(ratio, ratio - 1) / 2
-        by_a[i] = lift_a + ((slope_a - slope_total) - before[1, i])
-        by_b[i] = lift_b + ((slope_b - slope_total) - before[2, i])
+        ratio = max((a * per_a) * (b * per_b) / prior_share, TINY)
+        remainders = remainder_a + remainder_b - remainder_total - block[_REMAINDER, i]
+        value[i] = leading_a + leading_b + remainders + log(ratio, ratio - 1) / 2
+        by_a[i] = lift_a + ((slope_a - slope_total) - block[_BY_A, i])
+        by_b[i] = lift_b + ((slope_b - slope_total) - block[_BY_B, i])
 
 
 @kernel
-def _prior_terms(beta: bool, a: Floats, b: Floats, before: Floats) -> None:
+def _prior_terms(beta: bool, a: Floats, b: Floats) -> Floats:
     """The remainders of the shapes before any count, and their derivatives by a and b."""
+    terms = np.zeros((3, len(a)))
     for i in range(len(a)):
-        before[0, i], before[1, i] = _remainder(a[i], 1 / a[i])
+        terms[0, i], terms[1, i] = _remainder(a[i], 1 / a[i])
     for i in range(len(a) if beta else 0):
         remainder_b, slope_b = _remainder(b[i], 1 / b[i])
         remainder_total, slope_total = _remainder(a[i] + b[i], 1 / (a[i] + b[i]))
-        before[0, i] += remainder_b - remainder_total
-        before[1, i] -= slope_total
-        before[2, i] = slope_b - slope_total
+        terms[0, i] += remainder_b - remainder_total
+        terms[1, i] -= slope_total
+        terms[2, i] = slope_b - slope_total
+    return terms
 
 
 @inlined
-def _lay(values: Floats, i: int, j: int, line: Floats) -> None:
-    """Copy one line of a broadcast argument."""
+def _lay(values: Floats, i: int, j: int, k: int, line: Floats) -> None:
+    """Fill a line from a broadcast argument, starting at its entry (i, j, k)."""
     own = values[min(i, values.shape[0] - 1), min(j, values.shape[1] - 1)]
     if len(own) == 1:
-        line[:] = own[0]
+        for at in range(len(line)):
+            line[at] = own[0]
     else:
-        for k in range(len(line)):
-            line[k] = own[k]
+        own = own[k:]
+        for at in range(len(line)):
+            line[at] = own[at]
 
 
 @kernel
-def _fill(beta: bool, first: Floats, second: Floats, a: Floats, b: Floats, found: Floats) -> None:
-    length = found.shape[3]
-    line, before = np.empty((4, length)), np.zeros((3, length))
-    for i in range(found.shape[1]):
-        for j in range(found.shape[2]):
-            _lay(first, i, j, line[0])
-            _lay(second, i, j, line[1])
-            _lay(a, i, j, line[2])
-            _lay(b, i, j, line[3])
-            _prior_terms(beta, line[2, : a.shape[2]], line[3, : a.shape[2]], before)
-            for term in range(3 if a.shape[2] == 1 else 0):
-                before[term, 1:] = before[term, 0]
-            if beta:
-                _beta_line(line, before, found[0, i, j], found[1, i, j], found[2, i, j])
-            else:
-                _gamma_line(line, before, found[0, i, j], found[1, i, j], found[2, i, j])
+def _fill(
+    beta: bool,
+    first: Floats,
+    second: Floats,
+    a: Floats,
+    b: Floats,
+    terms: Floats,
+    shape: tuple[int, int, int],
+) -> Floats:
+    """Three results by entries. Lines are short, so they are laid end to end in blocks."""
+    found = np.empty((3, shape[0] * shape[1] * shape[2]))
+    block = np.empty((_ROWS, _BLOCK))
+    i, j, k = 0, 0, 0
+    for start in range(0, found.shape[1], _BLOCK):
+        length = min(_BLOCK, found.shape[1] - start)
+        at = 0
+        while at < length:
+            stop = min(at + shape[2] - k, length)
+            _lay(first, i, j, k, block[_FIRST, at:stop])
+            _lay(second, i, j, k, block[_SECOND, at:stop])
+            _lay(a, i, j, k, block[_A, at:stop])
+            _lay(b, i, j, k, block[_B, at:stop])
+            for term in range(2 + beta):
+                _lay(terms[term], i, j, k, block[_REMAINDER + term, at:stop])
+            k += stop - at
+            at = stop
+            if k == shape[2]:
+                i, j, k = (i, j + 1, 0) if j + 1 < shape[1] else (i + 1, 0, 0)
+        value = found[0, start : start + length]
+        if beta:
+            _beta_block(block, value, found[1, start:], found[2, start:])
+        else:
+            _gamma_block(block, value, found[1, start:], found[2, start:])
+    return found

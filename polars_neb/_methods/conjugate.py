@@ -6,10 +6,14 @@ from polars_neb._priors.prior import Prior
 from polars_neb._priors.smooth import fit_one
 from polars_neb._priors.winsorising import winsorised
 
+_MOST_STEPS = 200
+_TOLERANCE = 1e-10
+
 
 def fit(given: BatchToFit) -> BatchEstimates:
     family, batch = given.family.conjugate, given.batch
     # An outlier's moments would start the climb near a second, much too wide, maximum.
-    near = fit_one(family, winsorised(family, batch))
-    best = ascend(family, batch, (near.weight, near.location, near.concentration), 200, 1e-10)
+    near = fit_one(family, winsorised(family, batch)).point
+    start = (near.weight, near.location, near.concentration)
+    best = ascend(family, batch, start, _MOST_STEPS, _TOLERANCE).point
     return given.under(Prior.of(best.weight, *family.shapes(best.location, best.concentration)))

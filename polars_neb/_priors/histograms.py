@@ -29,15 +29,13 @@ class Batch:
     units: Floats
     #: By group: the log likelihood that a unit may owe to noise of another shape than its family's.
     misfit: Floats | None = None
-    #: Whether its groups are small and of few, unequal trials, which blur their clusters.
-    modest: bool = False
 
     def __len__(self) -> int:
         return len(self.count)
 
     def __getitem__(self, rows: Ints | Mask | slice) -> "Batch":
         misfit = None if self.misfit is None else self.misfit[rows]
-        return Batch(self.count[rows], self.size[rows], self.units[rows], misfit, self.modest)
+        return Batch(self.count[rows], self.size[rows], self.units[rows], misfit)
 
     @cached_property
     def total(self) -> Floats:
@@ -120,7 +118,7 @@ class Histograms:
         distinct, rank = np.unique(self.count, return_inverse=True)
         return distinct, self.group * (len(distinct) + 1) + rank + 1
 
-    def batches(self, groups: Ints, modest: bool = False) -> Iterator[tuple[Ints, Ints]]:
+    def batches(self, groups: Ints) -> Iterator[tuple[Ints, Ints]]:
         """Split groups into batches; give each one's groups and the cells that fill its rows.
 
         A group's padded width depends on that group alone, so its arithmetic does too.
@@ -130,7 +128,7 @@ class Histograms:
         widths = -(-lengths // grain) * grain
         for width in np.unique(widths)[::-1]:
             members = groups[widths == width]
-            parts = -(-len(members) * width // (_BATCH_CELLS * (1 + modest)))
+            parts = -(-len(members) * width // _BATCH_CELLS)
             for span in spans(len(members), -(-len(members) // parts)):
                 chosen = members[span]
                 within = np.minimum(np.arange(width), self.lengths[chosen, None] - 1)

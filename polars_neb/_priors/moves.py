@@ -5,11 +5,19 @@ Each argument has an entry per row, and each result gives every row a prior of i
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, normalise_logs
+from polars_neb._core.arrays import TINY, Floats, broadcast, normalise_logs
 from polars_neb._families.interface import BorrowingFamily
+from polars_neb._families.interface.borrowing import LEAST_STRENGTH_SHARE
 from polars_neb._priors.prior import Prior
 
+# Newton's steps for a tilt, the longest, and the most tilt.
 _TILT_STEPS, _TILT_STEP, _MOST_TILT = 8, 3, 9
+_LEAST_SLOPE = 1e-9
+# A beta cannot be as wide as asked. It keeps this share of the strength that a gamma would.
+_LEAST_KEPT = 0.2
+# Sizes whose products neither overflow nor vanish.
+_LEAST_SIZE = 1e-100
+_MOST_SIZE = 1e90
 _NOTHING = np.zeros(1)
 
 
@@ -33,7 +41,7 @@ def moments(family: BorrowingFamily, prior: Prior) -> tuple[Floats, Floats]:
 
 
 def _by_row(weight: Floats, a: Floats, b: Floats) -> Prior:
-    return Prior(*np.broadcast_arrays(weight, a, b))
+    return Prior(*broadcast(weight, a, b))
 
 
 def shifted(family: BorrowingFamily, prior: Prior, offset: Floats) -> Prior:
@@ -55,7 +63,7 @@ def widened(family: BorrowingFamily, prior: Prior, variance: Floats | float) -> 
     kept = 1 / (
         1 + variance * (family.variance_function(means(family, prior)) * (size + trial) + 1)
     )
-    factor = np.maximum(kept - trial * (1 - kept) / size, kept / 5)
+    factor = np.maximum(kept - trial * (1 - kept) / size, kept * _LEAST_KEPT)
     return _by_row(prior.weight, prior.a * factor, prior.b * factor)
 
 
@@ -85,14 +93,19 @@ def tilted(family: BorrowingFamily, prior: Prior, offset: Floats) -> Prior:
         left = aim - family.location(mean)
         slope = (weight * (each - mean) * height).sum(axis=0) / family.variance_function(mean)
         tilt = np.clip(
-            tilt + np.clip(left / (slope + 1e-9), -_TILT_STEP, _TILT_STEP), -_MOST_TILT, _MOST_TILT
+            tilt + np.clip(left / (slope + _LEAST_SLOPE), -_TILT_STEP, _TILT_STEP),
+            -_MOST_TILT,
+            _MOST_TILT,
         )
     return shifted(family, _by_row(weight[None], prior.a, prior.b), left)
 
 
 def of_moments(family: BorrowingFamily, weight: Floats, mean: Floats, variance: Floats) -> Prior:
     size = family.variance_function(mean) / (variance + TINY)
-    size = np.clip(size - family.sizing.caps_count, size / 20, 1e90) + 1e-100
+    size = (
+        np.clip(size - family.sizing.caps_count, size * LEAST_STRENGTH_SHARE, _MOST_SIZE)
+        + _LEAST_SIZE
+    )
     return _by_row(
         weight, *family.posterior_shapes(mean * size, size, _NOTHING + TINY, _NOTHING + TINY)
     )

@@ -11,11 +11,15 @@ from functools import partial
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, Mask, normalise_logs, spans
+from polars_neb._core.arrays import Floats, Ints, Mask, broadcast, spans
 from polars_neb._families.interface import Family
+from polars_neb._priors.shares import shares_of
 
 # Cells times components at a time, which bounds memory for a prior of hundreds of atoms.
 _BLOCK = 1_000_000
+_LEAST_CELLS = 256
+# A smaller share is none, so that its component's moments need not exist.
+_LEAST_SHARE = 1e-100
 
 
 @dataclass(frozen=True)
@@ -55,17 +59,15 @@ class Prior:
         for length in np.unique(used):
             rows = np.flatnonzero(used == length)
             part = Prior(*(table[rows, :length] for table in (self.weight, self.a, self.b)))
-            for at in spans(arrays[0].shape[1], max(_BLOCK // part.weight.size, 256)):
+            for at in spans(arrays[0].shape[1], max(_BLOCK // part.weight.size, _LEAST_CELLS)):
                 result[rows, at] = function(part, *(array[rows, at] for array in arrays))
         return result
 
     def shares(self, log_marginal: Floats) -> Floats:
-        """Each component's posterior probability."""
-        log_weight = np.log(
-            self.weight, where=self.weight > 0, out=np.full_like(self.weight, -np.inf)
-        )
-        shares = normalise_logs(log_marginal + log_weight, axis=1)[0]
-        return np.where(shares > 1e-100, shares, 0.0)
+        """Each component's posterior probability. `log_marginal` is overwritten."""
+        shares = shares_of(log_marginal, self.weight)[0]
+        shares *= shares > _LEAST_SHARE
+        return shares
 
     def mean(self, family: Family, size: Floats) -> Floats:
         """The target's prior mean, given each group's size."""
@@ -75,7 +77,10 @@ class Prior:
 
 def average(shares: Floats, values: Floats) -> Floats:
     """Average over components, unharmed by a non-finite value in one that has no share."""
-    return np.asarray((shares * np.where(shares > 0, values, 0.0)).sum(axis=1))
+    total = np.einsum("gkc,gkc->gc", shares, values)
+    if np.isfinite(total).all():
+        return np.asarray(total)
+    return np.asarray(np.einsum("gkc,gkc->gc", shares, np.where(shares > 0, values, 0.0)))
 
 
 class Posterior:
@@ -105,7 +110,7 @@ class Posterior:
 
     def as_prior(self) -> Prior:
         shapes = self._family.conjugate.posterior_shapes(*self.arguments)
-        return Prior(*np.broadcast_arrays(self.shares, *shapes))
+        return Prior(*broadcast(self.shares, *shapes))
 
     def harmonic_mean(self) -> Floats:
         return 1 / average(self.shares, self._family.inverse_mean(*self.arguments))

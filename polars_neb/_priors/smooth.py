@@ -15,9 +15,11 @@ import numpy as np
 from polars_neb._core.arrays import TINY, Floats, dot, normalise_logs, pick
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._priors import tuning
-from polars_neb._priors.ascent import Mixture, ascend, by_moments, mean_information
+from polars_neb._priors.ascent import Mixture, ascend, by_moments, reliability
 from polars_neb._priors.histograms import Batch
 from polars_neb._priors.prior import Prior
+from polars_neb._priors.scoring import LEAST_CONCENTRATION, Point
+from polars_neb._priors.shares import shares_of
 from polars_neb._priors.splitting import split_one
 from polars_neb._priors.winsorising import isolation_penalty, winsorised
 
@@ -48,107 +50,116 @@ def fit_one(family: ConjugateFamily, batch: Batch) -> Mixture:
 
 def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
     """Grow each group's mixture while that pays, and weigh the sizes by their evidence."""
-    batch = winsorised(family, batch)
-    rows, growing = np.arange(len(batch)), batch
-    mixture = fit_one(family, batch)
-    penalty = 1 + tuning.PENALTY_PER_LOG_UNIT * np.log1p(batch.total)
-    evidence, tables, gain = [], [], np.full(len(batch), np.inf)
-    while True:
-        k = mixture.weight.shape[1]
+    growing = winsorised(family, batch)
+    groups = np.arange(len(batch))
+    mixture = fit_one(family, growing)
+    gain = np.full(len(batch), np.inf)
+    tables = []
+    evidence = []
+    for k in range(1, tuning.MOST_COMPONENTS + 1):
+        penalty = 1 + tuning.PENALTY_PER_LOG_UNIT * np.log1p(growing.total)
         members = mixture.shares * growing.units[:, None]
-        units, information = members.sum(axis=2), mean_information(family, growing, members)
-        location = _drawn_in(family, mixture, units, information)
-        purity = dot(members, mixture.shares) / units
-        size = dot(members, growing.size[:, None]) / np.minimum(units, 1)
-        lacks = np.full_like(size, -1)
-        for outcome, seen in enumerate(family.scarce(growing.count, growing.size)):
-            lacks[dot(members, seen[:, None]) < 0.5 * np.minimum(units, 1)] = outcome
-        table = np.ones((len(Components._fields), len(batch), k))
-        table[:, rows] = (
-            mixture.weight,
-            location,
-            mixture.concentration,
-            units,
-            information,
-            purity,
-            size,
-            lacks,
-        )
-        tables.append(table)
+        tables.append(np.ones((len(Components._fields), len(batch), k)))
+        tables[-1][:, groups] = _described(family, growing, mixture, members)
         evidence.append(np.full(len(batch), -np.inf))
-        evidence[-1][rows] = mixture.log_likelihood - k * penalty[rows]
-        evidence[-1][rows] -= isolation_penalty(family, growing, members)
+        evidence[-1][groups] = mixture.log_likelihood - k * penalty
+        evidence[-1][groups] -= isolation_penalty(family, growing, members)
         if growing.misfit is not None:  # a further component may only be following the noise
-            evidence[-1][rows] -= growing.misfit * _suspects(mixture, units, information)
+            evidence[-1][groups] -= growing.misfit * _suspects(mixture.point)
 
-        noiseless = (
-            dot(mixture.weight, information / (information + mixture.concentration))
-            > tuning.NOISELESS
-        )
+        noiseless = dot(mixture.point.weight, reliability(mixture.point)) > tuning.NOISELESS
         floor = tuning.NOISELESS_GAIN * growing.total * noiseless
-        needed = np.maximum(tuning.EARNED_TO_GO_ON * penalty[rows], floor)
+        needed = np.maximum(tuning.EARNED_TO_GO_ON * penalty, floor)
         going = (gain > needed) & (np.count_nonzero(growing.units, axis=1) > k)
         if k == tuning.MOST_COMPONENTS or not going.any():
             break
-        rows, growing, smaller = rows[going], growing[going], mixture[going]
-        steps, tolerance = tuning.CLIMB_MIXTURE
-        unequal = tuning.MODEST_TOLERANCE if batch.modest else tuning.UNEQUAL_TOLERANCE
-        least = np.where(np.ptp(growing.size, axis=1) > 0, unequal, tolerance)
-        tolerances = np.clip(tuning.NEGLIGIBLE_GAIN * growing.total, least, 1)
-        mixture = ascend(family, growing, split_one(family, growing, smaller), steps, tolerances)
+        groups = groups[going]
+        growing = growing[going]
+        smaller = mixture[going]
+        mixture = _with_one_more(family, growing, smaller)
         gain = mixture.log_likelihood - smaller.log_likelihood
+    return _averaged(tables, np.column_stack(evidence))
 
-    model_weight = normalise_logs(np.column_stack(evidence) / tuning.TEMPERATURE, axis=1)[0]
+
+def _with_one_more(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> Mixture:
+    steps, tolerance = tuning.CLIMB_MIXTURE
+    unequal = (batch.size != batch.size[:, :1]).any(axis=1)
+    least = np.where(unequal, tuning.UNEQUAL_TOLERANCE, tolerance)
+    tolerances = np.clip(tuning.NEGLIGIBLE_GAIN * batch.total, least, 1)
+    return ascend(family, batch, split_one(family, batch, mixture), steps, tolerances)
+
+
+def _described(
+    family: ConjugateFamily, batch: Batch, mixture: Mixture, members: Floats
+) -> Components:
+    """`members` is groups by components by cells: the units that each component holds."""
+    point = mixture.point
+    at_most_one = np.minimum(point.units, 1)
+    lacks = np.full_like(point.units, -1)
+    for outcome, seen in enumerate(family.scarce(batch.count, batch.size)):
+        lacks[dot(members, seen[:, None]) < at_most_one / 2] = outcome
+    return Components(
+        weight=point.weight,
+        location=_drawn_in(family, point),
+        concentration=point.concentration,
+        units=point.units,
+        information=point.information,
+        purity=dot(members, mixture.shares) / point.units,
+        size=dot(members, batch.size[:, None]) / at_most_one,
+        lacks=lacks,
+    )
+
+
+def _averaged(tables: list[Floats], evidence: Floats) -> Components:
+    """One mixture of all the mixtures. `evidence` is groups by their sizes."""
+    model_weight = normalise_logs(evidence / tuning.TEMPERATURE, axis=1)[0]
     if np.isnan(model_weight).any():
         raise np.linalg.LinAlgError("a mixture has no likelihood")
     model_weight[model_weight < tuning.LEAST_MODEL_WEIGHT] = 0
-    for table, share in zip(
-        tables, (model_weight / model_weight.sum(axis=1, keepdims=True)).T, strict=True
-    ):
-        table[0] *= share[:, None]
+    model_weight /= model_weight.sum(axis=1, keepdims=True)
     joined = np.concatenate(tables, axis=2)
+    joined[0] *= np.repeat(model_weight, [table.shape[2] for table in tables], axis=1)
     used = joined[0] > 0
     used_first = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max()]
-    return Components(*np.take_along_axis(joined, used_first[None], axis=2))
+    return Components(*joined[:, np.arange(len(used))[:, None], used_first])
 
 
-def _suspects(mixture: Mixture, units: Floats, information: Floats) -> Floats:
+def _suspects(point: Point) -> Floats:
     """How many units may owe their component to noise of the wrong shape, not to their rates."""
-    height = mixture.location - pick(mixture.location, units.argmax(axis=1))[:, None]
-    below, above = (dot(units, 1.0 * side) for side in (height < 0, height > 0))
-    above *= np.minimum(above / units.sum(axis=1) / tuning.NO_TAIL, 1)
-    noise = mixture.concentration / (mixture.concentration + information) * (mixture.weight > 0.03)
-    return np.asarray((below + above) * np.interp(noise.max(axis=1), tuning.CLUSTER, (0.1, 1)))
+    height = point.location - pick(point.location, point.units.argmax(axis=1))[:, None]
+    below, above = (dot(point.units, 1.0 * side) for side in (height < 0, height > 0))
+    above *= np.minimum(above / point.units.sum(axis=1) / tuning.NO_TAIL, 1)
+    noise = (1 - reliability(point)) * (point.weight > tuning.LEAST_CLUSTER_WEIGHT)
+    suspicion = np.interp(noise.max(axis=1), tuning.CLUSTER, (tuning.LEAST_SUSPICION, 1))
+    return np.asarray((below + above) * suspicion)
 
 
-def _drawn_in(
-    family: ConjugateFamily, mixture: Mixture, units: Floats, information: Floats
-) -> Floats:
+def _drawn_in(family: ConjugateFamily, point: Point) -> Floats:
     """Locations moved toward the group's centre by at most a few events' worth of evidence.
 
     A component built on one outlying unit sits too far out. This is one step toward the mode under
     a prior on locations with power-law tails, so a true outlier hardly moves.
     """
     if family.heavy_tailed:
-        return mixture.location
-    reliability = information / (information + mixture.concentration)
-    precision = units * family.curvature(mixture.location, mixture.concentration) * reliability
-    bulk = mixture.weight**3  # so that an outlier does not move the centre
-    distance = mixture.location - (dot(bulk, mixture.location) / bulk.sum(axis=1))[:, None]
-    stiffness = tuning.DRAW / np.sqrt(1 + distance**2)
-    relative_penalty = np.abs(distance) * stiffness / (precision + TINY)
+        return point.location
+    per_unit = family.curvature(point.location, point.concentration) * reliability(point)
+    precision = point.units * per_unit + TINY
+    bulk = point.weight**3  # so that an outlier does not move the centre
+    distance = point.location - (dot(bulk, point.location) / bulk.sum(axis=1))[:, None]
+    prior_precision = tuning.DRAW / np.sqrt(1 + distance**2)
+    prior_score = np.abs(distance) * prior_precision
     # A component with next to no events gains information as it moves, which the log allows for.
     step = np.minimum(
-        np.abs(distance) * stiffness / (precision + stiffness + TINY), np.log1p(relative_penalty)
+        prior_score / (precision + prior_precision), np.log1p(prior_score / precision)
     )
-    return np.asarray(mixture.location - np.sign(distance) * step)
+    return np.asarray(point.location - np.sign(distance) * step)
 
 
 def evidence(family: ConjugateFamily, batch: Batch, parts: Components) -> Floats:
     """Each group's log likelihood under its best prior, less one for each parameter."""
     prior = best_prior(family, batch, parts)
     logs = family.log_marginal(batch.count[:, None], batch.size[:, None], prior.a, prior.b)
-    fit = dot(normalise_logs(logs + np.log(prior.weight), axis=1)[1], batch.units)
+    fit = dot(shares_of(logs, prior.weight)[1], batch.units)
     components = dot(parts.weight, 1 / (parts.units + TINY)) * batch.total
     return np.asarray(fit - 3 * np.minimum(components, tuning.MOST_COMPONENTS) + 1)
 
@@ -199,11 +210,13 @@ def _assemble(
     the size of the other units, discounted because units may differ.
     """
     weight = parts.weight
-    a, b = family.shapes(parts.location, np.maximum(concentration, 1e-3))
+    a, b = family.shapes(parts.location, np.maximum(concentration, LEAST_CONCENTRATION))
     largest = batch.size.max(axis=1, keepdims=True)
     others = np.maximum(parts.size / largest - 1, 0)
     discount = 1 + (tuning.MOST_DISCOUNT - 1) * others / (others + tuning.HALF_DISCOUNT_UNITS)
-    known = np.maximum(largest * others / discount, 0.02 * np.minimum(parts.size, largest))
+    known = np.maximum(
+        largest * others / discount, tuning.LONE_SIZE_SHARE * np.minimum(parts.size, largest)
+    )
     for outcome in np.unique(parts.lacks[(parts.lacks >= 0) & (weight > 0)]):
         a, b = np.where(parts.lacks == outcome, family.after(shape, known, int(outcome)), (a, b))
     size = dot(batch.size, batch.units)

@@ -12,13 +12,15 @@ NOISELESS, NOISELESS_GAIN = 0.99, 0.01
 NO_TAIL = 0.1
 # A cluster is a component that is mostly noise: not at all, and fully, at these shares.
 CLUSTER = (0.45, 0.8)
+# A lighter component is no cluster. A mixture with no cluster pays this share of the misfit.
+LEAST_CLUSTER_WEIGHT = 0.03
+LEAST_SUSPICION = 0.1
 # Mixtures are averaged more evenly than their evidence says; the unlikely are dropped for speed.
 TEMPERATURE, LEAST_MODEL_WEIGHT = 1.5, 0.02
 # The most steps, and the least promised gain, for one component and for a mixture.
 CLIMB_ONE, CLIMB_MIXTURE = (25, 0.02), (15, 0.05)
-# Unequal sizes make a step dearer, and blur the clusters that the last steps would sharpen. That
-# is truest of small groups with few trials.
-UNEQUAL_TOLERANCE, MODEST_TOLERANCE = 0.2, 0.5
+# Unequal sizes make a step dearer, and blur the clusters that the last steps would sharpen.
+UNEQUAL_TOLERANCE = 0.2
 # In a large group a step must also promise this much per unit, up to 1 in all.
 NEGLIGIBLE_GAIN = 1e-4
 # On the link scale, parts of a cut this far apart are the zeros and the rest.
@@ -47,5 +49,7 @@ HALDANE, JEFFREYS = 1e-7, 0.55
 # Other units without an event may differ, so their size is divided by up to this. It is halfway
 # there at this many units.
 MOST_DISCOUNT, HALF_DISCOUNT_UNITS = 8, 20
+# With no other unit to go by, this share of its own size counts.
+LONE_SIZE_SHARE = 0.02
 # The weight of the very wide component: too small to move any estimate that the others explain.
 TRACE = 1e-7

@@ -20,8 +20,6 @@ from polars_neb._stages.prior.state import Priors, Use
 
 # A pooled group is fitted alone too if it is this near its bar by moments, or has this many units.
 _NEAR, _LARGE = 0.5, 300
-# Below these, a binomial group of unequal trials is fitted to a looser tolerance.
-_MODEST_TRIALS, _MODEST_UNITS = 20_000, 10_000
 # On the link scale: the most variance that a group's totals are weighted for.
 _MOST_VARIANCE = 3
 _TEMPERINGS: dict[Use, smooth.Tempering] = {
@@ -34,7 +32,6 @@ class _Task(NamedTuple):
     method: str
     groups: Ints
     cells: Ints
-    modest: bool
 
 
 def fit_priors(
@@ -69,9 +66,7 @@ def fit_priors(
         # Estimates for cells of unequal sizes are never looked up.
         tabled = not cells.has_unequal_sizes[groups].all()
         batch = cells.batch(task.cells, scale[groups])
-        batch = replace(
-            batch, misfit=None if misfit is None else misfit[groups], modest=task.modest
-        )
+        batch = replace(batch, misfit=None if misfit is None else misfit[groups])
         given = BatchToFit(spec, batch, scale[groups], tabled)
         try:
             if pooling:
@@ -186,21 +181,10 @@ def _plan(histograms: Histograms, spec: RuleSpec, wanted: Mask) -> list[_Task]:
         (equal_method, ~plain & ~unequal),
         ("mixture" if equal_method == "neb" else spec.method, ~plain & unequal),
     ]
-    # Unequal trials make nearly every row a cell. Whole numbers, and a bin's means of them, are
-    # the same to the last bit in any order of rows, so an early stop has no rounding to magnify.
-    totals = np.array([histograms.size, histograms.count]) * histograms.units
-    whole = histograms.sum(histograms.size % 1 + histograms.count % 1) == 0
-    whole |= histograms.sum(np.abs(totals - np.round(totals)).sum(axis=0)) < 1e-6
-    modest = unequal & whole & spec.family.sizing.caps_count & (spec.method != "conjugate")
-    modest &= histograms.extreme(np.maximum, histograms.size) < _MODEST_TRIALS
-    modest &= histograms.sum(histograms.units) < _MODEST_UNITS
     return [
-        _Task(name, groups, cells, flag)
+        _Task(name, groups, cells)
         for name, members in shares
-        for flag in (False, True)
-        for groups, cells in histograms.batches(
-            np.flatnonzero(members & wanted & (modest == flag)), flag
-        )
+        for groups, cells in histograms.batches(np.flatnonzero(members & wanted))
     ]
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, sums_by
+from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, broadcast, sums_by
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._families.one_count import working_estimates
 
@@ -57,6 +57,6 @@ def working_posterior(
     family: BorrowingFamily, mean: Floats, variance: Floats, count: Floats, size: Floats
 ) -> tuple[Floats, Floats]:
     """Each unit's posterior mean rate, and the size behind it. See `working_estimate`."""
-    columns = map(as_floats, np.broadcast_arrays(mean, variance, count, size))
+    columns = broadcast(mean, variance, count, size)
     rate, strength = working_estimates(family.sizing.caps_count, *columns)
     return rate, strength

@@ -1,0 +1,84 @@
+"""Ways to cut a component's units in two, by their rates on the variance-stabilised scale.
+
+low   parts low rates from high ones, where that removes the most variance (Otsu's threshold)
+core  parts those around the median from both tails
+gap   parts them at the widest gap, which frees an outlier
+"""
+
+import numpy as np
+
+from polars_neb._core.arrays import Floats, Ints, dot, pick
+from polars_neb._core.kernels import kernel
+from polars_neb._families.interface import ConjugateFamily
+from polars_neb._priors.histograms import Batch
+
+#: The kinds of cut that are always tried. Only heavy tails and overdispersion need the gap.
+LOW_AND_CORE = 2
+# The core's share of a cell at the median, and the squared z score at which that falls by e.
+_CORE_SHARE = 0.9
+_CORE_WIDTH = 6
+_MOST_WIDTHS = 50
+# Values this near, in proportion, are tied.
+_TIED = 1e-9
+_ROUNDING = 1e-12
+_OVER_A_HALF = 0.5000001
+_LEAST_MASS = 1e-60
+
+
+def cuts_of(family: ConjugateFamily, batch: Batch, members: Floats, signal: Floats) -> Floats:
+    """The share of each cell that goes to one side, as groups by kinds by components by cells.
+
+    `signal` is each component's variance over that of a usual unit's noise.
+    """
+    rate = family.stabilise(batch.count - family.lowest, batch.size) / np.sqrt(batch.size)
+    order = np.argsort(rate.astype(np.float32), axis=1, kind="stable")
+    # Units with little size say little about where a cut belongs.
+    relative_size = batch.size / (dot(batch.size, batch.units) / batch.total)[:, None]
+    own_signal = signal[:, :, None] * relative_size[:, None]
+    mass = members * own_signal / (1 + own_signal)
+    threshold, median = _thresholds_and_medians(rate, order, mass)[..., None]
+
+    low = rate[:, None] <= threshold * (1 + _ROUNDING)
+    z_squared = (rate[:, None] - median) ** 2 * batch.size[:, None]
+    core = _CORE_SHARE * np.exp(-np.minimum(z_squared / _CORE_WIDTH, _MOST_WIDTHS))
+    cuts = [low, core]
+    if family.heavy_tailed or batch.misfit is not None:
+        ranked = np.take_along_axis(rate, order, axis=1)
+        before_gap = pick(ranked, first_best(np.diff(ranked)))
+        cuts.append(np.broadcast_to((rate <= before_gap[:, None])[:, None], low.shape))
+    return np.stack(cuts, axis=1)
+
+
+@kernel
+def _thresholds_and_medians(rate: Floats, order: Ints, mass: Floats) -> Floats:
+    """Both by groups by components. The threshold has the most variance between its two sides:
+
+    between = (Σ below it of mass × (rate - mean))² / (mass below × mass above)
+    """
+    groups, components, cells = mass.shape
+    found = np.empty((2, groups, components))
+    for group in range(groups):
+        for k in range(components):
+            total = _LEAST_MASS
+            moment = 0.0
+            for cell in range(cells):
+                total += mass[group, k, cell]
+                moment += mass[group, k, cell] * rate[group, cell]
+            found[0, group, k] = found[1, group, k] = rate[group, order[group, 0]]
+            below, deviation, best = 0.0, 0.0, 0.0
+            for cell in order[group]:
+                if below <= _OVER_A_HALF * total < below + mass[group, k, cell]:
+                    found[1, group, k] = rate[group, cell]
+                below += mass[group, k, cell]
+                deviation += mass[group, k, cell] * (rate[group, cell] - moment / total)
+                between = deviation**2 / max(below * (total - below), _ROUNDING * total**2)
+                if between > best * (1 + _TIED):
+                    best = between
+                    found[0, group, k] = rate[group, cell]
+    return found
+
+
+def first_best(values: Floats) -> Ints:
+    """Like argmax, but ties go to the first even when rounding has blurred them."""
+    best = values.max(axis=-1, keepdims=True)
+    return np.asarray((values >= best - _TIED * np.abs(best)).argmax(axis=-1))
