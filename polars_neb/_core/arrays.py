@@ -79,13 +79,12 @@ def systematic(chance: Floats) -> Ints:
     return np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.4999), prepend=0))
 
 
-def summing(slot: Ints, slots: int) -> Any:
+def summing(slot: Ints, slots: int, weight: Floats | None = None) -> Any:
     """A sparse matrix that adds rows up by their slot."""
     from scipy import sparse
 
-    return sparse.csc_array(
-        (np.ones(len(slot)), slot, np.arange(len(slot) + 1)), (slots, len(slot))
-    )
+    entries = np.ones(len(slot)) if weight is None else weight
+    return sparse.csc_array((entries, slot, np.arange(len(slot) + 1)), (slots, len(slot)))
 
 
 def count_pairs(

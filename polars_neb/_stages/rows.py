@@ -199,6 +199,13 @@ class Rows:
             return self.informative
         return np.asarray(self.informative & (self.units.weight > 0)[self.units.number])
 
+    @property
+    def full_weight(self) -> Floats:
+        """How often each row counts in a fit."""
+        if self.membership is None:
+            return self.weight
+        return self.weight * self.units.weight[self.units.number]
+
     def with_units(self, **changes: Any) -> "Rows":
         return replace(self, membership=replace(self.units, **changes))
 

@@ -5,7 +5,6 @@ so that neither the order of the rows nor the units of a size can change them.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -71,16 +70,6 @@ def some_units(rows: Rows, pool: bool, most: int) -> Rows:
         scope = rows.group[rows.units.example] * (not pool)
         fitted &= every_nth(scope, np.minimum(lengths, most / _LEAST_UNITS), keys, most)[number]
     return rows.of_whole_units(np.flatnonzero(fitted))
-
-
-def subsample(family: ConjugateFamily, rows: Rows, most: int) -> Rows:
-    """About `most` of these informative rows, weighted to stand for all."""
-    if len(rows) <= most:
-        return rows
-    kept, weight = choose(family, rows, most)
-    if rows.membership is None:
-        return replace(rows.at(kept), weight=weight[kept])
-    return rows.with_units(weight=weight).of_whole_units(kept)
 
 
 def choose(family: ConjugateFamily, rows: Rows, most: int) -> tuple[Ints, Floats]:

@@ -5,8 +5,9 @@ from itertools import combinations
 import numpy as np
 
 from polars_neb._core.arrays import Floats
-from polars_neb._stages.effects.axes import WAVE_DECAY, Axis, Values
-from polars_neb._stages.effects.regression import Regression
+from polars_neb._stages.effects.axes import Axis, Values
+from polars_neb._stages.effects.bases import WAVE_DECAY
+from polars_neb._stages.effects.regression import Regression, products
 from polars_neb._stages.rows import Rows
 
 _WAVES = np.arange(1, 5)
@@ -40,8 +41,7 @@ class Features:
     def columns(self, block: list[int]) -> Floats:
         if len(block) < 2:
             return self._one(block[0]) if block else np.ones((self._n_rows, 1))
-        left, right = map(self._factor, block)
-        return (left[:, :, None] * right[:, None]).reshape(self._n_rows, -1)
+        return products(*map(self._factor, block))
 
     def _factor(self, index: int) -> Floats:
         return self._one(index)[:, :2] if self._axes[index].is_curve else self._one(index)
@@ -50,7 +50,7 @@ class Features:
         if index not in self._single:
             axis, values = self._axes[index], self._values[index]
             if axis.is_curve:
-                position = axis.read(np.append(axis.position, np.nan), values)[:, None]
+                position = axis.positions(values)[:, None]
                 waves = np.nan_to_num(
                     _SCALE * np.cos(np.pi * position * _WAVES) / _WAVES**WAVE_DECAY
                 )

@@ -1,14 +1,15 @@
 """How a covariate's values become slots in a table: the knots of a curve, a season, or levels."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_neb._core.arrays import Floats, Ints, as_floats, sums_by
-from polars_neb._stages.rows import Covariate, Days, Levels
+from polars_neb._core.arrays import Floats, Ints, as_floats
+from polars_neb._stages.effects.knots import UNDER_A_HALF, lay_knots
+from polars_neb._stages.rows import Covariate, Days, Levels, distinct_numbers
 from polars_neb._stages.saved import floats
 
 #: A covariate's rows: numbers with NaN for none, or places in its levels with -1 for an unseen one.
@@ -17,26 +18,16 @@ Values: TypeAlias = NDArray[Any]
 #: In days: each season's length, and the step between its knots.
 SEASONS = {"year": (365.2425, 365.2425 / 146), "week": (7.0, 1.0), "day": (1.0, 1 / 48)}
 _FIRST_MONDAY = 4
-_MOST_KNOTS = 64
-_WAVES, _HOURLY_WAVES = np.arange(1, 9), np.arange(1, 13)
-# Ranks at which a tail gets knots, so that a straight line in the logarithm stays straight there.
-_TAILS = np.array([0.002, 0.005, 0.012])
-# Degrees of freedom that a term must earn. A useless curve fades, and a useless line vanishes.
-HYPERPRIOR, LINE_HYPERPRIOR = 0.15, 1.0
-#: The prior sd of the k-th cosine falls as this power of k, which makes curves smooth.
-WAVE_DECAY = 1.5
-# Relative to the first cosine's: the prior sd of a curve's slope, and of an interaction's bend.
-_LINE_SCALE, _BEND_SCALE = 3, 0.3
+# Relative to its slope's: the prior sd of an interaction's bend.
+_BEND_SCALE = 0.3
 # Gives an evenly spread position a variance of about 1.
 _UNIT_VARIANCE = 3.5
-# So that rounding cannot decide a value midway between two knots.
-_UNDER_A_HALF = 0.4999
-# So few distinct values have no tails, and need no lines besides their curve.
-_FEW_VALUES = 4
-# A positive covariate that spans this factor also gets a line in its logarithm.
-_WIDE = 5
 # A season must come round this often, and be seen about twice in a cycle.
-_LEAST_CYCLES, _LEAST_PER_CYCLE = 1.5, 1.9
+_LEAST_CYCLES = 1.5
+_LEAST_PER_CYCLE = 1.9
+# A text covariate tells nothing unless this share of the units have company in their level.
+_LEAST_IN_COMPANY = 0.1
+_EVERYTHING = slice(None)
 
 
 @dataclass(frozen=True)
@@ -51,23 +42,6 @@ class Axis:
     position: Floats
     season: str | None = None
 
-    @staticmethod
-    def all_of(index: int, covariate: Covariate, units: Floats) -> list["Axis"]:
-        """Those that could tell rows apart."""
-        if isinstance(covariate, Levels):
-            codes, where = np.unique(covariate.code, return_inverse=True)
-            mass = np.bincount(where, units)
-            if len(codes) < 2 or mass[mass > 1].sum() <= units.sum() / 10:  # a level per unit
-                return []
-            return [Axis(index, [covariate.names[code] for code in codes], *np.empty((2, 0)))]
-        values = covariate.days if isinstance(covariate, Days) else covariate
-        known = ~np.isnan(values)
-        distinct, where = np.unique(values[known], return_inverse=True)
-        if len(distinct) < 2:
-            return [Axis(index, [], np.zeros(1), np.zeros(1))] * (len(distinct) and not known.all())
-        curve = Axis(index, [], *_knots(distinct, sums_by(where, units[known])))
-        return [curve, *(_seasons(index, distinct) if isinstance(covariate, Days) else ())]
-
     @property
     def is_curve(self) -> bool:
         return len(self.knots) > 0
@@ -76,98 +50,49 @@ class Axis:
     def slots(self) -> int:
         return len(self.knots) + len(self.levels) + 1
 
+    @property
+    def kind(self) -> tuple[int, bool, str | None]:
+        """What the axes of several fits must have in common, to be handled together."""
+        return self.covariate, self.is_curve, self.season
+
     @cached_property
     def _slot_of(self) -> dict[str | None, int]:
         return {name: slot for slot, name in enumerate(self.levels)}
 
-    def values(self, covariates: tuple[Covariate, ...]) -> Values:
+    def values(self, covariates: tuple[Covariate, ...], at: slice = _EVERYTHING) -> Values:
         given = covariates[self.covariate]
         if isinstance(given, Levels):
-            return given.among(self._slot_of)
-        numbers = given.days if isinstance(given, Days) else given
+            return Levels(given.code[at], given.names).among(self._slot_of)
+        numbers = (given.days if isinstance(given, Days) else given)[at]
         if not self.is_curve:  # a column of nulls has no type of its own
             return np.full(len(numbers), self._slot_of.get(None, -1))
-        if not self.season:
-            return numbers
-        phase = (numbers - _FIRST_MONDAY * (self.season == "week")) % SEASONS[self.season][0]
-        return np.floor(phase) if self.season == "week" else phase
-
-    def slot(self, values: Values) -> Ints:
-        """The nearest."""
-        if not self.is_curve:
-            return np.asarray(values % self.slots, np.intp)
-        return (self.read(np.arange(self.slots, dtype=float), values) + _UNDER_A_HALF).astype(
-            np.intp
-        )
-
-    def read(self, table: Floats, values: Values) -> Floats:
-        if not self.is_curve:
-            return np.asarray(table[values])
-        return np.where(np.isnan(values), table[-1], np.interp(values, self.knots, table[:-1]))
-
-    def is_unknown(self, values: Values) -> NDArray[np.bool_]:
-        return np.isnan(values) if self.is_curve else values < 0
-
-    def bases(self, mass: Floats) -> list[tuple[Floats, float]]:
-        """Slots by columns for each part of the effect, with its hyperprior. Curves average 0."""
-        if not self.is_curve:
-            return [(np.eye(self.slots, self.slots - 1), HYPERPRIOR)]
-        angle = np.pi * self.position[:, None] * _WAVES
         if self.season == "week":
-            parts = [(np.eye(7), HYPERPRIOR)]
-        elif self.season:
-            waves = _HOURLY_WAVES if self.season == "day" else _WAVES
-            angle = 2 * np.pi * self.position[:, None] * waves
-            parts = [
-                (
-                    np.hstack([wave(angle) / waves**WAVE_DECAY for wave in (np.cos, np.sin)]),
-                    HYPERPRIOR,
-                )
-            ]
-        else:
-            parts = [
-                (
-                    np.column_stack(
-                        [_LINE_SCALE * self.position, np.cos(angle) / _WAVES**WAVE_DECAY]
-                    ),
-                    HYPERPRIOR,
-                )
-            ]
-            parts += [(line[:, None], LINE_HYPERPRIOR) for line in self._lines(mass[:-1])]
-        share = mass[:-1] / max(mass[:-1].sum(), 1e-200)
-        bases = [
-            (np.vstack([part - share @ part, 0 * part[0]]), hyperprior)
-            for part, hyperprior in parts
-        ]
-        if mass[-1] and not self.season:
-            bases.append((np.eye(self.slots, 1, 1 - self.slots), HYPERPRIOR))
-        return bases
+            return np.floor((numbers - _FIRST_MONDAY) % SEASONS["week"][0])
+        return numbers % SEASONS[self.season][0] if self.season else numbers
 
-    def _lines(self, mass: Floats) -> list[Floats]:
-        """The covariate itself and, if it is positive and widely spread, its logarithm."""
-        if len(self.knots) <= _FEW_VALUES:
-            return []
-        rank = np.cumsum(mass) / mass.sum()
-        low, high = self.knots[np.searchsorted(rank, [_TAILS[0], 1 - _TAILS[0]])]
-        lines = [(np.clip(self.knots, low, high) - low) / (high - low)] if high > low else []
-        if self.knots[0] > 0 and high > _WIDE * low:
-            lines.append(np.log(np.clip(self.knots, low / _WIDE, high * _WIDE) / low))
-        share = mass / mass.sum()
-        return [line / np.sqrt(share @ (line - share @ line) ** 2 + 1e-12) for line in lines]
+    def positions(self, values: Floats) -> Floats:
+        """On a curve; NaN for a null."""
+        return np.where(np.isnan(values), np.nan, np.interp(values, self.knots, self.position))
 
     def shapes(self, values: Values) -> Floats:
         """Rows by a few plain shapes, from which interactions are made."""
         if not self.is_curve:
-            levels = len(self.levels)
-            return np.asarray(np.vstack([np.eye(levels) - 1 / levels, np.zeros(levels)])[values])
+            return _contrasts(len(self.levels))[values]
         if self.season == "week":
-            return np.asarray(np.vstack([np.eye(7) - 1 / 7, np.zeros(7)])[self.slot(values)])
-        position = self.read(np.append(self.position, np.nan), values)
+            return _contrasts(len(self.knots))[np.nan_to_num(values, nan=-1).astype(np.intp)]
+        position = self.positions(values)
         if self.season:
             angle = 2 * np.pi * position
-            return as_floats(np.nan_to_num(np.column_stack([np.cos(angle), np.sin(angle)])))
-        line = _UNIT_VARIANCE * (position - 0.5)
-        return np.nan_to_num(np.column_stack([line, _BEND_SCALE * (line**2 - 1)]))
+            columns = np.column_stack([np.cos(angle), np.sin(angle)])
+        else:
+            line = _UNIT_VARIANCE * (position - 0.5)
+            columns = np.column_stack([line, _BEND_SCALE * (line**2 - 1)])
+        columns[np.isnan(position)] = 0
+        return columns
+
+    @property
+    def n_shapes(self) -> int:
+        return len(self.knots) if self.season == "week" else len(self.levels) or 2
 
     def write(self) -> dict[str, Any]:
         return {
@@ -184,33 +109,43 @@ class Axis:
         return Axis(saved["covariate"], saved["levels"], knots, position, saved["season"])
 
 
-def _knots(distinct: Floats, mass: Floats) -> tuple[Floats, Floats]:
-    """Positions are halfway between a value's rank and the value itself."""
-    rank = (np.cumsum(mass) - mass / 2) / mass.sum()
-    tails = np.minimum(np.searchsorted(rank, [*_TAILS, *(1 - _TAILS[::-1])]), len(rank) - 1)
-    low, high = distinct[tails[[0, -1]]]
-    if len(distinct) <= _FEW_VALUES or low == high:
-        low, high = distinct[0], distinct[-1]
-    position = (rank + (np.clip(distinct, low, high) - low) / (high - low)) / 2
-    position = (position - position[0]) / (position[-1] - position[0])
-    # Both sides of a step are kept, so that a gap or a common value gets knots of its own.
-    step = np.flatnonzero(np.diff(np.floor(position * (_MOST_KNOTS - 1) + _UNDER_A_HALF)))
-    jumps = step[np.diff(position)[step] > 1 / _MOST_KNOTS]
-    kept = np.unique(np.concatenate([[0, len(position) - 1], step + 1, jumps, tails]))
-    return distinct[kept], position[kept]
+def axes_of(index: int, covariate: Covariate, at: Ints, units: Floats) -> list[Axis]:
+    """Those that could tell some rows apart. `units` is each of those rows' weight."""
+    if isinstance(covariate, Levels):
+        codes, level = distinct_numbers(covariate.code[at])
+        mass = np.bincount(level, units)
+        if len(codes) < 2 or mass[mass > 1].sum() <= _LEAST_IN_COMPANY * units.sum():
+            return []
+        names = [covariate.names[code] for code in codes.tolist()]
+        return [Axis(index, names, np.empty(0), np.empty(0))]
+    values = (covariate.days if isinstance(covariate, Days) else covariate)[at]
+    knots, position = lay_knots(values, units, values.argsort())
+    if len(knots) < 2:  # one value can only be told from a null
+        is_told_apart = len(knots) == 1 and np.isnan(values).any()
+        return [Axis(index, [], np.zeros(1), np.zeros(1))] if is_told_apart else []
+    seasons = _seasons(index, values) if isinstance(covariate, Days) else []
+    return [Axis(index, [], knots, position), *seasons]
+
+
+@cache
+def _contrasts(levels: int) -> Floats:
+    """Slots by levels: each level against their average."""
+    return np.vstack([np.eye(levels) - 1 / levels, np.zeros(levels)])
 
 
 def _seasons(index: int, days: Floats) -> list[Axis]:
     """Those that come round again in these days, and are seen at more than one point."""
+    days = np.unique(days[~np.isnan(days)])
     axes = []
     for season, (length, step) in SEASONS.items():
-        knots = as_floats(np.arange(round(length / step) + (season != "week")) * step)
-        axis = Axis(index, [], knots, knots / length, season)
-        points = len(
-            np.unique(axis.slot(axis.values((days,) * (index + 1))) % round(length / step))
-        )
         # A yearly date wanders over two or three knots, and a monthly one over the weekdays.
-        often = np.diff(days).min() < length / _LEAST_PER_CYCLE
-        if days[-1] - days[0] >= _LEAST_CYCLES * length and points >= 2 and often:
+        is_often = np.diff(days).min() < length / _LEAST_PER_CYCLE
+        if not is_often or days[-1] - days[0] < _LEAST_CYCLES * length:
+            continue
+        steps = round(length / step)
+        knots = as_floats(np.arange(steps + (season != "week")) * step)
+        axis = Axis(index, [], knots, knots / length, season)
+        phase = axis.values((days,) * (index + 1))
+        if np.ptp(np.floor(phase / step + UNDER_A_HALF) % steps) > 0:
             axes.append(axis)
     return axes

@@ -4,90 +4,97 @@ An axis's variance is estimated by moments. With u a group's score for a slope, 
 and w a weight that bounds a huge group's part:
 
     variance = Σ w (u² - var u) / Σ w I²
+
+Shapes: a stack here has one fit, of all the groups.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from polars_neb._core import inclusion
-from polars_neb._core.arrays import TINY, Floats, Ints, dot, summing
-from polars_neb._stages.effects.axes import Values
+from polars_neb._core.arrays import TINY, Floats, dot, summing
+from polars_neb._stages.effects.predictor import PlacedRows
 from polars_neb._stages.effects.regression import Regression
-from polars_neb._stages.effects.scores import Sample
+from polars_neb._stages.effects.scores import Stack
+from polars_neb._stages.rows import Rows
 
-_MOST_LEVELS, _MOST_AXES, _STEPS = 8, 4, 6
+# Limits on the levels of a text covariate that groups may depart by, and on such axes.
+_MOST_LEVELS = 8
+_MOST_AXES = 4
+_STEPS = 6
+_LONGEST_STEP = 1
 # The slopes' variance that the weights assume, and the most that is allowed.
-_ASSUMED_VARIANCE, _MOST_VARIANCE = 0.02, 4
+_ASSUMED_VARIANCE = 0.02
+_MOST_VARIANCE = 4
+_LEAST_VARIANCE = 1e-9
+_JITTER = 1e-9
 
 
-def fit_variances(
-    regression: Regression, sample: Sample, values: list[Values], location: Floats
-) -> Floats:
-    """By axis, from the scatter of the groups' scores. `location` holds the groups' levels."""
-    information, score, _ = sample.score(location, regression.variance)
-    total = summing(sample.rows.group, sample.rows.n_groups)
-    level = (total @ information.between + TINY)[:, None]
-    variances, z_scores = np.zeros((2, len(values)))
-    for index, axis in enumerate(regression.axes):
-        if len(axis.levels) > _MOST_LEVELS:
-            continue
-        shapes = axis.shapes(values[index])
-        shapes -= (total @ information.times(shapes) / level)[sample.rows.group]
-        group_information, group_score = (
-            total @ (shapes * information.times(shapes)),
-            total @ (shapes * score[:, None]),
-        )
-        score_variance = np.maximum(
-            total @ (shapes**2 * (score**2 / sample.weight)[:, None]), group_information
-        )
-        group_weight = 1 / (1 + _ASSUMED_VARIANCE * group_information) ** 2
-        residual = np.sum(group_weight * (group_score**2 - score_variance))
-        z_scores[index] = residual / np.sqrt(
-            2 * np.sum((group_weight * score_variance) ** 2) + TINY
-        )
-        variances[index] = residual / (np.sum(group_weight * group_information**2) + TINY)
+def with_variances(regression: Regression, stack: Stack, location: Floats) -> Regression:
+    """From the scatter of the groups' scores. `location` holds the groups' levels."""
+    rows = stack.rows
+    variances, z_scores = np.zeros((2, len(regression.axes)))
+    tried = [i for i, axis in enumerate(regression.axes) if len(axis.levels) <= _MOST_LEVELS]
+    if not tried:
+        return replace(regression, departures=variances)
+    information, score, _ = stack.score(location, np.array([regression.variance]))
+    total = summing(rows.group, rows.n_groups)
+    about_level = (total @ information.between + TINY)[:, None]
+    for index in tried:
+        axis = regression.axes[index]
+        shapes = axis.shapes(axis.values(rows.covariates))
+        shapes -= (total @ information.times(shapes) / about_level)[rows.group]
+        group_information = total @ (shapes * information.times(shapes))
+        group_score = total @ (shapes * score[:, None])
+        squared_scores = total @ (shapes**2 * (score**2 / stack.weight)[:, None])
+        score_variance = np.maximum(squared_scores, group_information)
+        weight = 1 / (1 + _ASSUMED_VARIANCE * group_information) ** 2
+        excess = np.sum(weight * (group_score**2 - score_variance))
+        z_scores[index] = excess / np.sqrt(2 * np.sum((weight * score_variance) ** 2) + TINY)
+        variances[index] = excess / (np.sum(weight * group_information**2) + TINY)
     chosen = inclusion.is_included(z_scores, inclusion.RANDOM_SLOPES)
-    chosen &= np.argsort(np.argsort(-z_scores)) < _MOST_AXES
-    return np.where(chosen, np.minimum(variances, _MOST_VARIANCE), 0)
-
-
-def columns(regression: Regression, values: list[Values], n_rows: int) -> tuple[Floats, Floats]:
-    """The shapes that groups depart by, and the variance of each one's weight."""
-    chosen = np.flatnonzero(regression.departures)
-    shapes = [regression.axes[index].shapes(values[index]) for index in chosen]
-    variance = (
-        np.repeat(regression.departures[chosen], [each.shape[1] for each in shapes])
-        if shapes
-        else np.empty(0)
+    chosen[np.argsort(-z_scores)[_MOST_AXES:]] = False
+    return replace(
+        regression, departures=np.where(chosen, np.minimum(variances, _MOST_VARIANCE), 0)
     )
-    return np.hstack([np.empty((n_rows, 0)), *shapes]), variance
 
 
-def fit_groups(
-    regression: Regression, sample: Sample, values: list[Values]
-) -> tuple[Floats, Floats]:
+def prior_variances(regression: Regression) -> Floats:
+    """Of a group's weight on each of the shapes that groups depart by."""
+    variances = np.repeat(regression.departures, [axis.n_shapes for axis in regression.axes])
+    return np.asarray(variances[variances > 0])
+
+
+def _shapes(regression: Regression, rows: Rows) -> Floats:
+    axes = [regression.axes[index] for index in np.flatnonzero(regression.departures)]
+    return np.hstack([axis.shapes(axis.values(rows.covariates)) for axis in axes])
+
+
+def fit_groups(regression: Regression, stack: Stack) -> tuple[Floats, Floats]:
     """Groups by weights and their variances, by shapes; and the rows' locations, levels and all."""
-    rows, family = sample.rows, sample.family
-    shapes, variance = columns(regression, values, len(rows))
-    shapes = np.column_stack([np.ones(len(rows)), shapes])
-    penalty = 1 / np.append(max(regression.group_variance, 1e-9), variance)
-    total, weights = summing(rows.group, rows.n_groups), np.zeros((rows.n_groups, len(penalty)))
-    start = location = family.location(np.array(regression.base)) + regression.offset(
-        values, len(rows)
-    )
+    rows = stack.rows
+    shapes = np.column_stack([np.ones(len(rows)), _shapes(regression, rows)])
+    of_level = max(regression.group_variance, _LEAST_VARIANCE)
+    penalty = 1 / np.append(of_level, prior_variances(regression))
+    total = summing(rows.group, rows.n_groups)
+    weights = np.zeros((rows.n_groups, len(penalty)))
+    offset = PlacedRows([regression], rows.covariates, stack.starts).offset
+    start = location = stack.family.location(np.array(regression.base)) + offset
     for _ in range(_STEPS):
-        information, score, _ = sample.score(location, regression.variance)
+        information, score, _ = stack.score(location, np.array([regression.variance]))
         weighted = information.times(shapes)
         hessian = np.stack([total @ (weighted * each[:, None]) for each in shapes.T], axis=1)
-        covariance = np.linalg.inv(hessian * (1 + 1e-9 * np.eye(len(penalty))) + np.diag(penalty))
-        group_score = total @ (shapes * score[:, None]) - penalty * weights
-        weights += np.clip(dot(covariance, group_score[:, None]), -1, 1)
+        hessian *= 1 + _JITTER * np.eye(len(penalty))
+        covariance = np.linalg.inv(hessian + np.diag(penalty))
+        gradient = total @ (shapes * score[:, None]) - penalty * weights
+        weights += np.clip(dot(covariance, gradient[:, None]), -_LONGEST_STEP, _LONGEST_STEP)
         location = start + dot(shapes, weights[rows.group])
-    return np.stack([weights, np.einsum("gii->gi", covariance)], axis=1)[:, :, 1:], location
+    variances = np.einsum("gii->gi", covariance)
+    return np.stack([weights, variances], axis=1)[:, :, 1:], location
 
 
-def of_rows(
-    regression: Regression, groups: Floats, group: Ints, values: list[Values]
-) -> tuple[Floats, Floats]:
+def of_rows(regression: Regression, groups: Floats, rows: Rows) -> tuple[Floats, Floats]:
     """Each row's departure, and its variance."""
-    shapes = columns(regression, values, len(group))[0]
-    return dot(shapes, groups[group, 0]), dot(shapes**2, groups[group, 1])
+    shapes = _shapes(regression, rows)
+    return dot(shapes, groups[rows.group, 0]), dot(shapes**2, groups[rows.group, 1])

@@ -1,138 +1,131 @@
-"""Axes as the columns of a ridge regression, and its weights as tables on the axes again."""
+"""Axes as the columns of ridge regressions, and their weights as tables on the axes again.
+
+Shapes: a table is fits by slots, as in `Placement`.
+"""
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints, Mask, dot, offsets_of, spans, sums_by
-from polars_neb._stages.effects.axes import HYPERPRIOR, Axis, Values
-from polars_neb._stages.effects.ridge import ROWS_AT_A_TIME, Factor, Ridge, gram
-from polars_neb._stages.rows import Rows
+from polars_neb._core.arrays import TINY, Floats, Ints, dot, offsets_of
+from polars_neb._stages.effects.bases import HYPERPRIOR, terms_of
+from polars_neb._stages.effects.factors import Factor, Factors
+from polars_neb._stages.effects.formula import Formula
+from polars_neb._stages.effects.information import gram
+from polars_neb._stages.effects.placement import Placement
+from polars_neb._stages.effects.regression import products
+from polars_neb._stages.effects.ridge import Ridge
+from polars_neb._stages.effects.scores import Stack
 
-# Factors are dense, narrowest first, while they have this many levels in all.
-_MOST_DENSE_LEVELS = 120
-_CURVE_COLUMNS = 12
-
-
-def dense_axes(axes: list[Axis]) -> Mask:
-    levels = np.array([len(axis.levels) for axis in axes], dtype=np.intp)
-    order = np.argsort(levels, kind="stable")
-    return np.asarray(np.cumsum(levels[order])[np.argsort(order)] <= _MOST_DENSE_LEVELS)
-
-
-def width(axes: list[Axis]) -> int:
-    """About how many dense columns they take."""
-    return 1 + int(
-        dense_axes(axes) @ np.array([len(axis.levels) or _CURVE_COLUMNS for axis in axes])
-    )
+# The most that a prediction's variance may exceed the sum of its effects', as a factor.
+_MOST_OVERLAP = 2
 
 
 class Design:
-    """`extra` are further dense terms. `nuisances` are factors that are fitted, and not kept."""
+    """`nuisances` are factors that are fitted, and not kept."""
 
     def __init__(
-        self,
-        axes: list[Axis],
-        values: list[Values],
-        rows: Rows,
-        weight: Floats,
-        extra: Sequence[Floats] = (),
-        nuisances: Sequence[Ints] = (),
+        self, formulas: Sequence[Formula], stack: Stack, nuisances: Sequence[Ints] = ()
     ) -> None:
-        self.axes = axes
-        self.slot = [axis.slot(each) for axis, each in zip(axes, values, strict=True)]
-        self.mass = [
-            sums_by(slot, weight, axis.slots) for axis, slot in zip(axes, self.slot, strict=True)
-        ]
-        hyperpriors, widths = [0.0], [1]
+        self._stack = stack
+        by_axis = zip(*(formula.axes for formula in formulas), strict=True)
+        self.axes = [Placement(axes, stack.rows.covariates, stack.starts) for axes in by_axis]
+        self.mass = [axis.totals(stack.weight) for axis in self.axes]
+        hyperpriors = [0.0]
+        widths = [1]
         #: By axis: its basis and terms if it is dense, or else its place among the factors.
         self._bases: dict[int, Floats] = {}
         self.terms: dict[int, range] = {}
         self._wide: dict[int, int] = {}
-        for index, (axis, dense) in enumerate(zip(axes, dense_axes(axes), strict=True)):
+        for index, dense in enumerate(formulas[0].dense):
             if not dense:
                 self._wide[index] = len(self._wide)
                 continue
-            parts = axis.bases(self.mass[index])
-            self._bases[index] = np.hstack([basis for basis, _ in parts])
-            self.terms[index] = range(len(hyperpriors), len(hyperpriors) + len(parts))
-            hyperpriors += [hyperprior for _, hyperprior in parts]
-            widths += [basis.shape[1] for basis, _ in parts]
-        widths += [each.shape[1] for each in extra]
-        self._edges, self._extra = offsets_of(np.array(widths)), len(extra)
-        slots = [*(self.slot[index] for index in self._wide), *nuisances]
-        factors = [
-            Factor(each, int(each.max()) + 1, bool(rows.is_steady(each).all())) for each in slots
-        ]
-        hyperpriors += [HYPERPRIOR] * (len(extra) + len(factors))
-        owner = np.repeat(np.arange(len(widths)), widths)
-        columns = np.ones((len(weight), len(owner)))
-        for at in spans(len(weight), ROWS_AT_A_TIME):
-            blocks = [_read(axes[i], basis, values[i][at]) for i, basis in self._bases.items()]
-            blocks += [each[at] for each in extra]
-            if blocks:
-                np.concatenate(blocks, axis=1, out=columns[at, 1:])
-        self.ridge = Ridge(columns, owner, np.array(hyperpriors), factors)
+            terms = terms_of(self.axes[index], self.mass[index])
+            self._bases[index] = np.dstack([term.basis for term in terms])
+            self.terms[index] = range(len(widths), len(widths) + len(terms))
+            hyperpriors += [term.hyperprior for term in terms]
+            widths += [term.basis.shape[2] for term in terms]
+        pairs = [self._products(*pair) for pair in formulas[0].pairs]
+        self._pair_terms = range(len(widths), len(widths) + len(pairs))
+        hyperpriors += [HYPERPRIOR] * len(pairs)
+        widths += [each.shape[1] for each in pairs]
+        self._edges = offsets_of(np.array(widths))
 
-    def _columns(self, index: int) -> slice:
-        return slice(self._edges[self.terms[index].start], self._edges[self.terms[index].stop])
+        columns = np.empty((len(stack.rows), self._edges[-1]))
+        columns[:, 0] = 1
+        for index, basis in self._bases.items():
+            columns[:, self._columns(self.terms[index])] = self.axes[index].read(basis)
+        for term, each in zip(self._pair_terms, pairs, strict=True):
+            columns[:, self._columns(range(term, term + 1))] = each
+        term_of_column = np.repeat(np.arange(len(widths)), widths)
+        self.ridge = Ridge(
+            stack.by_fit(columns), term_of_column, np.array(hyperpriors), self._factors(nuisances)
+        )
 
-    def table(self, index: int) -> Floats:
+    def _products(self, first: int, second: int) -> Floats:
+        one, other = self.axes[first], self.axes[second]
+        fits = zip(one.axes, one.values, other.axes, other.values, strict=True)
+        return np.vstack([products(a.shapes(x), b.shapes(y)) for a, x, b, y in fits])
+
+    def _factors(self, nuisances: Sequence[Ints]) -> Factors | None:
+        slots = [(self.axes[i].nearest, self.axes[i].is_value.size) for i in self._wide]
+        slots += [(each, int(each.max()) + 1) for each in nuisances]
+        is_steady = self._stack.rows.is_steady
+        factors = [Factor(slot, n, bool(is_steady(slot).all())) for slot, n in slots]
+        return Factors(factors) if factors else None
+
+    def _columns(self, terms: range) -> slice:
+        return slice(self._edges[terms.start], self._edges[terms.stop])
+
+    def effect(self, index: int) -> Floats:
+        """An axis's table."""
         if index in self._wide:
-            return self._padded(index, self.ridge.tables[self._wide[index]])
-        return self._bases[index] @ self.ridge.weights[self._columns(index)]
+            assert self.ridge.factors
+            return self.ridge.factors.tables[self._wide[index]] * self.axes[index].is_value
+        weights = self.ridge.weights[:, self._columns(self.terms[index])]
+        return dot(self._bases[index], weights[:, None])
 
-    def error(self, index: int) -> Floats:
-        """The variance of each slot's effect. A level's is measured from the average level."""
+    def reported_variance(self, index: int) -> Floats:
+        """Of each slot's effect. A level's is measured from the average level."""
         axis = self.axes[index]
-        share = np.zeros(axis.slots)
-        if not axis.is_curve:  # a curve's basis averages zero already
-            share[:-1] = 1 / len(axis.levels)
-        return self._variance(index, share)
+        # A curve's basis averages zero already.
+        return self._variance(index, (not axis.is_curve) * axis.is_value / axis.lengths[:, None])
 
     def contrast_variance(self, index: int, information: Floats) -> Floats:
         """The same, measured from where rows say most.
 
         A level without events is next to unknown, and so is any average that counts it in full.
         """
-        known = sums_by(self.slot[index], information, self.axes[index].slots)
-        return self._variance(index, known / (known.sum() + TINY))
+        known = self.axes[index].totals(information)
+        return self._variance(index, known / (known.sum(axis=1, keepdims=True) + TINY))
 
     def _variance(self, index: int, share: Floats) -> Floats:
         if index in self._wide:
-            return self._padded(index, self.ridge.variances[self._wide[index]])
-        basis, own = self._bases[index], self._columns(index)
-        basis = basis - share @ basis * basis.any(axis=1, keepdims=True)
-        return np.maximum(dot(basis @ self.ridge.covariance[own, own], basis), 0)
+            assert self.ridge.factors
+            return self.ridge.factors.variances[self._wide[index]] * self.axes[index].is_value
+        basis = self._bases[index]
+        basis = basis - share[:, None] @ basis * basis.any(axis=2, keepdims=True)
+        own = self._columns(self.terms[index])
+        return np.maximum(dot(basis @ self.ridge.covariance[:, own, own], basis), 0)
 
-    def _padded(self, index: int, values: Floats) -> Floats:
-        return np.append(values, np.zeros(self.axes[index].slots - len(values)))
+    def pair_weights(self) -> list[Floats]:
+        """For each pair: fits by columns."""
+        each = (range(term, term + 1) for term in self._pair_terms)
+        return [self.ridge.weights[:, self._columns(terms)] for terms in each]
 
-    def extra_weights(self) -> list[Floats]:
-        edges = self._edges[len(self._edges) - self._extra - 1 :]
-        return [self.ridge.weights[start:stop] for start, stop in pairwise(edges)]
+    def of_pairs(self) -> Floats:
+        """What the pairs add to the linear predictor, as fits by rows."""
+        own = self._columns(self._pair_terms)
+        return dot(self.ridge.columns[:, :, own], self.ridge.weights[:, None, own])
 
-    def overlap(self, information: Floats, contrast_variances: list[Floats]) -> float:
-        """A usual prediction's variance over the sum of its effects', whose errors may cancel."""
-        dense = self.ridge.dense
-        totals = information @ dense
-        centred = gram(dense, information) - np.outer(totals, totals) / (information.sum() + TINY)
-        joint = np.sum(centred * self.ridge.covariance)
-        apart = [
-            information @ contrast_variance[slot]
-            for contrast_variance, slot in zip(contrast_variances, self.slot, strict=True)
-        ]
+    def overlap(self, information: Floats, contrast_variances: list[Floats]) -> Floats:
+        """By fit: a usual prediction's variance over the sum of its effects', which may cancel."""
+        products = gram(self.ridge.columns, self._stack.by_fit(information))
+        totals = products[:, 0]  # against the intercept
+        centred = products - totals[:, :, None] * (totals / (totals[:, :1] + TINY))[:, None]
+        joint = np.einsum("fij,fij->f", centred, self.ridge.covariance)
+        tables = zip(self.axes, contrast_variances, strict=True)
+        apart = [dot(axis.totals(information), variance) for axis, variance in tables]
         wide = sum(apart[index] for index in self._wide)
-        return float(np.clip((joint + wide) / (sum(apart) + 1e-200), 0, 2))
-
-
-def _read(axis: Axis, basis: Floats, values: Values) -> Floats:
-    """`Axis.read` for many tables at once."""
-    if not axis.is_curve:
-        return basis[values]
-    at = axis.read(np.arange(axis.slots, dtype=float), values)
-    left = at.astype(np.intp)
-    rise = np.diff(basis, axis=0, append=basis[-1:])[left]
-    rise *= (at - left)[:, None]
-    return np.asarray(np.add(rise, basis[left], out=rise))
+        return np.asarray(np.clip((joint + wide) / (sum(apart) + TINY), 0, _MOST_OVERLAP))

@@ -1,4 +1,4 @@
-"""What one fit learned about its covariates, and the linear predictor that it gives any row."""
+"""What one fit learned about its covariates."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -6,14 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polars_neb._core.arrays import Floats
-from polars_neb._stages.effects.axes import Axis, Values
-from polars_neb._stages.rows import Predictor
+from polars_neb._stages.effects.axes import Axis
 from polars_neb._stages.saved import floats
 
 #: Bounds on the sum of a row's effects: on the log of its variance, and on its link.
 MOST_LOG_SPREAD, WIDEST_SHIFT = 5.0, 40
-# The most link variance that a row's unknown values add.
-_MOST_UNKNOWN = 3
 
 
 class Pair(NamedTuple):
@@ -54,37 +51,6 @@ class Regression:
     #: The sum of effects where rows say most. The baseline is there, since a few trials say
     #: something else when they are moved far.
     baseline: float = 0.0
-
-    def total(self, tables: list[Floats], values: list[Values], n_rows: int) -> Floats:
-        total = np.zeros(n_rows)
-        for axis, table, column in zip(self.axes, tables, values, strict=False):
-            total += axis.read(table, column)
-        return total
-
-    def offset(self, values: list[Values], n_rows: int) -> Floats:
-        offset = self.total(self.effects, values, n_rows)
-        for first, second, weights in self.pairs:
-            offset += products(self.axes, values, first, second) @ weights
-        return np.clip(offset - self.baseline, -WIDEST_SHIFT, WIDEST_SHIFT)
-
-    def predictor(self, values: list[Values], n_rows: int) -> Predictor:
-        offset, unknown, spread = self.offset(values, n_rows), np.zeros(n_rows), np.zeros(n_rows)
-        for axis, variance, column in zip(self.axes, self.unknown, values, strict=True):
-            unknown += variance * axis.is_unknown(column)
-        if self.spreads:
-            logs = np.clip(
-                self.total(self.spreads, values, n_rows), -MOST_LOG_SPREAD, MOST_LOG_SPREAD
-            )
-            spread = self.variance * np.maximum(np.exp(logs) - np.exp(self.least_spread), 0)
-        # A spread that was learned for rows without a value already holds what they do not know.
-        spread = np.maximum(spread, self.shift * np.expm1(np.minimum(unknown, _MOST_UNKNOWN)))
-        fit_variance = (
-            self.shift * self.overlap * self.total(self.contrast_variances, values, n_rows)
-        )
-        tilt = self.tilt * (offset - self.untilted)
-        return Predictor(
-            np.full(n_rows, self.base), self.shift * offset, tilt, spread, fit_variance
-        )
 
     def write(self) -> dict[str, Any]:
         tables = zip(
@@ -138,6 +104,6 @@ class Regression:
         )
 
 
-def products(axes: list[Axis], values: list[Values], first: int, second: int) -> Floats:
-    left, right = (axes[index].shapes(values[index]) for index in (first, second))
+def products(left: Floats, right: Floats) -> Floats:
+    """Rows by every product of a column of one with a column of the other."""
     return (left[:, :, None] * right[:, None]).reshape(len(left), left.shape[1] * right.shape[1])

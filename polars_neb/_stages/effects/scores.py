@@ -6,24 +6,27 @@ that its random level causes:
     score = (y - s m) / inflation,  information = s V(m) / inflation
 
 Residuals are winsorised. A unit's several rows are also compared with each other, with no such
-inflation. Shapes: `location` and the scores are by row.
+inflation.
+
+Shapes: `location` and the scores are by row, and the variance of units' levels is by fit.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, as_floats, summing
+from polars_neb._core.arrays import TINY, Floats, Ints, Mask, as_floats, dot, pick, sums_by
 from polars_neb._families.interface import BorrowingFamily
-from polars_neb._stages.effects.ridge import Information
+from polars_neb._stages.effects.information import Information
 from polars_neb._stages.rows import Rows
 from polars_neb._stages.units.overdispersion import outlier_bound
-from polars_neb._stages.units.stage import Units
+from polars_neb._stages.units.working_prior import working_posterior
 
 #: Of units' levels, on the link scale.
-LEAST_VARIANCE, _MOST_VARIANCE = 1e-9, 30.0
+LEAST_VARIANCE = 1e-9
+_MOST_VARIANCE = 30.0
 # A step changes that variance by at most these factors.
 _STEP_FACTORS = (0.2, 4)
 # The scores' own scatter is used as the information once it is this many times the expected.
@@ -40,101 +43,98 @@ class Totals(NamedTuple):
     #: The predicted rate.
     mean: Floats
     weight: Floats
+    fit: Ints
+
+    def sum(self, values: Floats | float = 1.0) -> Floats:
+        """Weighted, by fit."""
+        return sums_by(self.fit, self.weight * values)
 
 
 @dataclass(frozen=True)
-class Sample:
-    """Informative rows, discounted for overdispersion. A unit with steady covariates is one row."""
+class Stack:
+    """Several fits' rows, fit after fit. Each is padded to one length by rows with no weight."""
 
     family: BorrowingFamily
     rows: Rows
-    #: Whether rows are single trials, which cannot show how units differ.
-    alike: bool
+    #: By fit: whether its rows are single trials.
+    alike: Mask
+    #: Fits by rows: where each is in the sample that it was taken from.
+    index: Ints
 
-    @staticmethod
-    def of(family: BorrowingFamily, rows: Rows, units: Units | None) -> "Sample":
-        trials = (
-            rows.size
-            if rows.membership is None
-            else np.bincount(rows.units.number, rows.size * rows.weight)
-        )
-        alike = family.sizing.caps_count and bool(trials.max() <= 1)
-        if units is None:
-            return Sample(family, replace(rows, count=as_floats(rows.count)), alike)
-        whole = units.apply(family, rows).units.whole
-        assert whole
-        if rows.steady_covariates.all():
-            each = replace(rows.of_units(), count=whole.count, size=whole.size)
-            return Sample(family, replace(each, membership=None), alike)
-        dispersion, at_baseline = units.of(rows.group), rows.at_baseline(family)
-        level = dispersion.level(family, *(each[rows.units.number] for each in whole))[0]
-        kept = 1 / dispersion.inflation(family, rows.size, at_baseline.size * level)
-        return Sample(family, replace(rows, count=rows.count * kept, size=rows.size * kept), alike)
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def starts(self) -> Ints:
+        return np.arange(0, self.index.size + 1, self.index.shape[1])
+
+    @cached_property
+    def fit(self) -> Ints:
+        """By row."""
+        return np.repeat(np.arange(len(self)), self.index.shape[1])
 
     @cached_property
     def weight(self) -> Floats:
-        """How often each row counts."""
+        return self.rows.full_weight
+
+    def by_fit(self, values: Floats) -> Floats:
+        """From rows to fits by rows."""
+        return values.reshape(*self.index.shape, *values.shape[1:])
+
+    def total(self, values: Floats) -> Floats:
+        """Weighted, by fit."""
+        return dot(self.by_fit(self.weight), self.by_fit(values))
+
+    def only(self, fits: Mask) -> "Stack":
+        rows = self.rows.of_whole_units(np.flatnonzero(fits[self.fit]))
+        return Stack(self.family, rows, self.alike[fits], self.index[fits])
+
+    def level(self) -> Floats:
+        """By fit: the location of the overall mean, unmoved by a far outlier."""
         rows = self.rows
-        return (
-            rows.weight
-            if rows.membership is None
-            else rows.weight * rows.units.weight[rows.units.number]
-        )
+        has_events = self.by_fit(rows.count * self.weight) > 0
+        rates = np.sort(np.where(has_events, self.by_fit(rows.count / rows.size), np.inf), axis=1)
+        n = has_events.sum(axis=1)
+        median = (pick(rates, (n - 1) // 2) + pick(rates, n // 2)) / 2
+        count = np.minimum(rows.count, 1 + _FAR_ABOVE * median[self.fit] * rows.size)
+        return self.family.link(self.total(as_floats(count)), self.total(rows.size))
 
-    @cached_property
-    def _sum(self) -> Any:
-        return summing(self.rows.units.number, int(self.rows.units.number.max()) + 1)
-
-    def level(self) -> float:
-        """The location of the overall mean, unmoved by a far outlier."""
+    def score(self, location: Floats, variance: Floats) -> tuple[Information, Floats, Totals]:
+        family = self.family
         rows = self.rows
-        rate = rows.count / rows.size
-        count = np.minimum(rows.count, 1 + _FAR_ABOVE * np.median(rate[rate > 0]) * rows.size)
-        return float(
-            self.family.link(np.array(self.weight @ count), np.array(self.weight @ rows.size))
-        )
-
-    def score(self, location: Floats, variance: float) -> tuple[Information, Floats, Totals]:
-        """`variance` is that of units' levels, on the link scale."""
-        family, rows = self.family, self.rows
+        mean = family.inverse_link(location)
         if rows.membership is None:
-            totals = Totals(
-                np.asarray(rows.count, float), rows.size, family.inverse_link(location), rows.weight
-            )
+            totals = Totals(as_floats(rows.count), rows.size, mean, rows.weight, self.fit)
             between, score, totals = _between(family, totals, variance)
             return Information(between), score, totals
-        unit, mean = rows.units.number, family.inverse_link(location)
+
+        # Between units, each is one count at its rows' usual location.
+        unit = rows.units.number
         expected = rows.weight * rows.size * family.variance_function(mean) + TINY
-        centre = self._sum @ (expected * location) / (self._sum @ expected)
+        centre = sums_by(unit, expected * location) / sums_by(unit, expected)
         offset = location - centre[unit]
-        count, size = (
-            self._sum @ (rows.weight * each)
-            for each in family.moved(as_floats(rows.count), rows.size, -offset, mean)
-        )
-        totals = Totals(count, size, family.inverse_link(centre), rows.units.weight)
-        between, score, totals = _between(family, totals, variance)
+        moved = family.moved(as_floats(rows.count), rows.size, -offset, mean)
+        count, size = (sums_by(unit, rows.weight * each) for each in moved)
+        fit = self.fit[rows.units.example]
+        totals = Totals(count, size, family.inverse_link(centre), rows.units.weight, fit)
+        between, unit_score, totals = _between(family, totals, variance)
+
         # Within a unit, rows are compared at the unit's own level.
-        strength = 1 / (variance * family.variance_function(totals.mean))
-        own = family.shifted(((count + strength * totals.mean) / (size + strength))[unit], offset)
-        within, residual = (
-            self.weight * each
-            for each in (rows.size * family.variance_function(own), rows.count - rows.size * own)
-        )
-        share = (within + TINY) / (self._sum @ (within + TINY))[unit]
-        score = residual + share * (score - self._sum @ residual)[unit]
-        return (
-            Information(share * between[unit], within, self._sum.multiply(share).tocsr(), unit),
-            score,
-            totals,
-        )
+        level = working_posterior(family, totals.mean, variance[fit], count, size)[0]
+        own = family.shifted(level[unit], offset)
+        within = self.weight * rows.size * family.variance_function(own)
+        residual = self.weight * (rows.count - rows.size * own)
+        share = (within + TINY) / sums_by(unit, within + TINY)[unit]
+        score = residual + share * (unit_score - sums_by(unit, residual))[unit]
+        return Information(share * between[unit], within, share, unit), score, totals
 
 
 def _between(
-    family: BorrowingFamily, units: Totals, variance: float
+    family: BorrowingFamily, units: Totals, variance: Floats
 ) -> tuple[Floats, Floats, Totals]:
-    inflation = family.inflation(
-        units.size, units.mean, family.concentration_at(units.mean, variance)
-    )
+    """Each unit's information and score, and its totals with the count winsorised."""
+    concentration = family.concentration_at(units.mean, variance[units.fit])
+    inflation = family.inflation(units.size, units.mean, concentration)
     expected = units.size * units.mean
     information = units.size * family.variance_function(units.mean)
     reach = outlier_bound(information, inflation)
@@ -145,23 +145,22 @@ def _between(
 
 
 def spread_score(
-    family: BorrowingFamily, units: Totals, variance: Floats | float
-) -> tuple[float, Floats, Floats]:
-    """The log likelihood, and each unit's score and reliability for the log of its variance."""
+    family: BorrowingFamily, units: Totals, variance: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """By unit, as `variance` is: the log likelihood, its score for log variance, reliability."""
     concentration = family.concentration_at(units.mean, variance)
     shapes = family.shapes(family.location(units.mean), concentration)
     logs, _, score = family.likelihood(units.count, units.size, *shapes, True)
     reliability = 1 - 1 / family.inflation(units.size, units.mean, concentration)
-    return float(units.weight @ logs), -score, reliability
+    return logs, -score, reliability
 
 
 def better_variance(
-    family: BorrowingFamily, units: Totals, variance: float, effective_df: float
-) -> float:
-    """One scoring step toward maximum likelihood, restricted for the fit's `effective_df`."""
-    _, score, reliability = spread_score(family, units, variance)
-    weight = units.weight
-    information = max(weight @ reliability**2 / 2, weight @ score**2 / _HEAVY_TAILS) + TINY
-    total_score = weight @ score + effective_df * (weight @ reliability) / weight.sum() / 2
-    step = np.clip(1 + np.nan_to_num(total_score / information), *_STEP_FACTORS)
-    return float(np.clip(variance * step, LEAST_VARIANCE, _MOST_VARIANCE))
+    family: BorrowingFamily, units: Totals, variance: Floats, effective_df: Floats
+) -> Floats:
+    """One scoring step toward maximum likelihood, restricted for each fit's `effective_df`."""
+    _, score, reliability = spread_score(family, units, variance[units.fit])
+    information = np.maximum(units.sum(reliability**2) / 2, units.sum(score**2) / _HEAVY_TAILS)
+    total_score = units.sum(score) + effective_df * units.sum(reliability) / units.sum() / 2
+    step = np.clip(1 + np.nan_to_num(total_score / (information + TINY)), *_STEP_FACTORS)
+    return np.clip(variance * step, LEAST_VARIANCE, _MOST_VARIANCE)
