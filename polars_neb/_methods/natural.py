@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
-from scipy import interpolate
+from scipy import linalg
 
 from polars_neb._core.arrays import Floats, Ints, reciprocal_or_zero, spans
 from polars_neb._families.interface import Family, NaturalRule
 from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.solver import SolverError
+
+_TARGETS_AT_A_TIME = 256
+# In widths: a Gaussian kernel is below rounding from here.
+_REACH = 9
 
 
 @dataclass(frozen=True)
@@ -56,12 +59,15 @@ def risk_estimate(family: Family, group: Group, rule: NaturalRule, scaled: bool)
     count, size = group.count, group.size
     last = family.top(size) - 1
     unbiased = family.ratio(count - 1, size)
-    at = rule(np.minimum(count, last))
-    below = np.where(count > family.lowest, rule(np.maximum(count - 1, family.lowest)), 0.0)
+    points = [np.minimum(count, last), np.maximum(count - 1, family.lowest)]
+    both = rule(np.concatenate(points))
+    at = both[..., : len(count)]
+    below = np.where(count > family.lowest, both[..., len(count) :], 0.0)
     if scaled:
         terms = unbiased + at**2 * reciprocal_or_zero(family.ratio(count, size)) - 2 * below
     else:
-        at = Family.from_natural_rule(family, count, size, rule)
+        if (count > last).any():
+            at = Family.from_natural_rule(family, count, size, rule)
         terms = unbiased * (family.ratio(np.maximum(count - 2, -1), size) - 2 * below) + at**2
     return np.asarray(terms @ group.units / group.units.sum())
 
@@ -73,26 +79,41 @@ def bracket(knots: Floats, points: Floats) -> tuple[Ints, Floats]:
 
 
 def through(knots: Floats, values: Floats, cubic: bool) -> NaturalRule:
-    """A rule for unobserved counts too: a spline inside the knots, straight lines outside.
+    """A rule for unobserved counts too: straight lines or, inside the knots, a natural spline.
 
-    `values` may be a stack of rules, with the knots last.
+    `values` may be a stack of rules, with the knots last. A spline is the line, plus
+
+        width² / 6 × Σ over the segment's ends of (t³ - t) × the second derivative there
+
+    where t is that end's share in the line.
     """
-
-    @cache
-    def curve() -> Callable[[Floats], Floats]:
-        return interpolate.CubicSpline(knots, values, axis=-1, bc_type="natural")
+    widths = knots[1:] - knots[:-1]
 
     def rule(count: Floats) -> Floats:
         if len(knots) == 1:
             return values * np.ones_like(count)
         left, along = bracket(knots, count)
         found = (1 - along) * values[..., left] + along * values[..., left + 1]
-        inside = (along > 0) & (along < 1)
-        if cubic and inside.any():
-            found[..., inside] = curve()(count[inside])
+        if cubic and len(inside := np.flatnonzero((along > 0) & (along < 1))):
+            left, along = left[inside], along[inside]
+            second = _second_derivatives(widths, values)
+            bend = ((1 - along) ** 3 - (1 - along)) * second[..., left]
+            bend += (along**3 - along) * second[..., left + 1]
+            found[..., inside] += widths[left] ** 2 / 6 * bend
         return np.asarray(np.maximum(found, 0))
 
     return rule
+
+
+def _second_derivatives(widths: Floats, values: Floats) -> Floats:
+    """A natural spline's, at its knots. SciPy's spline takes longer to set up than a whole fit."""
+    second = np.zeros(values.shape)
+    if len(widths) > 1:
+        slopes = (values[..., 1:] - values[..., :-1]) / widths
+        bands = np.array([widths[:-1], 2 * (widths[:-1] + widths[1:]), widths[1:]])
+        changes = 6 * (slopes[..., 1:] - slopes[..., :-1])
+        second[..., 1:-1] = linalg.solve_banded((1, 1), bands, changes.T, check_finite=False).T
+    return second
 
 
 def kernel_blocks(
@@ -102,7 +123,7 @@ def kernel_blocks(
 
     Both are sorted. Going piece by piece keeps memory linear in their lengths.
     """
-    for rows in spans(len(targets), 256):
-        first = np.searchsorted(sources, targets[rows][0] - 9 * width)
-        last = np.searchsorted(sources, targets[rows][-1] + 9 * width, side="right")
+    for rows in spans(len(targets), _TARGETS_AT_A_TIME):
+        first = np.searchsorted(sources, targets[rows][0] - _REACH * width)
+        last = np.searchsorted(sources, targets[rows][-1] + _REACH * width, side="right")
         yield rows, slice(first, last), (targets[rows, None] - sources[first:last]) / width

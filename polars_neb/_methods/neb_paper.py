@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats
+from polars_neb._core.arrays import TINY, Floats, dot
 from polars_neb._families.interface import NaturalRule
 from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.natural import (
@@ -22,6 +22,12 @@ RIDGE = 1e-3
 _MOST_UNKNOWNS = 200
 # The least ratio of neighbouring frequencies: the paper's strict positivity, made closed.
 _LEAST_RATIO = 1e-3
+# It matters only from about 10^10 units, where RIDGE is below rounding.
+_JITTER = 1e-13
+# Smaller values of the kernel are subnormal numbers, which are slow.
+_LARGEST_EXPONENT = 600
+# The bounds are at least this far apart, in proportion.
+_LEAST_ROOM = 1e-6
 
 
 def fit(given: BatchToFit) -> BatchEstimates:
@@ -96,7 +102,7 @@ class Program:
             exponent = (distance * (widest / bandwidths[:, None, None])) ** 2 / 2
             own, basis = self._basis(rows)
             design = basis.T * r_slope[rows]
-            left = design @ np.exp(-np.minimum(exponent, 600))
+            left = design @ np.exp(-np.minimum(exponent, _LARGEST_EXPONENT))
             linear[:, own] += left @ self.r_offset[points] + RIDGE * design @ self.h_offset[rows]
             hessian[:, own, own] += RIDGE * (design * self.h_slope[rows]) @ basis
             near = slice(*np.searchsorted(self.entry, [points.start, points.stop]))
@@ -110,19 +116,24 @@ class Program:
         """The λ whose programs were solved, and θ's squared-loss rule at the knots for each."""
         hessian, linear = self.quadratics(bandwidths)
         scale = 1 / np.sqrt(np.einsum("bii->bi", hessian))
-        values, vectors = np.linalg.eigh(hessian * scale[:, :, None] * scale[:, None])
-        # The floor matters only from about 10^10 units, where RIDGE is below rounding.
-        whiten = scale[:, :, None] * vectors / np.sqrt(np.maximum(values, 1e-13))[:, None]
-        u = -(whiten @ (linear[:, None] @ whiten).transpose(0, 2, 1))[:, :, 0]
+        scaled = hessian * scale[:, :, None] * scale[:, None] + _JITTER * np.eye(len(self.kept))
+        # Triangular, which halves the constraints' entries and the solver's time.
+        root = np.linalg.cholesky(scaled).swapaxes(1, 2)
+        whiten = scale[:, :, None] * np.linalg.inv(root)
+        u = -dot(whiten, linear[:, None] @ whiten)
 
         low, high = self._limits()
-        constraints, slack = [-whiten, whiten], [u - low, high - u]
         if self.spec.monotone:  # then only the ends can reach the limits
             order = slice(None, None, -1 if self.spec.scaled else 1)
-            rising, moves = u[:, order], whiten[:, order]
-            constraints = [-moves[:, :1], moves[:, -1:], -np.diff(moves, axis=1)]
-            slack = [rising[:, :1] - low, high - rising[:, -1:], np.diff(rising)]
-        constraint_matrices, slacks = np.hstack(constraints), np.hstack(slack)
+            rising = u[:, order]
+            moves = whiten[:, order]
+            constraints = [-moves[:, :1], moves[:, -1:], moves[:, :-1] - moves[:, 1:]]
+            slack = [rising[:, :1] - low, high - rising[:, -1:], rising[:, 1:] - rising[:, :-1]]
+        else:
+            constraints = [-whiten, whiten]
+            slack = [u - low, high - u]
+        constraint_matrices = np.concatenate(constraints, axis=1)
+        slacks = np.concatenate(slack, axis=1)
         solved, failure = np.ones(len(bandwidths), dtype=bool), SolverError()
         for index in np.flatnonzero(~(slacks >= 0).all(axis=1)):
             try:
@@ -133,18 +144,17 @@ class Program:
             raise failure
         u = np.clip(u[solved], low, high)
         if len(self.kept) < len(self.knots):
-            u = self.even * through(self.knots[self.kept], u / self.even[self.kept], False)(
-                self.knots
-            )
+            relative = through(self.knots[self.kept], u / self.even[self.kept], cubic=False)
+            u = self.even * relative(self.knots)
         return bandwidths[solved], 1 / u if self.spec.scaled else u
 
     def _limits(self) -> tuple[float, float]:
         """Bounds on u, from positivity, the family's range and the user's bounds."""
         family, size = self.spec.family, self.group.size[:1]
         limit = family.natural_limit(self.group.count[-1], size[0])
-        ends = np.clip(self.group.bounds, 0, min(family.ceiling, 1e300))
+        ends = np.clip(self.group.bounds, 0, min(family.ceiling, 1 / TINY))
         low, high = np.minimum(family.to_natural(ends, size), limit)
         if self.spec.scaled:
-            low, high = 1 / max(high, 1e-300), 1 / max(low, 1e-300)
+            low, high = 1 / max(high, TINY), 1 / max(low, TINY)
         low = max(low, _LEAST_RATIO * self.even.min())
-        return float(low), float(max(high, low * (1 + 1e-6)))
+        return float(low), float(max(high, low * (1 + _LEAST_ROOM)))

@@ -16,6 +16,7 @@ from polars_neb._methods.stein import RiskTerms
 
 # In standard deviations of the starting estimate, on the link scale.
 _KNOTS = np.array([-2.6, -1.5, -0.7, 0.0, 0.7, 1.5, 2.4, 3.6])
+# Bounded, so that far estimates move no further than near ones, and scaled to a variance near 1.
 _SQUASHED = 2.4 * np.tanh(_KNOTS / 2.2)
 #: Knots by what a correction can change: the prior's centre, its spread and its skew.
 MODES = np.column_stack([_SQUASHED**0, _SQUASHED, (_SQUASHED**2 - 0.8) / 1.1])
@@ -26,7 +27,10 @@ _VARIANCES = np.geomspace(3e-4, 0.3, 7)
 # A block is used from this posterior chance that it matters.
 _LEAST_CHANCE = 0.4
 RIDGES = np.array([0.3, 1.0, 4.0])
+# A constraint with less room than this, in units of correction, may bind. So many are imposed.
+_TIGHT = 0.1
 _MOST_CONSTRAINTS = 300
+_LEAST_VARIANCE = 1e-12
 
 
 class Knots(NamedTuple):
@@ -41,7 +45,7 @@ class Knots(NamedTuple):
         location, noise = family.location(mean), family.variance_function(mean)
         variance = 1 / family.curvature(location, concentration)  # on the link scale
         supplied = 1 / family.inflation(size + family.sizing.caps_count, mean, concentration)
-        spread = np.sqrt(np.log1p(variance * (1 - supplied)) + 1e-12)
+        spread = np.sqrt(np.log1p(variance * (1 - supplied)) + _LEAST_VARIANCE)
         start = family.inverse_link(location[:, None] + spread[:, None] * _KNOTS)
         scale = supplied * np.sqrt(np.log1p(variance) * noise)
         return Knots(start, scale[:, None] * np.sqrt(family.variance_function(start)))
@@ -77,8 +81,12 @@ class Knots(NamedTuple):
 def risk_terms(
     family: BorrowingFamily, count: Floats, size: Floats, weight: Floats, at: Floats, below: Floats
 ) -> RiskTerms:
-    """For corrections to a rule with these values. `weight` must not depend on the count."""
-    own, lower, cross = (weight * term for term in family.stein_terms(count, size))
+    """For corrections to a rule with these values at y and y - 1, whose errors have these weights.
+
+    `weight` is 2 by rows. Each must be that of a unit with the count at which the rule is read.
+    """
+    own, lower, cross = family.stein_terms(count, size)
+    own, lower, cross = weight[0] * own, weight[1] * lower, weight[1] * cross
     return RiskTerms(own, lower, -own * at, cross - lower * below)
 
 
@@ -106,21 +114,19 @@ class RowProblem:
 
 def relevance(
     features: Floats, score: Floats, information: Floats, noise: Floats, odds: float
-) -> tuple[float, Floats]:
-    """The prior sd of a block's weights, zero unless its score stands out, and the weights.
+) -> tuple[Floats, Floats]:
+    """By mode: the prior sd of a block's weights, 0 unless its score stands out; and the weights.
 
-    `score`, `information` and `noise` are each row's slope, curvature and squared slope.
+    `score`, `information` and `noise` are modes by rows: the slope, curvature and squared slope.
     """
-    evidence = BlockEvidence(
-        (features.T * information) @ features, score @ features, dot(features, features) @ noise
-    )
+    curvature = (features.T * information[:, None]) @ features
+    evidence = BlockEvidence(curvature, score @ features, noise @ dot(features, features))
     logs = evidence.log_bayes_factors(_VARIANCES) + np.log(odds / len(_VARIANCES))
-    model_weight = normalise_logs(np.append(logs, 0), axis=0)[0][:-1]
-    chance = model_weight.sum()
-    if not chance > _LEAST_CHANCE:
-        return 0.0, np.zeros(features.shape[1])
+    model_weight = normalise_logs(np.column_stack([logs, np.zeros(len(logs))]), axis=1)[0][:, :-1]
+    chance = model_weight.sum(axis=1)
     variance = chance * np.exp(model_weight @ np.log(_VARIANCES) / chance) / evidence.excess
-    return float(np.sqrt(variance)), evidence.weights(variance)
+    variance = np.where(chance > _LEAST_CHANCE, variance, 0)
+    return np.sqrt(variance), evidence.weights(variance)
 
 
 def constrain(
@@ -142,7 +148,7 @@ def constrain(
     room = (slack / knots.scale).ravel()
     if room.min() >= 0:
         return weights
-    tight = np.flatnonzero(room < 0.1)
+    tight = np.flatnonzero(room < _TIGHT)
     tight = tight[np.argsort(room[tight].astype(np.float32), kind="stable")]
     some = np.unique(np.geomspace(1, len(tight), _MOST_CONSTRAINTS).astype(np.intp)) - 1
     kind, row, knot = np.unravel_index(tight[some], slack.shape)

@@ -1,12 +1,19 @@
 """The one quadratic program that every method reduces its own to, and the only use of Clarabel."""
 
+from copy import copy
+from functools import cache, lru_cache
+from typing import Any
+
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints
+from polars_neb._core.arrays import Floats, dot
 
 # Huge bounds stall the solver. One this many times beyond the worst violation cannot bind.
 _FARTHEST = 1e5
 _MOST_VIOLATION = 1e-6
+# The default stalls on constraints that are nearly parallel.
+_REGULARISATION = 1e-11
+_SHAPES_KEPT = 512
 
 
 class SolverError(Exception):
@@ -22,31 +29,19 @@ def shortest_step(constraints: Floats, slack: Floats) -> Floats:
     import clarabel  # loads SciPy
 
     unknowns = constraints.shape[1]
-    norms = np.sqrt((constraints**2).sum(axis=1))
-    real = norms > 0
-    constraints, slack = constraints[real] / norms[real, None], slack[real] / norms[real]
-    scale = -slack.min(initial=0.0)
+    norms = np.sqrt(dot(constraints, constraints))
+    distance = np.divide(slack, norms, out=np.full(len(slack), np.inf), where=norms > 0)
+    scale = -distance.min(initial=0.0)
     if scale == 0:
         return np.zeros(unknowns)
-    near = slack < _FARTHEST * scale
-    constraints, slack = constraints[near], slack[near] / scale
+    near = np.flatnonzero(distance < _FARTHEST * scale)
+    constraints = constraints[near] / norms[near, None]
+    slack = distance[near] / scale
 
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.max_threads = 1
-    # The problem is already scaled, and the default regularisation stalls on near-parallel rows.
-    settings.equilibrate_enable = False
-    settings.static_regularization_constant = 1e-11
-    # Clarabel assumes, and never checks, CSC matrices and an upper triangular Hessian.
-    solution = clarabel.DefaultSolver(
-        _by_columns(np.ones((1, unknowns)), np.arange(unknowns), unknowns),
-        np.zeros(unknowns),
-        _by_columns(constraints, np.tile(np.arange(len(slack)), unknowns), len(slack)),
-        slack,
-        [clarabel.NonnegativeConeT(len(slack))],
-        settings,
-    ).solve()
-    step: Floats = np.asarray(solution.x)
+    cones = [clarabel.NonnegativeConeT(len(slack))]
+    program = _identity(unknowns), np.zeros(unknowns), _by_columns(constraints), slack
+    solution = clarabel.DefaultSolver(*program, cones, _settings()).solve()
+    step: Floats = np.array(solution.x)
     solved = solution.status == clarabel.SolverStatus.Solved
     if solution.status == clarabel.SolverStatus.AlmostSolved:  # optimal to 5e-5, if it is feasible
         solved = (constraints @ step - slack).max() < _MOST_VIOLATION * max(np.abs(step).max(), 1)
@@ -55,10 +50,37 @@ def shortest_step(constraints: Floats, slack: Floats) -> Floats:
     return np.asarray(step * scale)
 
 
-def _by_columns(entries: Floats, rows: Ints, height: int) -> object:
-    """A CSC matrix with equally many entries in each column; quicker than converting."""
+@cache
+def _settings() -> Any:
+    import clarabel
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.max_threads = 1
+    settings.equilibrate_enable = False  # the problem is already scaled
+    settings.static_regularization_constant = _REGULARISATION
+    return settings
+
+
+@lru_cache(_SHAPES_KEPT)
+def _identity(size: int) -> Any:
+    return _by_columns(np.eye(size))
+
+
+def _by_columns(dense: Floats) -> Any:
+    """As the CSC matrix that Clarabel assumes. SciPy's constructor takes longer than a solve."""
+    column, row = np.nonzero(dense.T)
+    matrix = copy(_empty(dense.shape))
+    matrix.data = dense[row, column]
+    matrix.indices = row
+    matrix.indptr = column.searchsorted(np.arange(dense.shape[1] + 1))
+    return matrix
+
+
+@lru_cache(_SHAPES_KEPT)
+def _empty(shape: tuple[int, int]) -> Any:
     from scipy import sparse
 
-    per_column, width = entries.shape
-    starts = per_column * np.arange(width + 1)
-    return sparse.csc_matrix((entries.ravel(order="F"), rows, starts), shape=(height, width))
+    matrix = sparse.csc_matrix(shape)
+    matrix.has_canonical_format = True  # its copies' entries will be sorted and distinct
+    return matrix

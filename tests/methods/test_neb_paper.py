@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
+from scipy.interpolate import CubicSpline
 
 from polars_neb._families import FAMILIES
 from polars_neb._methods import neb_paper
 from polars_neb._methods.interface import RuleSpec
-from polars_neb._methods.natural import Group, risk_estimate
+from polars_neb._methods.natural import Group, risk_estimate, through
 from tests.helpers import shrunk
 
 Y = np.random.default_rng(3).poisson(np.linspace(0.5, 9, 60)).astype(float)
@@ -121,3 +122,11 @@ def test_a_failed_program_costs_only_its_own_bandwidth(solver_calls):
     rest = shrunk(COUNT, bandwidth=[1, 2], **options)
     assert len(solver_calls.arguments) == 2
     assert_allclose(rest, shrunk(COUNT, bandwidth=2, **options), rtol=1e-6)
+
+
+@pytest.mark.parametrize("knots", [[0, 4], [0, 3, 9], [0, 1, 2, 5, 6, 14]])
+def test_the_spline_is_scipys_natural_one(knots):
+    values = 50 + np.random.default_rng(0).normal(size=(3, len(knots)))
+    counts = np.arange(knots[-1] + 1.0)
+    expected = CubicSpline(knots, values, axis=-1, bc_type="natural")(counts)
+    assert_allclose(through(np.array(knots, float), values, cubic=True)(counts), expected)

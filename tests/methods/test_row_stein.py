@@ -35,7 +35,7 @@ def test_the_risk_estimate_is_unbiased_with_unequal_sizes_and_covariates(name):
         else:
             chance, seen = (stats.binom.pmf(y, trials, truth) for trials in (size, size - 1))
         states = family.stein_rows(y, sizes)
-        risk = risk_terms(family, y, sizes, weight, *(start(*state, x) for state in states))
+        risk = risk_terms(family, y, sizes, [weight] * 2, *(start(*state, x) for state in states))
         estimated = chance @ risk.change(*(correction(*state, x) for state in states))
         before, step = (rule(y, states[0][1], x) for rule in (start, correction))
         change = seen @ ((before + step - truth) ** 2 - (before - truth) ** 2)
@@ -47,7 +47,7 @@ def problem(name, units):
     size, x = rng.integers(1, 20, 40).astype(float), rng.random(40)
     count = rng.binomial(size.astype(int), 0.3).astype(float)
     states = family.stein_rows(count, size)
-    risk = risk_terms(family, count, size, size, *(start(*state, x) for state in states))
+    risk = risk_terms(family, count, size, [size] * 2, *(start(*state, x) for state in states))
     bases = (np.cos(np.outer(y / (s + 1) + x, np.arange(5))) for y, s in states)
     return RowProblem(risk, units, *bases)
 

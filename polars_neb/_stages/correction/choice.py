@@ -7,6 +7,7 @@ The corrected rule is δ = δ₀ + φᵀβ. Stein's identity makes its risk esti
 A feature in φ is a block's column times a mode: a change in the prior's centre, spread or skew.
 """
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -31,6 +32,10 @@ from polars_neb._stages.saved import floats
 # The ARE assumes the family, and real counts are overdispersed, so the penalty is high.
 _ODDS, _BLOCK_PENALTY = (0.3, 0.15, 0.1), 12.0
 _MOST_COLUMNS = 200
+# A pair may change the prior's centre and spread, but not its skew.
+_MODES_OF_A_PAIR = 2
+#: Fewer expected events say nothing.
+LEAST_EXPECTED = 1e-20
 # With more blocks of one kind than this, each has lower odds.
 _USUAL_BLOCKS = 6
 
@@ -62,7 +67,9 @@ class Correction:
             for block, weights in zip(self.blocks, self.weights, strict=True)
         )
         # With no evidence, only a change in the prior's centre can show.
-        amounts = amounts * np.where(size[:, None] * start.mean[:, None] > 1e-20, 1, [1, 0, 0])
+        amounts = amounts * np.where(
+            size[:, None] * start.mean[:, None] > LEAST_EXPECTED, 1, [1, 0, 0]
+        )
         return start.knots(family, size).corrected(family, start.estimate, amounts)
 
     def write(self) -> dict[str, Any]:
@@ -97,30 +104,23 @@ class _Chosen(NamedTuple):
 
 
 def fit_correction(family: BorrowingFamily, rows: Trial) -> Correction | None:
-    starts, size = rows.starts, rows.size
-    weights = [
-        size * family.inflation(size, *x[1:]) / family.variance_function(x.mean) for x in starts
-    ]
-    risk = risk_terms(
-        family, rows.count, size, np.ones_like(size), *(each.estimate for each in starts)
-    )
-    risk = RiskTerms(*map(np.multiply, risk, [*(rows.risk_weights * weights)] * 2))
-    knots = [start.knots(family, rows.size) for start in starts]
-    at, below = (
-        each.basis(family, start.estimate) for each, start in zip(knots, starts, strict=True)
-    )
+    risk = _risk(family, rows)
+    knots = [start.knots(family, rows.size) for start in rows.starts]
+    pairs = zip(knots, rows.starts, strict=True)
+    at, below = (each.basis(family, start.estimate) for each, start in pairs)
     chosen = _choose(rows, risk, at, below)
     if not chosen:
         return None
 
     features = [rows.features.columns(each.block) * each.sd for each in chosen]
     widths = [columns.shape[1] for columns in features]
-    laid, mode = np.hstack(features), np.repeat([each.mode for each in chosen], widths)
-    problem = RowProblem(risk, rows.units, laid * at[:, mode], laid * below[:, mode])
+    columns = np.hstack(features)
+    mode = np.repeat([each.mode for each in chosen], widths)
+    problem = RowProblem(risk, rows.units, columns * at[:, mode], columns * below[:, mode])
     best, whiten, change = min(map(problem.solve, RIDGES), key=lambda fit: fit[2])
     if not change + _BLOCK_PENALTY * len(chosen) < 0:
         return None
-    best = constrain(family, knots[0], laid, mode, best, whiten)
+    best = constrain(family, knots[0], columns, mode, best, whiten)
     tables = [
         np.outer(own * each.sd, np.arange(MODES.shape[1]) == each.mode)
         for each, own in zip(chosen, np.split(best, np.cumsum(widths)[:-1]), strict=True)
@@ -128,22 +128,44 @@ def fit_correction(family: BorrowingFamily, rows: Trial) -> Correction | None:
     return Correction(rows.variance, [each.block for each in chosen], tables)
 
 
+def _risk(family: BorrowingFamily, rows: Trial) -> RiskTerms:
+    """Each row's error is weighted by the precision of its prior's part in the estimate."""
+    size = rows.size
+    precisions = [
+        size * family.inflation(size, mean, concentration) / family.variance_function(mean)
+        for _, mean, concentration in rows.starts
+    ]
+    at, below = (start.estimate for start in rows.starts)
+    return risk_terms(family, rows.count, size, rows.risk_weights * precisions, at, below)
+
+
 def _choose(rows: Trial, risk: RiskTerms, at: Floats, below: Floats) -> list[_Chosen]:
-    """The blocks and modes that stand out, each judged on what the ones before it leave."""
-    own, lower, residual_at, residual_below = (term[:, None] for term in risk)
-    score = residual_at * at + residual_below * below
-    noise, score = rows.units[:, None] * score**2, rows.units[:, None] * score
-    curvature = np.einsum("r,ri,rj->irj", rows.units, own * at, at)
-    curvature += np.einsum("r,ri,rj->irj", rows.units, lower * below, below)
-    chosen, width = [], 0
+    """The blocks and modes that stand out, each judged on what the ones before it leave.
+
+    `at` and `below` are rows by modes.
+    """
+    at, below = at.T, below.T
+    slope = risk.residual_at * at + risk.residual_below * below
+    score = rows.units * slope
+    noise = score * slope
+    # Modes by modes by rows.
+    curvature = rows.units * (risk.own * at * at[:, None] + risk.lower * below * below[:, None])
+    information = np.einsum("mmr->mr", curvature)
+    blocks_of_its_kind = Counter(map(len, rows.blocks))
+    chosen = []
+    width = 0
     for block in rows.blocks:
         features = rows.features.columns(block)
-        crowd = max(sum(len(other) == len(block) for other in rows.blocks) / _USUAL_BLOCKS, 1)
-        for mode in range(2 if len(block) == 2 else MODES.shape[1]):
-            per_row = score[:, mode], curvature[mode, :, mode], noise[:, mode]
-            sd, weights = relevance(features, *per_row, _ODDS[len(block)] / crowd)
-            if sd and width < _MOST_COLUMNS:
-                score -= curvature[mode] * (features @ weights)[:, None]
-                chosen.append(_Chosen(block, mode, sd))
-                width += features.shape[1]
+        odds = _ODDS[len(block)] / max(blocks_of_its_kind[len(block)] / _USUAL_BLOCKS, 1)
+        modes = slice(0, _MODES_OF_A_PAIR if len(block) == 2 else len(score))
+        while modes.start < modes.stop and width < _MOST_COLUMNS:
+            sd, weights = relevance(features, score[modes], information[modes], noise[modes], odds)
+            if not sd.any():
+                break
+            first = int(np.flatnonzero(sd)[0])
+            mode = modes.start + first
+            score -= curvature[mode] * (features @ weights[first])
+            chosen.append(_Chosen(block, mode, float(sd[first])))
+            width += features.shape[1]
+            modes = slice(mode + 1, modes.stop)
     return chosen

@@ -12,7 +12,8 @@ from polars_neb._stages.rows import Rows
 
 _WAVES = np.arange(1, 5)
 # Gives a curve's waves a variance of about 1 in all.
-_SCALE = 1.3
+_AMPLITUDES = 1.3 / _WAVES**WAVE_DECAY
+# Limits on the levels of a text covariate, a pair's columns, and the axes that are paired.
 _MOST_LEVELS, _MOST_PRODUCTS, _MOST_PAIRED = 32, 48, 10
 
 
@@ -51,9 +52,8 @@ class Features:
             axis, values = self._axes[index], self._values[index]
             if axis.is_curve:
                 position = axis.positions(values)[:, None]
-                waves = np.nan_to_num(
-                    _SCALE * np.cos(np.pi * position * _WAVES) / _WAVES**WAVE_DECAY
-                )
+                waves = np.cos(np.pi * position * _WAVES) * _AMPLITUDES
+                waves[np.isnan(waves)] = 0
                 self._single[index] = np.column_stack([waves, np.isnan(position)])
             else:
                 self._single[index] = axis.shapes(values)

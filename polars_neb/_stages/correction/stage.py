@@ -16,7 +16,7 @@ from polars_neb._methods.interface import RuleSpec
 from polars_neb._methods.solver import SolverError
 from polars_neb._stages.correction.choice import Correction, Start, fit_correction
 from polars_neb._stages.correction.features import Features
-from polars_neb._stages.correction.trial import trial_of
+from polars_neb._stages.correction.trial import samples, starts_of, trial_of
 from polars_neb._stages.effects.stage import Effects
 from polars_neb._stages.prior.by_row import evidence
 from polars_neb._stages.prior.state import Priors
@@ -68,24 +68,28 @@ class Corrections:
         scope = np.where(wanted[each.group] & (each.weight > 0), each.group * (not pool), -1)
         parts = [at for at in runs(scope) if each.weight[at].sum() >= _LEAST_UNITS]
 
+        status: list[str | None] = [None] * priors.n_groups
+        if not parts:
+            return Corrections(None, own, status)
         family = priors.spec.family.borrowing.on_means
+        sample, scopes = samples(priors, each, parts)
+        starts = starts_of(priors, sample)
 
-        def fit(at: Ints) -> tuple[Correction | None, str]:
-            regression = effects.regression(each.group[at[0]]) if effects else None
+        def fit(at: slice) -> tuple[Correction | None, str]:
+            regression = effects.regression(sample.group[at.start]) if effects else None
             try:
-                trial = trial_of(priors, regression, each.at(at))
+                trial = trial_of(family, regression, sample.at(at), starts.at(at))
                 return fit_correction(family, trial) if trial else None, "ok"
             except SolverError as error:
                 return None, f"fallback: {error}"
             except np.linalg.LinAlgError:
                 return None, "fallback: linear algebra failed"
 
-        status: list[str | None] = [None] * priors.n_groups
-        for at, (correction, outcome) in zip(parts, in_parallel(fit, parts), strict=True):
+        for at, (correction, outcome) in zip(scopes, in_parallel(fit, scopes), strict=True):
             if pool:
                 return Corrections(correction, own, [outcome] * priors.n_groups)
-            own[each.group[at[0]]] = correction
-            status[each.group[at[0]]] = outcome
+            own[sample.group[at.start]] = correction
+            status[sample.group[at.start]] = outcome
         return Corrections(None, own, status)
 
     def apply(

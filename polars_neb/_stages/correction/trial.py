@@ -1,14 +1,17 @@
 """The units that a correction is judged on, with their starting estimates at y and at y - 1."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats
+from polars_neb._core.arrays import Floats, Ints, Mask, offsets_of, spans
+from polars_neb._core.threads import in_parallel
+from polars_neb._families.interface import BorrowingFamily
 from polars_neb._priors import moves
 from polars_neb._priors.prior import bayes_rule
-from polars_neb._stages.correction.choice import Start, Trial
+from polars_neb._stages.correction.choice import LEAST_EXPECTED, Start, Trial
 from polars_neb._stages.correction.features import Features
 from polars_neb._stages.effects.regression import Regression
 from polars_neb._stages.prior.by_row import priors_and_data
@@ -17,20 +20,20 @@ from polars_neb._stages.rows import Rows
 from polars_neb._stages.subsampling import choose
 
 _MOST_ROWS = 20_000
+_ROWS_AT_A_TIME = 32_768
 # A far outlier would decide the correction alone. In squared z scores: a unit has half its weight
 # at the first, and is left out from the second.
 _HALF_WEIGHT = 16
 _LEFT_OUT = 400
-# Larger counts lose their digits in the risk estimate, and fewer expected events say nothing.
+# Larger counts lose their digits in the risk estimate.
 _LARGEST_COUNT = 1e10
-_LEAST_EXPECTED = 1e-20
 # A point mass would leave a correction no room, so the prior is taken to have at least this share
 # of a usual unit's sampling variance. It has at most the second figure, on the link scale.
 _LEAST_VARIANCE_SHARE = 0.05
 _MOST_VARIANCE = 3
 
 
-class _Starts(NamedTuple):
+class Starts(NamedTuple):
     """By unit, in the user's units."""
 
     count: Floats  # type: ignore[assignment]  # hides tuple.count
@@ -43,15 +46,29 @@ class _Starts(NamedTuple):
     mean_below: Floats
     estimate_below: Floats
 
+    def at(self, units: Mask | slice) -> "Starts":
+        return Starts._make(each[units] for each in self)
 
-def trial_of(priors: Priors, regression: Regression | None, rows: Rows) -> Trial | None:
-    """From a row for each unit. None if too few of them can be used."""
+
+def samples(priors: Priors, units: Rows, scopes: list[Ints]) -> tuple[Rows, list[slice]]:
+    """A bounded sample of each scope's units, scope after scope, and where each scope's is."""
     family = priors.spec.family.borrowing.on_means
-    if len(rows) > _MOST_ROWS:
-        kept, weight = choose(family, replace(rows, membership=None), _MOST_ROWS)
-        rows = replace(rows.at(kept), weight=weight[kept])
-    units = _starts(priors, rows)
+    weight = np.array(units.weight)
+    kept = list(scopes)
+    for index, at in enumerate(scopes):
+        if len(at) > _MOST_ROWS:
+            some = units if len(at) == len(units) else units.at(at)
+            chosen, weight[at] = choose(family, replace(some, membership=None), _MOST_ROWS)
+            kept[index] = at[chosen]
+    edges = offsets_of(np.array([len(at) for at in kept])).tolist()
+    rows = replace(units, weight=weight).at(np.concatenate(kept))
+    return rows, [slice(*ends) for ends in pairwise(edges)]
 
+
+def trial_of(
+    family: BorrowingFamily, regression: Regression | None, rows: Rows, units: Starts
+) -> Trial | None:
+    """From one scope's sample. None if too few of its units can be used."""
     expected = units.size * units.mean
     information = units.size * family.variance_function(units.mean)
     count_variance = information / moves.retained_share(
@@ -60,12 +77,13 @@ def trial_of(priors: Priors, regression: Regression | None, rows: Rows) -> Trial
     residuals = np.array([units.count - expected, units.count - 1 - expected])
     z_squared = residuals**2 / (count_variance + 1)
     sound = (z_squared[0] < _LEFT_OUT) & (units.count < _LARGEST_COUNT)
-    sound &= expected > _LEAST_EXPECTED
+    sound &= expected > LEAST_EXPECTED
     if sound.sum() < 2:
         return None
     risk_weights = 1 / (1 + (z_squared[:, sound] / _HALF_WEIGHT) ** 3)
-    rows = rows.at(sound)
-    units = _Starts(*(each[sound] for each in units))
+    if not sound.all():
+        rows = rows.at(sound)
+        units = units.at(sound)
 
     spread = rows.predictor.spread if rows.predictor else np.zeros(len(rows))
     least = _LEAST_VARIANCE_SHARE / max(np.average(information[sound], weights=rows.weight), 1)
@@ -84,9 +102,16 @@ def trial_of(priors: Priors, regression: Regression | None, rows: Rows) -> Trial
     )
 
 
-def _starts(priors: Priors, rows: Rows) -> _Starts:
+def starts_of(priors: Priors, rows: Rows) -> Starts:
+    found = Starts(*np.full((len(Starts._fields), len(rows)), np.nan))
+    in_parallel(
+        lambda at: _fill(priors, rows.at(at), found.at(at)), list(spans(len(rows), _ROWS_AT_A_TIME))
+    )
+    return found
+
+
+def _fill(priors: Priors, rows: Rows, found: Starts) -> None:
     family = priors.spec.family.borrowing.on_means
-    found = _Starts(*np.full((len(_Starts._fields), len(rows)), np.nan))
     fit_variance = rows.predictor.fit_variance if rows.predictor else np.zeros(len(rows))
     for at, prior, count, size, scale in priors_and_data(priors, rows, "estimates"):
         mean, variance = moves.moments(family, prior)
@@ -104,4 +129,3 @@ def _starts(priors: Priors, rows: Rows) -> _Starts:
             change = (y - s * mean) - (count - size * mean)
             moved = moves.shifted(family, prior, leverage * change)
             estimate[at] = bayes_rule(family, moved, y[None], s[None], False)[0] / scale
-    return found
