@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_WHOLE = np.dtype(np.int64)
 _wrapping = threading.Lock()
 # Without numba's runtime, since counting references to arrays would take a quarter of the time.
 _INLINED = {"forceinline": True, "_nrt": False}
@@ -93,17 +94,10 @@ def _content(value: Any) -> Any:
 
 def _plain(argument: Any) -> Any:
     """Read-only, strided and narrow arrays would each be compiled for again."""
-    if (
-        isinstance(argument, tuple)
-        and hasattr(argument, "_fields")
-        and isinstance(argument[0], np.ndarray)
-    ):
-        return type(argument)(*map(_plain, argument))
-    if not isinstance(argument, np.ndarray):
-        return argument
-    dtype = np.int64 if argument.dtype.kind in "iu" else argument.dtype
-    return (
-        argument
-        if argument.flags.carray and argument.dtype == dtype
-        else np.array(argument, dtype, order="C")
-    )
+    if isinstance(argument, np.ndarray):
+        dtype = _WHOLE if argument.dtype.kind in "iu" else argument.dtype
+        is_plain = argument.flags.carray and argument.dtype == dtype
+        return argument if is_plain else np.array(argument, dtype, order="C")
+    if hasattr(argument, "_make") and isinstance(argument[0], np.ndarray):  # a named tuple
+        return argument._make(map(_plain, argument))
+    return argument

@@ -17,7 +17,7 @@ from polars_neb._core.blas import one_blas_thread
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MOST_THREADS = 8  # more would only queue for the GIL
+MOST_THREADS = 8  # more would only queue for the GIL
 _within = threading.local()
 
 
@@ -25,11 +25,13 @@ def in_parallel(
     work: Callable[[Item], Result],
     items: Sequence[Item],
     on_done: Callable[[Item], object] = lambda item: None,
+    threads: int = MOST_THREADS,
 ) -> list[Result]:
     """Results in order. Work that is itself in parallel stays on its own thread.
 
     The caller works too, and helpers are plain threads: an executor takes no work once the main
-    thread has ended.
+    thread has ended. Work that is many short calls should ask for one thread: NumPy hands over the
+    GIL in each, which takes longer than the call.
     """
     results: list[Any] = [None] * len(items)
     waiting, errors = iter(range(len(items))), list[BaseException]()
@@ -49,7 +51,7 @@ def in_parallel(
 
     helpers = []
     with arithmetic():
-        for _ in range(0 if nested else min(thread_pool_size(), len(items), _MOST_THREADS) - 1):
+        for _ in range(0 if nested else min(thread_pool_size(), len(items), threads) - 1):
             with suppress(RuntimeError):  # no thread can start, so the caller does it all
                 (helper := threading.Thread(target=serve)).start()
                 helpers.append(helper)

@@ -18,6 +18,8 @@ class Method(NamedTuple):
     takes_unequal_sizes: bool = False
     #: Whether it takes `pool`, `covariates` and `unit`.
     borrows: bool = False
+    #: Whether it fits a whole batch at once, and not one group after another.
+    batched: bool = False
 
     def serves(self, family: Family) -> bool:
         return self.needs is None or self.needs in family.offers
@@ -30,12 +32,16 @@ class Method(NamedTuple):
 
 METHODS = {
     # Groups of unequal sizes start from "mixture", and only "neb" goes on to correct them.
-    "auto": Method("neb", options=_QP_OPTIONS, takes_unequal_sizes=True, borrows=True),
-    "neb": Method("neb", options=_QP_OPTIONS, takes_unequal_sizes=True, borrows=True),
-    "mixture": Method("mixture", "conjugate prior", takes_unequal_sizes=True, borrows=True),
+    "auto": Method(
+        "neb", options=_QP_OPTIONS, takes_unequal_sizes=True, borrows=True, batched=True
+    ),
+    "neb": Method("neb", options=_QP_OPTIONS, takes_unequal_sizes=True, borrows=True, batched=True),
+    "mixture": Method(
+        "mixture", "conjugate prior", takes_unequal_sizes=True, borrows=True, batched=True
+    ),
     "neb_paper": Method("neb_paper", options=_QP_OPTIONS),
     "npmle": Method("npmle", "every unit", takes_unequal_sizes=True),
-    "conjugate": Method("conjugate", "conjugate prior", takes_unequal_sizes=True),
+    "conjugate": Method("conjugate", "conjugate prior", takes_unequal_sizes=True, batched=True),
     "robbins": Method("robbins"),
     "bgr": Method("bgr", "added noise", ("bandwidth",)),
     "tweedie": Method("tweedie", "normal limit", ("bandwidth",)),

@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, Mask, spans
-from polars_neb._core.threads import in_parallel
+from polars_neb._core.threads import MOST_THREADS, in_parallel
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._methods.solver import SolverError
 from polars_neb._stages.correction.choice import Correction, Start, fit_correction
@@ -26,6 +26,8 @@ from polars_neb._stages.units.stage import Units
 
 # In fewer units no correction stands out from the noise.
 _LEAST_UNITS = 200
+# On fewer units, a fit is all short calls.
+_SHORT = 2000
 _ROWS_AT_A_TIME = 16_384
 
 
@@ -85,7 +87,9 @@ class Corrections:
             except np.linalg.LinAlgError:
                 return None, "fallback: linear algebra failed"
 
-        for at, (correction, outcome) in zip(scopes, in_parallel(fit, scopes), strict=True):
+        threads = MOST_THREADS if len(sample) > _SHORT * len(scopes) else 1
+        fits = in_parallel(fit, scopes, threads=threads)
+        for at, (correction, outcome) in zip(scopes, fits, strict=True):
             if pool:
                 return Corrections(correction, own, [outcome] * priors.n_groups)
             own[sample.group[at.start]] = correction

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, Mask, dot
-from polars_neb._core.threads import in_parallel
+from polars_neb._core.threads import MOST_THREADS, in_parallel
 from polars_neb._methods import METHODS, constant, require_unequal_sizes
 from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._priors import moves, smooth
@@ -29,9 +29,14 @@ _TEMPERINGS: dict[Use, smooth.Tempering] = {
 
 
 class _Task(NamedTuple):
+    """A batch: its groups, and groups by the cells that fill their rows."""
+
     method: str
     groups: Ints
     cells: Ints
+
+    def part(self, rows: Mask | slice) -> "_Task":
+        return _Task(self.method, self.groups[rows], self.cells[rows])
 
 
 def fit_priors(
@@ -50,99 +55,133 @@ def fit_priors(
     With `classes`, a group is pooled unless its own fit explains it better. `uses` are those beyond
     estimates. `all_classes` keeps even the unlikely classes, to leave a unit out exactly.
     """
-    n_groups, scale = cells.n_groups, cells.scale(spec.family)
-    estimate = np.full(len(cells.count), np.nan)
-    prior_mean, bandwidth = np.full((2, n_groups), np.nan)
-    status = np.where(cells.lengths > 0, "ok", "no data").astype(object)
-    method = np.full(n_groups, None)
-    pieces: dict[Use, list[tuple[Ints, Prior]]] = {use: [] for use in ("estimates", *uses)}
     pooling, bar = _classify(cells, spec, classes, all_classes)
     if misfit is not None:
         bar = bar + misfit * cells.sum(cells.units) / 2
-    alone = (bar < np.inf) & (cells.lengths > 0)
+    tried = (bar < np.inf) & (cells.lengths > 0)
+    own = _OwnFits(cells, spec, uses, misfit, bar if pooling else None)
+    on_progress(int((~tried).sum()))
+    threads = MOST_THREADS if METHODS[spec.method].batched else 1
+    tasks = _plan(cells, spec, tried)
+    in_parallel(own.fit, tasks, lambda task: on_progress(len(task.groups)), threads)
 
-    def run(task: _Task) -> None:
-        groups = task.groups
-        # Estimates for cells of unequal sizes are never looked up.
-        tabled = not cells.has_unequal_sizes[groups].all()
-        batch = cells.batch(task.cells, scale[groups])
-        batch = replace(batch, misfit=None if misfit is None else misfit[groups])
-        given = BatchToFit(spec, batch, scale[groups], tabled)
-        try:
-            if pooling:
-                alone[groups] = _fits_better(given, bar[groups])
-                if not alone[groups].any():
-                    return
-                task = task._replace(groups=groups[alone[groups]], cells=task.cells[alone[groups]])
-                given, groups = given.part(np.flatnonzero(alone[groups])), task.groups
-            fit, sound = _fit_safely(task.method, given), True
-        except np.linalg.LinAlgError:
-            if len(groups) > 1:  # halve the batch until the group at fault is alone
-                for half in np.array_split(np.arange(len(groups)), 2):
-                    run(task._replace(groups=groups[half], cells=task.cells[half]))
-                return
-            fit, sound = BatchEstimates(_raw(given), failures={0: "linear algebra failed"}), False
-        real = (given.batch.units > 0) & ~cells.has_unequal_sizes[groups, None]
-        estimate[task.cells[real]] = np.clip(fit.estimate / given.scale[:, None], *spec.bounds)[
-            real
-        ]
-        prior_mean[groups] = _prior_mean(given, fit, task.method) / given.scale
-        method[groups] = task.method
-        if fit.bandwidth is not None:
-            bandwidth[groups] = fit.bandwidth
-        for row, reason in fit.failures.items():
-            status[groups[row]], bandwidth[groups[row]] = f"fallback: {reason}", np.nan
-        # A power series has no other size to serve, and its atoms stop at the counts seen.
-        if fit.prior and "conjugate prior" in spec.family.offers:
-            pieces["estimates"].append((groups, fit.prior))
-        for use in uses if sound else ():
-            pieces[use].append((groups, given.prior(_TEMPERINGS[use])))
-
-    on_progress(int((~alone).sum()))
-    in_parallel(run, _plan(cells, spec, alone), lambda task: on_progress(len(task.groups)))
-    stores = {use: PriorStore.gather(n_groups, each) for use, each in pieces.items()}
+    method, scale, prior_mean = own.method, own.scale, own.prior_mean
     if pooling:
-        pooling = pooling.without(alone)
-        held = pooling.holds(np.arange(n_groups))
-        method[held], scale[held] = "pooled", pooling.classes.scale
+        pooling = pooling.without(own.is_fitted)
+        held = pooling.holds(np.arange(cells.n_groups))
+        method[held] = "pooled"
+        scale[held] = pooling.classes.scale
         prior_mean[held] = pooling.prior_means(spec.family)[held] / pooling.classes.scale
-    table_size = np.where(method == "pooled", np.nan, cells.common_size)
     priors = Priors(
-        spec,
-        cells,
-        estimate,
-        scale,
-        table_size,
-        prior_mean,
-        stores,
-        pooling,
-        alike,
-        np.empty(0),
-        method,
-        bandwidth,
-        status,
+        spec=spec,
+        cells=cells,
+        estimate=own.estimate,
+        scale=scale,
+        table_size=np.where(method == "pooled", np.nan, cells.common_size),
+        prior_mean=prior_mean,
+        stores={use: PriorStore.gather(cells.n_groups, each) for use, each in own.priors.items()},
+        pooling=pooling,
+        alike=alike,
+        totals=np.empty(0),
+        method=method,
+        bandwidth=own.bandwidth,
+        status=own.status,
     )
     return with_totals(priors)
 
 
+class _OwnFits:
+    """The results of groups that are fitted alone, which batches fill in. See `Priors`."""
+
+    def __init__(
+        self,
+        cells: Histograms,
+        spec: RuleSpec,
+        uses: Sequence[Use],
+        misfit: Floats | None,
+        bar: Floats | None,
+    ) -> None:
+        """With `pool`, `bar` is the evidence that each group's own fit must beat to be kept."""
+        self._cells = cells
+        self._spec = spec
+        self._uses = uses
+        self._misfit = misfit
+        self._bar = bar
+        self.scale = cells.scale(spec.family)
+        self.is_fitted = np.zeros(cells.n_groups, dtype=bool)
+        self.estimate = np.full(len(cells.count), np.nan)
+        self.prior_mean = np.full(cells.n_groups, np.nan)
+        self.bandwidth = np.full(cells.n_groups, np.nan)
+        self.status = np.where(cells.lengths > 0, "ok", "no data").astype(object)
+        self.method = np.full(cells.n_groups, None)
+        self.priors: dict[Use, list[tuple[Ints, Prior]]] = {use: [] for use in ("estimates", *uses)}
+
+    def fit(self, task: _Task) -> None:
+        given = self._given(task)
+        try:
+            if self._bar is not None:
+                better = _fits_better(given, self._bar[task.groups])
+                if not better.any():
+                    return
+                task = task.part(better)
+                given = given.part(np.flatnonzero(better))
+            fit = _fit_safely(task.method, given)
+            wider = {use: given.prior(_TEMPERINGS[use]) for use in self._uses}
+        except np.linalg.LinAlgError:
+            if half := len(task.groups) // 2:  # until the group at fault is alone
+                self.fit(task.part(slice(half)))
+                self.fit(task.part(slice(half, None)))
+                return
+            fit = BatchEstimates(_raw(given), failures={0: "linear algebra failed"})
+            wider = {}
+        self._record(task, given, fit)
+        for use, prior in wider.items():
+            self.priors[use].append((task.groups, prior))
+
+    def _given(self, task: _Task) -> BatchToFit:
+        scale = self.scale[task.groups]
+        batch = self._cells.batch(task.cells, scale)
+        if self._misfit is not None:
+            batch = replace(batch, misfit=self._misfit[task.groups])
+        # Estimates for cells of unequal sizes are never looked up.
+        tabled = not self._cells.has_unequal_sizes[task.groups].all()
+        return BatchToFit(self._spec, batch, scale, tabled)
+
+    def _record(self, task: _Task, given: BatchToFit, fit: BatchEstimates) -> None:
+        groups = task.groups
+        in_table = (given.batch.units > 0) & ~self._cells.has_unequal_sizes[groups, None]
+        estimate = (fit.estimate / given.scale[:, None])[in_table]
+        self.estimate[task.cells[in_table]] = np.clip(estimate, *self._spec.bounds)
+        self.prior_mean[groups] = _prior_mean(given, fit, task.method) / given.scale
+        self.method[groups] = task.method
+        self.is_fitted[groups] = True
+        if fit.bandwidth is not None:
+            self.bandwidth[groups] = fit.bandwidth
+        for row, reason in fit.failures.items():
+            self.status[groups[row]] = f"fallback: {reason}"
+            self.bandwidth[groups[row]] = np.nan
+        # A power series has no other size to serve, and its atoms stop at the counts seen.
+        if fit.prior and "conjugate prior" in self._spec.family.offers:
+            self.priors["estimates"].append((groups, fit.prior))
+
+
 def with_totals(priors: Priors) -> Priors:
     """With each group's events and size, weighted as its prior says."""
-    cells, store, totals = priors.cells, priors.stores["estimates"], np.zeros((priors.n_groups, 3))
-    if "borrowing" in priors.spec.family.offers:
-        family = priors.spec.family.borrowing
-        mean, variance = np.ones(priors.n_groups), totals[:, 2]
-        for at, prior in store.per_row(np.arange(priors.n_groups)):
-            mean[at], spread = moves.moments(family, prior)
-            variance[at] = np.clip(
-                np.nan_to_num(spread / family.variance_function(mean[at]) ** 2), 0, _MOST_VARIANCE
-            )
-        variance[priors.alike] = 0
-        size = rescaled(cells.size, priors.scale[cells.group])
-        units = cells.units * moves.retained_share(
-            family, size, mean[cells.group], variance[cells.group]
-        )
-        totals[:, 0], totals[:, 1] = cells.sum(units * cells.count), cells.sum(units * size)
-    return replace(priors, totals=totals)
+    if "borrowing" not in priors.spec.family.offers:
+        return replace(priors, totals=np.zeros((priors.n_groups, 3)))
+    family = priors.spec.family.borrowing
+    mean = np.ones(priors.n_groups)
+    variance = np.zeros(priors.n_groups)
+    for at, prior in priors.stores["estimates"].per_row(np.arange(priors.n_groups)):
+        mean[at], of_rate = moves.moments(family, prior)
+        variance[at] = of_rate / family.variance_function(mean[at]) ** 2
+    variance = np.clip(np.nan_to_num(variance), 0, _MOST_VARIANCE) * ~priors.alike
+
+    cells = priors.cells
+    size = rescaled(cells.size, priors.scale[cells.group])
+    kept = moves.retained_share(family, size, mean[cells.group], variance[cells.group])
+    events, exposure = (cells.sum(cells.units * kept * each) for each in (cells.count, size))
+    return replace(priors, totals=np.column_stack([events, exposure, variance]))
 
 
 def _classify(

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints
-from polars_neb._core.threads import in_parallel
+from polars_neb._core.threads import MOST_THREADS, in_parallel
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Effective, Now, Rows, numbered, runs
 from polars_neb._stages.saved import Kind, Lists, Saved
@@ -19,6 +19,8 @@ from polars_neb._stages.time.model import TimeModel
 
 # The rows that a model is learned from.
 _MOST_ROWS = 400_000
+# On fewer rows, a fit is all short calls.
+_SHORT = 300
 # This share of a unit's observations is as good as its whole history.
 _NEARLY_ALL = 0.9
 
@@ -39,7 +41,10 @@ class Time:
         if not shared:
             some = some_units(rows, pool, _MOST_ROWS)
             parts = runs(some.group * (not pool))
-            models = in_parallel(lambda at: TimeModel.fit(family, some.of_whole_units(at)), parts)
+            threads = MOST_THREADS if len(some) > _SHORT * len(parts) else 1
+            models = in_parallel(
+                lambda at: TimeModel.fit(family, some.of_whole_units(at)), parts, threads=threads
+            )
             if not pool:
                 for at, each in zip(parts, models, strict=True):
                     own[some.group[at[0]]] = each

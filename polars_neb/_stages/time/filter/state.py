@@ -79,7 +79,6 @@ _FEW_EVENTS = 3.0
 _MOST_SCALING = 1e3
 
 
-@kernel
 def state_width(harmonics: int, effects: int) -> int:
     dimension = TRENDS + harmonics
     return HEAD + 2 * dimension + dimension * (dimension + 1) // 2 + 2 * effects
