@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats
+from polars_neb._core.arrays import Floats
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._families.marginals import beta_binomial
 from polars_neb._families.stirling import log_gamma_moments
@@ -55,14 +55,8 @@ class BetaFamily(ConjugateFamily):
     def curvature(self, location: Floats, concentration: Floats) -> Floats:
         return np.asarray((concentration + 1) / (2 + 2 * np.cosh(location)))
 
-    def likelihood(
-        self, count: Floats, size: Floats, a: Floats, b: Floats, with_scores: bool
-    ) -> tuple[Floats, ...]:
-        value, by_a, by_b = beta_binomial(count, self.partner(count, size), a, b)
-        if not with_scores:
-            return (value,)
-        free = np.maximum(b - self.least_b, TINY)
-        return value, a * free / (a + free) * (by_a - by_b), a * by_a + free * by_b
+    def likelihood(self, count: Floats, size: Floats, a: Floats, b: Floats) -> tuple[Floats, ...]:
+        return tuple(beta_binomial(count, self.partner(count, size), a, b, self.least_b))
 
     def posterior_shapes(
         self, count: Floats, size: Floats, a: Floats, b: Floats

@@ -27,21 +27,27 @@ _FIRST, _SECOND, _A, _B, _REMAINDER, _BY_A, _BY_B, _ROWS = range(8)
 
 def gamma_poisson(count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
     """The log likelihood, and its scores for the log mean and the log of the shape a."""
-    return _evaluate(False, count, size, a, b)
+    return _evaluate(False, count, size, a, b, 0.0)
 
 
-def beta_binomial(successes: Floats, failures: Floats, a: Floats, b: Floats) -> Floats:
-    """The log likelihood, and its derivatives by a and by b."""
-    return _evaluate(True, successes, failures, a, b)
+def beta_binomial(
+    successes: Floats, failures: Floats, a: Floats, b: Floats, least_b: float
+) -> Floats:
+    """The log likelihood, and its scores for the logs of a / (b - least_b) and a + b - least_b."""
+    return _evaluate(True, successes, failures, a, b, least_b)
 
 
-def _evaluate(beta: bool, first: Floats, second: Floats, a: Floats, b: Floats) -> Floats:
+def _evaluate(
+    beta: bool, first: Floats, second: Floats, a: Floats, b: Floats, least_b: float
+) -> Floats:
     shape = np.broadcast(first, second, a, b).shape
     a, b = broadcast(a, b)
     first, second, a, b = map(_with_three_axes, (first, second, a, b))
     terms = _prior_terms(beta, a.ravel(), b.ravel()).reshape(3, *a.shape)
     lengths = (1, 1, 1, *shape)
-    found = _fill(beta, first, second, a, b, terms, (lengths[-3], lengths[-2], lengths[-1]))
+    found = _fill(
+        beta, first, second, a, b, least_b, terms, (lengths[-3], lengths[-2], lengths[-1])
+    )
     return found.reshape(3, *shape)
 
 
@@ -97,7 +103,9 @@ def _gamma_block(block: Floats, value: Floats, first: Floats, second: Floats) ->
 
 
 @inlined
-def _beta_block(block: Floats, value: Floats, by_a: Floats, by_b: Floats) -> None:
+def _beta_block(
+    block: Floats, least_b: float, value: Floats, first: Floats, second: Floats
+) -> None:
     for i in range(len(value)):
         successes = block[_FIRST, i]
         failures = block[_SECOND, i]
@@ -115,8 +123,11 @@ def _beta_block(block: Floats, value: Floats, by_a: Floats, by_b: Floats) -> Non
         ratio = max((a * per_a) * (b * per_b) / prior_share, TINY)
         remainders = remainder_a + remainder_b - remainder_total - block[_REMAINDER, i]
         value[i] = leading_a + leading_b + remainders + log(ratio, ratio - 1) / 2
-        by_a[i] = lift_a + ((slope_a - slope_total) - block[_BY_A, i])
-        by_b[i] = lift_b + ((slope_b - slope_total) - block[_BY_B, i])
+        by_a = lift_a + ((slope_a - slope_total) - block[_BY_A, i])
+        by_b = lift_b + ((slope_b - slope_total) - block[_BY_B, i])
+        free = max(b - least_b, TINY)
+        first[i] = a * free / (a + free) * (by_a - by_b)
+        second[i] = a * by_a + free * by_b
 
 
 @kernel
@@ -154,6 +165,7 @@ def _fill(
     second: Floats,
     a: Floats,
     b: Floats,
+    least_b: float,
     terms: Floats,
     shape: tuple[int, int, int],
 ) -> Floats:
@@ -178,7 +190,7 @@ def _fill(
                 i, j, k = (i, j + 1, 0) if j + 1 < shape[1] else (i + 1, 0, 0)
         value = found[0, start : start + length]
         if beta:
-            _beta_block(block, value, found[1, start:], found[2, start:])
+            _beta_block(block, least_b, value, found[1, start:], found[2, start:])
         else:
             _gamma_block(block, value, found[1, start:], found[2, start:])
     return found

@@ -63,9 +63,7 @@ class Poisson(BorrowingFamily):
     def curvature(self, location: Floats, concentration: Floats) -> Floats:
         return concentration
 
-    def likelihood(
-        self, count: Floats, size: Floats, a: Floats, b: Floats, with_scores: bool
-    ) -> tuple[Floats, ...]:
+    def likelihood(self, count: Floats, size: Floats, a: Floats, b: Floats) -> tuple[Floats, ...]:
         return tuple(gamma_poisson(count, size, a, b))
 
     def vague(self, mean: Floats, size: Floats) -> tuple[Floats, Floats]:

@@ -36,10 +36,8 @@ class TruncatedPoisson(Poisson):
     def scarce(self, count: Floats, size: Floats) -> tuple[Floats, ...]:
         return (count - 1,)
 
-    def likelihood(
-        self, count: Floats, size: Floats, a: Floats, b: Floats, with_scores: bool
-    ) -> tuple[Floats, ...]:
-        whole = super().likelihood(count, size, a, b, with_scores)
+    def likelihood(self, count: Floats, size: Floats, a: Floats, b: Floats) -> tuple[Floats, ...]:
+        whole = super().likelihood(count, size, a, b)
         return tuple(map(np.subtract, whole, _log_seen(np.ones(1), a, b)))
 
     def selection(self, size: Floats, a: Floats, b: Floats) -> tuple[Floats, ...]:

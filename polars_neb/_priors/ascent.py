@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Ints, Mask, dot
+from polars_neb._core.kernels import kernel
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._priors.histograms import Batch
 from polars_neb._priors.scoring import (
@@ -50,17 +51,27 @@ class Mixture:
     #: one cell if every unit is there.
     seen_weight: Floats
 
-    def __getitem__(self, groups: Ints | Mask) -> "Mixture":
-        point = Point(*(each[groups] for each in self.point))
-        return Mixture(point, *(each[groups] for each in self._rest))
+    def at(self, groups: Ints) -> "Mixture":
+        point = Point(*(each.take(groups, axis=0) for each in self.point))
+        return Mixture(point, *(each.take(groups, axis=0) for each in self._rest))
 
-    def __setitem__(self, groups: Ints, other: "Mixture") -> None:
-        for own, new in zip((*self.point, *self._rest), (*other.point, *other._rest), strict=True):
-            own[groups] = new
+    def accept(self, groups: Ints, trial: "Mixture", better: Mask) -> None:
+        """Take over the better ones of a trial, which has these of the groups."""
+        for own, new in zip((*self.point, *self._rest), (*trial.point, *trial._rest), strict=True):
+            _copy_rows(new.reshape(len(new), -1), better, own.reshape(len(own), -1), groups)
 
     @property
     def _rest(self) -> tuple[Floats, Floats, Floats, Floats]:
         return self.log_likelihood, self.log_marginal, self.shares, self.seen_weight
+
+
+@kernel
+def _copy_rows(source: Floats, wanted: Mask, target: Floats, places: Ints) -> None:
+    for row in range(len(source)):
+        if wanted[row]:
+            into = target[places[row]]
+            for column in range(len(into)):
+                into[column] = source[row, column]
 
 
 def reliability(point: Point) -> Floats:
@@ -76,7 +87,7 @@ def assess(
     location = family.confine(location, concentration)
     weight = np.maximum(weight / np.einsum("gk->g", weight)[:, None], _LEAST_WEIGHT)
     a, b = family.shapes(location[:, :, None], concentration[:, :, None])
-    logs, by_location, by_concentration = batch.likelihood(family, a, b, with_scores=True)
+    logs, by_location, by_concentration = batch.likelihood(family, a, b)
     shares, log_marginal = shares_of(logs, weight[:, :, None])
 
     seen_weight = weight[:, :, None].copy()
@@ -92,7 +103,7 @@ def assess(
 
     groups, k = weight.shape
     sums = (np.zeros((groups, *shape)) for shape in ([k], [k], [3 * k], [3 * k, 3 * k]))
-    point = Point(weight, location, concentration, *sums)
+    point = Point(*map(np.ascontiguousarray, (weight, location, concentration)), *sums)
     information = family.information(batch.count, batch.size)
     sum_scores(shares, by_location, by_concentration, unseen, batch.units, information, point)
     return Mixture(point, dot(log_marginal, batch.units), log_marginal, shares, seen_weight)
@@ -141,7 +152,7 @@ def ascend(
         trial = assess(family, batch, *proposal.take(going, axis=1))
         gain = trial.log_likelihood - best.log_likelihood[groups]
         better = gain > 0
-        best[groups[better]] = trial if better.all() else trial[better]
+        best.accept(groups, trial, better)
 
         damping = damping[going]
         after_a_gain = damping * np.where(gain > promise[going] / 2, _AFTER_GOOD, _AFTER_POOR)

@@ -33,20 +33,19 @@ class Batch:
     def __len__(self) -> int:
         return len(self.count)
 
-    def __getitem__(self, rows: Ints | Mask | slice) -> "Batch":
-        misfit = None if self.misfit is None else self.misfit[rows]
-        return Batch(self.count[rows], self.size[rows], self.units[rows], misfit)
+    def __getitem__(self, groups: Ints | Mask) -> "Batch":
+        rows = np.arange(len(self))[groups]
+        count, size, units = (x.take(rows, axis=0) for x in (self.count, self.size, self.units))
+        return Batch(count, size, units, None if self.misfit is None else self.misfit[rows])
 
     @cached_property
     def total(self) -> Floats:
         """Units per group."""
         return np.asarray(self.units.sum(axis=1))
 
-    def likelihood(
-        self, family: ConjugateFamily, a: Floats, b: Floats, with_scores: bool
-    ) -> tuple[Floats, ...]:
+    def likelihood(self, family: ConjugateFamily, a: Floats, b: Floats) -> tuple[Floats, ...]:
         """As groups by components by cells."""
-        return family.likelihood(self.count[:, None], self.size[:, None], a, b, with_scores)
+        return family.likelihood(self.count[:, None], self.size[:, None], a, b)
 
     def unpadded(self, row: int) -> tuple[Floats, Floats, Floats]:
         """One group's counts, sizes and units."""

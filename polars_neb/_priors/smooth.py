@@ -75,7 +75,7 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
             break
         groups = groups[going]
         growing = growing[going]
-        smaller = mixture[going]
+        smaller = mixture.at(np.flatnonzero(going))
         mixture = _with_one_more(family, growing, smaller)
         gain = mixture.log_likelihood - smaller.log_likelihood
     return _averaged(tables, np.column_stack(evidence))

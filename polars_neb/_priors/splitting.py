@@ -86,7 +86,7 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
 
 def _log_marginal(family: ConjugateFamily, batch: Batch, side: _Side) -> Floats:
     a, b = family.shapes(side.location[:, :, None], side.concentration[:, :, None])
-    logs = batch.likelihood(family, a, b, with_scores=False)[0]
+    logs = batch.likelihood(family, a, b)[0]
     selection = family.selection(batch.size[:, None], a, b)
     return logs - selection[0] if selection else logs
 

@@ -49,4 +49,7 @@ class PriorStore:
             rows = np.flatnonzero(lengths == length)
             for span in spans(len(rows), max(_BLOCK // int(length), 1)):
                 place = (self.offsets[group[rows[span]]] + np.arange(length)[:, None])[None]
-                yield rows[span], Prior(self.weight[place], self.a[place], self.b[place])
+                yield (
+                    rows[span],
+                    Prior(*(each.take(place) for each in (self.weight, self.a, self.b))),
+                )

@@ -25,11 +25,11 @@ def test_the_marginals_equal_sums_of_log_gamma_over_any_shapes():
     assert_allclose(marginals.gamma_poisson(count, size, a, b)[0], exact, atol=1e-5)
     raw = special.xlogy(count, count) + special.xlogy(other, other) - special.xlogy(total, total)
     exact = special.betaln(a + count, b + other) - special.betaln(a, b) - raw
-    value, by_a, _ = marginals.beta_binomial(count, other, a, b)
+    value, by_location, by_concentration = marginals.beta_binomial(count, other, a, b, 0.0)
     assert_allclose(value, exact, atol=1e-5)
     digamma = special.digamma
     slope = digamma(a + count) - digamma(a) - digamma(a + b + total) + digamma(a + b)
-    assert_allclose(by_a, slope, atol=1e-4, rtol=1e-4)
+    assert_allclose((by_location + by_concentration * a / (a + b)) / a, slope, atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", MARGINALS)
@@ -48,7 +48,7 @@ def test_scores_are_derivatives(name):
 
     def at(location, log_concentration):
         shapes = family.shapes(np.array([location]), np.exp([log_concentration]))
-        return family.likelihood(Y, size, *shapes, True)
+        return family.likelihood(Y, size, *shapes)
 
     _, by_location, by_concentration = at(0.3, 1.0)
     assert_allclose(by_location, (at(0.3001, 1)[0] - at(0.2999, 1)[0]) / 2e-4, atol=1e-6)

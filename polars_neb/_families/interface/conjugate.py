@@ -46,10 +46,8 @@ class MovableComponents(PriorComponents):
         """Roughly the information about the location in a unit of infinite size."""
 
     @abstractmethod
-    def likelihood(
-        self, count: Floats, size: Floats, a: Floats, b: Floats, with_scores: bool
-    ) -> tuple[Floats, ...]:
-        """The log marginal and, with scores, its derivatives by location and log concentration."""
+    def likelihood(self, count: Floats, size: Floats, a: Floats, b: Floats) -> tuple[Floats, ...]:
+        """The log marginal, and its derivatives by location and log concentration."""
 
     def selection(self, size: Floats, a: Floats, b: Floats) -> tuple[Floats, ...]:
         """Like `likelihood`, for how much likelier a unit is to be in the table than one of size 1.
@@ -71,7 +69,7 @@ class MovableComponents(PriorComponents):
         """A component with `shape` of a scarce outcome, after so much size without one."""
 
     def log_marginal(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
-        return self.likelihood(count, size, a, b, with_scores=False)[0]
+        return self.likelihood(count, size, a, b)[0]
 
 
 class Quantiles(PriorComponents):

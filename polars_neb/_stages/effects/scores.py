@@ -150,7 +150,7 @@ def spread_score(
     """By unit, as `variance` is: the log likelihood, its score for log variance, reliability."""
     concentration = family.concentration_at(units.mean, variance)
     shapes = family.shapes(family.location(units.mean), concentration)
-    logs, _, score = family.likelihood(units.count, units.size, *shapes, True)
+    logs, _, score = family.likelihood(units.count, units.size, *shapes)
     reliability = 1 - 1 / family.inflation(units.size, units.mean, concentration)
     return logs, -score, reliability
 
