@@ -22,9 +22,8 @@ def through_the_stages(
     def fill(at: Ints) -> None:
         some = rows.of_whole_units(at)
         staged = some if some.now else estimator.fitted.apply(some)
-        found[:, at] = answer(
-            estimator, staged, question, None if threshold is None else threshold[at]
-        )
+        thresholds = None if threshold is None else threshold[at]
+        found[:, at] = answer(estimator, staged, question, thresholds)
 
     in_parallel(fill, rows.batches())
     return found
@@ -41,9 +40,8 @@ def answer(
         return np.empty((len(question.fields), 0))
     if question.kind != "predicted" and _units_agree(rows, threshold):
         of_units = None if threshold is None else threshold[rows.units.example]
-        return answer(estimator, rows.of_units(), question, of_units).take(
-            rows.units.number, axis=1
-        )
+        by_unit = answer(estimator, rows.of_units(), question, of_units)
+        return by_unit.take(rows.units.number, axis=1)
     with arithmetic():
         if question.kind == "shrunk":
             return estimator.estimates(rows)[None]

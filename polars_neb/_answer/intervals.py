@@ -16,15 +16,20 @@ from polars_neb._stages.rows import Rows
 
 # Quantiles are dear. A group with more distinct rows than this has them interpolated in exposure,
 # between nodes that are this many to a standard deviation of the count, or of a small count.
-_MOST_EXACT, _NODES_PER_SD, _SMALL_COUNT = 4096, 8, 16
+_MOST_EXACT = 4096
+_NODES_PER_SD = 8
+_SMALL_COUNT = 16
 # Room for the last digits, in which another call's estimate may differ.
 _ROUNDING = 1e-12
+# The fields of `_summaries`.
+_SUMMARIES = 5
 
 
 def describe(estimator: Estimator, rows: Rows, level: float, threshold: Floats | None) -> Floats:
     """Fields by rows."""
     priors = estimator.fitted.priors
-    family, scale = priors.spec.family.conjugate, priors.scale[rows.group]
+    family = priors.spec.family.conjugate
+    scale = priors.scale[rows.group]
     estimate, start, correction = estimator.with_corrections(rows)
     uncorrected = None if threshold is None else _moved(family, threshold, -correction, rows.size)
     many = _are_many(estimator, rows)
@@ -59,7 +64,8 @@ def _summaries(
     family = estimator.fitted.priors.spec.family.conjugate
 
     def measure(given: PriorAndData, some: Rows) -> Floats:
-        distribution, found = posterior(family, given, some), np.full((5, len(some)), np.nan)
+        distribution = posterior(family, given, some)
+        found = np.full((_SUMMARIES, len(some)), np.nan)
         found[0] = distribution.mean()[0]
         found[1] = distribution.expected_loss(found[None, 0], scaled=False)[0]
         wanted = np.flatnonzero(with_ends[given.at])
@@ -68,7 +74,7 @@ def _summaries(
             found[4] = chance_above(family, distribution, threshold[given.at] * given.scale)
         return found
 
-    return measured(estimator.fitted.priors, rows, "intervals", measure, 5)
+    return measured(estimator.fitted.priors, rows, "intervals", measure, _SUMMARIES)
 
 
 def _are_many(estimator: Estimator, rows: Rows) -> Mask:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polars_neb._answer.estimates import Estimator
-from polars_neb._answer.posteriors import measured, posterior
+from polars_neb._answer.posteriors import BELOW_ONE, measured, posterior
 from polars_neb._answer.predictions import overdispersion
 from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, spans, sums_by
 from polars_neb._core.threads import arithmetic
@@ -30,8 +30,10 @@ _VALUES_AT_A_TIME = 1 << 22
 _LARGEST_MEAN = 4e18
 # A smaller squared coefficient of variation is as good as none.
 _LEAST_VARIANCE = 1e-18
-# A beta needs a mean below 1, and a correlation between trials below 1.
-_BELOW_ONE, _MOST_CORRELATION = 1 - 1e-15, 1 - 1e-9
+# A beta needs a correlation between trials below 1.
+_MOST_CORRELATION = 1 - 1e-9
+# A rate whose square does not vanish.
+_LEAST_RATE = 1e-75
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,8 @@ class Forecasts:
     def of(estimator: Estimator, rows: Rows, group: Ints) -> "Forecasts":
         """`group` tells apart the groups that an unseen group's rule serves."""
         fitted = estimator.fitted
-        family, rows = fitted.priors.spec.family.borrowing, fitted.apply(rows)
+        family = fitted.priors.spec.family.borrowing
+        rows = fitted.apply(rows)
 
         def measure(given: PriorAndData, some: Rows) -> Floats:
             mean, variance = moves.moments(family, _unit_rates(family, given, some))
@@ -86,9 +89,8 @@ class Forecasts:
             each[:, None] for each in overdispersion(self.fitted, self.rows, self.rate)
         )
         on_linear, on_quadratic = self._family.dispersion_terms(size, size * rate)
-        return np.minimum(
-            1 + linear * on_linear + quadratic * on_quadratic, np.maximum(self._family.top(size), 1)
-        )
+        inflation = 1 + linear * on_linear + quadratic * on_quadratic
+        return np.minimum(inflation, np.maximum(self._family.top(size), 1))
 
     def moments_of_sums(self, key: Ints, n_keys: int) -> Floats:
         """By key: the size, and the mean and variance of the count. By the law of total variance,
@@ -102,11 +104,9 @@ class Forecasts:
         start_variance = self.unit_variance + self.group_variance
         link_variance = start_variance + (self.rows.now.variance if self.rows.now else 0)
         if family.sizing.caps_count:
-            noise = (
-                slope
-                * np.maximum(1 - family.variance_function(rate) * link_variance, 0)
-                * self._inflation(rate[:, None])[:, 0]
-            )
+            # The more a chance varies, the less noise its trials have.
+            left = np.maximum(1 - family.variance_function(rate) * link_variance, 0)
+            noise = slope * left * self._inflation(rate[:, None])[:, 0]
         else:
             noise = slope * self._inflation((rate * (1 + link_variance))[:, None])[:, 0]
         variance = sums_by(key, noise, n_keys)
@@ -127,20 +127,20 @@ class Forecasts:
                 draws[at, block] = self._draw_counts(rates, generator) if counts else rates
 
     def _draw_rates(self, n_draws: int, generator: np.random.Generator) -> Floats:
-        family, rate = self._family, np.nan_to_num(self.rate)[:, None]
+        family = self._family
+        rate = np.nan_to_num(self.rate)[:, None]
         own_share = np.nan_to_num(self.unit_variance / (self.unit_variance + self.group_variance))
-        rates = rate + np.sqrt(own_share)[:, None] * (
-            self._draw_unit_rates(n_draws, generator) - rate
-        )
+        own_deviation = self._draw_unit_rates(n_draws, generator) - rate
+        rates = rate + np.sqrt(own_share)[:, None] * own_deviation
 
         groups, group = np.unique(self.group, return_inverse=True)
         variance = np.nan_to_num(self.group_variance)
-        deviation = (
-            np.sqrt(variance)[:, None] * generator.standard_normal((len(groups), n_draws))[group]
-        )
+        of_groups = generator.standard_normal((len(groups), n_draws))
+        deviation = np.sqrt(variance)[:, None] * of_groups[group]
         if self.fitted.time:
             more, more_variance = joint.deviations(self.fitted.time, self.rows, n_draws, generator)
-            deviation, variance = deviation + more, variance + more_variance
+            deviation = deviation + more
+            variance = variance + more_variance
         # A lognormal factor with a mean of 1, and this variance.
         log_variance = np.log1p(variance)[:, None]
         deviation *= np.sqrt(log_variance / (variance[:, None] + TINY))
@@ -149,31 +149,33 @@ class Forecasts:
 
     def _draw_unit_rates(self, n_draws: int, generator: np.random.Generator) -> Floats:
         """Each unit is drawn from its posterior at one of its rows, and moved to the others."""
-        family, each = self._family, self.rows.of_units()
-        drawn, means = np.ones((len(each), n_draws)) / 2, np.ones(len(each)) / 2
+        family = self._family
+        each = self.rows.of_units()
+        drawn = np.ones((len(each), n_draws)) / 2
+        means = np.ones(len(each)) / 2
         for given in priors_and_data(self.fitted.priors, each, "intervals"):
             mixture = _unit_rates(family, given, each.at(given.at))
             bounds = np.cumsum(mixture.weight[0], axis=0)[:-1]
             uniform = generator.random((len(given.at), n_draws))
-            component = sum(
-                (uniform > bound[:, None] for bound in bounds), np.zeros(uniform.shape, np.intp)
-            )
+            component = np.zeros(uniform.shape, np.intp)
+            for bound in bounds:
+                component += uniform > bound[:, None]
             a, b = (
                 np.take_along_axis(shapes[0].T, component, axis=1)
                 for shapes in (mixture.a, mixture.b)
             )
-            drawn[given.at] = (
-                generator.beta(a, b)
-                if family.sizing.caps_count
-                else generator.standard_gamma(a) / b
-            )
+            if family.sizing.caps_count:
+                drawn[given.at] = generator.beta(a, b)
+            else:
+                drawn[given.at] = generator.standard_gamma(a) / b
             means[given.at] = moves.moments(family, mixture)[0]
         shift = family.location(np.nan_to_num(self.rate)) - family.location(means)[self.unit]
         return family.shifted(drawn[self.unit], shift[:, None])
 
     def _draw_counts(self, rates: Floats, generator: np.random.Generator) -> Ints:
         """Overdispersion is so much more variance in the rate that each row meets."""
-        size, excess = self.rows.size[:, None], self._inflation(rates) - 1
+        size = self.rows.size[:, None]
+        excess = self._inflation(rates) - 1
         if self._family.sizing.caps_count:
             correlation = np.clip(
                 excess / np.maximum(size - 1, 1), _LEAST_VARIANCE, _MOST_CORRELATION
@@ -183,9 +185,8 @@ class Forecasts:
             return generator.binomial(size.astype(np.int64), chance)
         expected = size * rates
         shape = expected / np.maximum(excess, _LEAST_VARIANCE * expected + TINY) + TINY
-        return generator.poisson(
-            np.minimum(expected * generator.standard_gamma(shape) / shape, _LARGEST_MEAN)
-        )
+        mean = expected * generator.standard_gamma(shape) / shape
+        return generator.poisson(np.minimum(mean, _LARGEST_MEAN))
 
 
 def _unit_rates(family: BorrowingFamily, given: PriorAndData, rows: Rows) -> Prior:
@@ -204,9 +205,8 @@ def _level_variances(fitted: Fitted) -> Floats:
     if priors.pooling:
         pooled = priors.pooling.holds(np.arange(priors.n_groups))
         among_groups = priors.pooling.borrowed * priors.pooling.classes.variance()
-        variance = np.where(
-            pooled, among_groups + 1 / (information.sum() + TINY) * priors.has_data, variance
-        )
+        of_the_table = priors.has_data / (information.sum() + TINY)
+        variance = np.where(pooled, among_groups + of_the_table, variance)
     return as_floats(variance)
 
 
@@ -215,16 +215,15 @@ def ranges(family: BorrowingFamily, moments: Floats, level: float) -> Floats:
     size, mean, variance = moments
     with arithmetic():
         size = np.where(size > 0, size, 1) if family.sizing.caps_count else np.ones(len(size))
-        rate = np.clip(mean / size, TINY**0.25, family.ceiling * _BELOW_ONE)
+        rate = np.clip(mean / size, _LEAST_RATE, family.ceiling * BELOW_ONE)
         others = np.maximum(size - 1, 1) if family.sizing.caps_count else size
         excess = np.maximum(variance / size - family.variance_function(rate), 0) / others
-        parts = moves.of_moments(
-            family, np.ones(len(size)), rate, excess + _LEAST_VARIANCE * rate**2
-        )
+        rate_variance = excess + _LEAST_VARIANCE * rate**2
+        parts = moves.of_moments(family, np.ones(len(size)), rate, rate_variance)
         # No count is given, and the overdispersion is in the variance already.
-        no_count, no_overdispersion = np.full(len(rate), -1.0), np.zeros(len(rate))
+        no_count = np.full(len(rate), -1.0)
+        no_overdispersion = np.zeros(len(rate))
         rows = np.array([rate, size, no_count, no_overdispersion, no_overdispersion])
         mixture = parts.weight[:, None], parts.a[:, None], parts.b[:, None]
-        return as_floats(
-            predicted_counts(family.sizing.caps_count, *mixture, rows, level)[1:3] * (mean > 0)
-        )
+        ends = predicted_counts(family.sizing.caps_count, *mixture, rows, level)[1:3]
+        return as_floats(ends * (mean > 0))

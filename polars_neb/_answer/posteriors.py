@@ -15,9 +15,13 @@ from polars_neb._stages.prior.state import Priors, Use
 from polars_neb._stages.rows import Now, Rows
 
 # Rows are measured in about this many blocks, for the threads to share, within these lengths.
-_BLOCKS, _SHORTEST_BLOCK, _LONGEST_BLOCK = 8, 4096, 65_536
+_BLOCKS = 8
+_SHORTEST_BLOCK = 4096
+_LONGEST_BLOCK = 65_536
 # Drift can widen a component until its harmonic mean is 0. It keeps this share of its mean.
 _LEAST_HARMONIC_SHARE = 0.1
+#: A beta needs a mean below 1.
+BELOW_ONE = 1 - 1e-15
 _NOTHING = np.zeros(1)
 
 #: Fields by rows, for some rows and their priors. `at` says where they are among all rows.
@@ -44,7 +48,8 @@ def posterior(family: Family, given: PriorAndData, rows: Rows) -> Posterior:
     start = Posterior(family, given.prior, given.count[None], given.size[None])
     if not rows.now:
         return start
-    means, components = family.borrowing, start.as_prior()
+    means = family.borrowing
+    components = start.as_prior()
     mean = _blended(means, moves.means(means, components), given, rows, rows.now)
     variance = rows.now.weight**2 * means.on_means.variance(
         _NOTHING, _NOTHING, components.a, components.b
@@ -61,7 +66,7 @@ def _blended(
     """weight × θ + (1 - weight) × anchor, under the row's covariates and in its prior's scale."""
     anchor = family.shifted(now.anchor, rows.predictor.shift) if rows.predictor else now.anchor
     blend = now.weight * start + (1 - now.weight) * anchor * given.scale
-    return as_floats(np.clip(blend, TINY, family.on_means.ceiling * (1 - 1e-15)))
+    return as_floats(np.clip(blend, TINY, family.on_means.ceiling * BELOW_ONE))
 
 
 def at_least_one(family: Family, count: Floats, size: Floats) -> tuple[Floats, Floats]:

@@ -17,11 +17,13 @@ from polars_neb._stages.rows import Rows
 def predict(estimator: Estimator, rows: Rows, question: Question) -> Floats:
     """The fields by rows. The estimator's target is the mean."""
     fitted = estimator.fitted
-    family, estimate = fitted.priors.spec.family.borrowing, estimator.estimates(rows)
+    family = fitted.priors.spec.family.borrowing
+    estimate = estimator.estimates(rows)
     linear, quadratic = overdispersion(fitted, rows, estimate)
 
     def measure(given: PriorAndData, some: Rows) -> Floats:
-        rates, at = posterior(family, given, some).as_prior(), given.at
+        rates = posterior(family, given, some).as_prior()
+        at = given.at
         mixture = rates.weight[0].T, rates.a[0].T, rates.b[0].T
         columns = [
             estimate[at] * given.scale,
@@ -37,7 +39,8 @@ def predict(estimator: Estimator, rows: Rows, question: Question) -> Floats:
         found[1:3] *= some.size > 0
         return found
 
-    rate, *others = measured(fitted.priors, rows, "intervals", measure, 5)
+    n_fields = len(question.fields) - 1  # the expected count follows from the rate
+    rate, *others = measured(fitted.priors, rows, "intervals", measure, n_fields)
     return np.vstack([odds(rate) if question.odds else rate, rate * rows.size, *others])
 
 
@@ -48,7 +51,6 @@ def overdispersion(fitted: Fitted, rows: Rows, rate: Floats) -> tuple[Floats, Fl
         to_correlation = family.variance_function(rate) if family.sizing.caps_count else 1
         return rows.now.linear, rows.now.quadratic * to_correlation
     if fitted.units:
-        return fitted.units.dispersion.linear[rows.group], fitted.units.dispersion.quadratic[
-            rows.group
-        ]
+        dispersion = fitted.units.dispersion
+        return dispersion.linear[rows.group], dispersion.quadratic[rows.group]
     return np.zeros(len(rows)), np.zeros(len(rows))

@@ -24,7 +24,8 @@ def means_and_strengths(fitted: Fitted) -> tuple[Floats, Floats]:
         for at, prior in priors.stores["estimates"].per_row(np.arange(priors.n_groups)):
             mean[at], variance[at] = moves.moments(family, prior)
         if pooling := priors.pooling:
-            classes, held = pooling.classes, pooling.holds(np.arange(priors.n_groups))
+            classes = pooling.classes
+            held = pooling.holds(np.arange(priors.n_groups))
             of_class = moves.moments(
                 family, Prior(classes.priors[None], *classes.components(False))
             )
@@ -36,7 +37,8 @@ def means_and_strengths(fitted: Fitted) -> tuple[Floats, Floats]:
         strength = np.maximum(
             family.variance_function(mean) / variance - family.sizing.caps_count, 0
         )
-    mean, strength = mean / priors.scale, strength * priors.scale
+    mean = mean / priors.scale
+    strength = strength * priors.scale
     if stated:
         return np.where(np.isnan(stated.mean), mean, stated.mean), stated.strength
     return mean, strength

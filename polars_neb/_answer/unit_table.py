@@ -12,12 +12,15 @@ from polars_neb._answer.estimates import Estimator
 from polars_neb._answer.question import Question
 from polars_neb._core.arrays import Floats, as_floats, sums_by
 from polars_neb._core.threads import arithmetic
+from polars_neb._priors.histograms import LEAST_SIZE
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.rows import Effective, Memory, Rows
 
-RATES, RATIOS = ("rate", "lower", "upper"), ("ratio", "ratio_lower", "ratio_upper")
+RATES = ("rate", "lower", "upper")
+RATIOS = ("ratio", "ratio_lower", "ratio_upper")
 #: A unit's picture shows this many of its latest observations, by so many figures each.
-MOST_OBSERVATIONS, TRAIL_FIGURES = 200, 6
+MOST_OBSERVATIONS = 200
+TRAIL_FIGURES = 6
 
 
 def last_rows(fitted: Fitted, rows: Rows) -> Rows:
@@ -52,7 +55,8 @@ def totals(estimator: Estimator, rows: Rows) -> dict[str, Floats]:
 
 def _of_a_new_unit(estimator: Estimator, rows: Rows) -> Floats:
     """The mean rate under each row's covariates and, with time, the common component."""
-    fitted, nothing = estimator.fitted, np.zeros(len(rows))
+    fitted = estimator.fitted
+    nothing = np.zeros(len(rows))
     family = fitted.priors.spec.family.borrowing
     with arithmetic():
         rate = family.to_mean(
@@ -63,7 +67,8 @@ def _of_a_new_unit(estimator: Estimator, rows: Rows) -> Floats:
 
 def rates(estimator: Estimator, rows: Rows, typical: Rows) -> dict[str, Floats]:
     """The other columns, from a typical row of each unit. Ratios are averaged over `rows`."""
-    family, unit = estimator.fitted.priors.spec.family.borrowing, rows.units.number
+    family = estimator.fitted.priors.spec.family.borrowing
+    unit = rows.units.number
     ends = answer(estimator, typical, Question("posterior"))[[0, 2, 3]]
     if not rows.has_given_covariates:
         return dict(zip(RATES, ends, strict=True))
@@ -72,13 +77,12 @@ def rates(estimator: Estimator, rows: Rows, typical: Rows) -> dict[str, Floats]:
         return sums_by(unit, values * rows.weight, len(typical))
 
     with arithmetic():
-        usual, size = _of_a_new_unit(estimator, rows), total(rows.size)
-        offsets = family.location(family.to_mean(ends)) - family.location(
-            _of_a_new_unit(estimator, typical)
-        )
-        events = np.array(
-            [total(rows.size * family.shifted(usual, each[unit])) for each in offsets]
-        )
+        usual = _of_a_new_unit(estimator, rows)
+        size = total(rows.size)
+        of_a_new_unit = family.location(_of_a_new_unit(estimator, typical))
+        offsets = family.location(family.to_mean(ends)) - of_a_new_unit
+        by_row = (family.shifted(usual, each[unit]) for each in offsets)
+        events = np.array([total(rows.size * rate) for rate in by_row])
         ratios = np.where(size > 0, events / total(rows.size * usual), np.exp(offsets))
         if rows.when is None:  # where its covariates vary, a unit's rate is its rows' average
             varies = (size > 0) & (total(as_floats(~rows.steady_covariates)) > 0)
@@ -91,9 +95,10 @@ def trail(estimator: Estimator, rows: Rows, unit: int) -> Floats:
     own = estimator.fitted.apply(rows.of_whole_units(np.flatnonzero(rows.units.number == unit)))
     time, observation = np.unique(own.times.instant, return_inverse=True)
     kept = observation >= len(time) - MOST_OBSERVATIONS
-    own, observation = own.at(kept), observation[kept]
+    own = own.at(kept)
+    observation = observation[kept]
     ends = answer(estimator, own, Question("posterior"))[[0, 2, 3]]
-    share = own.weight * (own.size + 1e-200)
+    share = own.weight * (own.size + LEAST_SIZE)
     count, size, mass = (
         sums_by(observation, each)
         for each in (own.weight * own.count, own.weight * own.size, share)

@@ -68,9 +68,11 @@ def compare(
     if later is not None and len(periods) not in (1, 2):
         raise ValueError(f"later takes a count's column, or (count, size), not {later!r}")
     contest = Contest.of(as_polars(frame).lazy().collect().lazy(), column, options, periods)
-    units, weight = contest.units(), contest.column("w")
+    units = contest.units()
+    weight = contest.column("w")
     folds, n_folds = contest.folds(units)
-    losses, scored = np.zeros((len(given) + 1, len(weight))), np.zeros(len(weight), dtype=bool)
+    losses = np.zeros((len(given) + 1, len(weight)))
+    scored = np.zeros(len(weight), dtype=bool)
     with bar(total=n_folds * len(given), unit="fit", desc="neb.compare") as shown:
         for fold in folds:
             # A truncated table would not hold a row whose events were all held out.
@@ -101,7 +103,8 @@ def _parse_candidates(
         raise TypeError('candidates takes names and their options, such as {"plain": {}}')
     if not candidates or _RAW in candidates:
         raise ValueError(f"candidates needs one name or more, other than {_RAW!r}")
-    given, options = {name: common | dict(each) for name, each in candidates.items()}, {}
+    given = {name: common | dict(each) for name, each in candidates.items()}
+    options = {}
     for name, each in given.items():
         try:
             arguments = inspect.signature(shrink).bind(column, **each)

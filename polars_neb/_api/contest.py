@@ -45,7 +45,8 @@ class Contest:
         """Expressions are computed once, on the whole table. Rows are then put in one order."""
         resolved = {name: resolved_sources(frame, count, each) for name, each in candidates.items()}
         count, options = next(iter(resolved.values()))
-        label, numbers = output_names(frame, count)[0], _numbers(frame, count, options)
+        label = output_names(frame, count)[0]
+        numbers = _numbers(frame, count, options)
         if later:
             numbers = numbers.hstack(_later_numbers(frame, options, *later))
         columns: dict[str, pl.Series] = {}
@@ -103,7 +104,8 @@ class Contest:
         return number if np.bincount(number, minlength=1).max() > 1 else None
 
     def folds(self, units: Ints | None) -> tuple[Iterator[holdout.Fold], int]:
-        count, size = self.column("y"), self.column("s")
+        count = self.column("y")
+        size = self.column("s")
         if "later_y" in self.numbers.columns:
             later = self.column("later_y"), self.column("later_s")
             return iter([holdout.Fold(count, size, *later, np.arange(len(count)))]), 1
@@ -140,7 +142,8 @@ def _by_period(
 ) -> tuple[pl.DataFrame, dict[str, pl.Series]]:
     """A log as its periods, for every candidate. Other columns are the unit's last."""
     assert options.every
-    keys, time = (*names["by"], *names["unit"]), columns[names["time"]]
+    keys = (*names["by"], *names["unit"])
+    time = columns[names["time"]]
     plain = replace(
         options, by=(), pool=False, unit=keys, covariates=(), prior=None, borrows_keys=False
     )

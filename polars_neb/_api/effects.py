@@ -42,7 +42,8 @@ def effects(model: Contents) -> pl.DataFrame:
             )
             if axis.is_curve and error[-1] and effect[-1]:
                 texts = texts.extend_constant(None, 1)
-            effect, reach = effect[: len(texts)], REACH * np.sqrt(error[: len(texts)])
+            effect = effect[: len(texts)]
+            reach = REACH * np.sqrt(error[: len(texts)])
             columns = (title(model, axis), texts, effect, effect - reach, effect + reach)
             parts.append(
                 pl.DataFrame(dict(zip(_SCHEMA, columns, strict=True))).with_columns(

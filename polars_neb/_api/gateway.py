@@ -83,7 +83,8 @@ def _answer(
     question: Question,
     folds: int | None,
 ) -> pl.Series:
-    labels, predicts = reader.labels, question.kind == "predicted"
+    labels = reader.labels
+    predicts = question.kind == "predicted"
     # A selector's columns are only known now. A lagged count has the count's name, not its values.
     names = reader.options.given_covariate_names
     check_covariates(labels["y"], [labels[x] if rows[x].equals(rows["y"]) else None for x in names])
@@ -124,7 +125,8 @@ def _length_error(name: str) -> Exception:
 
 def _flatten(lists: pl.Series, lengths: Ints) -> pl.Series:
     """The lists end to end, with lists of one value repeated to the counts' lengths."""
-    name, lists = lists.name, lists.alias("lists")
+    name = lists.name
+    lists = lists.alias("lists")
     own = lists.list.len().fill_null(0).to_numpy()
     flat = lists.explode(empty_as_null=False, keep_nulls=False).alias(name)
     if (own == lengths).all():

@@ -30,7 +30,9 @@ class Fold:
 
 def thinned(count: Floats, size: Floats) -> Iterator[Fold]:
     """Each event goes to one fold, which leaves independent Poisson counts."""
-    generator, left, rows = np.random.default_rng(0), count.astype(np.int64), np.arange(len(count))
+    generator = np.random.default_rng(0)
+    left = count.astype(np.int64)
+    rows = np.arange(len(count))
     for remaining in range(FOLDS, 0, -1):
         held = generator.binomial(left, 1 / remaining)
         left -= held
@@ -42,14 +44,16 @@ def drawn_trials(count: Floats, size: Floats) -> Iterator[Fold]:
 
     A row with too few trials starts again when they run out. A lone trial goes to one fold.
     """
-    generator, rows = np.random.default_rng(0), np.arange(len(count))
+    generator = np.random.default_rng(0)
+    rows = np.arange(len(count))
     turn = generator.integers(FOLDS, size=len(count))
     successes, trials = count, size
     for fold in range(FOLDS):
         drawn = np.where(size > 1, np.maximum(size // FOLDS, 1), size * (turn == fold))
         successes, trials = np.where(trials < drawn, (count, size), (successes, trials))
         held = _draw(generator, successes, trials, drawn)
-        successes, trials = successes - held, trials - drawn
+        successes = successes - held
+        trials = trials - drawn
         yield Fold(count - held, size - drawn, held, drawn, rows)
 
 
@@ -69,7 +73,8 @@ def _draw(
 
 def whole_rows(count: Floats, size: Floats, unit: Ints) -> Iterator[Fold]:
     """A unit's rows are dealt out to the folds. Another row of the unit predicts each."""
-    generator, lengths = np.random.default_rng(0), np.bincount(unit)
+    generator = np.random.default_rng(0)
+    lengths = np.bincount(unit)
     order = np.lexsort([generator.random(len(unit)), unit])
     place = np.argsort(order)
     is_last = place + 1 == offsets_of(lengths)[unit + 1]
@@ -82,11 +87,13 @@ def whole_rows(count: Floats, size: Floats, unit: Ints) -> Iterator[Fold]:
 
 def last_periods(count: Floats, size: Floats, unit: Ints, time: Floats) -> list[Fold]:
     """The last fifth of the times, in turn, each from those before. A unit's last row predicts."""
-    times, order = np.unique(time[~np.isnan(time)]), np.argsort(time, kind="stable")
+    times = np.unique(time[~np.isnan(time)])
+    order = np.argsort(time, kind="stable")
     held_times = times[len(times) - min(max(len(times) // FOLDS, 3), len(times) // 2) :]
     folds = []
     for block in filter(len, np.array_split(held_times, FOLDS)):
-        hidden, latest = time >= block[0], np.full(unit.max() + 1, -1)
+        hidden = time >= block[0]
+        latest = np.full(unit.max() + 1, -1)
         earlier = order[time[order] < block[0]]
         latest[unit[earlier]] = earlier
         held = hidden & (time <= block[-1]) & (latest[unit] >= 0)

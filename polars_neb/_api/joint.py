@@ -61,7 +61,8 @@ def total(
         keys = keys[order].rename(dict(zip(names, given.columns, strict=True)))
         key = np.argsort(order)[key]
     n_keys = keys.height if by else 1
-    moments, answered = np.zeros((3, n_keys)), np.zeros(frame.height, dtype=bool)
+    moments = np.zeros((3, n_keys))
+    answered = np.zeros(frame.height, dtype=bool)
     for forecasts, at, place in _forecasts(model, frame, unseen):
         own_key = np.zeros(len(forecasts.rows), dtype=np.int64)
         own_key[place] = key[at]

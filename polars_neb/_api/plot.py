@@ -100,7 +100,8 @@ def _draw_units(model: Contents, units: pl.DataFrame) -> Figure:
 
 def _on_an_axis(model: Contents, times: Floats) -> list[Any]:
     """Dates as dates, and durations in days."""
-    kind, every = model.reader.kinds["clock"], model.options.every
+    kind = model.reader.kinds["clock"]
+    every = model.options.every
     if kind == "duration":
         return list(times / DAY)
     return restored_times(
@@ -120,12 +121,11 @@ def _draw_effects(model: Contents, fitted: dict[int, Regression]) -> Figure:
         for axis, effect, error in zip(
             regression.axes, regression.effects, regression.variances, strict=True
         ):
-            panel, values = panels[title(model, axis)], points(model, axis)
-            null, effect, reach = (
-                effect[-1] * (error[-1] > 0),
-                effect[: len(values)],
-                REACH * np.sqrt(error[: len(values)]),
-            )
+            panel = panels[title(model, axis)]
+            values = points(model, axis)
+            null = effect[-1] * (error[-1] > 0)
+            effect = effect[: len(values)]
+            reach = REACH * np.sqrt(error[: len(values)])
             if values.dtype == pl.String:
                 some = np.sort(np.argsort(-np.abs(effect))[:_MOST_LEVELS])
                 names = [_text(str(name)[:16]) for name in values.gather(some)]
@@ -155,10 +155,8 @@ def _draw_effects(model: Contents, fitted: dict[int, Regression]) -> Figure:
         panel.axhline(0, color="0.7", lw=0.8, zorder=0)
         panel.set_title(_text(name), fontsize=9)
         panel.tick_params(labelsize=8)
-    low, high = (
-        min(panel.get_ylim()[0] for panel in axes),
-        max(panel.get_ylim()[1] for panel in axes),
-    )
+    low = min(panel.get_ylim()[0] for panel in axes)
+    high = max(panel.get_ylim()[1] for panel in axes)
     for panel in axes:  # one scale, so that a negligible effect looks it
         panel.set_ylim(low, high)
     if len(fitted) > 1:

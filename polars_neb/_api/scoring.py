@@ -168,7 +168,8 @@ class Scorer:
     @cached_property
     def _levels(self) -> dict[str, pl.Series]:
         """What each text covariate was seen to hold."""
-        effects, names = self.model.everyone.effects, self.model.options.given_covariate_names
+        effects = self.model.everyone.effects
+        names = self.model.options.given_covariate_names
         own = self.model.fitted.effects.own if self.model.fitted.effects else []
         found: dict[str, set[str | None]] = {}
         for regression in filter(
@@ -194,7 +195,8 @@ class Scorer:
 
     def numbered(self, rows: pl.DataFrame, whole: bool, stamped: bool = False) -> pl.DataFrame:
         """Cleaned, with each row's `group`, or -1."""
-        cleaned, keys = self._respelt(self.model.reader.check(rows, whole, stamped)), self.keys
+        cleaned = self._respelt(self.model.reader.check(rows, whole, stamped))
+        keys = self.keys
         group = find_groups(
             rows.with_columns(pl.col(key.name).cast(key.dtype) for key in keys), keys
         )
@@ -206,7 +208,8 @@ class Scorer:
         self, rows: pl.DataFrame, whole: bool
     ) -> Iterator[tuple[Estimator, pl.DataFrame, Ints]]:
         """The usable rows of the fitted groups, and then of the others, and where they are."""
-        reader, cleaned = self.model.reader, self.numbered(rows, whole)
+        reader = self.model.reader
+        cleaned = self.numbered(rows, whole)
         new = self._is_new(cleaned, reader, cleaned["group"].to_numpy())
         if new.any():
             self._remark_on_unseen(rows.filter(new))
@@ -216,7 +219,8 @@ class Scorer:
             cleaned = cleaned.with_columns(remembered=self.recall.places(cleaned))
         cleaned, kept = usable(cleaned, reader, self.conditioning)
         at = np.arange(rows.height) if kept is None else np.flatnonzero(kept)
-        new, (known, everyone) = new if kept is None else new[kept], self._estimators
+        new = new if kept is None else new[kept]
+        (known, everyone) = self._estimators
         if not new.any():
             yield known, cleaned, at
             return

@@ -23,27 +23,27 @@ _SIZE_DIGITS = 14
 
 
 def summary(model: Contents) -> pl.DataFrame:
-    fitted, priors, report = model.fitted, model.fitted.priors, model.fitted.report
+    fitted = model.fitted
+    priors = model.fitted.priors
+    report = model.fitted.report
     assert report
-    cells, method, bandwidth = priors.cells, priors.method, priors.bandwidth
+    cells = priors.cells
+    method = priors.method
+    bandwidth = priors.bandwidth
     count = np.ceil(cells.count)
     new_count = (np.diff(count, prepend=-1) != 0) | (np.diff(cells.group, prepend=-1) != 0)
     if fitted.effects:  # no table serves these groups
         moved = (fitted.effects.number >= 0) & priors.has_data
-        method, bandwidth = (
-            np.where(moved & (method != "pooled"), "mixture", method),
-            np.where(moved, np.nan, bandwidth),
-        )
+        method = np.where(moved & (method != "pooled"), "mixture", method)
+        bandwidth = np.where(moved, np.nan, bandwidth)
     if fitted.corrections:
         tried = np.array([note is not None for note in fitted.corrections.status], dtype=bool)
         method = np.where(
             (tried | (fitted.corrections.number >= 0)) & priors.has_data, "neb", method
         )
     if fitted.statement:
-        method, bandwidth = (
-            np.where(priors.has_data, "given", method),
-            np.full(model.n_groups, np.nan),
-        )
+        method = np.where(priors.has_data, "given", method)
+        bandwidth = np.full(model.n_groups, np.nan)
     columns = {
         "units": report.n_units,
         "distinct_counts": cells.sum(new_count * 1.0).astype(int),

@@ -45,7 +45,8 @@ def update(model: Contents, rows: pl.DataFrame, late: Late) -> Contents:
             "the model was fitted on no data, so it has no prior to go on from; fit it again"
         )
     grown = _with_new_groups(model, rows)
-    units, options = require_units(grown), grown.options
+    units = require_units(grown)
+    options = grown.options
     # Rows are read as those of a fit are: only the new frame says whether they have weights.
     reader = grown.reader.with_options(weights=options.weights if "w" in rows.columns else None)
     scorer = Scorer.of(replace(grown, reader=reader), rows.schema, Question(), "pooled")

@@ -11,6 +11,13 @@ Ints: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
 TINY = 1e-300
+#: A share is at least the exponential of this, since subnormal numbers are slow.
+LEAST_LOG = -600.0
+#: For rounding, so that no rounding error can decide a value midway between two others.
+UNDER_A_HALF = 0.4999
+_ROWS_AT_A_TIME = 1 << 17
+# Arbitrary, as a hash's are.
+_MULTIPLIERS = (37.1, 11.3)
 
 
 def as_floats(values: ArrayLike) -> Floats:
@@ -20,10 +27,8 @@ def as_floats(values: ArrayLike) -> Floats:
 def broadcast(*arrays: ArrayLike) -> list[Floats]:
     """Read-only views of one shape. Those of `np.broadcast_arrays` warn in a kernel."""
     shape = np.broadcast(*arrays).shape
-    return [
-        as_floats(x) if np.shape(x) == shape else np.broadcast_to(as_floats(x), shape)
-        for x in arrays
-    ]
+    floats = map(as_floats, arrays)
+    return [each if each.shape == shape else np.broadcast_to(each, shape) for each in floats]
 
 
 def sums_by(index: Ints, values: ArrayLike, length: int = 0) -> Floats:
@@ -40,9 +45,8 @@ def dot(left: Floats, right: Floats) -> Floats:
 def normalise_logs(logs: Floats, axis: int) -> tuple[Floats, Floats]:
     """Softmax and log-sum-exp in one pass; SciPy's pair takes several times as long."""
     peak = logs.max(axis=axis, keepdims=True)
-    # The floor avoids subnormal numbers, which are slow.
     shares = logs - peak
-    np.exp(np.maximum(shares, -600.0, out=shares), out=shares)
+    np.exp(np.maximum(shares, LEAST_LOG, out=shares), out=shares)
     total = shares.sum(axis=axis, keepdims=True)
     shares /= total
     return shares, (np.log(total) + peak).squeeze(axis)
@@ -76,7 +80,7 @@ def ragged(offsets: Ints, segments: Ints) -> tuple[Ints, Ints]:
 
 def systematic(chance: Floats) -> Ints:
     """A sample with the given chances: items at even steps through their running total."""
-    return np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.4999), prepend=0))
+    return np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + UNDER_A_HALF), prepend=0))
 
 
 def summing(slot: Ints, slots: int, weight: Floats | None = None) -> Any:
@@ -98,7 +102,7 @@ def count_pairs(
     if owners * width > most:
         return None
     table = np.zeros(owners * width, dtype=np.int64)
-    for rows in spans(len(owner), max(1 << 17, len(table))):
+    for rows in spans(len(owner), max(_ROWS_AT_A_TIME, len(table))):
         place = np.multiply(owner[rows], width, dtype=np.intp)
         place += count[rows].astype(np.intp, copy=False)
         place += 1
@@ -110,4 +114,6 @@ def count_pairs(
 
 def fingerprint(count: Floats, size: Floats) -> Floats:
     """Values whose sums differ between any two different sets of counts and sizes, in practice."""
-    return np.asarray(np.sin(np.log(count + np.pi) * 37.1 + np.log(size) * 11.3))
+    return np.asarray(
+        np.sin(np.log(count + np.pi) * _MULTIPLIERS[0] + np.log(size) * _MULTIPLIERS[1])
+    )

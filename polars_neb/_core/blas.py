@@ -76,7 +76,8 @@ def _libraries(*loaded: bool) -> _Libraries:
     from threadpoolctl import ThreadpoolController
 
     blas = ThreadpoolController().select(user_api="blas")
-    per_thread, per_process = list[str](), list[str]()
+    per_thread = list[str]()
+    per_process = list[str]()
     for library in blas.info():
         local = library["internal_api"] == "mkl" or library.get("threading_layer") == "openmp"
         (per_thread if local else per_process).append(library["filepath"])

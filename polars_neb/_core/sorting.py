@@ -18,7 +18,8 @@ def place_in_order(number: Ints, first_row: int, next_place: Ints, order: Ints) 
 
 def order_by(number: Ints, first_place: Ints) -> Ints:
     """The rows, with those of number k in their own order from `first_place[k]` on."""
-    order, next_place = np.empty(len(number), dtype=np.int64), first_place.astype(np.int64)
+    order = np.empty(len(number), dtype=np.int64)
+    next_place = first_place.astype(np.int64)
     for rows in spans(len(number), _ROWS_AT_A_TIME):
         place_in_order(number[rows], rows.start, next_place, order)
     return order

@@ -19,6 +19,7 @@ Result = TypeVar("Result")
 
 MOST_THREADS = 8  # more would only queue for the GIL
 _within = threading.local()
+_LARGE_BLOCK = 30 << 20
 
 
 def in_parallel(
@@ -34,7 +35,8 @@ def in_parallel(
     GIL in each, which takes longer than the call.
     """
     results: list[Any] = [None] * len(items)
-    waiting, errors = iter(range(len(items))), list[BaseException]()
+    waiting = iter(range(len(items)))
+    errors = list[BaseException]()
     nested = getattr(_within, "work", False)
 
     def serve() -> None:
@@ -71,7 +73,7 @@ def arithmetic() -> Iterator[None]:
         return
     # glibc keeps freed memory only up to the size of the largest block it has seen freed. This
     # block is never touched, so it costs nothing, and spares every later temporary a page fault.
-    np.empty(30 << 20, dtype=np.uint8)
+    np.empty(_LARGE_BLOCK, dtype=np.uint8)
     _within.arithmetic = True
     try:
         with one_blas_thread(), np.errstate(all="ignore"):

@@ -6,12 +6,16 @@ import numpy as np
 
 from polars_neb._core.arrays import Floats
 from polars_neb._families.interface import ConjugateFamily
+from polars_neb._families.limits import (
+    LEAST_COMPLEMENT,
+    LEAST_DIVISOR,
+)
 from polars_neb._families.marginals import beta_binomial
 from polars_neb._families.stirling import log_gamma_moments
 
 
 def odds(probability: Floats) -> Floats:
-    return probability / np.maximum(1 - probability, 1e-16)
+    return probability / np.maximum(1 - probability, LEAST_COMPLEMENT)
 
 
 class BetaFamily(ConjugateFamily):
@@ -30,11 +34,11 @@ class BetaFamily(ConjugateFamily):
     def mean(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
         partner = self.partner(count, size)
         if self.on_odds:
-            return (a + count) / np.maximum(b + (partner - 1), 1e-200)
+            return (a + count) / np.maximum(b + (partner - 1), LEAST_DIVISOR)
         return (a + count) / (a + count + b + partner)
 
     def inverse_mean(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
-        inverse_odds = (b + self.partner(count, size)) / np.maximum(a + (count - 1), 1e-200)
+        inverse_odds = (b + self.partner(count, size)) / np.maximum(a + (count - 1), LEAST_DIVISOR)
         return inverse_odds if self.on_odds else 1 + inverse_odds
 
     def variance(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
@@ -67,6 +71,7 @@ class BetaFamily(ConjugateFamily):
         return a, b
 
     def log_odds_shape(self, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
-        first, second = log_gamma_moments(a), log_gamma_moments(b)
+        first = log_gamma_moments(a)
+        second = log_gamma_moments(b)
         variance = first[1] + second[1]
         return first[0] - second[0], np.sqrt(variance), (first[2] - second[2]) / variance**1.5

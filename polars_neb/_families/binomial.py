@@ -9,6 +9,17 @@ import numpy as np
 from polars_neb._core.arrays import Floats, reciprocal_or_zero
 from polars_neb._families.beta import BetaFamily, odds
 from polars_neb._families.interface import BorrowingFamily, NaturalRule, Sizing, SteinTerms
+from polars_neb._families.limits import (
+    FEW_EVENTS,
+    LEAST_NOISE,
+    LEAST_SHAPE,
+)
+
+# Short of a chance of 1, which has no noise.
+_HIGHEST_LOCATION = 36
+# Of a very wide component. Above 2, it gives the odds a variance.
+_VAGUE_B = 2.5
+_LEAST_LIFT = 1e-20
 
 
 class Binomial(BetaFamily, BorrowingFamily):
@@ -41,9 +52,8 @@ class Binomial(BetaFamily, BorrowingFamily):
         return count / np.maximum(size - count, 0.5) if self.natural else count / size
 
     def stabilise(self, count: Floats, size: Floats) -> Floats:
-        return np.asarray(
-            2 * np.sqrt(size) * np.arctan2(np.sqrt(count), np.sqrt(np.maximum(size - count, 0)))
-        )
+        angle = np.arctan2(np.sqrt(count), np.sqrt(np.maximum(size - count, 0)))
+        return np.asarray(2 * np.sqrt(size) * angle)
 
     def unstabilise(self, z: Floats, size: Floats) -> Floats:
         return np.asarray(size * np.sin(z / (2 * np.sqrt(size))) ** 2)
@@ -75,9 +85,8 @@ class Binomial(BetaFamily, BorrowingFamily):
         inner = np.clip(count, 1, size - 1)
         upper, lower = (self.from_natural(rule(y), size) for y in (inner, inner - 1))
         rise = np.maximum(upper - lower, 0)
-        return np.asarray(
-            (np.where(count == 0, lower, upper) + rise * (count == size)) / (1 + rise)
-        )
+        level = np.where(count == 0, lower, upper) + rise * (count == size)
+        return np.asarray(level / (1 + rise))
 
     def stein_terms(self, count: Floats, size: Floats) -> SteinTerms:
         return SteinTerms((size - count) / size, count / size, count / size)
@@ -85,14 +94,15 @@ class Binomial(BetaFamily, BorrowingFamily):
     def stein_component(
         self, count: Floats, size: Floats, a: Floats, b: Floats
     ) -> tuple[Floats, Floats]:
-        count, size = np.minimum(count, size - 1), size - 1
+        count = np.minimum(count, size - 1)
+        size = size - 1
         return self.log_marginal(count, size, a, b), (a + count) / (a + b + size)
 
     def stein_position(self, count: Floats, size: Floats) -> Floats:
         return self.stabilise(np.minimum(count, size - 1) + 0.5, size)
 
     def stein_variance(self, count: Floats, size: Floats, rule: Floats) -> Floats:
-        return (rule * (1 - rule) + 0.1 / size) / size
+        return (rule * (1 - rule) + LEAST_NOISE / size) / size
 
     def stein_effect(
         self, count: Floats, size: Floats, start: Floats, at: Floats, below: Floats, scaled: bool
@@ -101,16 +111,18 @@ class Binomial(BetaFamily, BorrowingFamily):
             return (1 + start) ** 2 * (below if scaled else np.where(count < size, at, below))
         return below if scaled else at + count / size * (below - at)
 
-    def link(self, events: Floats, size: Floats, least: float = 0.1) -> Floats:
+    def link(self, events: Floats, size: Floats, least: float = FEW_EVENTS) -> Floats:
         return np.log(np.maximum(events, least) / np.maximum(size - events, least))
 
     def variance_function(self, mean: Floats) -> Floats:
         return mean * (1 - mean)
 
     def vague(self, mean: Floats, size: Floats) -> tuple[Floats, Floats]:
-        if self.natural:  # b > 2 gives the odds a variance
-            return np.clip(1.5 * odds(mean), 1e-6, 1), np.full_like(mean, 2.5)
-        return np.maximum(mean, 1e-6), np.maximum(1 - mean, 1e-6)
+        if self.natural:
+            return np.clip((_VAGUE_B - 1) * odds(mean), LEAST_SHAPE, 1), np.full_like(
+                mean, _VAGUE_B
+            )
+        return np.maximum(mean, LEAST_SHAPE), np.maximum(1 - mean, LEAST_SHAPE)
 
     def scarce(self, count: Floats, size: Floats) -> tuple[Floats, ...]:
         return count, size - count
@@ -120,9 +132,7 @@ class Binomial(BetaFamily, BorrowingFamily):
         return (size + 0.5, few) if outcome else (few, size + 0.5)
 
     def inverse_link(self, location: Floats) -> Floats:
-        return np.asarray(
-            1 / (1 + np.exp(-np.minimum(location, 36)))
-        )  # short of 1, which has no noise
+        return np.asarray(1 / (1 + np.exp(-np.minimum(location, _HIGHEST_LOCATION))))
 
     def inflation(self, size: Floats, mean: Floats, concentration: Floats) -> Floats:
         return 1 + np.maximum(size - 1, 0) / (concentration + 1)
@@ -133,7 +143,7 @@ class Binomial(BetaFamily, BorrowingFamily):
     def moved_shapes(
         self, a: Floats, b: Floats, offset: Floats, mean: Floats
     ) -> tuple[Floats, Floats]:
-        lift = np.maximum(1 + mean * np.expm1(offset), 1e-20)
+        lift = np.maximum(1 + mean * np.expm1(offset), _LEAST_LIFT)
         return a * lift, b * lift * np.exp(-offset)
 
     def size_of(self, a: Floats, b: Floats) -> Floats:

@@ -77,7 +77,8 @@ def _shape_terms(
 
     The totals are given as shares of their sum. `shift` is `prior` times the first ratio less 1.
     """
-    per_prior, per_seen = 1 / prior, 1 / max(seen, TINY)
+    per_prior = 1 / prior
+    per_seen = 1 / max(seen, TINY)
     lift = log((1 + seen * per_prior) * prior_total, shift * per_prior)
     to_raw = log((1 + prior * per_seen) * seen_total, -shift * per_seen)
     return prior * lift + (seen * to_raw if seen > 0 else 0.0), lift
@@ -111,10 +112,14 @@ def _beta_block(
         failures = block[_SECOND, i]
         a = block[_A, i]
         b = block[_B, i]
-        total, trials = a + b, successes + failures
-        per_a, per_b, per_total = 1 / (a + successes), 1 / (b + failures), 1 / (total + trials)
+        total = a + b
+        trials = successes + failures
+        per_a = 1 / (a + successes)
+        per_b = 1 / (b + failures)
+        per_total = 1 / (total + trials)
         shift = (successes * b - failures * a) * per_total
-        prior_share, seen_share = total * per_total, trials * per_total
+        prior_share = total * per_total
+        seen_share = trials * per_total
         leading_a, lift_a = _shape_terms(a, successes, prior_share, seen_share, shift)
         leading_b, lift_b = _shape_terms(b, failures, prior_share, seen_share, -shift)
         remainder_a, slope_a = _remainder(a + successes, per_a)

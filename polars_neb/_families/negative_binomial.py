@@ -8,6 +8,19 @@ import numpy as np
 from polars_neb._core.arrays import Floats
 from polars_neb._families.beta import BetaFamily, odds
 from polars_neb._families.interface import NaturalRule, Sizing
+from polars_neb._families.limits import (
+    FARTHEST_LOCATION,
+    FEW_EVENTS,
+    LEAST_COMPLEMENT,
+    LEAST_NOISE,
+    LEAST_SHAPE,
+)
+
+# Of b over 1: at least, and in a very wide component.
+_LEAST_EXCESS = 1e-12
+_VAGUE_EXCESS = 0.05
+# Of a component, for each unit of its concentration.
+_HIGHEST_ODDS = 100
 
 
 class NegativeBinomial(BetaFamily):
@@ -50,7 +63,7 @@ class NegativeBinomial(BetaFamily):
         return super().variance(count, size, a, b) * (1 if self.natural else size**2)
 
     def prior_mean(self, size: Floats, a: Floats, b: Floats) -> Floats:
-        return a / (a + b) if self.natural else size * a / np.maximum(b - 1, 1e-12)
+        return a / (a + b) if self.natural else size * a / np.maximum(b - 1, _LEAST_EXCESS)
 
     def natural_limit(self, largest: float, size: float) -> float:
         return (largest + 1) / (largest + 1 + size / 2)
@@ -81,7 +94,9 @@ class NegativeBinomial(BetaFamily):
         return self.log_marginal(count, size, a, b), (a + count) / (a + b + count + size)
 
     def stein_variance(self, count: Floats, size: Floats, rule: Floats) -> Floats:
-        return np.asarray((rule + 0.1 / size) * np.maximum(1 - rule, 1e-16) ** 2 / size)
+        return np.asarray(
+            (rule + LEAST_NOISE / size) * np.maximum(1 - rule, LEAST_COMPLEMENT) ** 2 / size
+        )
 
     def stein_effect(
         self, count: Floats, size: Floats, start: Floats, at: Floats, below: Floats, scaled: bool
@@ -91,18 +106,18 @@ class NegativeBinomial(BetaFamily):
         slope = (size + start) ** 2 / size
         return slope * below if scaled else _look_ahead(count, start / (size + start), slope * at)
 
-    def link(self, events: Floats, size: Floats, least: float = 0.1) -> Floats:
+    def link(self, events: Floats, size: Floats, least: float = FEW_EVENTS) -> Floats:
         return np.log(np.maximum(events, least) / size)
 
     def confine(self, location: Floats, concentration: Floats) -> Floats:
         # Past this, b is so near `least_b` that the location no longer changes anything.
-        return np.clip(location, -80, np.log(100 * (1 + concentration)))
+        return np.clip(location, -FARTHEST_LOCATION, np.log(_HIGHEST_ODDS * (1 + concentration)))
 
     def variance_function(self, mean: Floats) -> Floats:
         return mean * (1 + mean)
 
     def vague(self, mean: Floats, size: Floats) -> tuple[Floats, Floats]:
-        return np.maximum(0.05 * mean, 1e-6), np.full_like(mean, 1.05)
+        return np.maximum(_VAGUE_EXCESS * mean, LEAST_SHAPE), np.full_like(mean, 1 + _VAGUE_EXCESS)
 
     def after(self, shape: float, size: Floats, outcome: int) -> tuple[Floats, Floats]:
         return np.full_like(size, shape), size + self.least_b + 0.5

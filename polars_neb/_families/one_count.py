@@ -10,12 +10,13 @@ import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats
 from polars_neb._core.kernels import inlined, kernel
+from polars_neb._families.limits import (
+    LEAST_COMPLEMENT,
+)
 from polars_neb._families.stirling import log_rising
 
 WIDEST_SHIFT = 50.0
-# A chance of 1 has no odds.
-_LEAST_COMPLEMENT = 1e-16
-_BELOW_ONE = 1 - _LEAST_COMPLEMENT
+_BELOW_ONE = 1 - LEAST_COMPLEMENT
 # No rate is predicted more surely than this, which keeps the digits of a log likelihood.
 LEAST_VARIANCE = 1e-10
 # Counts far above the working prior contradict it in full from this many events.
@@ -24,7 +25,7 @@ _CONVINCING_EVENTS = 8.0
 
 @inlined
 def odds_of(beta: bool, rate: float) -> float:
-    return rate / max(1 - rate, _LEAST_COMPLEMENT) if beta else rate
+    return rate / max(1 - rate, LEAST_COMPLEMENT) if beta else rate
 
 
 @inlined

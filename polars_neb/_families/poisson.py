@@ -9,8 +9,17 @@ import numpy as np
 
 from polars_neb._core.arrays import Floats
 from polars_neb._families.interface import BorrowingFamily, Sizing
+from polars_neb._families.limits import (
+    FEW_EVENTS,
+    LEAST_DIVISOR,
+    LEAST_NOISE,
+    LEAST_SHAPE,
+)
 from polars_neb._families.marginals import gamma_poisson
 from polars_neb._families.stirling import log_gamma_moments
+
+# The most that a very wide component is worth, in events.
+_VAGUE_SHAPE = 0.01
 
 
 class Poisson(BorrowingFamily):
@@ -40,15 +49,15 @@ class Poisson(BorrowingFamily):
         return (a + count) / (b + size)
 
     def inverse_mean(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
-        return (b + size) / np.maximum(a + (count - 1), 1e-200)
+        return (b + size) / np.maximum(a + (count - 1), LEAST_DIVISOR)
 
     def variance(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
         return (a + count) / (b + size) ** 2
 
     def stein_variance(self, count: Floats, size: Floats, rule: Floats) -> Floats:
-        return rule + 0.1
+        return rule + LEAST_NOISE
 
-    def link(self, events: Floats, size: Floats, least: float = 0.1) -> Floats:
+    def link(self, events: Floats, size: Floats, least: float = FEW_EVENTS) -> Floats:
         return np.log(np.maximum(events, least) / size)
 
     def variance_function(self, mean: Floats) -> Floats:
@@ -67,8 +76,8 @@ class Poisson(BorrowingFamily):
         return tuple(gamma_poisson(count, size, a, b))
 
     def vague(self, mean: Floats, size: Floats) -> tuple[Floats, Floats]:
-        rate = 0.01 / (mean + 1 / size)
-        return np.maximum(rate * mean, 1e-6), rate
+        rate = _VAGUE_SHAPE / (mean + 1 / size)
+        return np.maximum(rate * mean, LEAST_SHAPE), rate
 
     def after(self, shape: float, size: Floats, outcome: int) -> tuple[Floats, Floats]:
         return np.full_like(size, shape), size

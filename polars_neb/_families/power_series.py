@@ -15,6 +15,8 @@ from polars_neb._families.interface import Family, SteinTerms
 
 # g(θ) is found by summing over counts, so the prior is fitted to counts up to this one.
 _REACH = 4096
+# Far out, a step of log a_y is averaged over this share of the count.
+_STEP_SHARE = 1e-6
 
 
 class PowerSeries:
@@ -80,7 +82,10 @@ class Series(Family):
         log_a: Callable[[Any], ArrayLike] | None = None,
     ) -> None:
         super().__init__(natural=True)
-        self.table, self.lowest, self.highest, self._log_a = table, lowest, highest, log_a
+        self.table = table
+        self.lowest = lowest
+        self.highest = highest
+        self._log_a = log_a
         self._ratios = np.exp(np.concatenate([[-np.inf], -np.diff(table), [-np.inf]]))
 
     def saved(self) -> dict[str, Any]:
@@ -95,7 +100,7 @@ class Series(Family):
         if far.any() and self._log_a is not None:
             # One step of a huge log a_y is lost to rounding, so average over a wider one.
             at = count[far]
-            half = np.floor(np.minimum(at, self.highest - at) * 1e-6)
+            half = np.floor(np.minimum(at, self.highest - at) * _STEP_SHARE)
             fall = _call(self._log_a, at - half) - _call(self._log_a, at + 1 + half)
             if not np.isfinite(fall).all():
                 raise InvalidCountError(
@@ -140,9 +145,8 @@ class Series(Family):
         return terms._replace(own=terms.own * (count < self.highest))
 
     def stein_variance(self, count: Floats, size: Floats, rule: Floats) -> Floats:
-        return np.asarray(
-            rule**2 / (1 + np.minimum(count - self.lowest, self.highest - count).clip(0))
-        )
+        from_an_end = np.maximum(np.minimum(count - self.lowest, self.highest - count), 0)
+        return np.asarray(rule**2 / (1 + from_an_end))
 
     def stein_effect(
         self, count: Floats, size: Floats, start: Floats, at: Floats, below: Floats, scaled: bool

@@ -17,7 +17,8 @@ _LARGEST_FACTOR = 1e40
 
 def log_gamma_moments(shape: Floats) -> tuple[Floats, Floats, Floats]:
     """Roughly the first three cumulants of a standard gamma variable's log: ψ, ψ′ and ψ″."""
-    inverse, later = 1 / shape, shape + DIGAMMA_OFFSET
+    inverse = 1 / shape
+    later = shape + DIGAMMA_OFFSET
     return np.log(later) - inverse, inverse**2 + 1 / later, -2 * inverse**3 - 1 / later**2
 
 
@@ -35,7 +36,8 @@ def log_rising(x: float, steps: float) -> float:
     while x < _LARGE:
         ratio *= x / (x + steps)
         x += 1
-    before, after = 1 / x, 1 / (x + steps)
+    before = 1 / x
+    after = 1 / (x + steps)
     series = (after - before) / 12 - (after**3 - before**3) / 360 + (after**5 - before**5) / 1260
     leading = (x + steps - 0.5) * math.log1p(steps * before) + steps * (math.log(x) - 1)
     return leading + series + (math.log(ratio) if ratio < 1 else 0.0)

@@ -9,6 +9,10 @@ import numpy as np
 from polars_neb._core.arrays import Floats
 from polars_neb._families.poisson import Poisson
 
+_NEWTON_STEPS = 5
+_LEAST_START = 1e-6
+_LARGEST_EXPONENT = 700
+
 
 class TruncatedPoisson(Poisson):
     name = "truncated_poisson"
@@ -24,8 +28,8 @@ class TruncatedPoisson(Poisson):
 
     def raw(self, count: Floats, size: Floats) -> Floats:
         """The maximum likelihood rate: the m at which m / (1 - exp(-m)) is the count."""
-        mean = np.minimum(count, 2 * np.maximum(count - 1, 1e-6))
-        for _ in range(5):  # Newton's method, from above
+        mean = np.minimum(count, 2 * np.maximum(count - 1, _LEAST_START))
+        for _ in range(_NEWTON_STEPS):  # Newton's method, from above
             seen = -np.expm1(-mean)
             mean = mean - (mean - count * seen) / (1 - count * (1 - seen))
         return np.where(count > 1, mean, 0) / size
@@ -46,6 +50,7 @@ class TruncatedPoisson(Poisson):
 
 def _log_seen(size: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
     """The log chance of an event, and its derivatives by location and log concentration."""
-    hazard, by_location = a * np.log1p(size / b), a * size / (b + size)
-    odds = np.expm1(np.minimum(hazard, 700))
+    hazard = a * np.log1p(size / b)
+    by_location = a * size / (b + size)
+    odds = np.expm1(np.minimum(hazard, _LARGEST_EXPONENT))
     return np.log(-np.expm1(-hazard)), by_location / odds, (hazard - by_location) / odds

@@ -16,6 +16,8 @@ from polars_neb._priors.histograms import Histograms
 #: Polars' own streaming group-by buffers rows once there are more than a few thousand keys, so
 #: it is given this many at a time.
 BATCH_ROWS = 1_000_000
+# In a bin's mean, in proportion.
+_ROUNDING = 1e-12
 
 _Summary = Callable[[pl.LazyFrame], pl.LazyFrame]
 
@@ -70,14 +72,15 @@ def count_cells(cleaned: RowBatches, keys: list[str], options: Options) -> pl.Da
 
 def bin_centres(cells: pl.DataFrame) -> pl.DataFrame:
     """Replace the keys y and s of cells that are `binned` by their means."""
-    binned, key = pl.col("binned"), pl.col("y")
+    binned = pl.col("binned")
+    key = pl.col("y")
     size = pl.col("exposure") / pl.col("w")
     mean = pl.col("events") / pl.col("w")
     exact = pl.when(key < 0).then(size + (key + 2)).otherwise(key)  # a negative key holds failures
-    rounding = (mean - exact).abs() <= 1e-12 * mean
+    rounding = (mean - exact).abs() <= _ROUNDING * mean
     count = pl.when(rounding & (key < sql.EXACT_COUNTS)).then(exact).otherwise(mean)
     # Rounding must not leave an unbroken run with fewer trials than successes.
-    size = pl.when((size - count).abs() <= 1e-12 * size).then(count).otherwise(size)
+    size = pl.when((size - count).abs() <= _ROUNDING * size).then(count).otherwise(size)
     return cells.with_columns(
         y=pl.when(binned).then(count).otherwise(key), s=pl.when(binned).then(size).otherwise("s")
     )
@@ -148,7 +151,8 @@ def tally(batches: RowBatches) -> pl.DataFrame:
 def histograms_of(cleaned: pl.DataFrame, n_groups: int, options: Options) -> Histograms:
     """From valid rows that are in memory, with their `group` number."""
     if not options.inputs and options.size:
-        group, count = cleaned["group"].to_numpy(), cleaned["y"].to_numpy()
+        group = cleaned["group"].to_numpy()
+        count = cleaned["y"].to_numpy()
         if pairs := count_pairs(group, count, n_groups, min(cleaned.height, BATCH_ROWS)):
             offsets = offsets_of(np.bincount(pairs[0], minlength=n_groups))
             return Histograms(offsets, pairs[1], np.full(len(pairs[1]), options.size), pairs[2])

@@ -43,7 +43,8 @@ def as_number(name: str, dtype: pl.DataType, label: str) -> pl.Expr:
     if dtype.is_float():
         return column.cast(pl.Float64).fill_nan(None)
     if dtype.is_decimal() or str(dtype) in ("UInt64", "Int128", "UInt128"):
-        whole, near = column.cast(pl.Int64, strict=False), column.cast(pl.Float64)
+        whole = column.cast(pl.Int64, strict=False)
+        near = column.cast(pl.Float64)
         exact = (whole.cast(dtype, strict=False) == column) & (whole <= 2**53)
         rounded_to_whole = (near == near.floor()) & (near <= 2**53)
         nudged = pl.when(rounded_to_whole).then(near * (1 + 2**-52)).otherwise(near)

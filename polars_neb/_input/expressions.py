@@ -63,7 +63,8 @@ def check_no_leak(count: Any, covariate: Any) -> None:
     roots = {count} if isinstance(count, str) else set(count.meta.root_names())
     if len(roots) != 1 or ".shift" in str(count) or not roots <= set(covariate.meta.root_names()):
         return
-    (name,), tree = roots, tree_of(covariate)
+    (name,) = roots
+    tree = tree_of(covariate)
     nodes = list(_nodes(_without_lags(tree, keep=False)))
     if ({"Column": name} not in nodes) if tree else ".shift" in str(covariate):
         return

@@ -12,7 +12,8 @@ _FEW_GROUPS = 1024
 def number_groups(keys: pl.DataFrame) -> tuple[Ints, int]:
     """A number for each row's group, and a bound on the numbers. Some may go unused."""
     keys = keys.with_columns(pl.col(pl.Null).cast(pl.Boolean))
-    codes, bound = np.zeros(keys.height, dtype=np.int32), 1
+    codes = np.zeros(keys.height, dtype=np.int32)
+    bound = 1
     for key in keys.get_columns():
         physical = key.to_physical() if not key.dtype.is_nested() else key
         least, most = (physical.min(), physical.max()) if physical.dtype.is_integer() else (0, None)
@@ -78,7 +79,8 @@ def comparable_keys(
 
     A key that the new dtype cannot hold exactly is left out, since no new row can equal it.
     """
-    kept, columns = np.ones(known.height, dtype=bool), []
+    kept = np.ones(known.height, dtype=bool)
+    columns = []
     for key in known.get_columns():
         there = back = key
         route = _route(key, schema[key.name], labels[key.name])
@@ -122,7 +124,8 @@ def _route(key: pl.Series, new: pl.DataType, label: str) -> list[pl.DataType]:
 def stacked(old: pl.DataFrame, new: pl.DataFrame) -> pl.DataFrame:
     """Both frames' rows and columns, in the old dtypes where those can hold the new values."""
     for name in set(old.columns) & set(new.columns):
-        dtype, given = old[name].dtype, new[name]
+        dtype = old[name].dtype
+        given = new[name]
         if dtype in (given.dtype, pl.Null):
             continue
         is_text = dtype.base_type() in (pl.String, pl.Categorical, pl.Enum)
@@ -131,5 +134,6 @@ def stacked(old: pl.DataFrame, new: pl.DataFrame) -> pl.DataFrame:
         if cast.cast(given.dtype, strict=False).equals(given):
             new = new.with_columns(cast)
         elif is_text:
-            old, new = old.cast({name: pl.String}), new.with_columns(given)
+            old = old.cast({name: pl.String})
+            new = new.with_columns(given)
     return pl.concat([old, new], how="diagonal_relaxed")

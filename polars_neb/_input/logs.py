@@ -61,9 +61,11 @@ def completed(
         return Completed(log)
     starts = period_starts(log, reader)
     origin = float(starts.min())
-    period, count = periods.between(origin, starts), as_floats(log["y"].to_numpy())
+    period = periods.between(origin, starts)
+    count = as_floats(log["y"].to_numpy())
     unit, n_units, lone = number_units(log, options.unit_names)
-    counted, has_own_size = count >= 0, not options.fills_zeros
+    counted = count >= 0
+    has_own_size = not options.fills_zeros
 
     def period_of(start: float | None, otherwise: int) -> int:
         return otherwise if start is None else int(periods.between(origin, np.array(start)))
@@ -116,7 +118,8 @@ def to_fit(rows: pl.DataFrame, reader: Reader) -> pl.DataFrame:
 
 def _extremes(unit: Ints, period: Ints, n_units: int) -> tuple[Ints, Ints]:
     """Each unit's first and last period. The last is before the first if it has none."""
-    first, last = np.full(n_units, period.max(initial=0) + 1), np.full(n_units, -1)
+    first = np.full(n_units, period.max(initial=0) + 1)
+    last = np.full(n_units, -1)
     np.minimum.at(first, unit, period)
     np.maximum.at(last, unit, period)
     return first, last
@@ -135,7 +138,8 @@ def _laid_out(
             f"every={periods.every!r} gives {total:,} periods over all units, and the limit in one "
             f"process is {MOST_PERIODS:,}; pass a coarser every, or a shorter history"
         )
-    offsets, owner = offsets_of(lengths), np.repeat(np.arange(len(lengths)), lengths)
+    offsets = offsets_of(lengths)
+    owner = np.repeat(np.arange(len(lengths)), lengths)
     number = np.arange(len(owner)) - (offsets[:-1] - first)[owner]
     place = offsets[unit] + period - first[unit]
     outside = np.flatnonzero((period < first[unit]) | (period > last[unit]))
@@ -167,7 +171,8 @@ def _latest_rows(log: pl.DataFrame, options: Options, place: Ints, owner: Ints) 
 
 def _calendar_covariates(log: pl.DataFrame, reader: Reader, periods: Periods) -> list[str]:
     """Those that are the time itself, or its date. An absent period has its own value of these."""
-    time, found = log["local" if "local" in log.columns else "clock"], []
+    time = log["local" if "local" in log.columns else "clock"]
+    found = []
     for name in reader.options.covariate_names:
         if reader.kinds[name].startswith("date") and reader.kinds["clock"].startswith("date"):
             is_the_time = ((log[name] * DAY - time).abs() <= max(periods.length, DAY)).all()

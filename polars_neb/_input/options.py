@@ -83,7 +83,8 @@ class Options:
     @property
     def key_covariates(self) -> dict[str, str]:
         """The keys that are also read as covariates, by the names that they get as such."""
-        by, unit = self.key_names * self.pool, self.unit_names
+        by = self.key_names * self.pool
+        unit = self.unit_names
         keys = by * (len(by) > 1) + unit * (len(unit) > 1)
         learns_mean = not self.prior or self.prior.mean is None
         return {f"c{key}": key for key in keys} if self.borrows_keys and learns_mean else {}
@@ -139,7 +140,9 @@ class Options:
             tuple(sources[name] for name in names)
             for names in (self.key_names, self.unit_names, self.given_covariate_names)
         )
-        size, weights, time = sources.get("s", self.size), sources.get("w"), sources.get("clock")
+        size = sources.get("s", self.size)
+        weights = sources.get("w")
+        time = sources.get("clock")
         prior = self.prior and Prior(
             sources.get("centre", self.prior.mean), sources.get("strength", self.prior.strength)
         )
@@ -158,7 +161,9 @@ class Options:
 def parse(given: Mapping[str, Any], expression_type: type = pl.Expr) -> Options:
     """Check a door's arguments, which it passes as `locals()`. Those it lacks take defaults."""
     given = {"loss": "squared", "method": "auto", **given}
-    family, method, monotone = given["family"], given["method"], given.get("monotone")
+    family = given["family"]
+    method = given["method"]
+    monotone = given.get("monotone")
     kinds = {"loss": Loss, "target": Target, "method": MethodName, "on_invalid": OnInvalid}
     for option, kind in kinds.items():
         check_choice(option, given[option], kind)
@@ -178,7 +183,8 @@ def parse(given: Mapping[str, Any], expression_type: type = pl.Expr) -> Options:
         _bounds(given.get("bounds"), chosen),
     )
     columns = (str, expression_type)
-    by, weights = _sources("by", given["by"], columns), given["weights"]
+    by = _sources("by", given["by"], columns)
+    weights = given["weights"]
     for option in ("weights", "time"):
         if not (given[option] is None or isinstance(given[option], columns)):
             raise TypeError(f"{option} takes a column name or an expression, not {given[option]!r}")

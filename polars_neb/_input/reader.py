@@ -104,7 +104,8 @@ class Reader:
     def raise_first_fault(self, batches: RowBatches, whole: bool = True) -> NoReturn:
         """Describe the first invalid row. `whole` says that the batches hold all of the data."""
         first: dict[str, Any] = {}
-        number, fault = 0, pl.sql_expr(sql.first_fault(self.options))
+        number = 0
+        fault = pl.sql_expr(sql.first_fault(self.options))
         for batch in batches():
             bad = batch.with_columns(fault=fault).drop_nulls("fault")
             if bad.height:

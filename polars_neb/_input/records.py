@@ -74,12 +74,14 @@ def to_rows(
     # Forecasts do not inform each other, so rows need only be told apart by what is remembered.
     names = options.unit_names if options.unit_names[0] in frame.columns else ["remembered"]
     unit, n_units, lone = number_units(frame, names)
-    weight, repeats = np.ones(n_units), rows.weight
+    weight = np.ones(n_units)
+    repeats = rows.weight
     if "w" in frame.columns:
         # A weight repeats a row within its unit. A unit with none is estimated, but not fitted.
         repeats = rows.weight.copy()
         weight[:] = sums_by(unit, repeats * rows.informative, n_units) > 0
-        weight[unit[lone]], repeats[lone] = repeats[lone], 1
+        weight[unit[lone]] = repeats[lone]
+        repeats[lone] = 1
         repeats[weight[unit] == 0] = 1
     return replace(rows, membership=Membership(unit, weight), weight=repeats)
 

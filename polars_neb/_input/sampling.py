@@ -6,16 +6,27 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_neb._core.arrays import Floats, Ints, Mask
+from polars_neb._core.arrays import Floats, Ints, Mask, sums_by
 from polars_neb._input import checking, sql
 from polars_neb._input.aggregate import tally
 from polars_neb._input.reader import Reader
 
 MOST_LEVELS = 100_000
-_MOST_ROWS, _MOST_VALUES = 1_000_000, 8_000_000
+_MOST_ROWS = 1_000_000
+_MOST_VALUES = 8_000_000
 _BUCKETS = 1 << 18
 # Values are hashed by their logarithms in steps so coarse that a change of scale moves none.
 STEPS = 2.0**24
+# Keeps round numbers from falling on the edge of a step.
+_OFF_THE_EDGE = 0.37
+# A count's hash has this many values, so that their sum is exact in any order.
+_MARKS = 4093
+# Rows that are alike are many if their bucket has this many times the usual, and so many more.
+_TIMES_USUAL = 3
+_LEAST_CROWD = 30
+# With fewer rows or distinct counts, a covariate may equal the count by chance.
+_ROWS_TO_TELL = 20
+_COUNTS_TO_TELL = 3
 
 
 def most_rows(n_covariates: int) -> int:
@@ -55,20 +66,24 @@ class Survey:
     @staticmethod
     def of(batches: checking.RowBatches, n_groups: int, reader: Reader) -> "Survey":
         """Raises if a covariate has too many levels, or is a copy of the count."""
-        totals, names = np.zeros((3, n_groups)), reader.options.given_covariate_names
+        totals = np.zeros((3, n_groups))
+        names = reader.options.given_covariate_names
         numbers = ["s", *(name for name in names if reader.kinds[name] != "level")]
         levels = {name: pl.Series(dtype=pl.String) for name in names if name not in numbers}
-        copies, counts, extremes = set(numbers[1:]), set[float](), []
+        copies = set(numbers[1:])
+        counts = set[float]()
+        extremes = []
         numbers += reader.options.prior_inputs
         for batch in batches():
             group = batch["group"].to_numpy()
-            for total, each in zip(
-                totals, (None, batch["w"], batch["y"].hash(1) % 4093), strict=True
-            ):
-                total += np.bincount(
-                    group, each if each is None else each.cast(pl.Float64).to_numpy(), n_groups
-                )
-            counts |= set(batch["y"].unique().head(3)) if len(counts) < 3 else set()
+            totals[0] += np.bincount(group, minlength=n_groups)
+            totals[1] += sums_by(group, batch["w"].to_numpy(), n_groups)
+            totals[2] += sums_by(group, (batch["y"].hash(1) % _MARKS).to_numpy(), n_groups)
+            counts |= (
+                set(batch["y"].unique().head(_COUNTS_TO_TELL))
+                if len(counts) < _COUNTS_TO_TELL
+                else set()
+            )
             copies = {name for name in copies if batch[name].equals(batch["y"])}
             extremes += [batch[numbers].min(), batch[numbers].max()]
             for name, seen in levels.items():
@@ -78,18 +93,19 @@ class Survey:
                         f"covariate {reader.labels[name]!r} has more than the limit of "
                         f"{MOST_LEVELS:,} levels; pass it as by= with pool=True, or as unit="
                     )
-        if copies and len(counts) >= 3 and totals[0].sum() >= 20:
+        if copies and len(counts) >= _COUNTS_TO_TELL and totals[0].sum() >= _ROWS_TO_TELL:
             label = reader.labels[min(copies)]
             raise ValueError(
                 f"covariate {label!r} is the count itself; it must be known before the count"
             )
         ends = pl.concat(extremes)
-        low, high = (
-            ends.min().fill_null(0).row(0, named=True) | {"s": 0},
-            ends.max().fill_null(0).row(0, named=True),
-        )
+        low = ends.min().fill_null(0).row(0, named=True) | {"s": 0}
+        high = ends.max().fill_null(0).row(0, named=True)
         scaled = ((pl.col(name) - low[name]) / (high[name] - low[name] or 1) for name in numbers)
-        design = [*((each.log() * STEPS + 0.37).floor() for each in scaled), *map(pl.col, levels)]
+        design = [
+            *((each.log() * STEPS + _OFF_THE_EDGE).floor() for each in scaled),
+            *map(pl.col, levels),
+        ]
         design += map(pl.col, reader.options.key_covariates)
         return Survey(
             batches, totals[0].astype(np.int64), totals[1], totals[2].astype(np.int64), design
@@ -130,9 +146,9 @@ class Survey:
             for batch, at, place, hashes in wanted():
                 total = totals[large[place]]
                 keep: Mask = np.ones(batch.height, dtype=bool)
-                keep[at] = (hashes / 2**63 < most / total) | (
-                    crowds[place * _BUCKETS + hashes % _BUCKETS] > 3 * total / _BUCKETS + 30
-                )
+                is_drawn = hashes / 2**63 < most / total
+                crowd = crowds[place * _BUCKETS + hashes % _BUCKETS]
+                keep[at] = is_drawn | (crowd > _TIMES_USUAL * total / _BUCKETS + _LEAST_CROWD)
                 yield batch.filter(keep)
 
         return tally(kept)

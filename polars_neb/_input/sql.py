@@ -134,10 +134,8 @@ def cell_keys(options: Options) -> tuple[str, str]:
     root_size = f"SQRT(most * EXP({size_bin} / {_literal(_BINS_PER_LOG_SIZE)}))"
     rate, few_failures = "SQRT(y / s)", ""
     if options.spec.family.sizing.caps_count:
-        rate, few_failures = (
-            f"ASIN({rate})",
-            f"WHEN s - y < {EXACT_COUNTS} THEN -2 - {_eighths('s - y')}",
-        )
+        rate = f"ASIN({rate})"
+        few_failures = f"WHEN s - y < {EXACT_COUNTS} THEN -2 - {_eighths('s - y')}"
     rate_bin = f"{EXACT_COUNTS} + FLOOR({2 * _BINS_PER_SD} * {root_size} * {rate} + 0.377)"
     return (
         f"CASE WHEN most IS NULL THEN y WHEN y < {EXACT_COUNTS} THEN {_eighths('y')} "

@@ -17,6 +17,14 @@ BANDWIDTHS = (0.1, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 5.0)
 _KEPT = 0.9  # the share of events that thinning keeps for the fit
 _THINNINGS = 20
 _NODES = 32  # how many values of the removed events a cell may draw from
+# A histogram with many cells is thinned fewer times, to this many cells in all.
+_THINNED_CELLS = 10_000
+# Sums over noise cover so many standard deviations and, for a small mean, so many counts more.
+_REACH = 8
+_MARGIN = 12
+_MOST_DRAWS = 1e15
+# So that rounding in a sum of weights adds no draw.
+_ROUNDING = 1e-12
 
 
 def fit(given: BatchToFit) -> BatchEstimates:
@@ -34,7 +42,7 @@ def _fit_group(spec: RuleSpec, group: Group) -> tuple[NaturalRule, float]:
 
 def smoothed_robbins(count: Floats, units: Floats, h: float) -> Floats:
     """The rule at sorted, distinct counts."""
-    noise = np.arange(-1, int(h + 8 * np.sqrt(h)) + 12)
+    noise = np.arange(-1, int(h + _REACH * np.sqrt(h)) + _MARGIN)
     chance = np.exp(special.xlogy(noise, h) - h - special.gammaln(noise + 1))
     noisy = count.astype(np.int64)[:, None] + noise
     place = np.unique(noisy, return_inverse=True)[1].reshape(noisy.shape)
@@ -48,24 +56,24 @@ def smoothed_robbins(count: Floats, units: Floats, h: float) -> Floats:
 def _thinning_errors(group: Group, bandwidths: tuple[float, ...]) -> Floats:
     """Each h's squared error in predicting the events that thinning removed."""
     count = group.count[:, None]
-    centre, sd = (1 - _KEPT) * count, np.sqrt(_KEPT * (1 - _KEPT) * count)
-    stride = np.ceil((8 * sd + 1) / _NODES)
+    centre = (1 - _KEPT) * count
+    sd = np.sqrt(_KEPT * (1 - _KEPT) * count)
+    stride = np.ceil((_REACH * sd + 1) / _NODES)
     removed = np.maximum(np.floor(centre) - stride * _NODES / 2, 0) + stride * np.arange(_NODES)
     chance = np.asarray(stats.binom.pmf(removed, count, 1 - _KEPT))
     chance /= chance.sum(axis=1, keepdims=True)
-    draws = np.ceil(np.minimum(group.units, 1e15) * (1 - 1e-12)).astype(np.int64)
+    draws = np.ceil(np.minimum(group.units, _MOST_DRAWS) * (1 - _ROUNDING)).astype(np.int64)
 
     # A fixed seed and sorted cells make the choice a function of the histogram alone.
     generator = np.random.default_rng(0)
     errors = np.zeros(len(bandwidths))
-    for _ in range(int(np.clip(10_000 // len(count), 1, _THINNINGS))):
+    for _ in range(int(np.clip(_THINNED_CELLS // len(count), 1, _THINNINGS))):
         units = generator.multinomial(draws, chance) * (group.units / draws)[:, None]
         drawn = (units > 0) & (removed <= count)
         kept, place = np.unique((count - removed)[drawn], return_inverse=True)
         histogram = np.bincount(place, units[drawn]).astype(float)
         truth = removed[drawn] * _KEPT / (1 - _KEPT)
         for index, h in enumerate(bandwidths):
-            errors[index] += (
-                units[drawn] @ (smoothed_robbins(kept, histogram, h)[place] - truth) ** 2
-            )
+            estimate = smoothed_robbins(kept, histogram, h)[place]
+            errors[index] += units[drawn] @ (estimate - truth) ** 2
     return errors

@@ -20,7 +20,8 @@ def fit(given: BatchToFit) -> BatchEstimates:
         family.raw(batch.count[:, 0], batch.size[:, 0]),
     )
     at_bottom = given.spec.scaled & (batch.count <= family.scaled_zero)
-    estimate, prior = np.where(at_bottom, 0.0, pooled[:, None]), given.prior()
+    estimate = np.where(at_bottom, 0.0, pooled[:, None])
+    prior = given.prior()
     if family.scaled_zero < family.lowest:  # a unit that had an event cannot have a rate of 0
         estimate = np.where(estimate > 0, estimate, given.under(prior).estimate)
     return BatchEstimates(estimate, prior)

@@ -31,7 +31,9 @@ def fit_each(
 ) -> BatchEstimates:
     """Turn each group's squared-loss rule for θ, and its bandwidth, into estimates."""
     spec, family, batch = given.spec, given.family, given.batch
-    estimate, bandwidth, failures = np.zeros_like(batch.count), np.full(len(batch), np.nan), {}
+    estimate = np.zeros_like(batch.count)
+    bandwidth = np.full(len(batch), np.nan)
+    failures = {}
     for row in range(len(batch)):
         low, high = np.multiply(spec.bounds, given.scale[row])
         try:
@@ -39,7 +41,8 @@ def fit_each(
         except SolverError as error:
             failures[row] = str(error)
             continue
-        count, size = batch.count[row], batch.size[row]
+        count = batch.count[row]
+        size = batch.size[row]
         if spec.scaled:
             # By Lemma 1, the scaled-loss rule at y is the squared-loss rule at y - 1.
             theta = rule(np.maximum(count - 1, family.lowest))
@@ -95,7 +98,8 @@ def through(knots: Floats, values: Floats, cubic: bool) -> NaturalRule:
         left, along = bracket(knots, count)
         found = (1 - along) * values[..., left] + along * values[..., left + 1]
         if cubic and len(inside := np.flatnonzero((along > 0) & (along < 1))):
-            left, along = left[inside], along[inside]
+            left = left[inside]
+            along = along[inside]
             second = _second_derivatives(widths, values)
             bend = ((1 - along) ** 3 - (1 - along)) * second[..., left]
             bend += (along**3 - along) * second[..., left + 1]

@@ -19,10 +19,15 @@ _LEAST_UNITS = 20
 _LEAST_PROMISE = 0.6
 # A correction leaves at least this share of the start's distance from each end of the range.
 _MARGIN = 0.2
+# A smaller gain in the risk estimate, and a smaller fall in a rule, are rounding.
+_LEAST_GAIN = 1e-9
+_ROUNDING = 1e-12
 
 
 def fit(given: BatchToFit) -> BatchEstimates:
-    spec, batch, prior = given.spec, given.batch, given.prior()
+    spec = given.spec
+    batch = given.batch
+    prior = given.prior()
     result = given.under(prior)
     result.bandwidth = np.full(len(batch), np.nan)
     rows = np.flatnonzero((batch.total >= _LEAST_UNITS) | (spec.bandwidth is not None))
@@ -44,30 +49,30 @@ def _correct(
     options = [stein.candidates(bandwidth, RIDGES, tried) for bandwidth in bandwidths]
     scores = np.hstack([option.score for option in options])
     # The start alone scores 0, and stands if nothing beats it, unless a bandwidth was asked for.
-    chosen = np.flatnonzero((scores.min(axis=1) < -1e-9) | (spec.bandwidth is not None))
+    chosen = np.flatnonzero((scores.min(axis=1) < -_LEAST_GAIN) | (spec.bandwidth is not None))
     if not len(chosen):
         return
     scores = scores[chosen]
     with_start = np.column_stack([scores, np.zeros(len(scores))])
     model_weight = normalise_logs(-with_start / _TEMPERATURE, axis=1)[0][:, :-1, None]
-    weights = np.concatenate(
-        [fit.rotation[chosen] @ fit.coefficients[chosen].transpose(0, 2, 1) for fit in options],
-        axis=2,
+    # Groups by cosines by candidates.
+    weights = np.dstack(
+        [fit.rotation[chosen] @ fit.coefficients[chosen].swapaxes(1, 2) for fit in options]
     )
     # The best candidate's objective is the metric in which constraints move the average.
     best = scores.argmin(axis=1)
-    rotation = pick(
-        np.stack([fit.rotation[chosen] for fit in options], axis=1), best // len(RIDGES)
-    )
+    rotations = np.stack([fit.rotation[chosen] for fit in options], axis=1)
+    rotation = pick(rotations, best // len(RIDGES))
     stiffness = pick(np.hstack([fit.stiffness[chosen] for fit in options]), best)
-    columns = np.concatenate(
-        [weights @ model_weight, rotation / np.sqrt(stiffness)[:, None]], axis=2
-    )
+    whitened = rotation / np.sqrt(stiffness)[:, None]
+    columns = np.dstack([weights @ model_weight, whitened])
 
     chosen = tried[chosen]
-    rows, batch = rows[chosen], batch[chosen]
+    rows = rows[chosen]
+    batch = batch[chosen]
     start = result.estimate[rows]
-    count, size = batch.count[:, None], batch.size[:, None]
+    count = batch.count[:, None]
+    size = batch.size[:, None]
     effects = spec.family.stein_effect(
         count, size, start[:, None], *stein.movement(chosen, columns), spec.scaled
     )
@@ -87,13 +92,14 @@ def _constrain(
 
     The start meets every constraint, so the program is always feasible.
     """
-    estimate, directions = start + effects[:, 0], effects[:, 1:]
+    estimate = start + effects[:, 0]
+    directions = effects[:, 1:]
     low = _MARGIN * start
     high = start + (1 - _MARGIN) * (spec.family.ceiling - start)
     rise = np.diff(estimate) + np.maximum(-np.diff(start), 0)
     broken = ((estimate < low) | (estimate > high)).any(axis=1)
     if spec.monotone:
-        broken |= (rise < -1e-12 * estimate[:, 1:]).any(axis=1)
+        broken |= (rise < -_ROUNDING * estimate[:, 1:]).any(axis=1)
 
     failures = {}
     for row in np.flatnonzero(broken):
@@ -103,11 +109,10 @@ def _constrain(
         slack = [(estimate[row] - low[row])[:cells], (high[row] - estimate[row])[:cells]]
         if spec.monotone:
             constraints.append(-np.diff(move, axis=0))
-            slack.append(rise[row, : cells - 1] + 1e-12 * estimate[row, 1:cells])
+            slack.append(rise[row, : cells - 1] + _ROUNDING * estimate[row, 1:cells])
         try:
-            estimate[row] += (
-                shortest_step(np.vstack(constraints), np.hstack(slack)) @ directions[row]
-            )
+            step = shortest_step(np.vstack(constraints), np.hstack(slack))
+            estimate[row] += step @ directions[row]
         except SolverError as error:
             failures[int(row)] = str(error)
     return np.clip(estimate, low, high), failures

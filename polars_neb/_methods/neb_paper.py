@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, dot
+from polars_neb._core.arrays import LEAST_LOG, TINY, Floats, dot
 from polars_neb._families.interface import NaturalRule
 from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.natural import (
@@ -24,8 +24,6 @@ _MOST_UNKNOWNS = 200
 _LEAST_RATIO = 1e-3
 # It matters only from about 10^10 units, where RIDGE is below rounding.
 _JITTER = 1e-13
-# Smaller values of the kernel are subnormal numbers, which are slow.
-_LARGEST_EXPONENT = 600
 # The bounds are at least this far apart, in proportion.
 _LEAST_ROOM = 1e-6
 
@@ -65,11 +63,17 @@ class Program:
         self.knots = count[free] - scaled
         ratio = family.ratio(self.knots, size[free])
         if scaled:  # h = 1 - w and w = ratio * u; r(y) = c(y - 1) - c(y) w(y)
-            self.even, self.h_slope, self.h_offset = 1 / ratio, -ratio, np.ones_like(ratio)
-            neighbour, known = whole + 1, units * (count < family.top(size))
+            self.even = 1 / ratio
+            self.h_slope = -ratio
+            self.h_offset = np.ones_like(ratio)
+            neighbour = whole + 1
+            known = units * (count < family.top(size))
         else:  # y + h = (y + 1) u / ratio; r(y) = c(y) (y + h(y)) - (y + 1) c(y + 1)
-            self.even, self.h_slope, self.h_offset = ratio, (count[free] + 1) / ratio, -count[free]
-            neighbour, known = whole - 1, -count * units * (count > family.lowest)
+            self.even = ratio
+            self.h_slope = (count[free] + 1) / ratio
+            self.h_offset = -count[free]
+            neighbour = whole - 1
+            known = -count * units * (count > family.lowest)
         points, place = np.unique(np.concatenate([whole, neighbour]), return_inverse=True)
         self.points = (points - points[0]).astype(np.float64)
         self.units = units[free]
@@ -88,28 +92,30 @@ class Program:
         if len(self.kept) == len(self.knots):
             return knots, np.eye(knots.stop - knots.start)
         left, along = bracket(self.knots[self.kept], self.knots[knots])
-        unknowns, rows = slice(left[0], left[-1] + 2), np.arange(len(left))
+        unknowns = slice(left[0], left[-1] + 2)
+        rows = np.arange(len(left))
         hats = np.zeros((len(left), left[-1] + 2 - left[0]))
-        hats[rows, left - left[0]], hats[rows, left - left[0] + 1] = 1 - along, along
+        hats[rows, left - left[0]] = 1 - along
+        hats[rows, left - left[0] + 1] = along
         return unknowns, hats * self.even[knots, None] / self.even[self.kept[unknowns]]
 
     def quadratics(self, bandwidths: Floats) -> tuple[Floats, Floats]:
         """For each λ, H and q such that the objective is uᵀ H u + 2 qᵀ u plus a constant."""
         hessian = np.zeros((len(bandwidths), len(self.kept), len(self.kept)))
-        linear, r_slope = np.zeros(hessian.shape[:2]), self.units * self.h_slope
+        linear = np.zeros(hessian.shape[:2])
+        r_slope = self.units * self.h_slope
         widest = float(bandwidths.max())
         for rows, points, distance in kernel_blocks(self.points[self.entry], self.points, widest):
             exponent = (distance * (widest / bandwidths[:, None, None])) ** 2 / 2
             own, basis = self._basis(rows)
             design = basis.T * r_slope[rows]
-            left = design @ np.exp(-np.minimum(exponent, _LARGEST_EXPONENT))
+            left = design @ np.exp(np.maximum(-exponent, LEAST_LOG))
             linear[:, own] += left @ self.r_offset[points] + RIDGE * design @ self.h_offset[rows]
             hessian[:, own, own] += RIDGE * (design * self.h_slope[rows]) @ basis
             near = slice(*np.searchsorted(self.entry, [points.start, points.stop]))
             others, basis = self._basis(near)
-            hessian[:, own, others] += (
-                left[:, :, self.entry[near] - points.start] * r_slope[near]
-            ) @ basis
+            between = left[:, :, self.entry[near] - points.start] * r_slope[near]
+            hessian[:, own, others] += between @ basis
         return hessian, linear
 
     def solve(self, bandwidths: Floats) -> tuple[Floats, Floats]:
@@ -134,7 +140,8 @@ class Program:
             slack = [u - low, high - u]
         constraint_matrices = np.concatenate(constraints, axis=1)
         slacks = np.concatenate(slack, axis=1)
-        solved, failure = np.ones(len(bandwidths), dtype=bool), SolverError()
+        solved = np.ones(len(bandwidths), dtype=bool)
+        failure = SolverError()
         for index in np.flatnonzero(~(slacks >= 0).all(axis=1)):
             try:
                 u[index] += whiten[index] @ shortest_step(constraint_matrices[index], slacks[index])
@@ -150,7 +157,8 @@ class Program:
 
     def _limits(self) -> tuple[float, float]:
         """Bounds on u, from positivity, the family's range and the user's bounds."""
-        family, size = self.spec.family, self.group.size[:1]
+        family = self.spec.family
+        size = self.group.size[:1]
         limit = family.natural_limit(self.group.count[-1], size[0])
         ends = np.clip(self.group.bounds, 0, min(family.ceiling, 1 / TINY))
         low, high = np.minimum(family.to_natural(ends, size), limit)

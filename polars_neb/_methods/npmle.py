@@ -8,21 +8,29 @@ from polars_neb._methods.interface import BatchEstimates, BatchToFit
 from polars_neb._priors.likelihood import KKT_TOLERANCE, best_weights, lay_atoms
 from polars_neb._priors.prior import Prior
 
+_CELLS_AT_A_TIME = 256
+# An atom is dropped if it weighs less than this share of the rarest cell.
+_NEGLIGIBLE = 1e-12
+_LEAST_EVENTS = 1e-6
+# Of an atom, over that of a count's noise.
+_LEAST_VARIANCE = 1e-12
+
 
 def fit(given: BatchToFit) -> BatchEstimates:
     family, batch = given.family.conjugate, given.batch
-    priors, failures = [], {}
+    priors = []
+    failures = {}
     for row in range(len(batch)):
         count, size, units = batch.unpadded(row)
         a, b = atoms(family, count, size)
         likelihood = np.empty((len(count), len(a)))
-        for cells in spans(len(count), 256):
+        for cells in spans(len(count), _CELLS_AT_A_TIME):
             logs = family.log_marginal(count[cells, None], size[cells, None], a, b)
             likelihood[cells] = normalise_logs(logs, axis=1)[0]
         weight, gap = best_weights(likelihood, units)
         if not gap <= KKT_TOLERANCE:
             failures[row] = f"KKT gap {gap:.0e}"
-        used = weight > 1e-12 * units.min() / units.sum()
+        used = weight > _NEGLIGIBLE * units.min() / units.sum()
         priors.append((weight[used], a[used], b[used]))
     result = given.under(Prior.stack(priors))
     result.failures = failures
@@ -35,7 +43,7 @@ def atoms(family: ConjugateFamily, count: Floats, size: Floats) -> tuple[Floats,
     sd = np.sqrt(largest / size)
     z, width = lay_atoms(family.stabilise(count, size) * sd, sd)
     events = family.unstabilise(z, largest)
-    unit_information = np.maximum(family.information(events, largest), 1e-6)
+    unit_information = np.maximum(family.information(events, largest), _LEAST_EVENTS)
     # Not exactly 0: an atom there would make the scaled-loss rule 0 at a count of 1 by rounding.
-    location = family.link(events, largest, least=1e-6)
-    return family.shapes(location, (1 + unit_information) / np.maximum(width**2, 1e-12))
+    location = family.link(events, largest, least=_LEAST_EVENTS)
+    return family.shapes(location, (1 + unit_information) / np.maximum(width**2, _LEAST_VARIANCE))

@@ -42,7 +42,8 @@ class Knots(NamedTuple):
     @staticmethod
     def of(family: BorrowingFamily, mean: Floats, concentration: Floats, size: Floats) -> "Knots":
         """For rows whose priors have about this mean and concentration."""
-        location, noise = family.location(mean), family.variance_function(mean)
+        location = family.location(mean)
+        noise = family.variance_function(mean)
         variance = 1 / family.curvature(location, concentration)  # on the link scale
         supplied = 1 / family.inflation(size + family.sizing.caps_count, mean, concentration)
         spread = np.sqrt(np.log1p(variance * (1 - supplied)) + _LEAST_VARIANCE)
@@ -53,7 +54,8 @@ class Knots(NamedTuple):
     def read(self, family: BorrowingFamily, estimate: Floats, values: Floats) -> Floats:
         """Interpolate changes, as rows by knots by anything. They fade out at the range's ends."""
         left = np.clip((estimate[:, None] > self.start).sum(axis=1) - 1, 0, len(_KNOTS) - 2)
-        low, high = pick(self.start, left), pick(self.start, left + 1)
+        low = pick(self.start, left)
+        high = pick(self.start, left + 1)
         along = np.clip((estimate - low) / (high - low + TINY), 0, 1)
         fade = np.minimum(estimate / low, 1)
         if family.sizing.caps_count:
@@ -86,7 +88,9 @@ def risk_terms(
     `weight` is 2 by rows. Each must be that of a unit with the count at which the rule is read.
     """
     own, lower, cross = family.stein_terms(count, size)
-    own, lower, cross = weight[0] * own, weight[1] * lower, weight[1] * cross
+    own = weight[0] * own
+    lower = weight[1] * lower
+    cross = weight[1] * cross
     return RiskTerms(own, lower, -own * at, cross - lower * below)
 
 
@@ -94,7 +98,10 @@ class RowProblem:
     """The ARE as a quadratic in the weights on a basis, given as rows by columns."""
 
     def __init__(self, risk: RiskTerms, units: Floats, at: Floats, below: Floats) -> None:
-        self.risk, self.units, self.at, self.below = risk, units, at, below
+        self.risk = risk
+        self.units = units
+        self.at = at
+        self.below = below
         self.gram = (at.T * (units * risk.own)) @ at
         if risk.lower.any():
             self.gram += (below.T * (units * risk.lower)) @ below
@@ -105,7 +112,8 @@ class RowProblem:
         hessian = self.gram + ridge * np.eye(len(self.score))
         whiten = np.asarray(np.linalg.inv(np.linalg.cholesky(hessian)).T, np.float64)
         weights = whiten @ (self.score @ whiten)
-        at, below = self.at @ whiten, self.below @ whiten
+        at = self.at @ whiten
+        below = self.below @ whiten
         hats = dot(at, at), dot(at, below), dot(below, below)
         fitted = self.at @ weights, self.below @ weights
         left = self.risk.left_out(np.minimum(self.units, 1), *fitted, *hats)

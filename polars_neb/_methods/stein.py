@@ -20,6 +20,11 @@ BASIS_SIZE = 10
 # Counts further apart than this many standard deviations say nothing about each other. Closing
 # such gaps keeps a far outlier from stretching the basis.
 _WIDEST_GAP = 4.0
+# A cosine with less of the kernel's spectrum than this leaves is as good as absent.
+_LARGEST_EXPONENT = 40
+# A correction has faded by half at this sharpness, and at half of the family's reach.
+_SHARPEST = 1000
+_STEEPNESS = 12
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,8 @@ class RiskTerms(NamedTuple):
         hat_at, hat_cross, hat_below = hats
         first = at - hat_at * residual_at - hat_cross * residual_below
         second = below - hat_cross * residual_at - hat_below * residual_below
-        keep_at, keep_below = 1 - hat_at * own, 1 - hat_below * lower
+        keep_at = 1 - hat_at * own
+        keep_below = 1 - hat_below * lower
         determinant = keep_at * keep_below - hat_cross**2 * own * lower
         return (
             (keep_below * first + hat_cross * lower * second) / determinant,
@@ -91,13 +97,11 @@ class SteinProblem:
         position = 2 + np.cumsum(gaps, axis=1)
         self.length = position[:, -1:] + 1
         self.frequency = np.pi * np.arange(BASIS_SIZE) / self.length
-        self.basis_at, self.basis_below = (
-            _waves(np.pi * place / self.length, _taper(family, y, rule / sd))
-            for y, rule, sd, place in (
-                (count, rule_at, self.sd_at, position),
-                (lower, rule_below, self.sd_below, position - (z_at - z_below)),
-            )
-        )
+        position_below = position - (z_at - z_below)
+        taper_at = _taper(family, count, rule_at / self.sd_at)
+        taper_below = _taper(family, lower, rule_below / self.sd_below)
+        self.basis_at = _waves(np.pi * position / self.length, taper_at)
+        self.basis_below = _waves(np.pi * position_below / self.length, taper_below)
         self.gram = _gram(self.basis_at, self.units * self.terms.own)
         if self.terms.below.any():
             self.gram += _gram(self.basis_below, self.units * self.terms.below)
@@ -108,16 +112,15 @@ class SteinProblem:
 
     def promise(self, bandwidths: Floats, ridge: float) -> Floats:
         """Roughly the best correction's fit over what noise alone would fit. Below 1 it loses."""
-        flexibility = 1 / (
-            np.einsum("gii->gi", self.gram) + ridge / self._spectrum(bandwidths[:, None, None])
-        )
-        return np.asarray(
-            (dot(flexibility, self.score**2) / (dot(flexibility, self.noise) + TINY)).max(axis=0)
-        )
+        penalty = ridge / self._spectrum(bandwidths[:, None, None])
+        flexibility = 1 / (np.einsum("gii->gi", self.gram) + penalty)
+        fit = dot(flexibility, self.score**2)
+        by_chance = dot(flexibility, self.noise) + TINY
+        return np.asarray((fit / by_chance).max(axis=0))
 
     def _spectrum(self, bandwidth: Floats | float) -> Floats:
         # The kernel exp(-d² / 2λ), reflected at both ends, has this spectrum on the basis.
-        exponent = np.minimum(bandwidth * self.frequency**2 / 2, 40)
+        exponent = np.minimum(bandwidth * self.frequency**2 / 2, _LARGEST_EXPONENT)
         spectrum = np.exp(-exponent) * np.where(np.arange(BASIS_SIZE) == 0, 1, 2)
         return np.asarray(spectrum * np.sqrt(2 * np.pi * bandwidth) / self.length)
 
@@ -133,7 +136,8 @@ class SteinProblem:
         )
         hats = (flexibility @ square for square in (at**2, at * below, below**2))
         terms = (self.terms.own, self.terms.below, self.residual_at, self.residual_below)
-        risk, units = RiskTerms(*(term[rows, None] for term in terms)), self.units[rows, None]
+        risk = RiskTerms(*(term[rows, None] for term in terms))
+        units = self.units[rows, None]
         left = risk.left_out(np.minimum(units, 1), coefficients @ at, coefficients @ below, *hats)
         return Candidates(rotation, stiffness, coefficients, dot(risk.change(*left), units))
 
@@ -157,14 +161,16 @@ def _taper(family: Family, count: Floats, sharpness: Floats) -> Floats:
     The ARE's terms at y and y - 1 cancel, and lose digits as the square of `sharpness`, the rule
     in standard deviations.
     """
-    fade = 1 + (sharpness / 1000) ** 4 + (2 * count / family.reach) ** 12
+    fade = 1 + (sharpness / _SHARPEST) ** 4 + (2 * count / family.reach) ** _STEEPNESS
     return np.asarray((count <= family.reach) / fade)
 
 
 def _waves(angle: Floats, height: Floats) -> Floats:
     """Groups by multiples of the angle by cells. Chebyshev's recurrence spares the cosines."""
-    waves, twice = np.empty((BASIS_SIZE, *angle.shape)), 2 * np.cos(angle)
-    waves[0], waves[1] = height, height * twice / 2
+    waves = np.empty((BASIS_SIZE, *angle.shape))
+    twice = 2 * np.cos(angle)
+    waves[0] = height
+    waves[1] = height * twice / 2
     for multiple in range(2, BASIS_SIZE):
         waves[multiple] = twice * waves[multiple - 1] - waves[multiple - 2]
     return waves.transpose(1, 0, 2)

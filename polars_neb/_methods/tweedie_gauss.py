@@ -6,15 +6,19 @@ from polars_neb._core.arrays import Floats, normalise_logs, spans
 from polars_neb._methods.interface import BatchEstimates, BatchToFit
 from polars_neb._priors.likelihood import KKT_TOLERANCE, best_weights, lay_atoms
 
+_CELLS_AT_A_TIME = 1024
+
 
 def fit(given: BatchToFit) -> BatchEstimates:
-    family, batch, scaled = given.family.conjugate, given.batch, given.spec.scaled
+    family = given.family.conjugate
+    batch = given.batch
+    scaled = given.spec.scaled
     result = BatchEstimates(np.zeros_like(batch.count))
     # The paper's transforms: 2 √(y + 1/4), and 2 √m arcsin √((y + 1/4) / (m + 1/2)).
     stretch = np.sqrt(batch.size / (batch.size + 0.5)) if family.sizing.caps_count else 1.0
 
     def transform(count: Floats) -> Floats:
-        return family.stabilise(count + 0.25, batch.size + 0.5) * stretch
+        return family.stabilise(count + 1 / 4, batch.size + 0.5) * stretch
 
     observed = transform(batch.count)
     wanted = transform(np.maximum(batch.count - scaled, 0))
@@ -28,7 +32,7 @@ def fit(given: BatchToFit) -> BatchEstimates:
         )
         if not gap <= KKT_TOLERANCE:
             result.failures[row] = f"KKT gap {gap:.0e}"
-        for cells in spans(wanted.shape[1], 4096):
+        for cells in spans(wanted.shape[1], _CELLS_AT_A_TIME):
             z = wanted[row, cells]
             score = (atoms - z[:, None]) / variance
             shrunk[row, cells] = z + (_shares(z, atoms, variance, weight) * score).sum(axis=1)
@@ -39,7 +43,7 @@ def fit(given: BatchToFit) -> BatchEstimates:
 
 def _shares(z: Floats, atoms: Floats, variance: Floats, weight: Floats | float) -> Floats:
     shares = np.empty((len(z), len(atoms)))
-    for cells in spans(len(z), 256):
+    for cells in spans(len(z), _CELLS_AT_A_TIME):
         logs = np.log(weight / np.sqrt(variance)) - (z[cells, None] - atoms) ** 2 / (2 * variance)
         shares[cells] = normalise_logs(logs, axis=1)[0]
     return shares

@@ -28,7 +28,8 @@ def ask(
     memory: Memory | None = None,
 ) -> Floats:
     """Fields by rows, for usable rows with their `group` and `remembered` place in `memory`."""
-    options, threshold = reader.options, thresholds(frame, question)
+    options = reader.options
+    threshold = thresholds(frame, question)
     remembered_to = reader.span.last if memory and reader.span else None
     table, place = completed(frame, reader, conditioning != "forecast", remembered_to)
     if place is not None and threshold is not None:
@@ -36,7 +37,8 @@ def ask(
     elif question.kind != "shrunk" and (conditioning == "forecast" or not options.unit):
         # Rows that are alike share their work.
         table, alike = distinct_rows(table.drop(options.unit_names))
-        place, threshold = alike if place is None else alike[place], thresholds(table, question)
+        place = alike if place is None else alike[place]
+        threshold = thresholds(table, question)
     rows = recalled(
         to_rows(table, reader, estimator.fitted.priors.n_groups, conditioning), table, memory
     )

@@ -80,9 +80,8 @@ class Fitter:
     def of_cells(self, cells: Histograms) -> Fitted:
         if prior := self.reader.options.prior:
             rows = learning.as_rows(cells)
-            return self.of_rows(
-                replace(rows, stated=stated(pl.DataFrame({"y": cells.count}), prior))
-            )[0]
+            by_cell = stated(pl.DataFrame({"y": cells.count}), prior)
+            return self.of_rows(replace(rows, stated=by_cell))[0]
         fitted = learning.fit_cells(self._plan, cells)
         return self._reported(fitted, learning.as_rows(cells))
 
@@ -98,7 +97,8 @@ class Fitter:
         survey = sampling.Survey.of(
             sampling.informative(batches, self.reader), n_groups, self.reader
         )
-        most, fitter = sampling.most_rows(len(self.reader.options.covariates)), self
+        most = sampling.most_rows(len(self.reader.options.covariates))
+        fitter = self
 
         def fit(fitter: Fitter, groups: slice, together: bool) -> Fitted:
             rows = to_rows(
@@ -119,7 +119,8 @@ class Fitter:
 
         With `unit`, `frame` and `rows` are those that were fitted.
         """
-        options, fitter = self.reader.options, Fitter(self.reader, self.uses)
+        options = self.reader.options
+        fitter = Fitter(self.reader, self.uses)
         if options.pool:
             nothing = next(iter(batches())).head(0)
             return replace(fitter, shared=fitted).of_frame(nothing, 1)[0]
@@ -150,15 +151,12 @@ class Fitter:
     def _reported(self, fitted: Fitted, rows: Rows) -> Fitted:
         if "risks" not in self.uses:
             return fitted
-        cells, units = (
-            fitted.priors.cells,
-            last_rows(fitted, rows) if rows.membership is not None else rows,
-        )
+        cells = fitted.priors.cells
+        units = last_rows(fitted, rows) if rows.membership is not None else rows
         units = units.at(units.weight > 0)
-        both = risks(
-            Estimator(fitted),
-            spread_evenly(units, _RISK_UNITS) if units.predictor or units.now else units,
-        )
+        if units.predictor or units.now:
+            units = spread_evenly(units, _RISK_UNITS)
+        both = risks(Estimator(fitted), units)
         return replace(fitted, report=Report(cells.sum(cells.units), *both))
 
 

@@ -25,7 +25,8 @@ def assign_folds(group: Ints, folds: int) -> Ints:
 
     The runs start at scrambled folds, or a table that repeats itself could put a unit in just one.
     """
-    order, position = np.argsort(group, kind="stable"), np.empty(len(group), dtype=np.int64)
+    order = np.argsort(group, kind="stable")
+    position = np.empty(len(group), dtype=np.int64)
     position[order] = np.arange(len(group)) - offsets_of(np.bincount(group))[group[order]]
     scrambled = (position // folds).astype(np.uint64)
     for mixer in _MIXERS:
@@ -45,7 +46,8 @@ def cross_fitted(
     reader = fitter.reader
     if reader.options.covariates:
         sampling.Survey.of(sampling.informative(in_batches(frame), reader), n_groups, reader)
-    rows, found = to_rows(frame, reader, n_groups), np.empty((len(question.fields), frame.height))
+    rows = to_rows(frame, reader, n_groups)
+    found = np.empty((len(question.fields), frame.height))
     has_levels = any(isinstance(each, Levels) for each in rows.covariates)
     for number, held in enumerate(fold == each for each in np.unique(fold)):
         hidden = replace(rows, count=np.where(held, -1, rows.count))

@@ -62,7 +62,8 @@ def describe_units(
     fitted: Fitted, reader: Reader, frame: pl.DataFrame, rows: Rows, state: Floats
 ) -> pl.DataFrame:
     """By unit: its keys, its state, and the time and covariates of its typical row."""
-    options, typical = reader.options, rows.typical_rows()
+    options = reader.options
+    typical = rows.typical_rows()
     table = frame.select(
         pl.col("group").cast(pl.Int64),
         *options.unit_names,
@@ -70,7 +71,8 @@ def describe_units(
         *options.prior_inputs,
     )[typical]
     if fitted.time:
-        kind, stamps = reader.kinds["clock"], frame["stamp"][typical]
+        kind = reader.kinds["clock"]
+        stamps = frame["stamp"][typical]
         if options.every:
             stamps = options.every.as_given(frame["clock"][typical], kind, stamps.dtype)
         table = table.with_columns(last_time=in_fitted_zone(stamps, kind))

@@ -70,7 +70,8 @@ def fit_query(query: pl.LazyFrame, reader: Reader, bar: Any) -> Trained:
     def all_rows() -> Iterator[pl.DataFrame]:
         return map(numbered, cleaned())
 
-    counted, rows = numbered(counted), None
+    counted = numbered(counted)
+    rows = None
     with bar(total=n_groups, unit="group", desc="neb.fit") as shown:
         fitter = Fitter(reader, ALL_USES, on_progress=shown.update)
         if options.unit:

@@ -47,16 +47,16 @@ def update_units(
     fitted: Fitted, reader: Reader, units: pl.DataFrame, frame: pl.DataFrame, recall: Recall
 ) -> Updated:
     """`frame` has usable rows that are not late, with their `group` and `remembered` place."""
-    before, reader = reader.span, with_span(reader, frame)
+    before = reader.span
+    reader = with_span(reader, frame)
     frame = frame.with_columns(
         remembered=np.append(recall.rows, -1)[frame["remembered"].to_numpy()]
     )
     memory = recall.memory if len(recall.rows) == units.height else Recall.memory_of(units, fitted)
     if before and reader.span != before and reader.options.fills_zeros:
         frame = stacked(_idle_rows(units, reader, before.last).select(frame.columns), frame)
-    frame = completed(frame, reader, remembered_to=before.last if before else None).table.filter(
-        pl.col("y") >= 0
-    )
+    frame = completed(frame, reader, remembered_to=before.last if before else None).table
+    frame = frame.filter(pl.col("y") >= 0)
     rows = recalled(to_rows(frame, reader, fitted.priors.n_groups), frame, memory)
     fitted, rows, state = learning.update(fitted, rows)
 
@@ -72,7 +72,8 @@ def update_units(
     if "trail" in units.columns:
         moved = with_trails(moved, *_longer_trails(estimator, rows, units, place))
     # A unit whose rows all have no weight is left as it was.
-    moved, place = moved.filter(rows.units.weight > 0), place[rows.units.weight > 0]
+    moved = moved.filter(rows.units.weight > 0)
+    place = place[rows.units.weight > 0]
     untouched = np.ones(units.height, dtype=bool)
     untouched[place[place >= 0]] = False
     table = stacked(units.filter(untouched), moved)
@@ -84,7 +85,8 @@ def _idle_rows(units: pl.DataFrame, reader: Reader, last: float) -> pl.DataFrame
     options = reader.options
     assert options.every
     start = options.every.after(last, np.ones(1, dtype=np.int64))
-    local, kind = options.every.local(start, reader.kinds["clock"]), reader.kinds["clock"]
+    local = options.every.local(start, reader.kinds["clock"])
+    kind = reader.kinds["clock"]
     stamp = options.every.as_given(pl.Series(start), kind, units["last_time"].dtype)
     clock = stamp.to_frame("clock").select(kinds.as_time("clock", stamp.dtype, kind)).item()
     return units.select(

@@ -84,14 +84,16 @@ class Histograms:
 
     def extreme(self, which: np.ufunc, values: Floats) -> Floats:
         """Each group's `np.minimum` or `np.maximum`; 1 for an empty group."""
-        result, filled = np.ones(self.n_groups), self.lengths > 0
+        result = np.ones(self.n_groups)
+        filled = self.lengths > 0
         result[filled] = which.reduceat(values, self.offsets[:-1][filled])
         return result
 
     @cached_property
     def common_size(self) -> Floats:
         """The size that all of a group's units share, or NaN. Fractional counts make no table."""
-        least, most = self.extreme(np.minimum, self.size), self.extreme(np.maximum, self.size)
+        least = self.extreme(np.minimum, self.size)
+        most = self.extreme(np.maximum, self.size)
         whole = self.sum(self.count - np.floor(self.count)) == 0
         return np.where((least == most) & whole & (self.lengths > 0), most, np.nan)
 
@@ -123,6 +125,7 @@ class Histograms:
         A group's padded width depends on that group alone, so its arithmetic does too.
         """
         lengths = self.lengths[groups]
+        # Widths go in steps of 4 or, if that is more, of up to a quarter of the length.
         grain = 2 ** np.maximum(np.floor(np.log2(lengths)).astype(np.int64) - 2, 2)
         widths = -(-lengths // grain) * grain
         for width in np.unique(widths)[::-1]:
@@ -135,6 +138,5 @@ class Histograms:
 
     def batch(self, cells: Ints, scale: Floats) -> Batch:
         real = np.diff(cells, prepend=-1) > 0
-        return Batch(
-            self.count[cells], rescaled(self.size[cells], scale[:, None]), self.units[cells] * real
-        )
+        size = rescaled(self.size[cells], scale[:, None])
+        return Batch(self.count[cells], size, self.units[cells] * real)

@@ -31,5 +31,7 @@ def _mixture(
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Weights, locations and two shapes, each as cells by components."""
     mixture = posterior.as_prior()
-    weight, a, b = mixture.weight[0].T, mixture.a[0].T, mixture.b[0].T
+    weight = mixture.weight[0].T
+    a = mixture.a[0].T
+    b = mixture.b[0].T
     return weight, np.log(a) - np.log(b), *family.as_beta(a, b)

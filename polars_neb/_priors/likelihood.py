@@ -7,6 +7,20 @@ from polars_neb._core.arrays import Floats
 
 KKT_TOLERANCE = 1e-6
 _MOST_ATOMS = 400
+_ATOMS_PER_SD = 10
+# So that rounding cannot decide a value midway between two atoms.
+_TIE_BREAK = 0.01
+_MOST_STEPS = 200
+_FIRST_EM_STEPS = 20
+_EM_STEPS = 3
+# An atom that explains less than this share of the rarest cell is left out of a step.
+_NEGLIGIBLE = 1e-9
+_PROXIMAL = 1e-11
+_ITERATIONS_AN_ATOM = 30
+# A full step would set weights to zero, from which EM cannot bring them back.
+_LONGEST_STEP = 0.99
+_SHORTEST_STEP = 1e-8
+_LEAST_WEIGHT = 1e-60
 
 
 def best_weights(likelihood: Floats, units: Floats) -> tuple[Floats, float]:
@@ -21,31 +35,35 @@ def best_weights(likelihood: Floats, units: Floats) -> tuple[Floats, float]:
     def objective(trial: Floats) -> float:
         return float(share @ np.log(likelihood @ trial) - trial.sum())
 
-    for step in range(200):
-        for _ in range(3 if step else 20):  # EM revives cells that a long step left unexplained
+    for step in range(_MOST_STEPS):
+        # EM revives cells that a long step left unexplained.
+        for _ in range(_EM_STEPS if step else _FIRST_EM_STEPS):
             weight = weight * ((share / (likelihood @ weight)) @ likelihood)
         fitted = likelihood @ weight
         gradient = (share / fitted) @ likelihood
         gap = float(gradient.max() - 1)
         if not gap > KKT_TOLERANCE:  # NaN too: SciPy's nnls crashes on the empty problem it gives
             break
-        active = (weight * gradient > 1e-9 * share.min()) | (gradient > 1)
+        active = (weight * gradient > _NEGLIGIBLE * share.min()) | (gradient > 1)
         design = likelihood[:, active] * (np.sqrt(share) / fitted)[:, None]
         norms = np.sqrt((design**2).sum(axis=0))
         design /= norms
         # The proximal term keeps the factorisation possible without moving the optimum.
-        root = linalg.cholesky(design.T @ design + 1e-11 * np.eye(len(norms)))
-        linear = (2 * gradient[active] - 1) / norms + 1e-11 * weight[active] * norms
+        root = linalg.cholesky(design.T @ design + _PROXIMAL * np.eye(len(norms)))
+        linear = (2 * gradient[active] - 1) / norms + _PROXIMAL * weight[active] * norms
         target = linalg.solve_triangular(root, linear, trans="T")
         direction = -weight
         try:
-            direction[active] += optimize.nnls(root, target, maxiter=30 * len(norms))[0] / norms
+            direction[active] += (
+                optimize.nnls(root, target, maxiter=_ITERATIONS_AN_ATOM * len(norms))[0] / norms
+            )
         except RuntimeError:  # out of iterations; the EM steps above still make progress
             continue
-        length, reached = 0.99, objective(weight)
-        while length > 1e-8 and objective(weight + length * direction) < reached:
+        length = _LONGEST_STEP
+        reached = objective(weight)
+        while length > _SHORTEST_STEP and objective(weight + length * direction) < reached:
             length /= 2
-        weight = np.maximum(weight + length * direction, 1e-60)
+        weight = np.maximum(weight + length * direction, _LEAST_WEIGHT)
     return weight / weight.sum(), gap
 
 
@@ -55,9 +73,9 @@ def lay_atoms(z: Floats, sd: Floats) -> tuple[Floats, Floats]:
     Atoms are a tenth of the least sd apart and have no width. Where there would be too many,
     some are left out, and the rest widen if that leaves them more than that sd apart.
     """
-    step = sd.min() / 10
-    near = z[:, None] + sd[:, None] * np.linspace(-1, 1, 21)
-    points = np.unique(np.clip(np.round(near / step + 0.01) * step, z.min(), z.max()))
+    step = sd.min() / _ATOMS_PER_SD
+    near = z[:, None] + sd[:, None] * np.linspace(-1, 1, 2 * _ATOMS_PER_SD + 1)
+    points = np.unique(np.clip(np.round(near / step + _TIE_BREAK) * step, z.min(), z.max()))
     if len(points) <= _MOST_ATOMS:
         return points, np.zeros_like(points)
     # The longest gaps keep both their ends, so that an outlier keeps an atom of its own.

@@ -11,7 +11,9 @@ from polars_neb._families.interface.borrowing import LEAST_STRENGTH_SHARE
 from polars_neb._priors.prior import Prior
 
 # Newton's steps for a tilt, the longest, and the most tilt.
-_TILT_STEPS, _TILT_STEP, _MOST_TILT = 8, 3, 9
+_TILT_STEPS = 8
+_TILT_STEP = 3
+_MOST_TILT = 9
 _LEAST_SLOPE = 1e-9
 # A beta cannot be as wide as asked. It keeps this share of the strength that a gamma would.
 _LEAST_KEPT = 0.2
@@ -60,9 +62,8 @@ def widened(family: BorrowingFamily, prior: Prior, variance: Floats | float) -> 
         return prior
     trial = float(family.sizing.caps_count)
     size = family.size_of(prior.a, prior.b)
-    kept = 1 / (
-        1 + variance * (family.variance_function(means(family, prior)) * (size + trial) + 1)
-    )
+    information = family.variance_function(means(family, prior)) * (size + trial)
+    kept = 1 / (1 + variance * (information + 1))
     factor = np.maximum(kept - trial * (1 - kept) / size, kept * _LEAST_KEPT)
     return _by_row(prior.weight, prior.a * factor, prior.b * factor)
 
@@ -71,10 +72,8 @@ def retained_share(
     family: BorrowingFamily, size: Floats, mean: Floats, variance: Floats | float
 ) -> Floats:
     """The share of its evidence that a unit keeps about a prior that was widened for it."""
-    return 1 / (
-        1
-        + variance * family.variance_function(mean) * np.maximum(size - family.sizing.caps_count, 0)
-    )
+    beyond_one_trial = np.maximum(size - family.sizing.caps_count, 0)
+    return 1 / (1 + variance * family.variance_function(mean) * beyond_one_trial)
 
 
 def tilted(family: BorrowingFamily, prior: Prior, offset: Floats) -> Prior:
@@ -84,28 +83,27 @@ def tilted(family: BorrowingFamily, prior: Prior, offset: Floats) -> Prior:
     """
     each = means(family, prior)[0]
     mean = (prior.weight[0] * each).sum(axis=0)
-    aim, logs = family.location(mean) + offset, np.log(prior.weight[0] + TINY)
+    aim = family.location(mean) + offset
+    logs = np.log(prior.weight[0] + TINY)
     # Bounded, so that a far component of next to no weight does not take it all.
-    height, tilt = each / (each + mean), np.zeros(len(offset))
+    height = each / (each + mean)
+    tilt = np.zeros(len(offset))
     for _ in range(_TILT_STEPS):
         weight = normalise_logs(logs + tilt * height, axis=0)[0]
         mean = (weight * each).sum(axis=0)
         left = aim - family.location(mean)
         slope = (weight * (each - mean) * height).sum(axis=0) / family.variance_function(mean)
-        tilt = np.clip(
-            tilt + np.clip(left / (slope + _LEAST_SLOPE), -_TILT_STEP, _TILT_STEP),
-            -_MOST_TILT,
-            _MOST_TILT,
-        )
+        step = np.clip(left / (slope + _LEAST_SLOPE), -_TILT_STEP, _TILT_STEP)
+        tilt = np.clip(tilt + step, -_MOST_TILT, _MOST_TILT)
     return shifted(family, _by_row(weight[None], prior.a, prior.b), left)
 
 
 def of_moments(family: BorrowingFamily, weight: Floats, mean: Floats, variance: Floats) -> Prior:
+    """The components that have these means and variances."""
     size = family.variance_function(mean) / (variance + TINY)
     size = (
         np.clip(size - family.sizing.caps_count, size * LEAST_STRENGTH_SHARE, _MOST_SIZE)
         + _LEAST_SIZE
     )
-    return _by_row(
-        weight, *family.posterior_shapes(mean * size, size, _NOTHING + TINY, _NOTHING + TINY)
-    )
+    shapes = family.posterior_shapes(mean * size, size, _NOTHING + TINY, _NOTHING + TINY)
+    return _by_row(weight, *shapes)

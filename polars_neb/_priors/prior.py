@@ -18,8 +18,8 @@ from polars_neb._priors.shares import shares_of
 # Cells times components at a time, which bounds memory for a prior of hundreds of atoms.
 _BLOCK = 1_000_000
 _LEAST_CELLS = 256
-# A smaller share is none, so that its component's moments need not exist.
-_LEAST_SHARE = 1e-100
+#: A smaller share is none, so that its component's moments need not exist.
+LEAST_SHARE = 1e-100
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Prior:
     def shares(self, log_marginal: Floats) -> Floats:
         """Each component's posterior probability. `log_marginal` is overwritten."""
         shares = shares_of(log_marginal, self.weight)[0]
-        shares *= shares > _LEAST_SHARE
+        shares *= shares > LEAST_SHARE
         return shares
 
     def mean(self, family: Family, size: Floats) -> Floats:

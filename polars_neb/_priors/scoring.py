@@ -114,7 +114,9 @@ def propose(
     proposal = np.empty((3, len(groups), k))
     promise = np.empty(len(groups))
     matrix = np.empty((3 * k, 3 * k))
-    step, ridge, derivative = np.empty(3 * k), np.empty(3 * k), np.empty(3 * k)
+    step = np.empty(3 * k)
+    ridge = np.empty(3 * k)
+    derivative = np.empty(3 * k)
     for row in range(len(groups)):
         group = groups[row]
         for j in range(k):

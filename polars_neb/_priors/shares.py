@@ -7,12 +7,9 @@ Shapes: logs and shares are groups by components by cells. Weights may have one 
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats
+from polars_neb._core.arrays import LEAST_LOG, Floats
 from polars_neb._core.elementary import exp, log
 from polars_neb._core.kernels import kernel
-
-# A share is at least the exponential of this, since subnormal numbers are slow.
-_LEAST_LOG = -600.0
 
 
 def shares_of(logs: Floats, weight: Floats) -> tuple[Floats, Floats]:
@@ -41,7 +38,7 @@ def _normalise(logs: Floats) -> Floats:
         for k in range(components):
             for cell in range(cells):
                 below = logs[group, k, cell] - peak[cell]
-                share = exp(_LEAST_LOG if below < _LEAST_LOG else below)  # a NaN is kept
+                share = exp(LEAST_LOG if below < LEAST_LOG else below)  # a NaN is kept
                 logs[group, k, cell] = share
                 total[cell] += share
         for cell in range(cells):

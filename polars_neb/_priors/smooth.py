@@ -149,9 +149,8 @@ def _drawn_in(family: ConjugateFamily, point: Point) -> Floats:
     prior_precision = tuning.DRAW / np.sqrt(1 + distance**2)
     prior_score = np.abs(distance) * prior_precision
     # A component with next to no events gains information as it moves, which the log allows for.
-    step = np.minimum(
-        prior_score / (precision + prior_precision), np.log1p(prior_score / precision)
-    )
+    newton_step = prior_score / (precision + prior_precision)
+    step = np.minimum(newton_step, np.log1p(prior_score / precision))
     return np.asarray(point.location - np.sign(distance) * step)
 
 
@@ -180,9 +179,8 @@ def risk_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prio
 
 def _per_unit(parts: Components) -> Floats:
     """One over a component's effective units; those shared with others tell less about it."""
-    return 1 / np.maximum(
-        parts.units * parts.purity**tuning.PURITY_POWER - 1, tuning.LEAST_EFFECTIVE_UNITS
-    )
+    effective_units = parts.units * parts.purity**tuning.PURITY_POWER - 1
+    return 1 / np.maximum(effective_units, tuning.LEAST_EFFECTIVE_UNITS)
 
 
 def cautious_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prior:
@@ -214,9 +212,8 @@ def _assemble(
     largest = batch.size.max(axis=1, keepdims=True)
     others = np.maximum(parts.size / largest - 1, 0)
     discount = 1 + (tuning.MOST_DISCOUNT - 1) * others / (others + tuning.HALF_DISCOUNT_UNITS)
-    known = np.maximum(
-        largest * others / discount, tuning.LONE_SIZE_SHARE * np.minimum(parts.size, largest)
-    )
+    of_its_own = tuning.LONE_SIZE_SHARE * np.minimum(parts.size, largest)
+    known = np.maximum(largest * others / discount, of_its_own)
     for outcome in np.unique(parts.lacks[(parts.lacks >= 0) & (weight > 0)]):
         a, b = np.where(parts.lacks == outcome, family.after(shape, known, int(outcome)), (a, b))
     size = dot(batch.size, batch.units)

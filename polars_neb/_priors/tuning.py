@@ -6,7 +6,8 @@ PENALTY_PER_LOG_UNIT = 0.4
 # The share of its penalty that the last component must earn before one more is tried.
 EARNED_TO_GO_ON = 0.85
 # Above this reliability a finer shape changes no estimate, and must earn this much per unit.
-NOISELESS, NOISELESS_GAIN = 0.99, 0.01
+NOISELESS = 0.99
+NOISELESS_GAIN = 0.01
 # Noise of the wrong shape mimics clusters, not tails. Components above the main one pay for it in
 # full only once they hold this share of the units.
 NO_TAIL = 0.1
@@ -16,9 +17,11 @@ CLUSTER = (0.45, 0.8)
 LEAST_CLUSTER_WEIGHT = 0.03
 LEAST_SUSPICION = 0.1
 # Mixtures are averaged more evenly than their evidence says; the unlikely are dropped for speed.
-TEMPERATURE, LEAST_MODEL_WEIGHT = 1.5, 0.02
+TEMPERATURE = 1.5
+LEAST_MODEL_WEIGHT = 0.02
 # The most steps, and the least promised gain, for one component and for a mixture.
-CLIMB_ONE, CLIMB_MIXTURE = (25, 0.02), (15, 0.05)
+CLIMB_ONE = (25, 0.02)
+CLIMB_MIXTURE = (15, 0.05)
 # Unequal sizes make a step dearer, and blur the clusters that the last steps would sharpen.
 UNEQUAL_TOLERANCE = 0.2
 # In a large group a step must also promise this much per unit, up to 1 in all.
@@ -32,7 +35,8 @@ LOST_UNITS = 1.5
 # With that, and the error in a fitted mean and spread, the risk is higher by about this many.
 FITTING_UNITS = 4.0
 # For intervals, a spread is lifted by this many squared standard errors, and units' worth.
-SPREAD_ERRORS, INTERVAL_UNITS = 1.5, 2.0
+SPREAD_ERRORS = 1.5
+INTERVAL_UNITS = 2.0
 # Units shared with other components say less about one, by this power of its purity.
 PURITY_POWER = 4
 # A lone unit tells next to nothing of its component's spread.
@@ -45,10 +49,12 @@ ORDINARY_EVENTS = 0.3
 ISOLATION_EVENTS = 3.5
 # The events granted to a component that saw none: next to none for estimates, and Jeffreys' half
 # with a margin for intervals and risks.
-HALDANE, JEFFREYS = 1e-7, 0.55
+HALDANE = 1e-7
+JEFFREYS = 0.55
 # Other units without an event may differ, so their size is divided by up to this. It is halfway
 # there at this many units.
-MOST_DISCOUNT, HALF_DISCOUNT_UNITS = 8, 20
+MOST_DISCOUNT = 8
+HALF_DISCOUNT_UNITS = 20
 # With no other unit to go by, this share of its own size counts.
 LONE_SIZE_SHARE = 0.02
 # The weight of the very wide component: too small to move any estimate that the others explain.

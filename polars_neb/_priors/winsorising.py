@@ -12,24 +12,25 @@ from polars_neb._families.interface import ConjugateFamily
 from polars_neb._priors.histograms import Batch
 from polars_neb._priors.tuning import ISOLATION_EVENTS, ORDINARY_EVENTS
 
+# So many surprising events in a group are believed.
+_BELIEVED = 3
+
 
 def winsorised(family: ConjugateFamily, batch: Batch) -> Batch:
-    """The batch, with more size given to units whose one or two events came in next to none.
-
-    Three such events in a group are believed.
-    """
+    """The batch, with more size given to units whose one or two events came in next to none."""
     count, size = batch.count, batch.size
     exposure = dot(size, batch.units)[:, None]
     for outcome, seen in enumerate(family.scarce(count, size)):
         events = dot(seen, batch.units)[:, None] + TINY
-        ordinary = np.minimum(
-            ORDINARY_EVENTS * exposure / events, exposure / batch.total[:, None] / 2
-        )
+        half_a_usual_size = exposure / batch.total[:, None] / 2
+        ordinary = np.minimum(ORDINARY_EVENTS * exposure / events, half_a_usual_size)
         # A fraction of an event in as small a fraction of the size is no surprise.
         surprise = np.log(np.maximum(ordinary * np.minimum(seen, 1) / size, 1))
         surprising_events = dot(surprise, seen * batch.units) / (surprise.max(axis=1) + TINY)
-        added = size * np.expm1(surprise * np.clip((3 - surprising_events) / 2, 0, 1)[:, None])
-        count, size = count + added * outcome, size + added
+        disbelief = np.clip((_BELIEVED - surprising_events) / (_BELIEVED - 1), 0, 1)
+        added = size * np.expm1(surprise * disbelief[:, None])
+        count = count + added * outcome
+        size = size + added
     return replace(batch, count=count, size=size)
 
 
@@ -39,7 +40,8 @@ def isolation_penalty(family: ConjugateFamily, batch: Batch, members: Floats) ->
     Each event earns the log of its component's distance from the rest, but few places are that
     far out, and the first few events pay for finding it.
     """
-    size, cost = dot(members, batch.size[:, None]), np.zeros(len(batch))
+    size = dot(members, batch.size[:, None])
+    cost = np.zeros(len(batch))
     for seen in family.scarce(batch.count, batch.size):
         events = dot(members, seen[:, None])
         expected = size * (events.sum(axis=1) / size.sum(axis=1))[:, None]

@@ -152,12 +152,12 @@ def _single_trials(plan: Plan, rows: Rows) -> Mask:
     """The groups in which no unit has more than one trial; with `pool`, all or none."""
     if not plan.spec.family.sizing.caps_count:
         return np.zeros(rows.n_groups, dtype=bool)
-    trials, units = rows.size * rows.informative, rows.of_units()
+    trials = rows.size * rows.informative
+    units = rows.of_units()
     if rows.membership is not None:
         trials = sums_by(rows.units.number, trials * rows.weight, len(units)) * (units.weight > 0)
-    some, more = (
-        np.bincount(units.group[trials > least], minlength=rows.n_groups) > 0 for least in (0, 1)
-    )
+    some = sums_by(units.group, trials > 0, rows.n_groups) > 0
+    more = sums_by(units.group, trials > 1, rows.n_groups) > 0
     return np.asarray(some & ~(more.any() if plan.pool else more))
 
 
@@ -166,11 +166,12 @@ def by_default(fitted: Fitted, family: Family) -> Fitted:
 
     Cells are enough to refit both.
     """
-    priors, old, spec = fitted.priors, fitted.priors.spec, RuleSpec(family)
-    same = old.family.natural == spec.family.natural and replace(old, family=spec.family) in (
-        spec,
-        replace(spec, method="neb"),
-    )
+    priors = fitted.priors
+    old = fitted.priors.spec
+    spec = RuleSpec(family)
+    defaults = (spec, replace(spec, method="neb"))
+    same = old.family.natural == spec.family.natural
+    same &= replace(old, family=spec.family) in defaults
     if same and "intervals" in priors.stores:
         return fitted
     with arithmetic():
@@ -200,7 +201,8 @@ def update(fitted: Fitted, rows: Rows) -> tuple[Fitted, Rows, Floats]:
     """Take in new rows of units, with their memory. Also gives the rows with their linear
     predictors, and the units' new states.
     """
-    family, memory = fitted.priors.spec.family.borrowing, rows.units.memory
+    family = fitted.priors.spec.family.borrowing
+    memory = rows.units.memory
     assert memory
     with arithmetic():
         rows = fitted.with_predictors(rows).with_units(whole=memory.fitted)

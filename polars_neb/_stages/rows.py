@@ -36,7 +36,8 @@ class Levels(NamedTuple):
 
     def among(self, places: Mapping[str | None, int]) -> Ints:
         """Each row's place in another list of names, or -1."""
-        codes, found = np.flatnonzero(np.bincount(self.code)), np.full(len(self.names), -1)
+        codes = np.flatnonzero(np.bincount(self.code))
+        found = np.full(len(self.names), -1)
         found[codes] = [places.get(self.names[code], -1) for code in codes.tolist()]
         return found[self.code]
 
@@ -211,9 +212,8 @@ class Rows:
 
     def at(self, rows: Ints | Mask | slice) -> "Rows":
         """Some rows. Their units keep their numbers."""
-        some = replace(
-            self, **{each.name: _take(getattr(self, each.name), rows) for each in fields(self)}
-        )
+        parts = {each.name: _take(getattr(self, each.name), rows) for each in fields(self)}
+        some = Rows(**parts)
         return some if self.membership is None else some.with_units(number=self.units.number[rows])
 
     def renumbered(self) -> tuple[Ints, "Rows"]:
@@ -242,7 +242,8 @@ class Rows:
         lengths = np.bincount(units.number, minlength=len(units))
         scope = 0 * lengths if scope_of_group is None else scope_of_group[self.group[units.example]]
         by_scope = np.argsort(scope, kind="stable")
-        starts, first_place = offsets_of(lengths[by_scope]), np.empty(len(units), dtype=np.int64)
+        starts = offsets_of(lengths[by_scope])
+        first_place = np.empty(len(units), dtype=np.int64)
         first_place[by_scope] = starts[:-1]
         order = order_by(units.number, first_place)
         is_edge = (np.diff(scope[by_scope]) != 0) | (np.diff(starts[:-1] // _BATCH_ROWS) != 0)
@@ -251,21 +252,19 @@ class Rows:
 
     def typical_rows(self) -> Ints:
         """Each unit's row nearest its usual linear predictor; with `time`, among its last."""
-        number, n_units, near = self.units.number, len(self.units), np.arange(len(self))
+        number = self.units.number
+        n_units = len(self.units)
+        near = np.arange(len(self))
         if self.when is not None:
             last = np.full(n_units, -np.inf)
             np.maximum.at(last, number, self.when.instant)
             near = np.flatnonzero(self.when.instant == last[number])
         if self.predictor:
-            effect, mass = (
-                self.predictor.shift + self.predictor.tilt,
-                self.size * self.weight + TINY,
-            )
+            effect = self.predictor.shift + self.predictor.tilt
+            mass = self.size * self.weight + TINY
             usual = sums_by(number, effect * mass) / (sums_by(number, mass) + TINY)
-            distance, nearest = (
-                np.abs(effect - usual[number] - _TIE_BREAK)[near],
-                np.full(n_units, np.inf),
-            )
+            distance = np.abs(effect - usual[number] - _TIE_BREAK)[near]
+            nearest = np.full(n_units, np.inf)
             np.minimum.at(nearest, number[near], distance)
             near = near[distance == nearest[number[near]]]
         example = self.units.example.copy()
@@ -295,7 +294,8 @@ class Rows:
 
     def at_baseline(self, family: BorrowingFamily) -> Effective:
         """Each row's count and size without its linear predictor; zeros if it has no count."""
-        count, size = np.maximum(self.count, 0.0), self.size * (self.count >= 0)
+        count = np.maximum(self.count, 0.0)
+        size = self.size * (self.count >= 0)
         if self.predictor:
             base, shift = self.predictor.base, self.predictor.shift
             count, size = family.moved(count, size, -shift, family.shifted(base, shift))

@@ -20,9 +20,11 @@ from polars_neb._stages.saved import Kind, Saved
 from polars_neb._stages.subsampling import every_nth
 
 # A mean of 0, or a chance of 1, has no link. This is as near as a mean is taken to be.
-_LEAST_MEAN, _LEAST_COMPLEMENT = 1e-100, 1e-15
+_LEAST_MEAN = 1e-100
+_LEAST_COMPLEMENT = 1e-15
 # The logs of the strengths that are tried, over a usual unit's size; then steps about the best.
-_COARSE, _FINE = np.arange(-8.0, 8.5, 1.0), np.linspace(-2.5, 2.5, 11)
+_COARSE = np.arange(-8.0, 8.5, 1.0)
+_FINE = np.linspace(-2.5, 2.5, 11)
 _LEAST_STEP = 0.25
 # The log Bayes factor that a strength must earn to vary with the mean.
 _VARYING_PENALTY = 2.0
@@ -49,7 +51,8 @@ class Statement:
     def of(rows: Rows, stated: Stated) -> "Statement":
         """Before any strength is learned."""
         weight = rows.weight * rows.informative
-        total, none = sums_by(rows.group, weight, rows.n_groups), np.full(rows.n_groups, np.nan)
+        total = sums_by(rows.group, weight, rows.n_groups)
+        none = np.full(rows.n_groups, np.nan)
         mean, strength = (
             none if part is None else sums_by(rows.group, weight * part, rows.n_groups) / total
             for part in stated
@@ -80,23 +83,18 @@ class Statement:
         assert units.predictor
         base, shift = units.predictor.base, units.predictor.shift
         count, size = family.moved(*at_baseline, shift, base)
-        kept = every_nth(
-            units.group,
-            as_floats((size > 0) & (units.weight > 0)),
-            [shift, size, count],
-            _MOST_UNITS,
-        )
+        is_fitted = as_floats((size > 0) & (units.weight > 0))
+        kept = every_nth(units.group, is_fitted, [shift, size, count], _MOST_UNITS)
         mean = family.shifted(base, shift)[kept]
         relative = family.variance_function(base[kept]) / family.variance_function(mean)
         data = units.group[kept], units.weight[kept], count[kept], size[kept], mean
-        fits = [
-            _fit_strength(family, units.n_groups, *data, relative**power)
-            for power in (0, 1)[: 1 + bool(shift.any())]
-        ]
-        varies = fits[-1][1] > fits[0][1] + _VARYING_PENALTY
-        return replace(
-            self, strength=np.where(varies, fits[-1][0], fits[0][0]), power=as_floats(varies)
-        )
+        strength, evidence = _fit_strength(family, units.n_groups, *data, np.ones(len(mean)))
+        varies = np.zeros(units.n_groups, dtype=bool)
+        if shift.any():
+            varying, its_evidence = _fit_strength(family, units.n_groups, *data, relative)
+            varies = its_evidence > evidence + _VARYING_PENALTY
+            strength = np.where(varies, varying, strength)
+        return replace(self, strength=strength, power=as_floats(varies))
 
     def write(self) -> Saved:
         return Saved(dict(zip(self.COLUMNS, (self.mean, self.strength, self.power), strict=True)))
@@ -113,7 +111,8 @@ def _inside(family: BorrowingFamily, mean: Floats) -> Floats:
 def conjugate_shapes(
     family: BorrowingFamily, mean: Floats, strength: Floats
 ) -> tuple[Floats, Floats]:
-    strength, nothing = np.maximum(strength, _LEAST_MEAN), np.zeros(1)
+    strength = np.maximum(strength, _LEAST_MEAN)
+    nothing = np.zeros(1)
     return family.posterior_shapes(strength * mean, strength, nothing, nothing)
 
 
@@ -137,9 +136,8 @@ def _fit_strength(
         """Groups by the logs that are tried, over the usual size."""
         strength = np.exp(usual[:, None] + logs)[group].T * factor
         each = family.log_marginal(count, size, *conjugate_shapes(family, mean, strength))
-        each = np.maximum(
-            each, each.max(axis=0) - _MOST_SURPRISE * np.maximum(np.log1p(count), 1) ** 2
-        )
+        most_surprise = _MOST_SURPRISE * np.maximum(np.log1p(count), 1) ** 2
+        each = np.maximum(each, each.max(axis=0) - most_surprise)
         totals = np.transpose([sums_by(group, weight * tried, n_groups) for tried in each])
         # A uniform shrinkage makes the log of strength / size logistic.
         log_hyperprior = -2 * np.log(2 * np.cosh(logs / 2))
@@ -150,9 +148,7 @@ def _fit_strength(
         chance = normalise_logs(log_posterior(logs), axis=1)[0]
         centre = dot(chance, logs)
         spread = np.sqrt(dot(chance, (logs - centre[:, None]) ** 2)) + TINY
-        logs = (
-            centre[:, None]
-            + np.maximum(spread, _LEAST_STEP * np.ptp(logs[:, :2], axis=1))[:, None] * _FINE
-        )
+        spread = np.maximum(spread, _LEAST_STEP * (logs[:, 1] - logs[:, 0]))
+        logs = centre[:, None] + spread[:, None] * _FINE
     chance, evidence = normalise_logs(log_posterior(logs), axis=1)
     return np.exp(usual + dot(chance, logs)), evidence + np.log(logs[:, 1] - logs[:, 0])

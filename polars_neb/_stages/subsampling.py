@@ -25,7 +25,14 @@ from polars_neb._stages.rows import Covariate, Days, Levels, Rows
 _LEAST_UNITS = 20
 # Events are rare if under this share of the units have one. A unit with none then has this much
 # of the chance of one that has.
-_RARE, _EMPTY_PRIORITY = 0.2, 0.02
+_RARE = 0.2
+_EMPTY_PRIORITY = 0.02
+# In the order of units, events count for this much more than the hash, and its group for less.
+_EVENTS_FIRST = 100
+_GROUP_SHARE = 1e-3
+# Arbitrary, as a hash's multipliers are.
+_MULTIPLIER = 7.3
+_LEAST_POSITION = 1e-9
 
 
 def every_nth(scope: Ints, cost: Floats, keys: Sequence[Floats], most: float) -> Mask:
@@ -58,9 +65,12 @@ def spread_evenly(units: Rows, most: int) -> Rows:
 
 def some_units(rows: Rows, pool: bool, most: int) -> Rows:
     """The fitted rows of some units of each group, or of all if pooled, with their times."""
-    number, n_units, fitted = rows.units.number, len(rows.units), rows.fitted
+    number = rows.units.number
+    n_units = len(rows.units)
+    fitted = rows.fitted
     if len(rows) > most:
-        time, repeats = rows.times.instant, rows.weight * fitted
+        time = rows.times.instant
+        repeats = rows.weight * fitted
         lengths = sums_by(number, repeats, n_units)
         size = sums_by(number, rows.size * repeats, n_units)
         repeats *= rows.count
@@ -75,14 +85,18 @@ def some_units(rows: Rows, pool: bool, most: int) -> Rows:
 def choose(family: ConjugateFamily, rows: Rows, most: int) -> tuple[Ints, Floats]:
     """The rows to keep, and every unit's Horvitz-Thompson weight: its own over its chance."""
     unit: Ints = np.arange(len(rows))
-    weight, repeats = rows.weight, np.ones(1)
+    weight = rows.weight
+    repeats = np.ones(1)
     if rows.membership is not None:
-        unit, weight, repeats = rows.units.number, rows.units.weight, rows.weight
+        unit = rows.units.number
+        weight = rows.units.weight
+        repeats = rows.weight
 
     def total(values: Floats) -> Floats:
         return sums_by(unit, values * repeats, len(weight))
 
-    events, cost = total(as_floats(rows.count)), np.bincount(unit, minlength=len(weight))
+    events = total(as_floats(rows.count))
+    cost = np.bincount(unit, minlength=len(weight))
     has_events = np.minimum(np.min(family.scarce(events, total(rows.size)), axis=0), 1)
     are_rare = weight @ has_events <= _RARE * weight.sum()
     priority = weight * (cost > 0) * (has_events + _EMPTY_PRIORITY if are_rare else 1)
@@ -90,7 +104,7 @@ def choose(family: ConjugateFamily, rows: Rows, most: int) -> tuple[Ints, Floats
     chance = np.minimum(priority * most / (priority @ cost), 1)
 
     # In order of their events, and then of a hash of their content.
-    order = np.argsort(np.sqrt(events) * 100 + np.sin(total(_hashes(rows))))
+    order = np.argsort(np.sqrt(events) * _EVENTS_FIRST + np.sin(total(_hashes(rows))))
     chosen = np.zeros(len(weight), dtype=bool)
     chosen[order[systematic(chance[order])]] = True
     # Scaled so that a sample claims no more information than it has.
@@ -99,20 +113,21 @@ def choose(family: ConjugateFamily, rows: Rows, most: int) -> tuple[Ints, Floats
 
 
 def _hashes(rows: Rows) -> Floats:
-    """A number for each row's content. The multipliers are arbitrary."""
+    """A number for each row's content."""
     hashes = fingerprint(as_floats(rows.count), rows.size / rows.size.max())
     times = () if rows.when is None else (rows.when.instant,)
     for index, values in enumerate((*rows.covariates, *times)):
-        hashes += np.sin((index + 7.3) * _without_scale(values))
+        hashes += np.sin((index + _MULTIPLIER) * _without_scale(values))
     # Units that are alike but for their group are ordered by what their groups hold.
-    return np.asarray(
-        hashes + np.sin(np.bincount(rows.group, hashes * rows.weight))[rows.group] / 1000
-    )
+    of_group = np.sin(np.bincount(rows.group, hashes * rows.weight))
+    return np.asarray(hashes + _GROUP_SHARE * of_group[rows.group])
 
 
 def _without_scale(values: Covariate) -> Floats:
     if isinstance(values, Levels):
         return as_floats(values.code)
     numbers = values.days if isinstance(values, Days) else values
-    low, high = np.fmin.reduce(numbers), np.fmax.reduce(numbers)
-    return np.asarray(np.nan_to_num(np.log((numbers - low) / (high - low) + 1e-9), nan=1.0))
+    low = np.fmin.reduce(numbers)
+    high = np.fmax.reduce(numbers)
+    position = (numbers - low) / (high - low)
+    return np.asarray(np.nan_to_num(np.log(position + _LEAST_POSITION), nan=1.0))

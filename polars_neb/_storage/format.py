@@ -63,7 +63,8 @@ def _swap_last(content: bytes, old: str, new: str) -> bytes:
 
 
 def load(file: files.File) -> Contents:
-    content, path = files.read(file), files.name_of(file)
+    content = files.read(file)
+    path = files.name_of(file)
     if not content.startswith(b"PAR1"):
         raise ValueError(f"{path} is not a polars-neb model: it is not a Parquet file")
     unreadable = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
@@ -164,7 +165,8 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
     reader = Reader(
         options, header["labels"], header["kinds"], header.get("span") and Span(*header["span"])
     )
-    groups, units = frame.head(-1) if by else frame, None
+    groups = frame.head(-1) if by else frame
+    units = None
     if _UNITS in groups.columns:
         lists = groups.select(_UNITS).with_columns(group=pl.int_range(pl.len(), dtype=pl.Int64))
         units = lists.explode(_UNITS, empty_as_null=False).unnest(_UNITS)

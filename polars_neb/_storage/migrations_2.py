@@ -66,11 +66,14 @@ def _unpack(text: str, same: _Old) -> Any:
 
 
 def _plain(frame: pl.DataFrame, options: Options, shared: _Old) -> Fitted:
-    groups, old, family = columns_of(frame), shared.get("types"), options.spec.family
+    groups = columns_of(frame)
+    old = shared.get("types")
+    family = options.spec.family
     cells = Histograms(
         offsets_of(groups["count"].lengths), *(groups[name].values for name in _SEALED_IN_1[:3])
     )
-    pooled, classes = groups["method"] == "pooled", None
+    pooled = groups["method"] == "pooled"
+    classes = None
     if old and "belief" in groups:
         classes = old | {"scale": old["unit"], "weights": old["priors"], "alike": False}
         classes |= {
@@ -95,7 +98,8 @@ def _units(family: BorrowingFamily, frame: pl.DataFrame) -> Units:
     ).T
     mean = np.where(excess > 0, mean, 0.5)
     if family.sizing.caps_count:  # these were shares of 1 / concentration
-        linear, quadratic = linear / (1 + quadratic) ** 2, quadratic / (1 + quadratic)
+        linear = linear / (1 + quadratic) ** 2
+        quadratic = quadratic / (1 + quadratic)
     return Units(
         Overdispersion(
             linear, quadratic, excess, mean, _variance(family, mean, np.maximum(concentration, 0.3))
@@ -111,11 +115,14 @@ def _variance(family: BorrowingFamily, mean: Any, concentration: Any) -> Any:
 def _with_row_rules(
     fitted: Fitted, frame: pl.DataFrame, options: Options, common: _Old | None
 ) -> Fitted:
-    family, priors, n = options.spec.family.borrowing, fitted.priors, frame.height
+    family = options.spec.family.borrowing
+    priors = fitted.priors
+    n = frame.height
     same = {"row_rule": common, "regression": common["regression"]} if common else {}
     unpack = cache(lambda text: _unpack(text, same))
     texts = frame["row_rule"].to_list() if "row_rule" in frame.columns else [None] * n
-    rules, varies = [text and unpack(text) for text in texts], options.spec.method != "mixture"
+    rules = [text and unpack(text) for text in texts]
+    varies = options.spec.method != "mixture"
     effects = Effects(
         _regression(family, common, varies) if common else None,
         [None] * n,
@@ -127,7 +134,8 @@ def _with_row_rules(
         wide = by_default(fitted, family).priors.stores["intervals"]
         priors = replace(priors, stores=priors.stores | {"intervals": wide})
     pieces: dict[Use, list[tuple[Ints, Prior]]] = {"estimates": [], "intervals": []}
-    scale, moved = priors.scale.copy(), np.zeros(n, dtype=bool)
+    scale = priors.scale.copy()
+    moved = np.zeros(n, dtype=bool)
     borrowed = priors.pooling.borrowed.copy() if priors.pooling else np.zeros(n)
     for group, rule in enumerate(rules):
         if not rule:
@@ -144,7 +152,8 @@ def _with_row_rules(
         if regression.group_variance:
             borrowed[group] = min((fit_variance + unknown) / regression.group_variance, 1)
         if regression.shift > 0.5:
-            moved[group], scale[group] = True, rule["regression"]["unit"]
+            moved[group] = True
+            scale[group] = rule["regression"]["unit"]
             gap = (
                 family.location(plain_mean * scale[group]) - rule["regression"]["intercept"] - level
             )
@@ -173,7 +182,8 @@ def _plain_share(rule: _Old) -> float:
 
 
 def _regression(family: BorrowingFamily, rule: _Old, varies: bool) -> Regression:
-    old, shift = rule["regression"], 1 - _plain_share(rule)
+    old = rule["regression"]
+    shift = 1 - _plain_share(rule)
     base = family.inverse_link(np.array(old["intercept"]))
     axes = [
         Axis(each["covariate"], each["levels"], each["knots"], each["place"])
@@ -200,7 +210,8 @@ def _regression(family: BorrowingFamily, rule: _Old, varies: bool) -> Regression
     least = float(sum(np.quantile(table, 0.1) for table in spreads))
     variance = float(_variance(family, base, old["concentration"]))
     if spreads:  # that of the varied prior's components, which the spreads scaled
-        weight, (a, b) = rule["varied"]["weight"][1:], rule["varied"]["shapes"][0, :, 1:]
+        weight = rule["varied"]["weight"][1:]
+        (a, b) = rule["varied"]["shapes"][0, :, 1:]
         variance = float(
             weight @ (1 / family.curvature(np.log(a / b), family.information(a, a + b)))
         )
@@ -233,11 +244,9 @@ def _prior(
 def _correction(
     family: BorrowingFamily, rule: _Old, regression: Regression, plain_mean: Floats
 ) -> Correction | None:
-    old, share, intercept = (
-        rule["correction"],
-        _plain_share(rule),
-        np.array(rule["regression"]["intercept"]),
-    )
+    old = rule["correction"]
+    share = _plain_share(rule)
+    intercept = np.array(rule["regression"]["intercept"])
     if not (old and old["blocks"]):
         return None
     # A concentration was stated at the intercept, and scaled to keep a prior as wide elsewhere.

@@ -25,15 +25,14 @@ from polars_neb._stages.time import filter
 from polars_neb._stages.time.cells import CellDispersion
 from polars_neb._stages.time.clock import Clock
 from polars_neb._stages.time.common import (
-    BREAK_CHANCE,
     EVERYONE,
     GROUPS,
-    SPIKE_CHANCE,
     Layer,
     dormant,
 )
 from polars_neb._stages.time.dynamics import Dynamics
 from polars_neb._stages.time.filter import Parameters
+from polars_neb._stages.time.hyperpriors import LAYER_BREAKS, LAYER_SPIKES
 from polars_neb._stages.time.model import TimeModel
 from polars_neb._stages.time.stage import Time
 from polars_neb._stages.units.effective import Sums, effective, rescaling
@@ -41,13 +40,22 @@ from polars_neb._stages.units.overdispersion import Overdispersion
 from polars_neb._storage.table import from_frame
 
 # A unit's figures with `time`: its last time, its sums, and five of the filter.
-_FIGURES, _SUMS, _FILTER = 12, slice(1, 7), slice(7, 12)
+_FIGURES = 12
+_SUMS = slice(1, 7)
+_FILTER = slice(7, 12)
 # A shared trend faded over this many periods.
 _TREND_PERIODS = 4.0
 # A unit's chances of a spike and of a break, which were not learned: those of a calm table.
-_OWN_SPIKE_CHANCE, _OWN_BREAK_CHANCE = 1e-4, 3e-5
+_OWN_SPIKE_CHANCE = 1e-4
+_OWN_BREAK_CHANCE = 3e-5
 # A number of days is within this many microseconds of the time that it was made from.
 _ROUNDING = 2
+_MILLISECOND = 1000
+# A period's figures in a shared path.
+_PATH_FIGURES = 5
+# The old rate could reach 0 or 1, which have no link. It keeps this share of its lasting level.
+_LEAST_SHARE = 1e-3
+_LEAST_COMPLEMENT = 1e-9
 
 
 def migrate(
@@ -92,10 +100,9 @@ def migrate(
 def _ticks(days: Floats, reader: Reader) -> Floats:
     if reader.kinds["clock"] in ("number", "null"):
         return days
-    milliseconds = np.round(days * (DAY / 1000)) * 1000
-    return np.where(
-        np.abs(days * DAY - milliseconds) <= _ROUNDING, milliseconds, np.round(days * DAY)
-    )
+    milliseconds = np.round(days * (DAY / _MILLISECOND)) * _MILLISECOND
+    is_whole = np.abs(days * DAY - milliseconds) <= _ROUNDING
+    return np.where(is_whole, milliseconds, np.round(days * DAY))
 
 
 def _times(days: Floats, reader: Reader) -> Times:
@@ -112,11 +119,10 @@ def _model(
     last: float,
     events: float,
 ) -> TimeModel:
-    family, day = reader.options.spec.family.borrowing, float(_ticks(np.ones(1), reader)[0])
-    (fading, departure_variance, usual_size), (linear, quadratic, excess, mean, variance) = (
-        pace,
-        np.ravel(dispersion).tolist(),
-    )
+    family = reader.options.spec.family.borrowing
+    day = float(_ticks(np.ones(1), reader)[0])
+    fading, departure_variance, usual_size = pace
+    linear, quadratic, excess, mean, variance = np.ravel(dispersion).tolist()
     unit_variance = float(family.variance_function(np.array(mean)))
     if family.sizing.caps_count:  # it was a correlation between trials
         quadratic /= unit_variance
@@ -138,7 +144,7 @@ def _model(
         source = EVERYONE if tide["covariate"] is None else tide["covariate"]
         layers.append(_layer(reader, source, tide, floats(tide["path"]), cells))
     if tides and tides["groups"]:
-        path = paths.reshape(len(paths), len(tides["groups"]["ends"]) + 1, 5)
+        path = paths.reshape(len(paths), len(tides["groups"]["ends"]) + 1, _PATH_FIGURES)
         layers.append(_layer(reader, GROUPS, tides["groups"], path, cells))
     if np.isfinite(last) and not any(layer.source == EVERYONE for layer in layers):
         layers.insert(0, dormant(clock, cells, 0.0, _times(np.array([last]), reader), events))
@@ -153,17 +159,15 @@ def _layer(
     reader: Reader, source: int, tide: dict[str, Any], path: Floats, cells: CellDispersion
 ) -> Layer:
     """A random walk with an irregular term. The old path's first period was before all data."""
-    times, (spread, level_variance, irregular) = (
-        _times(floats(tide["ends"]), reader),
-        tide["variances"],
-    )
+    times = _times(floats(tide["ends"]), reader)
+    spread, level_variance, irregular = tide["variances"]
     step = float(np.ptp(times.instant) / (len(times.instant) - 1))
     parameters = Parameters(
         level_variance=level_variance,
         damping_rate=1 / _TREND_PERIODS,
         quadratic=irregular,
-        spike_chance=SPIKE_CHANCE,
-        break_chance=BREAK_CHANCE,
+        spike_chance=LAYER_SPIKES.median,
+        break_chance=LAYER_BREAKS.median,
         prior_variance=filter.KNOWN,
         step=step,
     )
@@ -188,7 +192,8 @@ def migrate_units(
     units: pl.DataFrame, frame: pl.DataFrame, fitted: Fitted, reader: Reader
 ) -> pl.DataFrame:
     """`frame` has the groups' rows as they were saved, and `fitted` is what became of them."""
-    family, group = reader.options.spec.family.borrowing, units["group"].to_numpy()
+    family = reader.options.spec.family.borrowing
+    group = units["group"].to_numpy()
     dispersion = Overdispersion(*from_states(frame["bursts"], len(Overdispersion._fields))[group].T)
     with np.errstate(all="ignore"):
         if not fitted.time:
@@ -223,22 +228,28 @@ def _states(
     old: Floats,
 ) -> Floats:
     """The old rate was (1 - taken) × the lasting level + carried, with a variance of its own."""
-    sums, (count, size, taken, carried, variance) = Sums(*old[_SUMS]), old[_FILTER]
-    on_count, on_size = np.where(
-        (dispersion.excess > 0) & (size > 0), rescaling(family, dispersion, sums), 1
-    )
-    count, size = np.clip(count, 0, family.top(size)) * on_count, size * on_size
+    sums = Sums(*old[_SUMS])
+    count, size, taken, carried, variance = old[_FILTER]
+    is_rescaled = (dispersion.excess > 0) & (size > 0)
+    on_count, on_size = np.where(is_rescaled, rescaling(family, dispersion, sums), 1)
+    count = np.clip(count, 0, family.top(size)) * on_count
+    size = size * on_size
     count = np.minimum(count, family.top(size))
     anchor = dispersion.level(family, count, size)[0]
-    rate = np.clip((1 - taken) * anchor + carried, anchor / 1000, family.on_means.ceiling - 1e-9)
+    rate = np.clip(
+        (1 - taken) * anchor + carried,
+        _LEAST_SHARE * anchor,
+        family.on_means.ceiling - _LEAST_COMPLEMENT,
+    )
     unit_variance = family.variance_function(rate)
     variance = variance / on_count / (unit_variance + TINY)
     sensitivity = np.minimum((1 - taken) * family.variance_function(anchor) / unit_variance, 1)
     departure = family.location(rate) - family.location(anchor)
-    departure -= np.log1p(variance * unit_variance / rate / 2) - np.log1p(
-        variance * (rate - unit_variance) / rate / 2
-    )
-    nothing, states = np.zeros(len(count)), np.empty((len(count), time.width))
+    # The old rate was a mean, and today's departure is the mean of a link.
+    complement = unit_variance / rate
+    departure -= np.log1p(variance * complement / 2) - np.log1p(variance * (1 - complement) / 2)
+    nothing = np.zeros(len(count))
+    states = np.empty((len(count), time.width))
     parts = np.array([[nothing, nothing, each] for each in (departure, sensitivity - 1, variance)])
     for at in runs(time.number[group]):
         model = time.of(group[at[0]])

@@ -46,7 +46,8 @@ class Inputs:
         sources = options.sources(count) | question.inputs
         found = {name: _column(frame, source) for name, source in sources.items()}
         fields = {name: _field(frame, column) for name, column in found.items()}
-        labels, present = {name: field.name for name, field in fields.items()}, frame.columns
+        labels = {name: field.name for name, field in fields.items()}
+        present = frame.columns
         # A column that is only selected is kept by name, which any engine can read.
         named = {
             name: labels[name]
@@ -94,7 +95,8 @@ class Inputs:
         for name in set(self.collations) & set(keys.columns):
             if keys[name].dtype.base_type() not in (pl.String, pl.Categorical, pl.Enum):
                 continue
-            text, collation = pl.col(name).cast(pl.String), self.collations[name]
+            text = pl.col(name).cast(pl.String)
+            collation = self.collations[name]
             text = text.str.strip_chars_end(" ") if "RTRIM" in collation else text
             keys = keys.with_columns(text.str.to_lowercase() if _ignores_case(collation) else text)
             if keys.select(among).is_duplicated().any():
@@ -165,7 +167,8 @@ def _computed_by_polars(frame: DataFrame, source: pl.Expr) -> Column:
     """A model's Polars expression, run on the executors' batches."""
     roots = [_column(frame, name) for name in dict.fromkeys(source.meta.root_names())]
     packed = F.struct(*roots or [F.lit(0)])
-    no_rows, zone = _no_rows(frame.select(packed.alias("row"))), session_zone(frame)
+    no_rows = _no_rows(frame.select(packed.alias("row")))
+    zone = session_zone(frame)
     if not is_named(zone):
         if in_zone(no_rows, zone).schema != no_rows.schema:
             raise ValueError(

@@ -56,7 +56,8 @@ class Executor:
 
     def answers(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         """Each tallied count's answer, with a group's status on one of its rows."""
-        schema, reader = answers_schema(self.question), self.fitter.reader
+        schema = answers_schema(self.question)
+        reader = self.fitter.reader
         for tally in _whole_runs(batches):
             rows, first = self._numbered(tally)
             if reader.must_raise(rows):
@@ -98,13 +99,15 @@ class Executor:
 
     def _numbered(self, tally: pa.Table) -> tuple[pl.DataFrame, Ints]:
         """The rows with their `group`, and a row of each group."""
-        rows, reader = pl.DataFrame(in_zone(tally)), self.fitter.reader
+        rows = pl.DataFrame(in_zone(tally))
+        reader = self.fitter.reader
         group = distinct_rows(rows.select(reader.options.key_names or "hash"))[1]
         rows = rows.with_columns(reader.conversions(rows.drop("y", "s", "w").schema), group=group)
         return rows.drop(reader.options.key_names), np.unique(group, return_index=True)[1]
 
     def _fit(self, rows: pl.DataFrame, n_groups: int) -> tuple[Fitted, pl.DataFrame, Rows | None]:
-        reader, names = self.fitter.reader, ["group", "y", "s", "w"]
+        reader = self.fitter.reader
+        names = ["group", "y", "s", "w"]
         if "binned" not in rows.columns:
             frame = to_fit(usable(rows, reader)[0], reader)
             fitted, staged = self.fitter.of_frame(frame, n_groups)
@@ -164,7 +167,8 @@ def _whole_runs(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
             end = int(np.searchsorted(batch["hash"].to_numpy(), last, side="right"))
             if end < len(batch):
                 yield pa.Table.from_batches([*held, batch[:end]])
-                held, batch = [], batch[end:]
+                held = []
+                batch = batch[end:]
         held.append(batch)
     if held:
         yield pa.Table.from_batches(held)

@@ -29,7 +29,8 @@ from polars_neb.spark._columns import Inputs, spark_type
 from polars_neb.spark._executors import RESULT, Executor, answers_schema, remembered
 from polars_neb.spark._zones import in_zone
 
-_ANSWER_BYTES, _UNIT_BYTES = 128, 256
+_ANSWER_BYTES = 128
+_UNIT_BYTES = 256
 
 
 def fit_model(inputs: Inputs, remembers: bool) -> Contents:
@@ -41,7 +42,8 @@ def fit_model(inputs: Inputs, remembers: bool) -> Contents:
 
 
 def _units(inputs: Inputs, model: Contents) -> pl.DataFrame | None:
-    rows, most = _tally.by_unit(inputs), _scoring.driver_limit(inputs.frame) // _UNIT_BYTES
+    rows = _tally.by_unit(inputs)
+    most = _scoring.driver_limit(inputs.frame) // _UNIT_BYTES
     number = rows.agg(F.approx_count_distinct("hash")).collect()[0][0]
     if number > most:
         warnings.warn(
@@ -106,7 +108,8 @@ def _kept(inputs: Inputs, results: DataFrame, status: str, unequal: Column) -> D
 
 
 def _collected(inputs: Inputs, found: _tally.Survey, whole: bool) -> Contents:
-    blank, keys = _blank(inputs, whole), inputs.options.key_names
+    blank = _blank(inputs, whole)
+    keys = inputs.options.key_names
     if not found.groups:
         return blank
     with _prepared(inputs, found.giants, whole) as (counted, executor, everyone):
@@ -130,8 +133,11 @@ def _prepared(
     inputs: Inputs, giants: list[Row], whole: bool
 ) -> Iterator[tuple[DataFrame, Executor, Fitted | None]]:
     """The tally in groups, what fits them and, where it is needed, an unseen group's rule."""
-    options, counted, everyone = inputs.options, _tally.tally(inputs, giants), None
-    kind, reader = inputs.question.kind, inputs.reader.with_options(weights="w")
+    options = inputs.options
+    counted = _tally.tally(inputs, giants)
+    everyone = None
+    kind = inputs.question.kind
+    reader = inputs.reader.with_options(weights="w")
     uses = ALL_USES if whole else () if kind == "shrunk" else ALL_USES[1:]
     executor = Executor(Fitter(reader, uses, kind == "predicted"), inputs.question)
     read_twice = options.pool or (whole and bool(options.by))

@@ -25,7 +25,8 @@ from polars_neb.spark._zones import in_zone
 #: Rules larger than this are joined to the rows instead.
 MOST_BROADCAST_BYTES = 64 << 20
 # Spark's batches are too small to hide the cost of a call, so they are merged up to this.
-_BATCH_ROWS, _BATCH_BYTES = 200_000, 32 << 20
+_BATCH_ROWS = 200_000
+_BATCH_BYTES = 32 << 20
 _CHANGED = "polars-neb: the frame's keys or counts changed since the call; cache it, or use fit"
 
 
@@ -50,7 +51,8 @@ def broadcast_limit(frame: DataFrame) -> int:
 def ship(inputs: Inputs, model: Contents, unseen: Unseen, same_rows: bool = False) -> Shipped:
     """`same_rows` says that the frame is the one that was fitted."""
     model = replace(model, fitted=model.fitted.for_scoring(), everyone=model.everyone.for_scoring())
-    scorer, rules = _scorer(inputs, model, unseen, same_rows), to_frame(model.fitted)
+    scorer = _scorer(inputs, model, unseen, same_rows)
+    rules = to_frame(model.fitted)
     if rules.estimated_size() <= MOST_BROADCAST_BYTES or not model.options.by:
         return Shipped(scorer)
     keys = scorer.keys.to_arrow().cast(inputs.empty.select(scorer.keys.columns).schema)
@@ -142,15 +144,21 @@ def _scored(scorer: Scorer, rows: Column) -> Column:
 
 
 def _merged(batches: Iterator[pa.Array], whole_units: bool) -> Iterator[pa.Array]:
-    held, rows, size = list[pa.Array](), 0, 0
+    held = list[pa.Array]()
+    rows = 0
+    size = 0
     for batch in batches:
         if rows >= _BATCH_ROWS or size >= _BATCH_BYTES:
             end = batch.field("place").index(1).as_py() if whole_units else 0
             if end >= 0:
                 yield pa.concat_arrays([*held, batch[:end]])
-                held, rows, size, batch = [], 0, 0, batch[end:]
+                held = []
+                rows = 0
+                size = 0
+                batch = batch[end:]
         held.append(batch)
-        rows, size = rows + len(batch), size + batch.nbytes
+        rows = rows + len(batch)
+        size = size + batch.nbytes
     if held:
         yield pa.concat_arrays(held)
 
@@ -164,6 +172,7 @@ def _score(scorer: Scorer, rows: pl.DataFrame) -> pl.Series:
             fitted = from_frame(groups["rule"].struct.unnest(), model.options.spec, shared)
             model = replace(model, fitted=fitted)
         recall = scorer.recall and scorer.recall.of_groups(groups["number"])
-        keys, numbers = groups.select(names), np.arange(groups.height)
+        keys = groups.select(names)
+        numbers = np.arange(groups.height)
         scorer = replace(scorer, model=model, keys=keys, numbers=numbers, recall=recall)
     return scorer.score(rows.drop("rule", "number", "place", strict=False), whole=False)

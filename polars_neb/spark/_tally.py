@@ -20,7 +20,9 @@ _GIANT_ROWS = 100_000
 # The distinct rows that a group with covariates or units keeps, and that shared stages see.
 _MOST_DISTINCT = 1_000_000
 # Roughly what a rule takes: for a group, for each count in its table, and for its covariates.
-_GROUP_BYTES, _COUNT_BYTES, _REGRESSION_BYTES = 400, 32, 20_000
+_GROUP_BYTES = 400
+_COUNT_BYTES = 32
+_REGRESSION_BYTES = 20_000
 _FEWEST_SAMPLED = 1000
 _SMALL_COUNTS = ("zeros", "ones", "twos")
 # A log's row with no count keeps its period from being read as a zero.
@@ -39,8 +41,10 @@ class Survey:
 
 def survey(inputs: Inputs) -> Survey:
     """Raises for an invalid row, if the options say so."""
-    options, informative = inputs.options, F.expr(sql.IS_INFORMATIVE)
-    size, described = F.when(informative, F.col("s")), inputs.described
+    options = inputs.options
+    informative = F.expr(sql.IS_INFORMATIVE)
+    size = F.when(informative, F.col("s"))
+    described = inputs.described
     groups = (
         _cleaned(inputs)
         .groupBy("hash")
@@ -157,10 +161,8 @@ def _most_distinct(inputs: Inputs) -> int:
 def _subsampled(inputs: Inputs, counted: DataFrame, share: Column) -> DataFrame:
     """Whole units, or all the rows that differ only in their count, so that no count has a say."""
     options = inputs.options
-    keys, alike = (
-        _as_text(counted, options.key_names),
-        [*options.given_covariate_names, *options.prior_inputs, "s"],
-    )
+    keys = _as_text(counted, options.key_names)
+    alike = [*options.given_covariate_names, *options.prior_inputs, "s"]
     by_row = _uniform([*keys, *_without_scale(counted, alike)])
     if options.unit:  # a row with no unit is one of its own
         by_unit = _uniform([*keys, *_as_text(counted, options.unit_names)])

@@ -48,7 +48,9 @@ def session_zone(frame: DataFrame) -> str:
     zone = frame.sparkSession.conf.get("spark.sql.session.timeZone") or "UTC"
     if not (offset := _OFFSET.fullmatch(zone)):
         return _SHORT_NAMES.get(zone, zone)
-    sign, hours, minutes = offset[1], int(offset[2]), int(offset[3] or 0)
+    sign = offset[1]
+    hours = int(offset[2])
+    minutes = int(offset[3] or 0)
     east = int(f"{sign}{hours}")
     if not minutes and east in _NAMED_HOURS:
         return f"Etc/GMT{-east:+}"  # these names count hours to the west

@@ -51,9 +51,8 @@ class MeanScale(MovableComponents, Quantiles):
 
     def concentration_at(self, mean: Floats, variance: Floats | float) -> Floats:
         """That of a component with this mean, and this variance on the link scale."""
-        information = self.information(mean, np.ones_like(mean)) / (
-            variance * self.variance_function(mean)
-        )
+        per_size = self.information(mean, np.ones_like(mean))
+        information = per_size / (variance * self.variance_function(mean))
         return np.asarray(
             np.maximum(information - self.sizing.caps_count, information * LEAST_STRENGTH_SHARE)
         )

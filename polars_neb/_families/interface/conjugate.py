@@ -6,6 +6,10 @@ import numpy as np
 
 from polars_neb._core.arrays import Floats
 from polars_neb._families.interface.counts import PriorComponents
+from polars_neb._families.limits import (
+    FARTHEST_LOCATION,
+    FEW_EVENTS,
+)
 
 
 class MovableComponents(PriorComponents):
@@ -18,7 +22,7 @@ class MovableComponents(PriorComponents):
     heavy_tailed = False
 
     @abstractmethod
-    def link(self, events: Floats, size: Floats, least: float = 0.1) -> Floats:
+    def link(self, events: Floats, size: Floats, least: float = FEW_EVENTS) -> Floats:
         """The location that explains so many events, or `least` if more, in so much size."""
 
     @abstractmethod
@@ -39,7 +43,7 @@ class MovableComponents(PriorComponents):
 
     def confine(self, location: Floats, concentration: Floats) -> Floats:
         """The nearest location that the optimiser may use."""
-        return np.clip(location, -80, 80)
+        return np.clip(location, -FARTHEST_LOCATION, FARTHEST_LOCATION)
 
     @abstractmethod
     def curvature(self, location: Floats, concentration: Floats) -> Floats:

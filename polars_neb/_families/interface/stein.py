@@ -8,6 +8,9 @@ import numpy as np
 from polars_neb._core.arrays import Floats
 from polars_neb._families.interface.counts import PriorComponents
 
+# In events. Without it the square root would put a count of 0 too far from the others.
+_OFFSET = 0.625
+
 
 class SteinTerms(NamedTuple):
     """A unit's part in an unbiased risk estimate for a rule d on the family's Stein scale.
@@ -32,7 +35,7 @@ class SteinScale(PriorComponents):
 
     def stein_position(self, count: Floats, size: Floats) -> Floats:
         """Where the kernel places a count."""
-        return self.stabilise(count + 0.625, size)
+        return self.stabilise(count + _OFFSET, size)
 
     @abstractmethod
     def stein_variance(self, count: Floats, size: Floats, rule: Floats) -> Floats:

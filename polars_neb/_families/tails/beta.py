@@ -4,14 +4,16 @@ import math
 
 from polars_neb._core.kernels import kernel
 
-_ROOT_2, _ROOT_2_PI = math.sqrt(2), math.sqrt(2 * math.pi)
+_ROOT_2 = math.sqrt(2)
+_ROOT_2_PI = math.sqrt(2 * math.pi)
 # A second shape this many times the first is as good as infinite.
 _GAMMA_LIMIT = 1e8
 # From this shape on the saddlepoint formula is within 2e-4, and Stirling's series within 1e-10.
 LARGE_SHAPE = 10.0
 # Within this many standard deviations of the mode, the saddlepoint formula is 0 / 0.
 _CENTRAL = 0.02
-_FRACTION_TERMS, FRACTION_TOLERANCE = 300, 1e-10
+_FRACTION_TERMS = 300
+FRACTION_TOLERANCE = 1e-10
 # The widest log that a double's exponent can hold.
 WIDEST = 700.0
 
@@ -36,14 +38,17 @@ def peak_density(a: float, b: float) -> float:
 @kernel
 def _continued_fraction(x: float, a: float, b: float) -> float:
     """I_x(a, b) over x^a (1 - x)^b / (a B(a, b)), by Lentz's method."""
-    upper, lower = 1.0, 1 / (1 - (a + b) * x / (a + 1))
+    upper = 1.0
+    lower = 1 / (1 - (a + b) * x / (a + 1))
     value = lower
     for m in range(1, _FRACTION_TERMS):
         even = m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m))
-        upper, lower = 1 + even / upper, 1 / (1 + even * lower)
+        upper = 1 + even / upper
+        lower = 1 / (1 + even * lower)
         value *= upper * lower
         odd = -(a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
-        upper, lower = 1 + odd / upper, 1 / (1 + odd * lower)
+        upper = 1 + odd / upper
+        lower = 1 / (1 + odd * lower)
         value *= upper * lower
         if abs(upper * lower - 1) < FRACTION_TOLERANCE:
             break
@@ -87,7 +92,8 @@ def beta_tails(shift: float, a: float, b: float, peak: float) -> tuple[float, fl
         correction = height / _ROOT_2_PI * skew
         outer = math.erfc(abs(root) / _ROOT_2) / 2
         outer = max(outer + (correction if root < 0 else -correction), 0.0)
-        density, is_below = height * precision / _ROOT_2_PI, root < 0
+        density = height * precision / _ROOT_2_PI
+        is_below = root < 0
     else:
         density = height * (peak or peak_density(a, b))
         odds = math.exp(min(shift + math.log(a / b), WIDEST))

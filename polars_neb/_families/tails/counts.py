@@ -73,14 +73,16 @@ def _beta_below_beta(a: float, b: float, other_a: float, other_b: float) -> tupl
     gap = math.log(other_a / other_b) - math.log(a / b)
     if 1 / a + 1 / b < 1 / other_a + 1 / other_b:  # compare one minus each instead
         a, b, other_a, other_b = other_b, other_a, b, a
-    spread, peak = math.sqrt(1 / other_a + 1 / other_b), peak_density(a, b)
+    spread = math.sqrt(1 / other_a + 1 / other_b)
+    peak = peak_density(a, b)
     below, above = 0.0, 0.0
     for i in range(len(_NODES)):
         shift = _NODES[i] * spread
         log_density = from_the_mode(shift, other_a, other_b)[0]
         mass = _NODE_WEIGHTS[i] * math.exp(_NODES[i] ** 2 / 2 + log_density)
         less, more, _, _ = beta_tails(gap + shift, a, b, peak)
-        below, above = below + mass * less, above + mass * more
+        below = below + mass * less
+        above = above + mass * more
     return below / (below + above), above / (below + above)
 
 
@@ -94,9 +96,13 @@ def count_tails(beta: bool, count: float, size: float, parts: Floats) -> tuple[f
         return 0.0, 1.0
     if beta and count >= size:
         return 1.0, 0.0
-    total_below, total_above, failures = 0.0, 0.0, size - count - 1
+    total_below = 0.0
+    total_above = 0.0
+    failures = size - count - 1
     for k in range(parts.shape[1]):
-        weight, a, b = parts[WEIGHT, k], parts[A, k], parts[B, k]
+        weight = parts[WEIGHT, k]
+        a = parts[A, k]
+        b = parts[B, k]
         if weight == 0:
             continue
         if not beta:
@@ -118,7 +124,8 @@ def count_quantile(
     beta: bool, probability: float, size: float, parts: Floats, mean: float, sd: float
 ) -> tuple[float, float, float]:
     """The least count with over `probability` up to it, and the chances below it and up to it."""
-    low, high = -1.0, size if beta else _LARGEST_COUNT
+    low = -1.0
+    high = size if beta else _LARGEST_COUNT
     below_low, below_high = 0.0, 1.0
     if mean < _MOST_TERMS / 2:  # walk up by the recurrence
         terms = (
@@ -130,7 +137,8 @@ def count_quantile(
             below = below_low + terms[0] + terms[1] + terms[2]
             if below > probability or low + 1 >= high:
                 return low + 1, below_low, min(below, 1.0)
-            low, below_low = low + 1, below
+            low = low + 1
+            below_low = below
             terms = (
                 terms[0] * _next_term(beta, low, size, parts[A, 0], parts[B, 0]),
                 terms[1] * _next_term(beta, low, size, parts[A, 1], parts[B, 1]),
@@ -139,7 +147,9 @@ def count_quantile(
     # Secant steps on the log odds of the distribution function, which is nearly straight.
     aim = math.log(probability / (1 - probability))
     scale = sd * math.sqrt(3) / math.pi  # of a logistic distribution
-    probe, last_probe, last_log_odds = mean + scale * aim, np.nan, np.nan
+    probe = mean + scale * aim
+    last_probe = np.nan
+    last_log_odds = np.nan
     for step in range(_MOST_PROBES):
         if high - low <= max(LAST_DIGIT * high, 1):
             break

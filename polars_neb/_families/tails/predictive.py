@@ -27,14 +27,19 @@ from polars_neb._families.tails.counts import (
 # Keeps a mean or a strength positive.
 _LEAST = 1e-100
 # Until it has shapes, a part keeps the moments of its rate in their places.
-_PART_MEAN, _PART_VARIANCE = A, B
+_PART_MEAN = A
+_PART_VARIANCE = B
 # Count tails are dear, so a mixture is merged into three parts, cut at these standard deviations.
-_LOW_CUT, _HIGH_CUT, _PARTS = -0.3, 1.2, 3
+_LOW_CUT = -0.3
+_HIGH_CUT = 1.2
+_PARTS = 3
 # Where a whole group saw no event the estimate is 0, though an event may yet come. A prediction
 # keeps this share of the events, and of the failures, that the mixture itself expects.
 LEAST_SHARE = 0.5
 # A little overdispersion keeps a known rate's shapes finite.
 _LEAST_EXCESS = 1e-6
+# Of `predicted_counts`.
+_FIELDS = 5
 
 
 @kernel
@@ -62,9 +67,8 @@ def _merge(beta: bool, weight: Floats, a: Floats, b: Floats, parts: Floats) -> f
                 parts[WEIGHT, part] += weight[k]
                 distance = own - parts[_PART_MEAN, part]
                 parts[_PART_MEAN, part] += distance * (weight[k] / parts[WEIGHT, part])
-                parts[_PART_VARIANCE, part] += weight[k] * (
-                    variance + distance * (own - parts[_PART_MEAN, part])
-                )
+                squares = distance * (own - parts[_PART_MEAN, part])
+                parts[_PART_VARIANCE, part] += weight[k] * (variance + squares)
     for part in range(_PARTS):
         parts[_PART_VARIANCE, part] /= parts[WEIGHT, part] + TINY
     return max(mean, TINY)
@@ -98,13 +102,12 @@ def _as_counts(
         strength = unit_variance / (spread + TINY)
         # A beta's variance has a limit, which is approached and not reached.
         strength = max(strength - beta, strength * LEAST_STRENGTH_SHARE, _LEAST)
-        parts[A, k], parts[B, k] = own * strength, (1 - own) * strength if beta else strength
-        parts[NONE, k] = (
-            chance_of_none(beta, size, parts[A, k], parts[B, k]) if parts[WEIGHT, k] else 0.0
-        )
-        variance += parts[WEIGHT, k] * (
-            size * unit_variance + size**2 * (spread + (own - mean) ** 2)
-        )
+        parts[A, k] = own * strength
+        parts[B, k] = (1 - own) * strength if beta else strength
+        if parts[WEIGHT, k]:
+            parts[NONE, k] = chance_of_none(beta, size, parts[A, k], parts[B, k])
+        of_the_rate = size**2 * (spread + (own - mean) ** 2)
+        variance += parts[WEIGHT, k] * (size * unit_variance + of_the_rate)
     return variance
 
 
@@ -118,10 +121,13 @@ def predicted_counts(
     overdispersion. The mixture is scaled to have the estimate as its mean, so the rate and the
     tails are those of one distribution.
     """
-    found, parts = np.full((5, len(weight)), np.nan), np.empty((PART_FIGURES, _PARTS))
+    found = np.full((_FIELDS, len(weight)), np.nan)
+    parts = np.empty((PART_FIGURES, _PARTS))
     tail = (1 - level) / 2
     for row in range(len(weight)):
-        estimate, size, count = rows[0, row], rows[1, row], rows[2, row]
+        estimate = rows[0, row]
+        size = rows[1, row]
+        count = rows[2, row]
         if np.isnan(estimate):
             continue
         # Chances next to 1 have lost their digits, so the rarer outcome is the one counted.
@@ -140,11 +146,15 @@ def predicted_counts(
         if mirrored:
             most, _, up_to = count_quantile(beta, 1 - tail, size, parts, *moments)
             least = count_quantile(beta, 2 * tail - (1 - up_to), size, parts, *moments)[0]
-            found[0, row], found[1, row], found[2, row] = 1 - rate, size - most, size - least
+            found[0, row] = 1 - rate
+            found[1, row] = size - most
+            found[2, row] = size - least
         else:
             least, below, _ = count_quantile(beta, tail, size, parts, *moments)
             most = count_quantile(beta, 1 - (2 * tail - below), size, parts, *moments)[0]
-            found[0, row], found[1, row], found[2, row] = rate, least, most
+            found[0, row] = rate
+            found[1, row] = least
+            found[2, row] = most
         if count >= 0:
             rarer = size - count if mirrored else count
             at_most = count_tails(beta, rarer, size, parts)[0]

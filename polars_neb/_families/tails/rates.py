@@ -45,7 +45,8 @@ def chance_above(weight: Floats, location: Floats, a: Floats, b: Floats, point: 
 @kernel
 def _cumulants(shape: float) -> tuple[float, float, float]:
     """Roughly the mean, variance and third cumulant of a gamma's log, from its mode."""
-    inverse, later = 1 / shape, 1 / (shape + DIGAMMA_OFFSET)
+    inverse = 1 / shape
+    later = 1 / (shape + DIGAMMA_OFFSET)
     mean = math.log1p(DIGAMMA_OFFSET * inverse) - inverse
     return mean, inverse**2 + later, -2 * inverse**3 - later**2
 
@@ -55,17 +56,20 @@ def quantiles(
     weight: Floats, location: Floats, a: Floats, b: Floats, tail: float, z: float
 ) -> Floats:
     """Two ends by rows, with `tail` beyond each. `z` is the normal's quantile at 1 - tail."""
-    ends, parts = np.empty((2, len(weight))), np.empty((_FIGURES, weight.shape[1]))
+    ends = np.empty((2, len(weight)))
+    parts = np.empty((_FIGURES, weight.shape[1]))
     for row in range(len(weight)):
         n, total = 0, 0.0
         for k in range(weight.shape[1]):
             if not weight[row, k] > _NEGLIGIBLE * tail:
                 continue
-            first, second = max(a[row, k], _LEAST_SHAPE), max(b[row, k], _LEAST_SHAPE)
+            first = max(a[row, k], _LEAST_SHAPE)
+            second = max(b[row, k], _LEAST_SHAPE)
             mean, variance, third = _cumulants(first)
             other_mean, other_variance, other_third = _cumulants(second)
             variance += other_variance
-            parts[_SHARE, n], parts[_LOCATION, n] = weight[row, k], location[row, k]
+            parts[_SHARE, n] = weight[row, k]
+            parts[_LOCATION, n] = location[row, k]
             parts[_FIRST, n], parts[_SECOND, n] = first, second
             parts[_PEAK, n] = (
                 peak_density(first, second) if min(first, second) < LARGE_SHAPE else 0.0
@@ -73,7 +77,8 @@ def quantiles(
             parts[_MEAN, n] = location[row, k] + mean - other_mean
             parts[_SD, n] = math.sqrt(variance)
             parts[_SKEWNESS, n] = (third - other_third) / (variance * parts[_SD, n])
-            n, total = n + 1, total + weight[row, k]
+            n = n + 1
+            total = total + weight[row, k]
         for k in range(n):
             parts[_SHARE, k] /= total
         ends[0, row] = _quantile(parts, n, tail, -z) if n else np.nan
@@ -84,8 +89,14 @@ def quantiles(
 @kernel
 def _first_guess(parts: Floats, n: int, z: float) -> tuple[float, float]:
     """The Cornish-Fisher quantile of the whole mixture, and a usual component's spread."""
-    weight, centre, sd, skew = parts[_SHARE], parts[_MEAN], parts[_SD], parts[_SKEWNESS]
-    mean, reach, variance, third = 0.0, 0.0, 0.0, 0.0
+    weight = parts[_SHARE]
+    centre = parts[_MEAN]
+    sd = parts[_SD]
+    skew = parts[_SKEWNESS]
+    mean = 0.0
+    reach = 0.0
+    variance = 0.0
+    third = 0.0
     for k in range(n):
         mean += weight[k] * centre[k]
         reach += weight[k] * sd[k]
@@ -103,7 +114,9 @@ def _first_guess(parts: Floats, n: int, z: float) -> tuple[float, float]:
 def _quantile(parts: Floats, n: int, probability: float, z: float) -> float:
     """Halley's method within a bracket. `parts` has a column for each of `n` components."""
     point, reach = _first_guess(parts, n, z)
-    low, high, tail = -WIDEST, WIDEST, min(probability, 1 - probability)
+    low = -WIDEST
+    high = WIDEST
+    tail = min(probability, 1 - probability)
     for _ in range(_MOST_STEPS):
         excess, slope, bend = -probability, TINY, 0.0
         for k in range(n):

@@ -30,7 +30,8 @@ from polars_neb._stages.saved import floats
 
 # The odds that a block matters, for no axis, one and a pair; and what one that is used must earn.
 # The ARE assumes the family, and real counts are overdispersed, so the penalty is high.
-_ODDS, _BLOCK_PENALTY = (0.3, 0.15, 0.1), 12.0
+_ODDS = (0.3, 0.15, 0.1)
+_BLOCK_PENALTY = 12.0
 _MOST_COLUMNS = 200
 # A pair may change the prior's centre and spread, but not its skew.
 _MODES_OF_A_PAIR = 2
@@ -62,14 +63,11 @@ class Correction:
     def apply(
         self, family: BorrowingFamily, start: Start, size: Floats, features: Features
     ) -> Floats:
-        amounts = sum(
-            features.columns(block) @ weights
-            for block, weights in zip(self.blocks, self.weights, strict=True)
-        )
+        amounts = np.zeros((len(size), MODES.shape[1]))
+        for block, weights in zip(self.blocks, self.weights, strict=True):
+            amounts += features.columns(block) @ weights
         # With no evidence, only a change in the prior's centre can show.
-        amounts = amounts * np.where(
-            size[:, None] * start.mean[:, None] > LEAST_EXPECTED, 1, [1, 0, 0]
-        )
+        amounts[size * start.mean <= LEAST_EXPECTED, 1:] = 0
         return start.knots(family, size).corrected(family, start.estimate, amounts)
 
     def write(self) -> dict[str, Any]:

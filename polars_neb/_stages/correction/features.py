@@ -14,7 +14,9 @@ _WAVES = np.arange(1, 5)
 # Gives a curve's waves a variance of about 1 in all.
 _AMPLITUDES = 1.3 / _WAVES**WAVE_DECAY
 # Limits on the levels of a text covariate, a pair's columns, and the axes that are paired.
-_MOST_LEVELS, _MOST_PRODUCTS, _MOST_PAIRED = 32, 48, 10
+_MOST_LEVELS = 32
+_MOST_PRODUCTS = 48
+_MOST_PAIRED = 10
 
 
 class Features:
@@ -49,7 +51,8 @@ class Features:
 
     def _one(self, index: int) -> Floats:
         if index not in self._single:
-            axis, values = self._axes[index], self._values[index]
+            axis = self._axes[index]
+            values = self._values[index]
             if axis.is_curve:
                 position = axis.positions(values)[:, None]
                 waves = np.cos(np.pi * position * _WAVES) * _AMPLITUDES

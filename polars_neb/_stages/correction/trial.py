@@ -104,9 +104,8 @@ def trial_of(
 
 def starts_of(priors: Priors, rows: Rows) -> Starts:
     found = Starts(*np.full((len(Starts._fields), len(rows)), np.nan))
-    in_parallel(
-        lambda at: _fill(priors, rows.at(at), found.at(at)), list(spans(len(rows), _ROWS_AT_A_TIME))
-    )
+    blocks = list(spans(len(rows), _ROWS_AT_A_TIME))
+    in_parallel(lambda at: _fill(priors, rows.at(at), found.at(at)), blocks)
     return found
 
 

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_neb._core.arrays import Floats, Ints, as_floats
-from polars_neb._stages.effects.knots import UNDER_A_HALF, lay_knots
+from polars_neb._core.arrays import UNDER_A_HALF, Floats, Ints, as_floats
+from polars_neb._stages.effects.knots import lay_knots
 from polars_neb._stages.rows import Covariate, Days, Levels, distinct_numbers
 from polars_neb._stages.saved import floats
 
@@ -105,7 +105,8 @@ class Axis:
 
     @staticmethod
     def read_saved(saved: dict[str, Any]) -> "Axis":
-        knots, position = floats(saved["knots"]), floats(saved["place"])
+        knots = floats(saved["knots"])
+        position = floats(saved["place"])
         return Axis(saved["covariate"], saved["levels"], knots, position, saved["season"])
 
 

@@ -45,9 +45,7 @@ def terms_of(axis: Placement, mass: Floats) -> list[Term]:
     terms = [Term(_curve(axis))]
     if not axis.season:
         terms += [Term(line[:, :, None], _LINE_HYPERPRIOR) for line in _lines(axis, share)]
-    terms = [
-        term._replace(basis=is_value * (term.basis - share[:, None] @ term.basis)) for term in terms
-    ]
+    terms = [Term(is_value * (basis - share[:, None] @ basis), prior) for basis, prior in terms]
     has_nulls = axis.is_null & (mass > 0)
     if has_nulls.any() and not axis.season:
         terms.append(Term(1.0 * has_nulls[:, :, None]))
@@ -84,9 +82,8 @@ def _lines(axis: Placement, share: Floats) -> list[Floats]:
     """
     knots = axis.stacked([each.knots for each in axis.axes], with_null=False)
     rank = np.cumsum(share, axis=1) + _ROUNDING
-    low, high = (
-        pick(knots, (rank >= tail).argmax(axis=1))[:, None] for tail in (TAILS[0], 1 - TAILS[0])
-    )
+    low = pick(knots, (rank >= TAILS[0]).argmax(axis=1))[:, None]
+    high = pick(knots, (rank >= 1 - TAILS[0]).argmax(axis=1))[:, None]
     has_line = (axis.lengths[:, None] > FEW_VALUES) & (high > low)
     has_log = has_line & (knots[:, :1] > 0) & (high > _WIDE * low)
     plain = (np.clip(knots, low, high) - low) / (high - low)

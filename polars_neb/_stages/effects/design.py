@@ -64,7 +64,8 @@ class Design:
         )
 
     def _products(self, first: int, second: int) -> Floats:
-        one, other = self.axes[first], self.axes[second]
+        one = self.axes[first]
+        other = self.axes[second]
         fits = zip(one.axes, one.values, other.axes, other.values, strict=True)
         return np.vstack([products(a.shapes(x), b.shapes(y)) for a, x, b, y in fits])
 

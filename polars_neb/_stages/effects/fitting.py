@@ -65,11 +65,9 @@ def _fit(
     sample = sample.at_most(limits)[0]
     if sample.rows.membership is not None:
         # Overdispersion is measured again, about the effects.
-        first = {
-            scope: fit.regression
-            for scope, fit in _centres(sample, formulas, has_groups)[0].items()
-        }
-        rows = with_predictors(rows, rows.group * (not pool), first)
+        first = _centres(sample, formulas, has_groups)[0]
+        regressions = {scope: fit.regression for scope, fit in first.items()}
+        rows = with_predictors(rows, rows.group * (not pool), regressions)
         sample = Sample.of(family, rows, pool).at_most(limits)[0]
     has_more = flexible & (sample.total() >= _LEAST_UNITS_FOR_MORE)
     for scope in formulas.keys() & np.flatnonzero(has_more).tolist():
@@ -84,9 +82,8 @@ def _fit(
             location[stack.index[0]] = departures.fit_groups(regression, stack)[1]
     has_more &= ~sample.alike & (sample.rows.membership is None)
     found |= {scope: fit.regression for scope, fit in fits.items() if not has_more[scope]}
-    return found | _shaped(
-        sample, {scope: fit for scope, fit in fits.items() if has_more[scope]}, location
-    )
+    to_shape = {scope: fit for scope, fit in fits.items() if has_more[scope]}
+    return found | _shaped(sample, to_shape, location)
 
 
 def _formulas(sample: Sample) -> dict[int, Formula]:

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints
+from polars_neb._core.arrays import UNDER_A_HALF, Floats, Ints
 from polars_neb._core.kernels import inlined, kernel
 
 _MOST_KNOTS = 64
@@ -15,8 +15,6 @@ _MOST_KNOTS = 64
 TAILS = (0.002, 0.005, 0.012)
 #: So few distinct values have no tails.
 FEW_VALUES = 4
-#: So that rounding cannot decide a value midway between two knots.
-UNDER_A_HALF = 0.4999
 
 
 @kernel
@@ -36,10 +34,12 @@ def lay_knots(values: Floats, weight: Floats, order: Ints) -> tuple[Floats, Floa
     low = distinct[_first_from(rank, n, TAILS[0])]
     high = distinct[_first_from(rank, n, 1 - TAILS[0])]
     if n <= FEW_VALUES or low == high:
-        low, high = distinct[0], distinct[n - 1]
+        low = distinct[0]
+        high = distinct[n - 1]
     for i in range(n):
         position[i] = (rank[i] + (min(max(distinct[i], low), high) - low) / (high - low)) / 2
-    first, last = position[0], position[n - 1]
+    first = position[0]
+    last = position[n - 1]
     for i in range(n):
         position[i] = (position[i] - first) / (last - first)
 
@@ -55,7 +55,8 @@ def lay_knots(values: Floats, weight: Floats, order: Ints) -> tuple[Floats, Floa
     at = 0
     for i in range(n):
         if is_knot[i]:
-            knots[0, at], knots[1, at] = distinct[i], position[i]
+            knots[0, at] = distinct[i]
+            knots[1, at] = position[i]
             at += 1
     return knots[0], knots[1]
 

@@ -9,9 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, as_floats, sums_by
+from polars_neb._core.arrays import UNDER_A_HALF, Floats, Ints, as_floats, sums_by
 from polars_neb._stages.effects.axes import Axis
-from polars_neb._stages.effects.knots import UNDER_A_HALF
 from polars_neb._stages.rows import Covariate
 
 

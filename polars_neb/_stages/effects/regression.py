@@ -10,7 +10,8 @@ from polars_neb._stages.effects.axes import Axis
 from polars_neb._stages.saved import floats
 
 #: Bounds on the sum of a row's effects: on the log of its variance, and on its link.
-MOST_LOG_SPREAD, WIDEST_SHIFT = 5.0, 40
+MOST_LOG_SPREAD = 5.0
+WIDEST_SHIFT = 40
 
 
 class Pair(NamedTuple):
@@ -84,23 +85,25 @@ class Regression:
     def read(saved: dict[str, Any]) -> "Regression":
         axes = saved["axes"]
         return Regression(
-            saved["base"],
-            saved["variance"],
-            [Axis.read_saved(axis) for axis in axes],
-            [floats(axis["effect"]) for axis in axes],
-            [floats(axis["error"]) for axis in axes],
-            [floats(axis["doubt"]) for axis in axes],
-            floats([axis["unknown"] for axis in axes]),
-            saved["overlap"],
-            [Pair(first, second, floats(weights)) for first, second, weights in saved["pairs"]],
-            [floats(table) for table in saved["spreads"]],
-            saved["least_spread"],
-            saved["shares"][0],
-            saved["shares"][1],
-            saved["upright"],
-            saved["group_variance"],
-            floats(saved["departures"]),
-            saved["ground"],
+            base=saved["base"],
+            variance=saved["variance"],
+            axes=[Axis.read_saved(axis) for axis in axes],
+            effects=[floats(axis["effect"]) for axis in axes],
+            variances=[floats(axis["error"]) for axis in axes],
+            contrast_variances=[floats(axis["doubt"]) for axis in axes],
+            unknown=floats([axis["unknown"] for axis in axes]),
+            overlap=saved["overlap"],
+            pairs=[
+                Pair(first, second, floats(weights)) for first, second, weights in saved["pairs"]
+            ],
+            spreads=[floats(table) for table in saved["spreads"]],
+            least_spread=saved["least_spread"],
+            shift=saved["shares"][0],
+            tilt=saved["shares"][1],
+            untilted=saved["upright"],
+            group_variance=saved["group_variance"],
+            departures=floats(saved["departures"]),
+            baseline=saved["ground"],
         )
 
 

@@ -68,9 +68,8 @@ def _best_pairs(centre: Centre, fits: list[int]) -> list[tuple[tuple[int, int], 
 
         def gain(columns: Floats) -> float:
             matrix = columns.T @ information.at(rows).times(columns)
-            evidence = BlockEvidence(
-                matrix, score[rows] @ columns, dot(columns, columns) @ squares[rows]
-            )
+            squared_scores = dot(columns, columns) @ squares[rows]
+            evidence = BlockEvidence(matrix, score[rows] @ columns, squared_scores)
             return float(evidence.log_bayes_factors(_PAIR_VARIANCES).max())
 
         gains = {

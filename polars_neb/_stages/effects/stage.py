@@ -19,6 +19,8 @@ from polars_neb._stages.saved import Kind, Lists, Saved
 
 _ROWS_AT_A_TIME = 65_536
 _FAILED = "fallback: linear algebra failed"
+# Between a time and the same time in days.
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,8 @@ class Effects:
         informative = rows.informative
         rows = _without_the_time(rows if informative.all() else rows.of_whole_units(informative))
         found = {} if pool and shared else fit_regressions(family, rows, pool, flexible)
-        status = [
-            "ok" if found.get(group, True) else _FAILED for group in range(1 if pool else n_groups)
-        ]
+        scopes = range(1 if pool else n_groups)
+        status = [_FAILED if scope in found and not found[scope] else "ok" for scope in scopes]
         if not pool:
             own = list(map(found.get, range(n_groups)))
             return Effects(None, own, np.empty((n_groups, 2, 0)), status)
@@ -119,7 +120,7 @@ def _without_the_time(rows: Rows) -> Rows:
         if isinstance(covariate, Levels):
             return False
         values = covariate.days if isinstance(covariate, Days) else covariate
-        return any(np.allclose(values * scale, time, rtol=1e-14, atol=0) for scale in (1, DAY))
+        return any(np.allclose(values * scale, time, rtol=_ROUNDING, atol=0) for scale in (1, DAY))
 
     blank = np.full(len(rows), np.nan)
     return replace(rows, covariates=tuple(blank if is_the_time(x) else x for x in rows.covariates))

@@ -23,15 +23,22 @@ from polars_neb._core.arrays import (
     spans,
 )
 from polars_neb._families.interface import Family
-from polars_neb._priors.prior import Prior
+from polars_neb._priors.prior import LEAST_SHARE, Prior
 from polars_neb._stages.saved import floats
 
 #: Rows at a time, which bounds the arrays of rows by classes.
 BLOCK = 32_768
 # Counts below this share a lattice of sizes, with so many nodes to each factor of e.
-_SMALL_COUNT, _NODES_PER_LOG = 64, 16
+_SMALL_COUNT = 64
+_NODES_PER_LOG = 16
 # Rows whose likelihoods stay in the processor's cache.
 _CACHED_ROWS = 256
+#: Trials can be rounded as exposures are, if there are this many to each event, and more besides.
+TRIALS_AN_EVENT = 4
+_MANY_TRIALS = 32
+# A smaller size is that of a row with no data.
+_LEAST_SIZE = 1e-20
+_LEAST_VARIANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -67,13 +74,14 @@ class LatentClasses:
             "weights": self.priors,
             "chance": self.class_weight,
             "level": self.level,
-            "fence": np.clip(self.outlier_bounds, -1e300, 1e300),
+            "fence": np.clip(self.outlier_bounds, -1 / TINY, 1 / TINY),
             "alike": self.alike,
         }
 
     @staticmethod
     def read(saved: dict[str, Any]) -> "LatentClasses":
-        (a, b), (wide_a, wide_b) = floats(saved["components"]), floats(saved["cautious_components"])
+        (a, b) = floats(saved["components"])
+        (wide_a, wide_b) = floats(saved["cautious_components"])
         priors, class_weight, level, outlier_bounds = (
             floats(saved[name]) for name in ("weights", "chance", "level", "fence")
         )
@@ -99,7 +107,8 @@ class LatentClasses:
 
     def likelihood(self, family: Family, count: Floats, size: Floats) -> tuple[Floats, Floats]:
         """Rows by components, summing to 1 in each row, and the log of what was divided out."""
-        shares, scale = np.empty((len(count), len(self.a))), np.empty(len(count))
+        shares = np.empty((len(count), len(self.a)))
+        scale = np.empty(len(count))
         for rows in spans(len(count), _CACHED_ROWS):
             logs = family.log_marginal(count[rows, None], size[rows, None], self.a, self.b)
             shares[rows], scale[rows] = normalise_logs(logs, axis=1)
@@ -113,9 +122,8 @@ class LatentClasses:
     def variance(self, responsibilities: Floats | None = None) -> Floats:
         """Of a group's level: given its responsibilities, or before any data."""
         class_weight = self.class_weight if responsibilities is None else responsibilities
-        return np.asarray(
-            np.maximum(class_weight @ self.level**2 - (class_weight @ self.level) ** 2, 0) + 1e-9
-        )
+        variance = class_weight @ self.level**2 - (class_weight @ self.level) ** 2
+        return np.asarray(np.maximum(variance, 0) + _LEAST_VARIANCE)
 
 
 @dataclass(frozen=True)
@@ -139,13 +147,15 @@ class Pooling:
     def without(self, groups: Mask) -> "Pooling":
         lengths = np.diff(self.offsets)
         kept = np.repeat(~groups, lengths)
-        offsets, borrowed = offsets_of(lengths * ~groups), self.borrowed * ~groups
+        offsets = offsets_of(lengths * ~groups)
+        borrowed = self.borrowed * ~groups
         return Pooling(
             self.classes, offsets, self.latent_class[kept], self.responsibility[kept], borrowed
         )
 
     def prior_means(self, family: Family) -> Floats:
-        classes, lengths = self.classes, np.diff(self.offsets)
+        classes = self.classes
+        lengths = np.diff(self.offsets)
         by_class = family.prior_mean(np.ones(1), classes.a, classes.b) @ classes.priors
         group = np.repeat(np.arange(len(lengths)), lengths)
         means = np.bincount(group, self.responsibility * by_class[self.latent_class], len(lengths))
@@ -155,16 +165,18 @@ class Pooling:
         self, family: Family, group: Ints, count: Floats, size: Floats, scaled: bool
     ) -> Floats:
         """Each row's Bayes rule, averaged over the classes."""
-        classes, moment = self.classes, family.inverse_mean if scaled else family.mean
+        classes = self.classes
+        moment = family.inverse_mean if scaled else family.mean
         result = np.empty(len(group))
         for rows in spans(len(group), BLOCK):
             y, s, place, along = lattice(family, count[rows], size[rows])
             likelihood = classes.likelihood(family, y, s)[0]
             values = moment(y[:, None], s[:, None], classes.a, classes.b)
-            weighted = np.where(likelihood > 1e-100, likelihood * values, 0)
+            weighted = np.where(likelihood > LEAST_SHARE, likelihood * values, 0)
             by_class = (weighted @ classes.priors) / (likelihood @ classes.priors + TINY)
             row, entry = ragged(self.offsets, group[rows])
-            latent_class, responsibility = self.latent_class[entry], self.responsibility[entry]
+            latent_class = self.latent_class[entry]
+            responsibility = self.responsibility[entry]
             left, right = (
                 np.bincount(row, responsibility * by_class.take(at[row] + latent_class), len(at))
                 for at in place * by_class.shape[1]
@@ -178,13 +190,12 @@ class Pooling:
         self, family: Family, group: Ints, count: Floats, size: Floats, cautious: bool
     ) -> Prior:
         """A block of rows' priors, given their groups without a unit of this count and size."""
-        classes, (y, s, place) = self.classes, distinct_pairs(count, size)
+        classes = self.classes
+        (y, s, place) = distinct_pairs(count, size)
         row, entry = ragged(self.offsets, group)
         used_classes, latent_class = np.unique(self.latent_class[entry], return_inverse=True)
-        responsibilities, priors = (
-            np.zeros((len(used_classes), len(group))),
-            classes.priors[:, used_classes],
-        )
+        responsibilities = np.zeros((len(used_classes), len(group)))
+        priors = classes.priors[:, used_classes]
         responsibilities[latent_class, row] = self.responsibility[entry]
         responsibilities /= (classes.likelihood(family, y, s)[0] @ priors + TINY).T[:, place]
         weights = priors @ (responsibilities / responsibilities.max(axis=0))
@@ -196,16 +207,19 @@ def lattice(family: Family, count: Floats, size: Floats) -> tuple[Floats, Floats
 
     A small count says nearly the same at sizes a few percent apart, so most rows share theirs.
     """
-    small = (count < _SMALL_COUNT) & (count == np.floor(count)) & (size > 1e-20)
-    small &= family.sizing.rescales | (size > 4 * count + 32)
+    small = (count < _SMALL_COUNT) & (count == np.floor(count)) & (size > _LEAST_SIZE)
+    small &= family.sizing.rescales | (size > TRIALS_AN_EVENT * count + _MANY_TRIALS)
     node, along = np.divmod(np.log(size[small]) * _NODES_PER_LOG, 1)
     code = node.astype(np.int64) * _SMALL_COUNT + count[small].astype(np.int64)
     codes, near = np.unique(code, return_inverse=True)
     codes, both = np.unique([codes, codes + _SMALL_COUNT], return_inverse=True)
     counts, sizes, own = distinct_pairs(count[~small], size[~small])
-    place, share = np.empty((2, len(count)), dtype=np.intp), np.zeros(len(count))
-    place[:, small], place[:, ~small] = both.reshape(2, -1)[:, near], own + len(codes)
-    share[small], (node, rest) = along, np.divmod(codes, _SMALL_COUNT)
+    place = np.empty((2, len(count)), dtype=np.intp)
+    share = np.zeros(len(count))
+    place[:, small] = both.reshape(2, -1)[:, near]
+    place[:, ~small] = own + len(codes)
+    share[small] = along
+    (node, rest) = np.divmod(codes, _SMALL_COUNT)
     return np.append(rest, counts), np.append(np.exp(node / _NODES_PER_LOG), sizes), place, share
 
 

@@ -15,15 +15,19 @@ from polars_neb._priors.prior import Prior
 # A lighter component does not stretch the grid.
 _LEAST_WEIGHT = 0.002
 # A component reaches this many standard deviations, shifted by a bounded multiple of its skewness.
-_REACH, _PER_SKEW, _MOST_SKEW_SHIFT = 2.9, 1.2, 1.8
+_REACH = 2.9
+_PER_SKEW = 1.2
+_MOST_SKEW_SHIFT = 1.8
 # On the link scale: how far the grid goes past the counts, and at most past the ungrouped prior.
-_TAIL_MARGIN, _LONGEST_TAIL = 0.25, 2.0
+_TAIL_MARGIN = 0.25
+_LONGEST_TAIL = 2.0
 # On the link scale: how far it may go above the highest rate that the counts support.
 _HEADROOM = 1.0
 # One event may be chance. Rates that only it supports are cut at so many of the prior's sds.
 _PLAUSIBLE = 4
 # Rates that would give a large unit this few events, or failures, all look alike.
-_LARGE_QUANTILE, _NO_EVENTS = 0.9, 0.01
+_LARGE_QUANTILE = 0.9
+_NO_EVENTS = 0.01
 # Even so, the grid may go this far either side of the overall rate.
 _LEAST_HALF_WIDTH = 3.5
 # Stands in for a count of 0, whose link is infinite.
@@ -33,7 +37,8 @@ _LEAST_WIDTH = 1e-9
 
 def link_grid(family: BorrowingFamily, prior: Prior, batch: Batch, points: int) -> Floats:
     """Evenly spaced values, for a batch of one group that holds all the units."""
-    count, size = batch.count[0], batch.size[0]
+    count = batch.count[0]
+    size = batch.size[0]
     standard_error = np.sqrt(count + 1)
     overall = float(family.link(batch.units @ count, batch.units @ size)[0])
 
@@ -53,7 +58,8 @@ def link_grid(family: BorrowingFamily, prior: Prior, batch: Batch, points: int) 
     last = min(last, possible + _HEADROOM, supported + _HEADROOM)
 
     floor, ceiling = _distinguishable(family, size, overall)
-    first, last = max(first, floor), min(last, ceiling)
+    first = max(first, floor)
+    last = min(last, ceiling)
     return np.linspace(first, max(last, first) + _LEAST_WIDTH, points)
 
 

@@ -21,9 +21,11 @@ from polars_neb._stages.pooling.sample import is_outlier
 # Classes less likely than this share of the likeliest are dropped, to keep a model small.
 _NEGLIGIBLE = 2e-3
 # A group is also fitted alone from this many units, and has no need to borrow from this many.
-_UNITS_TO_TRY_ALONE, _ENOUGH = 20, 2000
+_UNITS_TO_TRY_ALONE = 20
+_ENOUGH = 2000
 # The log likelihood that a class which suits a group may lose to the counts' own raw rates.
-_LOSS_A_UNIT, _LOSS_A_GROUP = 1.5, 4
+_LOSS_A_UNIT = 1.5
+_LOSS_A_GROUP = 4
 # For the two parameters that a group's own prior has at least.
 _OWN_FIT_PENALTY = 2
 
@@ -58,14 +60,12 @@ def _classify(
     units = sparse.csr_array(layout, (len(offsets) - 1, len(count)))
     logs = units @ classes.evidence(family, count, size)
     responsibility = normalise_logs(logs + np.log(classes.class_weight), axis=1)[0]
-    responsibility *= responsibility > _NEGLIGIBLE * (not whole) * responsibility.max(
-        axis=1, keepdims=True
-    )
+    if not whole:
+        responsibility *= responsibility > _NEGLIGIBLE * responsibility.max(axis=1, keepdims=True)
     responsibility /= responsibility.sum(axis=1, keepdims=True)
     empty = np.diff(offsets) == 0
-    borrowed = np.where(
-        empty, 1.0, np.minimum(classes.variance(responsibility) / classes.variance(), 1)
-    )
+    left_unknown = np.minimum(classes.variance(responsibility) / classes.variance(), 1)
+    borrowed = np.where(empty, 1.0, left_unknown)
     responsibility[empty] = classes.class_weight == 0
     row, latent_class = np.nonzero(responsibility)
     lengths = np.bincount(row, minlength=len(responsibility))
@@ -89,15 +89,16 @@ def classify_groups(
     lengths, latent_class, responsibility, borrowed, fit = map(
         np.concatenate, zip(*runs, strict=True)
     )
-    units, outlying = cells.sum(cells.units), is_outlier(family, cells, classes)
+    units = cells.sum(cells.units)
+    outlying = is_outlier(family, cells, classes)
     suited = -fit < _LOSS_A_UNIT * units + _LOSS_A_GROUP
     tried = (units >= _UNITS_TO_TRY_ALONE) | outlying | ~suited
-    bar = np.where(
-        tried, fit + _OWN_FIT_PENALTY + _UNITS_TO_TRY_ALONE / np.maximum(units, 1), np.inf
-    )
+    penalty = _OWN_FIT_PENALTY + _UNITS_TO_TRY_ALONE / np.maximum(units, 1)
+    bar = np.where(tried, fit + penalty, np.inf)
     bar[(units >= _ENOUGH) | np.isnan(bar)] = -np.inf
     if classes.alike:
         mean, variance = moves.moments(family, classes.of_unknown_group(False))
         trials = cells.sum(cells.units * cells.size)
-        bar[:], borrowed = np.inf, 1 / (1 + trials * variance / family.variance_function(mean))
+        bar[:] = np.inf
+        borrowed = 1 / (1 + trials * variance / family.variance_function(mean))
     return Pooling(classes, offsets_of(lengths), latent_class, responsibility, borrowed), bar

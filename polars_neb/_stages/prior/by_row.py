@@ -15,7 +15,7 @@ import numpy as np
 from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, spans
 from polars_neb._families.interface import BorrowingFamily, Family
 from polars_neb._priors import moves, tuning
-from polars_neb._priors.histograms import rescaled
+from polars_neb._priors.histograms import LEAST_SIZE, rescaled
 from polars_neb._priors.prior import Posterior, Prior
 from polars_neb._stages.prior.state import Priors, Use
 from polars_neb._stages.rows import Effective, Rows
@@ -25,6 +25,8 @@ from polars_neb._stages.stated import conjugate_shapes
 _POOLED_ROWS = 1024
 # The link variance of a level that no other unit speaks of.
 _UNKNOWN_VARIANCE = 100
+# What is left of a group's size, in proportion, once its only unit is taken out.
+_ROUNDING = 1e-9
 
 
 class PriorAndData(NamedTuple):
@@ -72,36 +74,34 @@ def counted(family: Family, rows: Rows) -> Effective:
         kept = moves.retained_share(
             family.borrowing, size, rows.predictor.base, rows.predictor.spread
         )
-        count, size = count * kept, size * kept
+        count = count * kept
+        size = size * kept
     return Effective(count, size)
 
 
 def priors_and_data(priors: Priors, rows: Rows, use: Use) -> Iterator[PriorAndData]:
     """A row whose group has no prior is in none."""
-    family, scale = priors.spec.family, priors.scale[rows.group]
-    own, seen = counted(family, rows), evidence(family, rows)
+    family = priors.spec.family
+    scale = priors.scale[rows.group]
+    own = counted(family, rows)
+    seen = evidence(family, rows)
     alike = priors.alike[rows.group]
     if alike.any() and not rows.stated:  # the group's totals hold a single trial already
         single = (rows.size <= 1) & ((rows.membership is None) | (seen.size <= own.size))
         alike &= single | (priors.pooling is not None)
         seen = Effective(*(each * ~(alike & single) for each in seen))
     if predictor := rows.predictor:
-        exact = (
-            rows.conditioning == "filtered"
-            and rows.membership is None
-            and bool(rows.stated or not alike.any())
-        )
-        seen = (
-            Effective(as_floats(rows.count), rows.size)
-            if exact
-            else Effective(*family.borrowing.moved(*seen, predictor.shift, predictor.base))
-        )
-    count, size = seen.count, rescaled(seen.size, scale)
+        is_own_count = rows.conditioning == "filtered" and rows.membership is None
+        if is_own_count and (rows.stated or not alike.any()):
+            seen = Effective(as_floats(rows.count), rows.size)
+        else:
+            seen = Effective(*family.borrowing.moved(*seen, predictor.shift, predictor.base))
+    count = seen.count
+    size = rescaled(seen.size, scale)
     if rows.stated and rows.stated.mean is not None:
         at: Ints = np.flatnonzero(~np.isnan(_strength(rows)))
-        prior = _conjugate(
-            family.borrowing, (rows.stated.mean * scale)[at], (_strength(rows) / scale)[at]
-        )
+        mean = (rows.stated.mean * scale)[at]
+        prior = _conjugate(family.borrowing, mean, (_strength(rows) / scale)[at])
         yield PriorAndData(at, prior, count[at], size[at], scale[at])
         return
     for at, prior in _at_baseline(
@@ -151,34 +151,28 @@ def _at_baseline(
     priors: Priors, rows: Rows, use: Use, own: Effective, alike: np.typing.NDArray[np.bool_]
 ) -> Iterator[tuple[Ints, Prior]]:
     """Each row's prior, given the other units of its group."""
-    family, pooling, group = priors.spec.family, priors.pooling, rows.group
+    family = priors.spec.family
+    pooling = priors.pooling
+    group = rows.group
     if len(at := np.flatnonzero(alike)):
         leave = rows.conditioning == "held out" and priors.n_groups > 1
-        events, size = (
-            np.maximum(priors.totals[group[at], i] - leave * own[i][at], 0) for i in (0, 1)
-        )
+        events = np.maximum(priors.totals[group[at], 0] - leave * own.count[at], 0)
+        size = np.maximum(priors.totals[group[at], 1] - leave * own.size[at], 0)
         yield at, _rate_of_group(priors, use, np.minimum(events, size), size)
     apart = np.flatnonzero(~alike)
     # Own fits are left as they are for estimates, and where all rows share one.
     leave = (rows.conditioning == "held out" or rows.when is not None) and rows.grouped
     for some, prior in priors.stores.get(use, priors.stores["estimates"]).per_row(group[apart]):
         at = apart[some]
-        yield (
-            at,
-            _without(priors, prior, group[at], own.count[at], own.size[at], use)
-            if leave
-            else prior,
-        )
+        if leave:
+            prior = _without(priors, prior, group[at], own.count[at], own.size[at], use)
+        yield at, prior
     if pooling:
         held = apart[pooling.holds(group[apart])]
         held = held[np.lexsort([own.size[held], own.count[held]])]  # like rows share their work
         for at in (held[span] for span in spans(len(held), _POOLED_ROWS)):
-            yield (
-                at,
-                pooling.left_out(
-                    family, group[at], own.count[at], own.size[at], use != "estimates"
-                ),
-            )
+            cautious = use != "estimates"
+            yield at, pooling.left_out(family, group[at], own.count[at], own.size[at], cautious)
 
 
 def _rate_of_group(priors: Priors, use: Use, events: Floats, size: Floats) -> Prior:
@@ -190,31 +184,24 @@ def _rate_of_group(priors: Priors, use: Use, events: Floats, size: Floats) -> Pr
         unseen, seen = (tuning.HALDANE,) * 2 if use == "estimates" else (tuning.JEFFREYS, 0.5)
         a, b = (np.where(each > 0, seen, unseen)[None, None] for each in (events, size - events))
         prior = Prior(np.ones_like(a), a, b)
-    return Posterior(family, prior, events[None], size[None] + 1e-30).as_prior()
+    return Posterior(family, prior, events[None], size[None] + LEAST_SIZE).as_prior()
 
 
 def _without(
     priors: Priors, prior: Prior, group: Ints, count: Floats, size: Floats, use: Use
 ) -> Prior:
     """A group's own prior, moved to the level of its other units, and wider if they are few."""
-    family, (events, exposure, variance) = priors.spec.family.borrowing, priors.totals[group].T
+    family = priors.spec.family.borrowing
+    (events, exposure, variance) = priors.totals[group].T
     mean = np.maximum(moves.moments(family, prior)[0], TINY)
-    kept = moves.retained_share(
-        family, size, family.inverse_link(family.link(events, exposure)), variance
-    )
+    group_mean = family.inverse_link(family.link(events, exposure))
+    kept = moves.retained_share(family, size, group_mean, variance)
     # The trace keeps the group's mean for a unit that is alone in it.
     left = np.maximum(exposure - kept * size, 0)
-    alone = left < 1e-9 * exposure
+    alone = left < _ROUNDING * exposure
     events = np.where(alone, events, np.clip(events - kept * count, 0, family.top(left)))
     least = tuning.HALDANE if use == "estimates" else tuning.JEFFREYS
     level = family.link(events, np.where(alone, exposure, left), least)
     prior = moves.shifted(family, prior, level - family.location(mean))
-    return moves.widened(
-        family,
-        prior,
-        np.where(
-            alone,
-            _UNKNOWN_VARIANCE,
-            1 / (left * family.variance_function(family.inverse_link(level)) + 1),
-        ),
-    )
+    information = left * family.variance_function(family.inverse_link(level))
+    return moves.widened(family, prior, np.where(alone, _UNKNOWN_VARIANCE, 1 / (information + 1)))

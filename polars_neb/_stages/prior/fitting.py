@@ -19,7 +19,8 @@ from polars_neb._stages.pooling.classes import LatentClasses, Pooling
 from polars_neb._stages.prior.state import Priors, Use
 
 # A pooled group is fitted alone too if it is this near its bar by moments, or has this many units.
-_NEAR, _LARGE = 0.5, 300
+_NEAR = 0.5
+_LARGE = 300
 # On the link scale: the most variance that a group's totals are weighted for.
 _MOST_VARIANCE = 3
 _TEMPERINGS: dict[Use, smooth.Tempering] = {
@@ -236,9 +237,8 @@ def _fit_safely(method: str, given: BatchToFit) -> BatchEstimates:
         rows = np.array(list(fit.failures))
         part = given.part(rows)
         safe = part.under(part.prior()).estimate
-        fit.estimate[rows] = np.where(
-            np.isfinite(safe).all(axis=1, keepdims=True), safe, _raw(part)
-        )
+        is_finite = np.isfinite(safe).all(axis=1, keepdims=True)
+        fit.estimate[rows] = np.where(is_finite, safe, _raw(part))
     return fit
 
 

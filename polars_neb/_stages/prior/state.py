@@ -73,7 +73,8 @@ class Priors:
 
     def for_scoring(self) -> "Priors":
         """Without the cells that are no table."""
-        cells, tabled = self.cells, ~np.isnan(self.table_size)
+        cells = self.cells
+        tabled = ~np.isnan(self.table_size)
         kept = tabled[cells.group]
         fewer = Histograms(
             offsets_of(cells.lengths * tabled),
@@ -114,15 +115,16 @@ class Priors:
     def read(saved: Saved, spec: RuleSpec) -> "Priors":
         groups, pooling = saved.groups, None
         count, size, units, estimate = (groups[name].values for name in _CELLS)
-        stores = {
-            use: PriorStore(
-                offsets_of(groups[names[0]].lengths), *(groups[name].values for name in names)
-            )
-            for use, names in _STORES.items()
-            if names[0] in groups or use == "estimates"
-        }
+        stores = {}
+        for use, names in _STORES.items():
+            if use == "estimates" or names[0] in groups:
+                weight, a, b = (groups[name] for name in names)
+                stores[use] = PriorStore(
+                    offsets_of(weight.lengths), weight.values, a.values, b.values
+                )
         if saved.shared:
-            responsibility, latent_class = groups["belief"], groups["kind"].values.astype(np.int16)
+            responsibility = groups["belief"]
+            latent_class = groups["kind"].values.astype(np.int16)
             pooling = Pooling(
                 LatentClasses.read(saved.shared),
                 offsets_of(responsibility.lengths),
@@ -131,17 +133,17 @@ class Priors:
                 groups["borrowed"],
             )
         return Priors(
-            spec,
-            Histograms(offsets_of(groups["count"].lengths), count, size, units),
-            estimate,
-            groups["scale"],
-            groups["table_size"],
-            groups["prior_mean"],
-            stores,
-            pooling,
-            groups["alike"] > 0,
-            groups["totals"].table(3),
-            groups["method"],
-            groups["bandwidth"],
-            groups["status"],
+            spec=spec,
+            cells=Histograms(offsets_of(groups["count"].lengths), count, size, units),
+            estimate=estimate,
+            scale=groups["scale"],
+            table_size=groups["table_size"],
+            prior_mean=groups["prior_mean"],
+            stores=stores,
+            pooling=pooling,
+            alike=groups["alike"] > 0,
+            totals=groups["totals"].table(3),
+            method=groups["method"],
+            bandwidth=groups["bandwidth"],
+            status=groups["status"],
         )

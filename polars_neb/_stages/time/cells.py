@@ -21,12 +21,15 @@ from polars_neb._stages.units.overdispersion import outlier_bound
 
 _SWEEPS = 4
 # Bounds on the quadratic term. Even among steady units, none outweighs a few hundred events.
-_LEAST_QUADRATIC, _MOST_QUADRATIC = 0.003, 10.0
-_LEAST_SCALE, _LEAST_FREEDOM = 0.02, 0.25
+_LEAST_QUADRATIC = 0.003
+_MOST_QUADRATIC = 10.0
+_LEAST_SCALE = 0.02
+_LEAST_FREEDOM = 0.25
 # The events that keep the level of a unit, or of a cell, finite when it has none.
 _PSEUDO_EVENTS = 0.5
 # A unit has broken away, by half, when this many residuals in a row have this z score.
-_RUN, _Z_BROKEN_AWAY = 4, 3.0
+_RUN = 4
+_Z_BROKEN_AWAY = 3.0
 # In a test, a cell counts for at most about this much information.
 _MOST_TESTED = 50.0
 
@@ -117,18 +120,15 @@ class Cells:
         return replace(self, effect=np.log((events + _PSEUDO_EVENTS) / (at_zero + _PSEUDO_EVENTS)))
 
     def _weighted(self) -> "Cells":
-        usual = self.series.sum(self._moments(with_effects=False)[1]) / np.maximum(
-            self.series.lengths, 1
-        )
+        information = self.series.sum(self._moments(with_effects=False)[1])
+        usual = information / np.maximum(self.series.lengths, 1)
         return replace(self, weight=1 / (1 + self.dispersion.quadratic * usual[self.series.number]))
 
     def _winsorised(self) -> "Cells":
         expected, variance = self._moments()
         inflation = np.maximum(self.dispersion.scale / self.weight, 1)
-        return replace(
-            self,
-            winsorised=np.minimum(self.series.count, expected + outlier_bound(variance, inflation)),
-        )
+        bound = expected + outlier_bound(variance, inflation)
+        return replace(self, winsorised=np.minimum(self.series.count, bound))
 
     def _with_belonging(self) -> "Cells":
         """Less for a unit that has broken away, and less what its own level has taken of a count.
@@ -139,10 +139,8 @@ class Cells:
         inflation = max(self.dispersion.scale, 1) / self.weight
         at = np.arange(len(self.series))
         first = np.maximum(at - _RUN, self.series.starts[self.series.number])
-        residual, noise = (
-            np.cumsum(np.append(0, each / inflation))
-            for each in (self.winsorised - expected, variance)
-        )
+        residual = np.cumsum(np.append(0, (self.winsorised - expected) / inflation))
+        noise = np.cumsum(np.append(0, variance / inflation))
         z_squared = (residual[at] - residual[first]) ** 2 / (np.abs(noise[at] - noise[first]) + 1)
         leverage = 1 / np.maximum(self.series.lengths, 1)[self.series.number]
         return replace(self, belonging=(1 - leverage) / (1 + (z_squared / _Z_BROKEN_AWAY**2) ** 2))
@@ -169,29 +167,26 @@ class Cells:
         events, information = self._step(self.cell, len(self.effect), self.weight * self.belonging)
         # A binomial cell without a success leaves a trace, since its effect is kept finite.
         events *= sums_by(self.cell, self.winsorised, len(self.effect)) > 0
-        return events / self.dispersion.scale, information * np.exp(
-            -self.effect
-        ) / self.dispersion.scale
+        at_zero = information * np.exp(-self.effect)
+        return events / self.dispersion.scale, at_zero / self.dispersion.scale
 
     def z_score(self) -> float:
         """Of the covariance between units' residuals in one cell, about their own levels."""
-        n_cells, n_series = len(self.effect), self.series.n_series
+        n_cells = len(self.effect)
+        n_series = self.series.n_series
         steady = replace(self, effect=np.zeros(n_cells))._with_levels()
         expected, variance = steady._moments()
         # A unit's observations in one cell count as one.
         pair = self.series.number * n_cells + self.cell
         is_new = np.diff(pair, prepend=-1) != 0
         residual = self.winsorised - expected
-        residual -= (
-            variance
-            * (self.series.sum(residual) / (self.series.sum(variance) + TINY))[self.series.number]
-        )
+        own_level = self.series.sum(residual) / (self.series.sum(variance) + TINY)
+        residual -= variance * own_level[self.series.number]
         residual = sums_by(np.cumsum(is_new) - 1, self.weight * self.belonging * residual)
         total, squares, fourths = (
             sums_by(self.cell[is_new], residual**power, n_cells) for power in (1, 2, 4)
         )
         weight = 1 / (1 + sums_by(self.cell, self.weight * variance, n_cells) / _MOST_TESTED) ** 2
         null_variance = 2 * np.sum(weight**2 * (squares**2 - fourths))
-        return float(
-            np.sum(weight * (total**2 - squares)) / np.sqrt(null_variance + TINY + 1 / n_series**2)
-        )
+        products = np.sum(weight * (total**2 - squares))
+        return float(products / np.sqrt(null_variance + 1 / n_series**2))

@@ -23,7 +23,11 @@ from polars_neb._stages.rows import Times
 _CYCLES = (4, 7, 12, 24, 52, 168)
 # A season must have come round this often, or one surge could pass for it.
 _LEAST_CYCLES = 1.9
-_MOST_SLOTS_A_DAY, _HOURS_A_DAY, _WEEKS_A_YEAR, _MONTHS_A_YEAR = 48, 24, 52, 12
+_MOST_SLOTS_A_DAY = 48
+_HOURS_A_DAY = 24
+_DAYS_A_WEEK = 7
+_WEEKS_A_YEAR = 52
+_MONTHS_A_YEAR = 12
 # Monthly rows are at least this far apart, as a rule.
 _SHORTEST_MONTH = 27 * DAY
 # A computed time may differ in its last bits between one batch and the next. For a date this is
@@ -66,7 +70,8 @@ class Clock:
         follows = np.diff(series) == 0
         months = 0 if times.local is None else _months_in_a_period(times.local, follows)
         moments = Clock(months, 1, 1, 0).moments(times)
-        gaps, distinct = np.diff(moments)[follows], np.unique(moments)
+        gaps = np.diff(moments)[follows]
+        distinct = np.unique(moments)
         unknown = DAY if times.local is not None and not months else 1
         resolution = float(np.median(np.diff(distinct))) if len(distinct) > 1 else unknown
         step = max(float(np.median(gaps)), resolution) if len(gaps) else resolution
@@ -88,7 +93,8 @@ class Clock:
 
     def candidates(self, times: Times) -> list[Season]:
         """The seasons that these times could show, shortest first."""
-        moments, resolution = np.unique(self.moments(times)), self.resolution
+        moments = np.unique(self.moments(times))
+        resolution = self.resolution
         if times.local is None:
             steps = (moments - self.origin) / resolution
             even = bool(np.abs(steps - np.round(steps)).max(initial=0) < _UNEVENNESS)
@@ -102,7 +108,7 @@ class Clock:
             a_day = a_day if a_day <= _MOST_SLOTS_A_DAY else _HOURS_A_DAY
             found = [
                 Season("day", a_day, DAY),
-                Season("week", 7 * min(max(a_day, 1), _HOURS_A_DAY), WEEK),
+                Season("week", _DAYS_A_WEEK * min(max(a_day, 1), _HOURS_A_DAY), WEEK),
                 Season("year", _WEEKS_A_YEAR, YEAR),
             ]
         span = np.ptp(moments) + resolution if len(moments) else 0
@@ -114,7 +120,7 @@ class Clock:
             return np.asarray(np.round(steps) % season.slots, np.int64)
         if season.name == "year":
             days = (times.local // DAY).astype("datetime64[D]")
-            weeks = (days - days.astype("datetime64[Y]")).astype(np.int64) // 7
+            weeks = (days - days.astype("datetime64[Y]")).astype(np.int64) // _DAYS_A_WEEK
             return np.asarray(np.minimum(weeks, season.slots - 1))
         since_monday = (times.local - FIRST_MONDAY) % season.length
         return np.asarray(since_monday * season.slots // season.length, np.int64)

@@ -16,19 +16,21 @@ from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Times
 from polars_neb._stages.saved import floats
 from polars_neb._stages.subsampling import every_nth
-from polars_neb._stages.time import filter
+from polars_neb._stages.time import filter, hyperpriors
 from polars_neb._stages.time.cells import CellDispersion, Cells
 from polars_neb._stages.time.clock import Clock, is_after
 from polars_neb._stages.time.dynamics import Dynamics
-from polars_neb._stages.time.estimation import Free, fit_dynamics
+from polars_neb._stages.time.estimation import fit_dynamics
 from polars_neb._stages.time.filter import Parameters
 from polars_neb._stages.time.series import Series, distinct_in_order
 
 #: A layer's source, if it is not a covariate's index.
-EVERYONE, GROUPS = -1, -2
+EVERYONE = -1
+GROUPS = -2
 
 # Limits on a path, which keep a model small: its periods, and its streams times periods.
-_MOST_PERIODS, _MOST_CELLS = 10_000, 200_000
+_MOST_PERIODS = 10_000
+_MOST_CELLS = 200_000
 #: With more, a layer could have only a few periods.
 MOST_STREAMS = _MOST_CELLS // 4
 # A period needs a few observations to show anything that they share.
@@ -41,8 +43,8 @@ _FIRST_VARIANCE = 0.2
 _DECIMALS = 7
 # The median of a squared standard normal.
 _MEDIAN_SQUARE = 0.455
-#: A period's, before any evidence.
-SPIKE_CHANCE, BREAK_CHANCE = 0.005, 0.0005
+# A step's variance is first taken to be at least this share of a cell's noise.
+_LEAST_CHANGE = 0.1
 
 
 class Shared(NamedTuple):
@@ -109,10 +111,8 @@ class Layer:
         count, sensitivity = np.nan_to_num(
             self.states[:, [filter.COUNT, filter.HEAD + self.dynamics.dimension]].T
         )
-        return as_floats(
-            (1 + sensitivity) ** 2
-            / (np.maximum(count, 0) + 1 / self.dynamics.parameters.prior_variance)
-        )
+        precision = np.maximum(count, 0) + 1 / self.dynamics.parameters.prior_variance
+        return as_floats((1 + sensitivity) ** 2 / precision)
 
     def _forecast(self, stream: Ints, times: Times) -> Floats:
         """The shift and its variance, by observations."""
@@ -130,16 +130,13 @@ class Layer:
         states = self.states.copy()
         found = self.dynamics.run(Series.of_table(count, size, times), states, filter.REALISED)
         path = found.T.reshape(*count.shape, 4).round(_DECIMALS)
-        if not len(
-            self.moments
-        ):  # what all share at first is known from the start, as the prior is
+        # What all share at first is known from the start, as the prior is.
+        if not len(self.moments):
             path[:, 0, 3] = path[:, 0, 1] if self.source == EVERYONE else self.spread
         path = np.concatenate([self.path, path], axis=1)
         local = None if times.local is None else np.append(floats(self.times.local), times.local)
-        times, kept = (
-            Times(np.append(self.times.instant, times.instant), local),
-            slice(-_MOST_PERIODS, None),
-        )
+        times = Times(np.append(self.times.instant, times.instant), local)
+        kept = slice(-_MOST_PERIODS, None)
         return replace(self, times=times.at(kept), path=path[:, kept], states=states)
 
     def moved_on(
@@ -151,7 +148,8 @@ class Layer:
         if not len(new):
             return self
         example, period = distinct_in_order(0 * new, moments[new])
-        cell, n_cells = stream[new] * len(example) + period, len(self.states) * len(example)
+        cell = stream[new] * len(example) + period
+        n_cells = len(self.states) * len(example)
         cells = Cells.at_known_levels(
             family, series.at(new), link[new], cell, n_cells, self.dispersion
         )
@@ -159,7 +157,8 @@ class Layer:
 
     def started(self, n_streams: int) -> "Layer":
         """Before its first period."""
-        path, states = np.empty((n_streams, 0, 4)), self.dynamics.new_states(n_streams)
+        path = np.empty((n_streams, 0, 4))
+        states = self.dynamics.new_states(n_streams)
         return replace(self, times=self.times.at(slice(0)), path=path, states=states)
 
     def write(self) -> dict[str, Any]:
@@ -177,7 +176,8 @@ class Layer:
 
     @staticmethod
     def read(saved: dict[str, Any]) -> "Layer":
-        dynamics, (instant, local) = Dynamics.read(saved["dynamics"]), saved["times"]
+        dynamics = Dynamics.read(saved["dynamics"])
+        (instant, local) = saved["times"]
         return Layer(
             saved["source"],
             saved["levels"],
@@ -205,9 +205,8 @@ def fit_layer(
     if len(moments) > 1:
         gap = float(np.median(np.diff(moments)))
         clock = replace(clock, step=gap, resolution=gap if width else clock.resolution)
-    cells = Cells.at_fitted_levels(
-        family, series, stream * len(moments) + period, n_streams * len(moments)
-    )
+    cell = stream * len(moments) + period
+    cells = Cells.at_fitted_levels(family, series, cell, n_streams * len(moments))
     count, size = (each.reshape(n_streams, -1) for each in cells.counts_and_sizes())
 
     def layer(dynamics: Dynamics) -> Layer:
@@ -230,12 +229,13 @@ def dormant(
     """Everyone's layer, at 0 so far. It may drift by what a fit on so many events could miss."""
     parameters = Parameters(
         level_variance=float(1 / (events + 1)),
-        spike_chance=SPIKE_CHANCE,
-        break_chance=BREAK_CHANCE,
+        spike_chance=hyperpriors.LAYER_SPIKES.median,
+        break_chance=hyperpriors.LAYER_BREAKS.median,
         prior_variance=filter.KNOWN,
         step=clock.step,
     )
-    dynamics, last = Dynamics(False, clock, parameters), times.at(slice(-1, None))
+    dynamics = Dynamics(False, clock, parameters)
+    last = times.at(slice(-1, None))
     state = dynamics.known_states(clock.moments(last), np.zeros((2, 1)), *np.zeros((3, 3, 1)))
     return Layer(EVERYONE, [], dynamics, dispersion, width, last, np.zeros((1, 1, 4)), state)
 
@@ -261,24 +261,17 @@ def _learned(
     both = (size[:, 1:] > 0) & (size[:, :-1] > 0)
     noise = 1 / (np.median(size[size > 0]) + 1)
     usual_change = np.median(np.diff(log_ratio)[both] ** 2) / _MEDIAN_SQUARE if both.any() else 0
-    change = max(float(usual_change - 2 * noise), float(noise) / 10)
-    free = {
-        "level_variance": Free(change / 3),
-        "slope_variance": Free(change / 20),
-        "damping_rate": Free(0.15, 1, 0.05, 1),
-        "departure_variance": Free(change / 3),
-        "reversion_rate": Free(0.5, 1.5, 1e-4),
-        "quadratic": Free(change / 6),
-        "spike_chance": Free(SPIKE_CHANCE, 2, 1e-4, 0.1),
-        "break_chance": Free(BREAK_CHANCE, 1, 1e-5, 0.02),
-    }
+    change = max(float(usual_change - 2 * noise), _LEAST_CHANGE * float(noise))
+    free = hyperpriors.of_a_layer(change)
     start = Parameters(prior_variance=_FIRST_VARIANCE, step=clock.step)
     if is_everyone:
         start = start._replace(prior_mean=float(np.exp(log_ratio[0, 0])))
     else:
-        free["prior_variance"] = Free(change)
+        free["prior_variance"] = hyperpriors.Free(change)
     recent = slice(-_MOST_LEARNED, None)
-    count, size, times = count[:, recent], size[:, recent], times.at(recent)
+    count = count[:, recent]
+    size = size[:, recent]
+    times = times.at(recent)
     cost = as_floats(np.full(len(count), count.shape[1]))
     some = every_nth(np.zeros(len(count), np.intp), cost, [size.sum(axis=1)], _MOST_LEARNED)
     series = Series.of_table(count[some], size[some], times)

@@ -14,7 +14,8 @@ from polars_neb._stages.time.series import Series
 
 # A cycle of up to this many slots is spanned by its harmonics. A longer one has only the first few,
 # and an effect for each slot besides.
-_MOST_SPANNED, _LONG_HARMONICS = 12, 4
+_MOST_SPANNED = 12
+_LONG_HARMONICS = 4
 # The prior variance of a smooth season's k-th harmonic falls as this power of k.
 _SMOOTHNESS = 2
 _NO_SEASONS = SeasonalDesign(
@@ -48,7 +49,8 @@ class Dynamics:
         layout = _layout(tuple(season.slots for season in self.seasons))
         rough, smooth, renewal = np.reshape(self.season_variances, (-1, 3)).T
         steps = np.array([season.length for season in self.seasons]) / self.parameters.step
-        of_harmonic, of_effect = layout.harmonic_season, layout.effect_season
+        of_harmonic = layout.harmonic_season
+        of_effect = layout.effect_season
         harmonics = rough[of_harmonic] * layout.rough + smooth[of_harmonic] * layout.smooth
         return SeasonalDesign(
             layout.loadings,
@@ -81,8 +83,10 @@ class Dynamics:
         variance: Floats,
     ) -> Floats:
         """For series with no seasons that have begun. The last three are trends by series."""
-        states, trends = np.zeros((len(moments), self.width)), np.arange(filter.TRENDS)
-        states[:, filter.LAST_MOMENT], states[:, filter.SEEN] = moments, 1
+        states = np.zeros((len(moments), self.width))
+        trends = np.arange(filter.TRENDS)
+        states[:, filter.LAST_MOMENT] = moments
+        states[:, filter.SEEN] = 1
         states[:, [filter.COUNT, filter.SIZE]] = effective.T
         states[:, filter.HEAD + trends] = mean.T
         states[:, filter.HEAD + filter.TRENDS + trends] = sensitivity.T
@@ -91,7 +95,8 @@ class Dynamics:
         return states
 
     def observed(self, series: Series) -> Observed:
-        slots, first = np.empty((len(series), len(self.seasons)), dtype=np.int64), 0
+        slots = np.empty((len(series), len(self.seasons)), dtype=np.int64)
+        first = 0
         for index, season in enumerate(self.seasons):
             slots[:, index] = first + self.clock.slot(season, series.times)
             first += season.slots
@@ -166,10 +171,13 @@ class _Layout(NamedTuple):
 def _layout(slots: tuple[int, ...]) -> _Layout:
     """Cosines and sines of each cycle. Those that span one give its slots independent effects."""
     firsts = offsets_of(np.array(slots, dtype=np.int64))
-    columns, harmonics = [], list[tuple[int, float, float]]()
-    effect, effect_season = np.full(firsts[-1], -1), list[int]()
+    columns = []
+    harmonics = list[tuple[int, float, float]]()
+    effect = np.full(firsts[-1], -1)
+    effect_season = list[int]()
     for season, length in enumerate(slots):
-        own, spanned = slice(*firsts[season : season + 2]), length <= _MOST_SPANNED
+        own = slice(*firsts[season : season + 2])
+        spanned = length <= _MOST_SPANNED
         for k in range(length // 2 + 1) if spanned else range(1, _LONG_HARMONICS + 1):
             # The constant and the fastest harmonic have no sine.
             waves = (np.cos,) if 2 * k % length == 0 else (np.cos, np.sin)

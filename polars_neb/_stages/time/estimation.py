@@ -17,38 +17,34 @@ from polars_neb._stages.time import filter
 from polars_neb._stages.time.clock import Season
 from polars_neb._stages.time.dynamics import Dynamics, SeasonVariances
 from polars_neb._stages.time.filter import Observed
+from polars_neb._stages.time.hyperpriors import Free
 from polars_neb._stages.time.series import Series
-
-
-class Free(NamedTuple):
-    """A parameter to learn: the median and the log's standard deviation of its prior."""
-
-    median: float
-    sd: float = 3.0
-    least: float = 1e-14
-    most: float = 10.0
-
 
 _SEASON = SeasonVariances(0.02, 0.02, 0.01)
 _SEASON_LIMITS = SeasonVariances(10.0, 10.0, 1.0)
 # A season is first tried with these variances. The other parameters stay as fitted for a season
 # that is faint, clear or one sharp peak. They have had to stand in for one that is clear, deep or
 # jagged, so for those they are tried afresh.
-_FAINT, _CLEAR = SeasonVariances(0.002, 0.002, 0.01), SeasonVariances(0.08, 0.08, 0.01)
-_DEEP, _JAGGED = SeasonVariances(0.05, 1.0, 0.01), SeasonVariances(2.0, 0.05, 0.01)
+_FAINT = SeasonVariances(0.002, 0.002, 0.01)
+_CLEAR = SeasonVariances(0.08, 0.08, 0.01)
+_DEEP = SeasonVariances(0.05, 1.0, 0.01)
+_JAGGED = SeasonVariances(2.0, 0.05, 0.01)
 _PEAKED = SeasonVariances(1.5, 0.002, 0.0005)
 # The log likelihood that a season must gain to be fitted, and then to be kept.
-_PROMISING, _SEASON_PENALTY = 1.0, 6.0
+_PROMISING = 1.0
+_SEASON_PENALTY = 6.0
 _MOST_SEASONS = 3
 # The most promising seasons are fitted, since a day's may look as good as a week's until then.
 _FITTED_AT_ONCE = 2
 
-_MOST_STEPS, _LEAST_GAIN = 25, 0.1
+_MOST_STEPS = 25
+_LEAST_GAIN = 0.1
 # Small, so that a break is seldom accepted on one side of a difference and not on the other.
 _DIFFERENCE = 1e-6
 # A larger score comes of such a break, or of rounding, and is left out.
 _LARGEST_SCORE = 30.0
-_LONGEST_STEP, _STEP_LENGTHS = 1.5, (0.25, 1.0, 4.0)
+_LONGEST_STEP = 1.5
+_STEP_LENGTHS = (0.25, 1.0, 4.0)
 # Fewer observations are not worth a thread.
 _PARALLEL_FROM = 2000
 
@@ -75,17 +71,13 @@ class _Problem:
         data = template.observed(series)
         longest = max((each.length for each in template.seasons), default=0)
         age = data.moment - data.moment[data.starts[series.number]]
-        return _Problem(
-            template, free, data, as_floats(age > longest - template.clock.resolution / 2)
-        )
+        is_counted = age > longest - template.clock.resolution / 2
+        return _Problem(template, free, data, as_floats(is_counted))
 
     def gain(self, point: _Point, smaller: _Point) -> float:
         """In log posterior over a fit with one season fewer, on the same observations."""
-        return (
-            point.log_posterior
-            - smaller.log_posterior
-            + float(smaller.log_likelihoods @ (1 - self.counted))
-        )
+        not_counted = float(smaller.log_likelihoods @ (1 - self.counted))
+        return point.log_posterior - (smaller.log_posterior - not_counted)
 
     @cached_property
     def priors(self) -> Floats:
@@ -123,7 +115,8 @@ class _Problem:
 
     def maximise(self, start: Floats) -> _Point:
         median, sd, least, most = self.priors
-        best, identity = self.assess([start])[0], np.eye(len(start))
+        best = self.assess([start])[0]
+        identity = np.eye(len(start))
         for done in range(_MOST_STEPS):
             nudged = self.assess(list(best.logs + _DIFFERENCE * identity), bounded=False)
             scores = np.array([each.log_likelihoods for each in nudged]) - best.log_likelihoods
@@ -153,7 +146,8 @@ def fit_dynamics(
 ) -> Dynamics:
     """Fit the `free` parameters. Then add seasons, best first, while each forecasts better."""
     problem = _Problem.of(template, free, series)
-    best, waiting = problem.maximise(np.log(problem.priors[0])), list(candidates)
+    best = problem.maximise(np.log(problem.priors[0]))
+    waiting = list(candidates)
     while waiting and len(problem.template.seasons) < _MOST_SEASONS:
         tried = [_with_season(problem, season, series, best) for season in waiting]
         tried.sort(key=lambda each: -each[0].gain(each[1], best))
@@ -175,9 +169,8 @@ def _with_season(
 ) -> tuple[_Problem, _Point]:
     template = replace(problem.template, seasons=(*problem.template.seasons, season))
     larger = _Problem.of(template, problem.free, series)
-    afresh = np.append(
-        np.log(problem.priors[0, : len(problem.free)]), best.logs[len(problem.free) :]
-    )
+    n_free = len(problem.free)
+    afresh = np.append(np.log(problem.priors[0, :n_free]), best.logs[n_free:])
     starts = [np.append(best.logs, np.log(tried)) for tried in (_FAINT, _CLEAR, _PEAKED)]
     starts += [np.append(afresh, np.log(tried)) for tried in (_CLEAR, _DEEP, _JAGGED)]
     return larger, max(larger.assess(starts), key=lambda each: each.log_posterior)

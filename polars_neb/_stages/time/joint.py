@@ -41,7 +41,8 @@ def _parts(time: Time, rows: Rows) -> Iterator[_Part]:
         yield _Part(at, model.own, rows.units.number[at], times, states, np.zeros(len(states)), 0.0)
         for layer in model.layers:
             # Streams that are not known are taken as one, after the others.
-            stream, parameters = model.streams(layer, rows, at), layer.dynamics.parameters
+            stream = model.streams(layer, rows, at)
+            parameters = layer.dynamics.parameters
             known = np.vstack([layer.states, layer.dynamics.new_states(1)])
             start_variance = np.append(layer.start_variances(), layer.spread)
             yield _Part(
@@ -77,9 +78,8 @@ def variances_of_sums(time: Time, rows: Rows, key: Ints, weight: Floats, n_keys:
     """By key: the variance of its rows' deviations, each times its weight, added up."""
     total = np.zeros(n_keys)
     for part in _parts(time, rows):
-        pairs, run = np.unique(
-            key[part.at].astype(np.int64) * len(part.states) + part.series, return_inverse=True
-        )
+        pair = key[part.at].astype(np.int64) * len(part.states) + part.series
+        pairs, run = np.unique(pair, return_inverse=True)
         key_of_run, series_of_run = np.divmod(pairs, len(part.states))
         model = part.dynamics
         variance = part.start_variance[series_of_run] * sums_by(run, weight[part.at]) ** 2
@@ -99,7 +99,8 @@ def deviations(
     time: Time, rows: Rows, n_draws: int, generator: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Rows by draws of their deviations, and each row's variance."""
-    draws, variance = np.zeros((len(rows), n_draws)), np.zeros(len(rows))
+    draws = np.zeros((len(rows), n_draws))
+    variance = np.zeros(len(rows))
     for part in _parts(time, rows):
         used, run = np.unique(part.series, return_inverse=True)
         model = part.dynamics

@@ -30,31 +30,25 @@ class TimeModel:
 
     @staticmethod
     def fit(family: BorrowingFamily, rows: Rows) -> "TimeModel":
-        """From informative rows. Everyone's layer, each text covariate's, and then the groups'."""
+        """From informative rows. Each layer is fitted to what those before it leave."""
         series = Series.of(family, rows, None)[0]
         clock = Clock.of(series.times, series.number)
         series, _, example = Series.of(family, rows, clock)
-        factors = {i: each for i, each in enumerate(rows.covariates) if isinstance(each, Levels)}
-        codes = {index: levels.code[example] for index, levels in factors.items()}
-        codes = dict(sorted(codes.items(), key=lambda each: len(np.unique(each[1]))))
-        codes = {EVERYONE: 0 * series.number, **codes, GROUPS: rows.group[example]}
-        layers, shown = [], _without_truncated(series)
-        for source, code in (
-            codes.items() if series.n_series >= _LEAST_UNITS and shown.size.any() else ()
-        ):
+        shown = _without_truncated(series)
+        may_share = series.n_series >= _LEAST_UNITS and shown.size.any()
+        most_streams = min(series.n_series / 2, MOST_STREAMS)
+        layers = []
+        for source, code in _sources(rows, example) if may_share else ():
             distinct, stream = np.unique(code, return_inverse=True)
-            if source != EVERYONE and not 1 < len(distinct) <= min(
-                series.n_series / 2, MOST_STREAMS
-            ):
+            if source != EVERYONE and not 1 < len(distinct) <= most_streams:
                 continue
-            if found := fit_layer(
-                family, replace(shown, offset=series.offset), clock, source, stream
-            ):
-                names = (
-                    [factors[source].names[each] for each in distinct] if source in factors else []
-                )
-                layers.append(replace(found, levels=names))
-                series = replace(series, offset=series.offset + found.at(stream, series.times)[0])
+            layer = fit_layer(family, replace(shown, offset=series.offset), clock, source, stream)
+            if not layer:
+                continue
+            if source >= 0 and isinstance(text := rows.covariates[source], Levels):
+                layer = replace(layer, levels=[text.names[each] for each in distinct])
+            layers.append(layer)
+            series = replace(series, offset=series.offset + layer.at(stream, series.times)[0])
         rate = family.inverse_link(family.link(series.count.sum(), series.size.sum()))
         information = float(series.size.mean() * family.variance_function(rate))
         return TimeModel(fit_own(family, series, clock), layers, information)
@@ -119,7 +113,8 @@ class TimeModel:
         common_shift, common_variance = (
             shared[:2] if rows.conditioning == "filtered" else shared[2:]
         )
-        shift, variance = shift + common_shift, variance + common_variance
+        shift = shift + common_shift
+        variance = variance + common_variance
         figures = np.array([count, size, weight, anchor, shift, variance, quadratic])
         return figures.take(observation, axis=1)
 
@@ -182,6 +177,14 @@ class TimeModel:
             list(map(Layer.read, saved["layers"])),
             saved["usual_information"],
         )
+
+
+def _sources(rows: Rows, example: Ints) -> list[tuple[int, Ints]]:
+    """What units may share, with some rows' codes: everyone, text from the coarsest, and groups."""
+    covariates = enumerate(rows.covariates)
+    texts = [(index, each.code[example]) for index, each in covariates if isinstance(each, Levels)]
+    texts.sort(key=lambda each: len(np.unique(each[1])))
+    return [(EVERYONE, 0 * example), *texts, (GROUPS, rows.group[example])]
 
 
 def _without_truncated(series: Series) -> Series:

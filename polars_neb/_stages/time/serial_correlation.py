@@ -20,33 +20,40 @@ from polars_neb._stages.units.overdispersion import LARGEST_COUNT
 
 # The ranges that are tried, as powers of a usual series' length in steps.
 _RANGE_POWERS = (0.0, 0.4, 0.8)
+# Smaller squares, in proportion, are what rounding leaves of a constant series.
+_ROUNDING = 1e-20
+# A series whose scatter is all in one count varies less under reordering, but by at least this.
+_LEAST_VARIANCE_SHARE = 0.1
+_LEAST_VARIANCE = 1e-6
 
 
 def drift_z_score(family: BorrowingFamily, series: Series, steps: Floats) -> float:
     """The largest over the ranges. All observations have a size, and `steps` is each one's time."""
     number, lengths = series.number, series.lengths
     count, size = series.at_baseline(family)
-    events, exposure = series.sum(count), series.sum(size) + TINY
+    events = series.sum(count)
+    exposure = series.sum(size) + TINY
     residual = (count - size * (events / exposure)[number]) / np.sqrt(size + TINY)
     residual *= events[number] < LARGEST_COUNT
     freedom = np.maximum(lengths - 1, 0)
-    residual *= np.sqrt(freedom / (series.sum(residual**2) + 1e-20 * events / exposure + TINY))[
-        number
-    ]
+    squares = series.sum(residual**2) + _ROUNDING * events / exposure + TINY
+    residual *= np.sqrt(freedom / squares)[number]
     share = np.sqrt(size / exposure[number])
 
     # A series that expects next to no event in an observation says little of their order.
     information = exposure / np.maximum(lengths, 1) * family.variance_function(events / exposure)
     weight = information / (1 + information) * (series.sum(residual**2) > 0.5)
     pairs = np.maximum(lengths * freedom / 2, 1)
-    light_tails = np.maximum(1 - series.sum(residual**4) / np.maximum(freedom, 1) ** 2, 0.1)
+    concentration = series.sum(residual**4) / np.maximum(freedom, 1) ** 2
+    light_tails = np.maximum(1 - concentration, _LEAST_VARIANCE_SHARE)
     usual_length = float(lengths @ freedom / max(freedom.sum(), 1))
     scores = []
     for power in _RANGE_POWERS:
         sums = pair_sums(series.starts, steps / max(usual_length, 1) ** power, residual, share)
         products, by_chance, nearness, squares = sums
         variance = np.maximum(squares - nearness**2 / pairs, 0) * light_tails
-        scores.append(weight @ (products + by_chance) / np.sqrt(weight**2 @ variance + 1e-6))
+        null_variance = weight**2 @ variance + _LEAST_VARIANCE
+        scores.append(weight @ (products + by_chance) / np.sqrt(null_variance))
     return float(np.nan_to_num(scores).max())
 
 
@@ -57,12 +64,16 @@ def pair_sums(starts: Ints, time: Floats, first: Floats, second: Floats) -> Floa
     """
     sums = np.zeros((4, len(starts) - 1))
     for series in range(len(starts) - 1):
-        of_first, of_second, of_ones, of_squares = 0.0, 0.0, 0.0, 0.0
+        of_first = 0.0
+        of_second = 0.0
+        of_ones = 0.0
+        of_squares = 0.0
         for at in range(starts[series] + 1, starts[series + 1]):
             kept = math.exp(time[at - 1] - time[at])
             of_first = kept * (of_first + first[at - 1])
             of_second = kept * (of_second + second[at - 1])
-            of_ones, of_squares = kept * (of_ones + 1), kept**2 * (of_squares + 1)
+            of_ones = kept * (of_ones + 1)
+            of_squares = kept**2 * (of_squares + 1)
             sums[0, series] += of_first * first[at]
             sums[1, series] += of_second * second[at]
             sums[2, series] += of_ones

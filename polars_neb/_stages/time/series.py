@@ -43,7 +43,8 @@ class Series:
         offset = np.zeros(len(example))
         if rows.predictor:
             # The offset at which an observation expects as many events as its rows do.
-            base, mass = rows.predictor.base, repeats * rows.size + TINY**0.5
+            base = rows.predictor.base
+            mass = repeats * rows.size + TINY**0.5
             expected = sums_by(observation, mass * family.shifted(base, rows.predictor.shift))
             offset = family.location(expected / sums_by(observation, mass))
             offset -= family.location(base[example])
@@ -113,11 +114,13 @@ def distinct_in_order(number: Ints, moments: Floats) -> tuple[Ints, Ints]:
     order = np.arange(len(number))
     if (np.diff(number) < 0).any():
         order = np.argsort(number, kind="stable")
-        number, moments = number[order], moments[order]
+        number = number[order]
+        moments = moments[order]
     same = np.diff(number) == 0
     if (same & (np.diff(moments) < 0)).any():
         by_time = np.lexsort([moments, number])
-        order, moments = order[by_time], moments[by_time]
+        order = order[by_time]
+        moments = moments[by_time]
     is_new = np.ones(len(order), dtype=bool)
     is_new[1:] = ~same | is_after(moments[1:], moments[:-1])
     place = np.empty(len(order), dtype=np.intp)

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints
+from polars_neb._core.arrays import Floats, Ints, sums_by
 from polars_neb._core.threads import MOST_THREADS, in_parallel
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Effective, Now, Rows, numbered, runs
@@ -81,7 +81,8 @@ class Time:
             yield model, at
 
     def starting_states(self, rows: Rows) -> Floats:
-        states, memory = np.full((len(rows.units), self.width), np.nan), rows.units.memory
+        states = np.full((len(rows.units), self.width), np.nan)
+        memory = rows.units.memory
         if memory:
             width = min(self.width, memory.state.shape[1])
             states[:, :width] = memory.state[:, :width]
@@ -115,7 +116,9 @@ class Time:
 
     def updated(self, family: BorrowingFamily, rows: Rows) -> tuple["Time", Floats]:
         """With the common components moved on through new rows. Also gives the units' states."""
-        states, shared, own = self.starting_states(rows), self.shared, list(self.own)
+        states = self.starting_states(rows)
+        shared = self.shared
+        own = list(self.own)
         for model, at in self.scopes(rows):
             units, some = rows.at(at).renumbered()
             of_units = np.ascontiguousarray(states[units, : model.own.width])
@@ -146,9 +149,7 @@ class Time:
     def partial_histories(self, rows: Rows) -> int:
         """The units whose rows go back to what is remembered, but are plainly not all of that."""
         assert rows.units.memory
-        late = np.bincount(
-            rows.units.number[self.are_late(rows) & rows.informative], minlength=len(rows.units)
-        )
+        late = sums_by(rows.units.number, self.are_late(rows) & rows.informative, len(rows.units))
         seen = rows.units.memory.state[:, filter.SEEN]
         return int(np.count_nonzero((late > 0) & (late < _NEARLY_ALL * seen)))
 
@@ -169,7 +170,8 @@ class Time:
         return np.asarray(np.nan_to_num(self._by_group("linear") + variance * information))
 
     def write(self) -> Saved:
-        shared, paths = self.shared, np.empty((len(self.own), 0))
+        shared = self.shared
+        paths = np.empty((len(self.own), 0))
         if shared and (layer := shared.of_groups):
             flat = layer.path.reshape(len(paths), layer.path.shape[1] * layer.path.shape[2])
             paths = np.hstack([layer.states, flat])
@@ -187,7 +189,8 @@ class Time:
         own = [each and TimeModel.read(each) for each in saved.groups["time"]]
         shared = saved.shared and TimeModel.read(saved.shared)
         if shared and (layer := shared.of_groups):
-            width, shape = layer.dynamics.width, layer.path.shape[1:]
+            width = layer.dynamics.width
+            shape = layer.path.shape[1:]
             table = saved.groups["group_path"].table(width + shape[0] * shape[1])
             path = table[:, width:].reshape(len(table), *shape)
             shared = shared.with_groups(replace(layer, states=table[:, :width], path=path))

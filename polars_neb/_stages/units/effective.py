@@ -45,7 +45,8 @@ class Sums(NamedTuple):
     ) -> "Sums":
         """What each row adds."""
         weight = 1 / dispersion.inflation(family, given_size, size * dispersion.mean)
-        count, kept = count * weight, size * weight
+        count = count * weight
+        kept = size * weight
         return Sums(as_floats(size > 0), count, kept, kept**2, count**2 / (kept + TINY), size)
 
 
@@ -59,18 +60,16 @@ def rescaling(
     further = np.ones_like(size)
     for _ in range(2):
         level, strength = dispersion.level(family, sums.count / further, size / further)
-        further = np.maximum(
-            1 + per_rate * (level - dispersion.mean), size / (sums.full_size + TINY)
-        )
+        no_inflation = size / (sums.full_size + TINY)
+        further = np.maximum(1 + per_rate * (level - dispersion.mean), no_inflation)
 
     usual = np.maximum(sums.full_size / size, 1)
     inflation = np.maximum(further * usual, 1)
     overdispersed = _chance_of_overdispersion(family, dispersion, sums, usual, inflation)
     factor = usual / (1 + overdispersed * (inflation - 1))
     # The quadratic term leaves a longer upper tail than such a count has, and so a higher mean.
-    skew = (
-        overdispersed * np.minimum(per_rate * level / further, 1) / np.maximum(level * strength, 1)
-    )
+    quadratic_share = np.minimum(per_rate * level / further, 1)
+    skew = overdispersed * quadratic_share / np.maximum(level * strength, 1)
     return factor, factor / (1 + skew)
 
 
@@ -98,7 +97,8 @@ def effective(family: BorrowingFamily, dispersion: Overdispersion, sums: Sums) -
     count, size = sums.count, sums.size
     if (overdispersed := dispersion.excess > 0).any():
         on_count, on_size = np.where(overdispersed, rescaling(family, dispersion, sums), 1)
-        count, size = count * on_count, size * on_size
+        count = count * on_count
+        size = size * on_size
     # Like units must be equal, in whatever order their rows were added up.
     return Effective(*(np.where(sums.rows > 1, _rounded(each), each) for each in (count, size)))
 

@@ -23,7 +23,8 @@ class Observations:
 
     @staticmethod
     def of(family: BorrowingFamily, rows: Rows) -> "Observations":
-        weight, constant = rows.units.weight, rows.size.strides == rows.weight.strides == (0,)
+        weight = rows.units.weight
+        constant = rows.size.strides == rows.weight.strides == (0,)
         if constant and not rows.predictor and len(rows) and rows.size[0] > 0:
             cells = count_pairs(rows.units.number, rows.count, len(weight), 2 * len(rows))
             if cells:
@@ -43,6 +44,7 @@ class Observations:
     def only(self, units: Mask) -> "Observations":
         if units.all():
             return self
-        kept, number = np.flatnonzero(units[self.unit]), np.cumsum(units) - 1
+        kept = np.flatnonzero(units[self.unit])
+        number = np.cumsum(units) - 1
         columns = (each[kept] for each in (self.count, self.size, self.given_size, self.rows))
         return Observations(self.weight[units], number[self.unit[kept]], *columns)

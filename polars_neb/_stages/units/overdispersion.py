@@ -23,7 +23,8 @@ from polars_neb._stages.units.working_prior import working_posterior, working_pr
 
 _SCORING_STEPS = 6
 # From an overdispersed start, no one large and steady unit can hold the search at zero.
-_START_LINEAR, _START_QUADRATIC = 1.0, 0.1
+_START_LINEAR = 1.0
+_START_QUADRATIC = 0.1
 #: Larger counts have lost the digits of their residuals.
 LARGEST_COUNT = 1e13
 # From about this many events, a unit's weight is judged at no less than half its raw rate.
@@ -32,6 +33,9 @@ _MANY_EVENTS = 50
 _COLLINEAR = 1e-3
 # A residual is an outlier beyond this many standard deviations, plus as many clumps of events.
 _OUTLIER = 4
+# Fewer degrees of freedom, and a smaller term, are what rounding leaves of none.
+_ROUNDING = 1e-6
+_LEAST_TERM = 1e-9
 
 
 class Overdispersion(NamedTuple):
@@ -83,12 +87,12 @@ class _Scatter(NamedTuple):
 def _scatter(family: BorrowingFamily, observations: Observations) -> _Scatter:
     """For rows of counts y and sizes s, about the raw rate r:  Σ (y - s r)² / s."""
     unit, binomial = observations.unit, family.sizing.caps_count
-    count, size = observations.sum(observations.count), observations.sum(observations.size)
+    count = observations.sum(observations.count)
+    size = observations.sum(observations.size)
     rows = observations.sum(np.ones(1))
     raw = count / size
-    squares = observations.sum(
-        (observations.count - observations.size * raw[unit]) ** 2 / (observations.size + TINY)
-    )
+    residual = observations.count - observations.size * raw[unit]
+    squares = observations.sum(residual**2 / (observations.size + TINY))
 
     # Products of different rows estimate the squared rate, however each row is dispersed.
     count_products = np.maximum(count**2 - observations.sum(observations.count**2), 0)
@@ -100,7 +104,7 @@ def _scatter(family: BorrowingFamily, observations: Observations) -> _Scatter:
     shares = 1 - observations.size / (size[unit] + TINY)
     terms = family.dispersion_terms(observations.given_size, observations.size)
     linear, quadratic = (observations.sum(shares * term) for term in terms)
-    useful = (rows - 1 > 1e-6) & (linear > 1e-9) & (count < LARGEST_COUNT)
+    useful = (rows - 1 > _ROUNDING) & (linear > _LEAST_TERM) & (count < LARGEST_COUNT)
     excess = np.where(useful, squares - (rows - 1) * unit_variance, 0)
     expected = [linear * unit_variance, quadratic * (unit_variance if binomial else squared_rate)]
     return _Scatter(count, size, rows, excess, np.where(useful, expected, 0), unit_variance, useful)
@@ -114,8 +118,10 @@ def fit_overdispersion(
     The moment equations are weighted by their precisions, which depend on φ, so they are solved
     several times. The result is then shrunk to 0 unless Pearson's statistic shows an excess.
     """
-    units, none = _scatter(family, observations), np.zeros(n_groups)
-    raw, usual_size = units.count / units.size, units.size / units.rows
+    units = _scatter(family, observations)
+    none = np.zeros(n_groups)
+    raw = units.count / units.size
+    usual_size = units.size / units.rows
     given_size = observations.sum(observations.given_size) / units.rows
 
     def total(values: Floats) -> Floats:
@@ -128,9 +134,8 @@ def fit_overdispersion(
     # A row that expects no event would have all the weight when it sees one.
     test_weight = np.minimum(usual_size * family.variance_function(raw), 1) * units.useful
     pearson = units.excess / (np.maximum(units.unit_variance, family.variance_function(raw)) + TINY)
-    z_score = total(test_weight * pearson) / np.sqrt(
-        2 * total(test_weight * (units.rows - 1)) + 1e-6
-    )
+    null_variance = 2 * total(test_weight * (units.rows - 1))
+    z_score = total(test_weight * pearson) / np.sqrt(null_variance + _ROUNDING)
     inclusion_weight = inclusion.inclusion_weight(z_score, inclusion.OVERDISPERSION)
 
     inflation = np.ones(len(group))
@@ -146,11 +151,8 @@ def fit_overdispersion(
         # A sum of squares has a variance of 2 + 1 / events, times its squared mean.
         events = usual_size * family.variance_function(level) / inflation
         precision = 1 / (family.variance_function(level) * inflation * (2 + 1 / events))
-        weights = (
-            np.array(family.dispersion_terms(given_size, usual_size * level))
-            / inflation
-            * precision
-        )
+        terms = np.array(family.dispersion_terms(given_size, usual_size * level))
+        weights = terms / inflation * precision
         equations = [
             [total(weight * term) for term in (*units.terms, units.excess)] for weight in weights
         ]
@@ -161,9 +163,8 @@ def fit_overdispersion(
     fit = fit._replace(
         linear=fit.linear * inclusion_weight, quadratic=fit.quadratic * inclusion_weight
     )
-    usual_given, usual_at_baseline = (
-        total(each) / total(units.rows) for each in (given_size * units.rows, units.size)
-    )
+    usual_given = total(given_size * units.rows) / total(units.rows)
+    usual_at_baseline = total(units.size) / total(units.rows)
     excess = fit.inflation(family, usual_given, usual_at_baseline * fit.mean) - 1
     return fit._replace(excess=np.nan_to_num(excess))
 
@@ -176,6 +177,7 @@ def _solve(equations: Floats) -> Floats:
     alone = np.maximum([first / a, second / d], 0)
     # Where all rows expect as many events, the two terms share the excess.
     phi = np.where(determinant > _COLLINEAR * a * d, both, alone / 2)
-    only_linear, only_quadratic = alone * [[1], [0]], alone * [[0], [1]]
+    only_linear = alone * [[1], [0]]
+    only_quadratic = alone * [[0], [1]]
     phi = np.where(phi[1] < 0, only_linear, np.where(phi[0] < 0, only_quadratic, phi))
     return np.asarray(np.nan_to_num(phi, posinf=0))

@@ -15,7 +15,8 @@ from polars_neb._stages.units.observations import Observations
 from polars_neb._stages.units.overdispersion import Overdispersion, fit_overdispersion
 
 # The rows that a group's overdispersion is fitted on. A unit counts as at most the second number.
-_MOST_ROWS, _LONGEST_UNIT = 100_000, 50
+_MOST_ROWS = 100_000
+_LONGEST_UNIT = 50
 # Fewer rows than this are what rounding leaves of none.
 _NO_ROWS = 1e-9
 
@@ -34,10 +35,8 @@ class Units:
         common = shared.shared if shared else None
         if common is None:
             observations = Observations.of(family, rows)
-            scope, n_scopes = (
-                rows.group[rows.units.example] * (not pool),
-                1 if pool else rows.n_groups,
-            )
+            scope = rows.group[rows.units.example] * (not pool)
+            n_scopes = 1 if pool else rows.n_groups
             chosen = _sample(observations, scope)
             dispersion = fit_overdispersion(
                 family, observations.only(chosen), scope[chosen], n_scopes
@@ -83,9 +82,8 @@ class Units:
     @staticmethod
     def read(saved: Saved) -> "Units":
         shared = None if saved.shared is None else floats(saved.shared)
-        return Units(
-            Overdispersion(*saved.groups["bursts"].table(len(Overdispersion._fields)).T), shared
-        )
+        table = saved.groups["bursts"].table(len(Overdispersion._fields))
+        return Units(Overdispersion(*table.T), shared)
 
 
 def _sample(observations: Observations, scope: Ints) -> Mask:
@@ -93,10 +91,10 @@ def _sample(observations: Observations, scope: Ints) -> Mask:
     cost = np.minimum(rows, _LONGEST_UNIT)
     if cost.sum() <= _MOST_ROWS:
         return np.ones(len(scope), dtype=bool)
-    count, size = observations.sum(observations.count), observations.sum(observations.size)
+    count = observations.sum(observations.count)
+    size = observations.sum(observations.size)
     tie_break = observations.sum(
         fingerprint(observations.count, observations.size / size[observations.unit])
     )
-    return every_nth(
-        scope, cost, [tie_break, size / np.bincount(scope, size)[scope], count, rows], _MOST_ROWS
-    )
+    share_of_size = size / np.bincount(scope, size)[scope]
+    return every_nth(scope, cost, [tie_break, share_of_size, count, rows], _MOST_ROWS)

@@ -31,12 +31,15 @@ from polars_neb._stages.time.filter.state import (
 )
 
 # A pending break is accepted at this chance, and dropped below this many times its prior chance.
-ACCEPTED, _DROPPED = 0.9, 2.0
+ACCEPTED = 0.9
+_DROPPED = 2.0
 # Until it is accepted, a break counts for at most this factor: a huge one is most likely a spike.
 _MOST_PENDING_FACTOR = 4.0
 # The chance that a break is undone at the next observation, and the share of that chance which each
 # observation leaves. Below the last figure it is forgotten.
-_RETURNING, _STILL_RETURNING, _FORGOTTEN = 0.1, 0.85, 1e-4
+_RETURNING = 0.1
+_STILL_RETURNING = 0.85
+_FORGOTTEN = 1e-4
 # The share of spikes that are closures, with a count of 0.
 _CLOSURES = 0.5
 
@@ -45,7 +48,8 @@ _CLOSURES = 0.5
 def _outlier_chance(beta: bool, count: float, size: float, odds: float) -> float:
     """A count's chance if its raw odds are log-logistic about these odds: a very long tail."""
     if beta:
-        low, high = (size - count + 1) * odds, (size - count) * odds
+        low = (size - count + 1) * odds
+        high = (size - count) * odds
         return (size + 1) * odds / ((count + low) * (count + 1 + high))
     mean = size * odds + TINY
     return mean / (count + mean) / (count + 1 + mean)
@@ -71,9 +75,8 @@ def pending_moments(state: Floats) -> tuple[float, float]:
         return 1.0, 0.0
     factor = min(math.exp(state[JUMP]), _MOST_PENDING_FACTOR)
     mean = 1 + chance * (factor - 1)
-    return mean, chance * (
-        (1 - chance) * (factor - 1) ** 2 + factor**2 * state[JUMP_VARIANCE]
-    ) / mean**2
+    variance = chance * ((1 - chance) * (factor - 1) ** 2 + factor**2 * state[JUMP_VARIANCE])
+    return mean, variance / mean**2
 
 
 @inlined
@@ -96,13 +99,16 @@ def weigh_hypotheses(
     log_ordinary = log_predictive(beta, count, size, rate, spread, model.linear)
     if state[SEEN] == 0:  # a first count has nothing to differ from
         return log_ordinary, 1.0
-    odds, pending = odds_of(beta, rate), state[PENDING]
+    odds = odds_of(beta, rate)
+    pending = state[PENDING]
     usual = 1 - model.spike_chance - model.break_chance
     outlier = _outlier_chance(beta, count, size, odds)
     spike = model.spike_chance * ((1 - _CLOSURES) * outlier + _CLOSURES * (count == 0))
     ordinary = usual * math.exp(min(log_ordinary, 0.0)) + TINY
-    fresh, confirming = model.break_chance * outlier, 0.0
-    jump, jump_variance = state[JUMP], state[JUMP_VARIANCE] + variance
+    fresh = model.break_chance * outlier
+    confirming = 0.0
+    jump = state[JUMP]
+    jump_variance = state[JUMP_VARIANCE] + variance
     jumped = rate_of(beta, odds * bounded_exp(jump)) if pending else rate
     if pending:
         log_chance = log_predictive(
@@ -132,7 +138,8 @@ def weigh_hypotheses(
         move, information = conjugate_update(
             beta, weight * count, weight * size, odds_of(beta, jumped), jump_variance
         )
-        jump, jump_variance = jump + move, 1 / (1 / jump_variance + information)
+        jump = jump + move
+        jump_variance = 1 / (1 / jump_variance + information)
     weight = 1 / inflation_of(beta, size, count / size, model.linear, quadratic)
     fresh_jump, fresh_variance = raw_jump(beta, weight * count, weight * size, rate)
     fresh_jump += returning / (fresh + TINY) * (state[WAY_BACK] - fresh_jump)

@@ -41,12 +41,12 @@ def transition_over(model: Parameters, gap: float) -> _Transition:
     lost = -math.expm1(-rate * gap)
     integral = max(2 * (rate * gap - lost) - lost**2, 0.0) / rate**2
     return _Transition(
-        gap,
-        1 - lost,
-        math.exp(-model.reversion_rate * gap),
-        lost / rate,
-        model.level_variance * gap + model.slope_variance * integral,
-        model.slope_variance * lost**2 / rate,
+        gap=gap,
+        damped=1 - lost,
+        reverted=math.exp(-model.reversion_rate * gap),
+        carried=lost / rate,
+        level_variance=model.level_variance * gap + model.slope_variance * integral,
+        level_slope_covariance=model.slope_variance * lost**2 / rate,
     )
 
 
@@ -76,7 +76,8 @@ def predict(
     scale: float,
 ) -> None:
     """The Kalman prediction: mean ← F mean, and covariance ← F covariance Fᵀ + Q."""
-    covariance, dimension = normal.covariance, len(normal.mean)
+    covariance = normal.covariance
+    dimension = len(normal.mean)
     advance(normal.mean, over)
     advance(normal.sensitivity, over)
     normal.mean[DEPARTURE] += (1 - over.reverted) * departure_centre(beta, model, scale)
@@ -105,7 +106,8 @@ def signal_at(
 
     Leaves the observation's loading and gain in `normal`.
     """
-    dimension, effects = len(normal.mean), design.effect_variances.shape[1]
+    dimension = len(normal.mean)
+    effects = design.effect_variances.shape[1]
     mean, variance, sensitivity = 0.0, 0.0, 1.0
     for i in range(TRENDS, dimension):
         normal.loading[i] = 0
@@ -144,7 +146,8 @@ def update(
 
     Slot effects are updated as if they were independent of all else.
     """
-    dimension, effects = len(normal.mean), design.effect_variances.shape[1]
+    dimension = len(normal.mean)
+    effects = design.effect_variances.shape[1]
     for i in range(dimension):
         normal.mean[i] += normal.gain[i] * score
         normal.sensitivity[i] -= normal.gain[i] * lost_sensitivity

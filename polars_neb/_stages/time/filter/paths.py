@@ -48,11 +48,13 @@ def variances_of_sums(
 
         weight² × its own variance + 2 × weight × loadingᵀ c
     """
-    found, normal = np.zeros(len(states)), workspace(design)
+    found = np.zeros(len(states))
+    normal = workspace(design)
     with_sum = np.zeros(len(normal.mean))
     for series in range(len(states)):
         state = states[series]
-        scale, last = _start_path(beta, model, design, state, normal), state[LAST_MOMENT]
+        scale = _start_path(beta, model, design, state, normal)
+        last = state[LAST_MOMENT]
         with_sum[:] = 0
         for at in range(data.starts[series], data.starts[series + 1]):
             if data.moment[at] > last:
@@ -60,7 +62,8 @@ def variances_of_sums(
                 predict(beta, model, design, normal, over, scale)
                 advance(with_sum, over)
             last = last if data.moment[at] < last else data.moment[at]
-            variance, weight = signal_at(design, data.slots, at, state, normal)[1], data.size[at]
+            variance = signal_at(design, data.slots, at, state, normal)[1]
+            weight = data.size[at]
             found[series] += weight**2 * variance
             for i in range(len(with_sum)):
                 found[series] += 2 * weight * normal.loading[i] * with_sum[i]
@@ -82,12 +85,15 @@ def simulate(
     Each observation is drawn given those before it, by a Kalman update with no noise. Gives each
     observation's variance before any such update.
     """
-    variances, marginal, given = np.zeros(len(draws)), workspace(design), workspace(design)
+    variances = np.zeros(len(draws))
+    marginal = workspace(design)
+    given = workspace(design)
     dimension = len(given.mean)
     paths = np.zeros((draws.shape[1], dimension))
     for series in range(len(states)):
         state = states[series]
-        scale, last = _start_path(beta, model, design, state, marginal), state[LAST_MOMENT]
+        scale = _start_path(beta, model, design, state, marginal)
+        last = state[LAST_MOMENT]
         _start_path(beta, model, design, state, given)
         paths[:] = 0
         for at in range(data.starts[series], data.starts[series + 1]):
@@ -99,7 +105,8 @@ def simulate(
             variances[at] = signal_at(design, data.slots, at, state, marginal)[1]
             variance = signal_at(design, data.slots, at, state, given)[1] + LEAST_VARIANCE
             for draw in range(len(paths)):
-                path, innovation = paths[draw], draws[at, draw] * math.sqrt(variance)
+                path = paths[draw]
+                innovation = draws[at, draw] * math.sqrt(variance)
                 advance(path, over)
                 draws[at, draw] = innovation
                 for i in range(dimension):

@@ -82,8 +82,10 @@ def _report(
     factor, pending_variance = pending_moments(state)
     factor *= mean_factor(beta, rate, max(variance - far_variance, 0.0))
     count = max(state[COUNT], 0.0)
-    found[_COUNT, at], found[_SIZE, at] = min(count, state[SIZE]) if beta else count, state[SIZE]
-    found[_WEIGHT, at], found[_ANCHOR, at] = min(max(sensitivity, 0.0), 1.0), anchor
+    found[_COUNT, at] = min(count, state[SIZE]) if beta else count
+    found[_SIZE, at] = state[SIZE]
+    found[_WEIGHT, at] = min(max(sensitivity, 0.0), 1.0)
+    found[_ANCHOR, at] = anchor
     found[_SHIFT, at] = min(max(mean + math.log(factor), -WIDEST_SHIFT), WIDEST_SHIFT)
     found[_VARIANCE, at] = variance + pending_variance
     found[_QUADRATIC, at] = scale * model.quadratic
@@ -104,10 +106,13 @@ def run(
     same two as they were predicted.
     """
     height = (0, REPORTED, REPORTED, REPORTED, 1, 4)[report]
-    found, normal = np.zeros((height, len(data.moment))), workspace(design)
+    found = np.zeros((height, len(data.moment)))
+    normal = workspace(design)
     one_step = over = transition_over(model, 1.0)
     for series in range(len(states)):
-        state, first, stop = states[series], data.starts[series], data.starts[series + 1]
+        state = states[series]
+        first = data.starts[series]
+        stop = data.starts[series + 1]
         if first == stop:
             continue
         unpack(state, normal)
@@ -116,7 +121,8 @@ def run(
                 begin(beta, model, design, model.usual_events, data.moment[at], state, normal)
             elif report == FORECAST:
                 unpack(state, normal)
-            scale, far_variance = taylor_scale(model, state[RECENT_EVENTS]), 0.0
+            scale = taylor_scale(model, state[RECENT_EVENTS])
+            far_variance = 0.0
             gap = (data.moment[at] - state[LAST_MOMENT]) / model.step
             if gap > 0:
                 over = over if gap == over.gap else transition_over(model, gap)
@@ -124,7 +130,8 @@ def run(
                     growth = level_growth(normal, over, scale)
                     far_variance = max(growth - level_growth(normal, one_step, scale), 0.0)
                 predict(beta, model, design, normal, over, scale)
-            signal, offset = signal_at(design, data.slots, at, state, normal), data.offset[at]
+            signal = signal_at(design, data.slots, at, state, normal)
+            offset = data.offset[at]
             if report in (BEFORE, FORECAST) or (report == AFTER and data.size[at] == 0):
                 _report(beta, model, state, signal, offset, far_variance, scale, found, at)
             if report == FORECAST:
@@ -173,13 +180,17 @@ def _observe(
     found: Floats,
 ) -> None:
     """Condition the state on one count: first the hypotheses, then θ, then the rest given θ."""
-    count, size, offset = data.count[at], data.size[at], data.offset[at]
-    events, is_first = min(count, size - count) if beta else count, state[SEEN] == 0
+    count = data.count[at]
+    size = data.size[at]
+    offset = data.offset[at]
+    events = min(count, size - count) if beta else count
+    is_first = state[SEEN] == 0
     mean, variance, sensitivity = signal
     anchor, anchor_variance = starting_rate(beta, model, state[COUNT], state[SIZE])
     odds = odds_of(beta, anchor) * bounded_exp(mean + offset)
     lift = mean_factor(beta, rate_of(beta, odds), max(variance - far_variance, 0.0))
-    rate, quadratic = rate_of(beta, odds * lift), scale * model.quadratic
+    rate = rate_of(beta, odds * lift)
+    quadratic = scale * model.quadratic
     total_variance = variance + sensitivity**2 * anchor_variance
     if report == REALISED:
         factor, pending_variance = pending_moments(state)

@@ -108,7 +108,8 @@ def unpack(state: Floats, normal: Normal) -> None:
     dimension = len(normal.mean)
     at = HEAD + 2 * dimension
     for i in range(dimension):
-        normal.mean[i], normal.sensitivity[i] = state[HEAD + i], state[HEAD + dimension + i]
+        normal.mean[i] = state[HEAD + i]
+        normal.sensitivity[i] = state[HEAD + dimension + i]
         for j in range(i + 1):
             normal.covariance[i, j] = normal.covariance[j, i] = state[at + j]
         at += i + 1
@@ -119,7 +120,8 @@ def pack(normal: Normal, state: Floats) -> None:
     dimension = len(normal.mean)
     at = HEAD + 2 * dimension
     for i in range(dimension):
-        state[HEAD + i], state[HEAD + dimension + i] = normal.mean[i], normal.sensitivity[i]
+        state[HEAD + i] = normal.mean[i]
+        state[HEAD + dimension + i] = normal.sensitivity[i]
         for j in range(i + 1):
             state[at + j] = normal.covariance[i, j]
         at += i + 1
@@ -130,9 +132,8 @@ def taylor_scale(model: Parameters, recent_events: float) -> float:
     if model.taylor_power == 0:
         return 1.0
     height = (recent_events + _FEW_EVENTS) / (model.usual_events + _FEW_EVENTS)
-    return min(
-        max(math.exp(-model.taylor_power * math.log(height)), 1 / _MOST_SCALING), _MOST_SCALING
-    )
+    scale = math.exp(-model.taylor_power * math.log(height))
+    return min(max(scale, 1 / _MOST_SCALING), _MOST_SCALING)
 
 
 @inlined
@@ -152,7 +153,8 @@ def begin(
     normal: Normal,
 ) -> None:
     """The state before any count, for a series of about so many events in an observation."""
-    scale, effects = taylor_scale(model, events), design.effect_variances.shape[1]
+    scale = taylor_scale(model, events)
+    effects = design.effect_variances.shape[1]
     for i in range(COUNT, len(state)):
         state[i] = 0
     state[RECENT_EVENTS] = events
