@@ -37,14 +37,15 @@ _MOST_SEASONS = 3
 # The most promising seasons are fitted, since a day's may look as good as a week's until then.
 _FITTED_AT_ONCE = 2
 
-_MOST_STEPS = 25
+_MOST_STEPS = 50
 _LEAST_GAIN = 0.1
 # Small, so that a break is seldom accepted on one side of a difference and not on the other.
 _DIFFERENCE = 1e-6
 # A larger score comes of such a break, or of rounding, and is left out.
 _LARGEST_SCORE = 30.0
+# Of any one log. Steps this many times shorter and longer are tried too.
 _LONGEST_STEP = 1.5
-_STEP_LENGTHS = (0.25, 1.0, 4.0)
+_STRETCH = 4
 # Fewer observations are not worth a thread.
 _PARALLEL_FROM = 2000
 
@@ -114,31 +115,38 @@ class _Problem:
         return in_parallel(one, tries)
 
     def maximise(self, start: Floats) -> _Point:
-        median, sd, least, most = self.priors
         best = self.assess([start])[0]
-        identity = np.eye(len(start))
         for done in range(_MOST_STEPS):
-            nudged = self.assess(list(best.logs + _DIFFERENCE * identity), bounded=False)
-            scores = np.array([each.log_likelihoods for each in nudged]) - best.log_likelihoods
-            scores /= _DIFFERENCE
-            scores[~(np.abs(scores) < _LARGEST_SCORE)] = 0
-            gradient = scores.sum(axis=1) - (best.logs - np.log(median)) / sd**2
-            # A parameter that presses against its bound is held there.
-            held = np.where(gradient > 0, best.logs >= np.log(most), best.logs <= np.log(least))
-            scores[held], gradient[held] = 0, 0
-            damping = 0.5**done
-            step = np.linalg.solve(scores @ scores.T + identity * (damping + sd**-2), gradient)
-            tries = [
-                best.logs + np.clip(step * length, -_LONGEST_STEP, _LONGEST_STEP)
-                for length in _STEP_LENGTHS
-            ]
-            tries[0] = best.logs + step * _STEP_LENGTHS[0] / max(np.abs(step).max(), 1)
-            trial = max(self.assess(tries), key=lambda each: each.log_posterior)
-            gain = trial.log_posterior - best.log_posterior
-            best = trial if gain > 0 else best
-            if not gain > _LEAST_GAIN:
+            gradient, curvature = self._derivatives(best)
+            # The first steps are far from the top, and are held back most.
+            damping = np.eye(len(start)) / 2**done
+            step = as_floats(np.linalg.solve(curvature + damping, gradient))
+            before = best.log_posterior
+            best = max(best, *self._along(best, step), key=lambda each: each.log_posterior)
+            if not best.log_posterior - before > _LEAST_GAIN:
                 break
         return best
+
+    def _derivatives(self, point: _Point) -> tuple[Floats, Floats]:
+        """The log posterior's gradient by finite differences, and its curvature."""
+        median, sd, least, most = self.priors
+        nudges = _DIFFERENCE * np.eye(len(point.logs))
+        nudged = self.assess(list(point.logs + nudges), bounded=False)
+        scores = np.array([each.log_likelihoods for each in nudged]) - point.log_likelihoods
+        scores /= _DIFFERENCE
+        scores[~(np.abs(scores) < _LARGEST_SCORE)] = 0
+        gradient = scores.sum(axis=1) - (point.logs - np.log(median)) / sd**2
+        # A parameter that presses against its bound is held there.
+        held = np.where(gradient > 0, point.logs >= np.log(most), point.logs <= np.log(least))
+        scores[held] = 0
+        gradient[held] = 0
+        return gradient, scores @ scores.T + np.diag(sd**-2)
+
+    def _along(self, point: _Point, step: Floats) -> list[_Point]:
+        """A short step in the same direction, the step itself, and a long one."""
+        short = step / _STRETCH / max(np.abs(step).max(), 1)
+        others = np.clip([step, step * _STRETCH], -_LONGEST_STEP, _LONGEST_STEP)
+        return self.assess([point.logs + each for each in (short, *others)])
 
 
 def fit_dynamics(
