@@ -1,10 +1,8 @@
-"""Time `pool`, `unit` and `covariates` beside their alternatives, and as the data grow tenfold.
+"""Time `pool`, `unit` and `covariates` beside their alternatives.
 
 python benchmarks/borrowing_speed.py
 """
 
-import json
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -12,17 +10,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 from _known_priors import observe
-from _measure import extra_memory_mib, in_fresh_process, run_r, seconds, side_by_side
+from _measure import run_r, side_by_side
 
 import polars_neb as neb
 
 COVARIATES = ["x", "z", "idle", "kind"]
-# name: its options, and what grows in its second test
-OPTIONS = {
-    "pool": ({"by": "g", "pool": True}, "groups"),
-    "unit": ({"unit": "g"}, "units"),
-    "covariates": ({"covariates": ["x", "z", "idle", "level"]}, "levels"),
-}
 
 
 def grouped(rows, groups, bursty=False):
@@ -71,25 +63,6 @@ def against_glmer(rows):
     )
 
 
-def child(name, rows, groups):
-    """Seconds and extra MiB for one query, in a process that has done nothing else large."""
-    rows, groups, options = int(rows), int(groups), OPTIONS[name][0]
-    frame = described(rows, groups) if name == "covariates" else grouped(rows, groups, True)
-    query(frame.head(2000), **options)()
-    memory = extra_memory_mib(query(frame, **options))
-    return min(seconds(query(frame, **options)) for _ in range(2)), memory
-
-
-def growth():
-    print("\n| Option | 300,000 rows, 3,000 kinds | Ten times the rows | And ten times the kinds |")
-    print("| --- " * 4 + "|")
-    for name, (_, kinds) in OPTIONS.items():
-        shapes = (300_000, 3000), (3_000_000, 3000), (3_000_000, 30_000)
-        base, *grown = (np.array(in_fresh_process(__file__, name, *shape)) for shape in shapes)
-        ratios = " | ".join("{:.1f}, {:.1f}".format(*(each / base)) for each in grown)
-        print(f"| `{name}`, {kinds} | {base[0]:.2f} s, {base[1]:.0f} MiB | {ratios} |", flush=True)
-
-
 def main():
     print("| Work | polars-neb | Beside it | Ratio |\n" + "| --- " * 4 + "|")
     frame = grouped(10**6, 100_000, bursty=True)
@@ -102,11 +75,7 @@ def main():
         beside(work, query(frame, unit="g"), mean, "`mean().over`")
     for rows in (5000, 50_000):
         against_glmer(rows)
-    growth()
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--child"]:
-        print(json.dumps(child(*sys.argv[2:])))
-    else:
-        main()
+    main()

@@ -1,16 +1,13 @@
 """Time the tables that people have: a size on every row, and the borrowing options.
 
-python benchmarks/real_speed.py [--tenfold]
+python benchmarks/real_speed.py
 """
 
-import json
-import sys
 from functools import partial
 
 import numpy as np
 import polars as pl
-from _measure import extra_memory_mib, in_fresh_process, seconds, side_by_side
-from speed import counts
+from _measure import side_by_side
 
 import polars_neb as neb
 
@@ -47,31 +44,24 @@ def shrink(frame, **options):
     return partial(frame.select, neb.shrink("y", **options))
 
 
-def against_groups(times, **options):
-    frame, plain = sized(times * 10**6, times * 10_000), {"exposure": "s", "by": "g"}
+def against_groups(rows, **options):
+    frame, plain = sized(rows, rows // 100), {"exposure": "s", "by": "g"}
     return shrink(frame, **plain, **options), shrink(frame, **plain)
 
 
-def binomial(times, ask):
-    frame = counts(times * 10**6, times * 10_000)
-    return [partial(frame.select, ask("hits", "binomial", trials="trials", by="g"))]
-
-
-def against_average(times):
-    frame = daily(times * 100_000)
+def against_average(rows):
+    frame = daily(rows // 10)
     average = pl.col("y").ewm_mean_by("day", half_life="10i").over("u")
     return shrink(frame, unit="u", time="day"), partial(frame.select, average)
 
 
-def against_fewer(times):
-    frames = texts(times * 100_000, 50), texts(times * 100_000, 5)
+def against_fewer(rows):
+    frames = texts(rows // 10, 50), texts(rows // 10, 5)
     return [shrink(frame, covariates=frame.columns[1:]) for frame in frames]
 
 
-# name: its rival, and what gives the two queries for a multiple of the usual size
+# name: its rival, and what gives the two queries for a size
 CASES = {
-    "Binomial `shrink`": (None, partial(binomial, ask=neb.shrink)),
-    "Binomial `posterior`": (None, partial(binomial, ask=neb.posterior)),
     "`pool`": ("`by` alone", partial(against_groups, pool=True)),
     "`pool` and two covariates": (
         "`by` alone",
@@ -83,33 +73,14 @@ CASES = {
 }
 
 
-def child(name, times):
-    """Seconds and extra MiB, in a process that has done nothing else large."""
-    ours, taken = CASES[name][1](int(times))[0], []
-    memory = extra_memory_mib(lambda: taken.append(seconds(ours)))
-    return taken[0], memory
-
-
 def main():
-    if "--tenfold" in sys.argv:
-        print("| Work | The usual size | Ten times the size |\n" + "| --- " * 3 + "|")
-        for name in CASES:
-            found = (in_fresh_process(__file__, name, times) for times in (1, 10))
-            cells = " | ".join("{:.1f} s, {:,.0f} MiB".format(*each) for each in found)
-            print(f"| {name} | {cells} |", flush=True)
-        return
     print("| Work | polars-neb | Beside it | Ratio |\n" + "| --- " * 4 + "|")
     for name, (rival, queries) in CASES.items():
-        if rival is None:  # speed.py times it beside its rival
-            continue
-        ours, theirs = side_by_side(*queries(1), rounds=2)
+        ours, theirs = side_by_side(*queries(10**6), rounds=2)
         print(
             f"| {name} | {ours:.1f} s | {theirs:.2f} s, {rival} | {ours / theirs:.1f} |", flush=True
         )
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--child"]:
-        print(json.dumps(child(*sys.argv[2:])))
-    else:
-        main()
+    main()

@@ -74,15 +74,22 @@ def the_job(folder):
     row(f"`total` of 100,000 units over 14 days ({memory:.0f} MiB)", *times, "`predict`")
 
 
-def keys(rows=10**6):
+def stores_and_items(rows):
+    """Ten rows for each pair of 100 stores and many items."""
     rng = np.random.default_rng(0)
     store, item = rng.integers(100, size=rows), rng.integers(rows // 1000, size=rows)
     rate = np.exp(rng.normal(0, 0.5, 100)[store] + rng.normal(0, 0.5, rows // 1000)[item])
     frame = pl.DataFrame({"store": store, "item": item, "y": rng.poisson(rate)})
-    frame = frame.with_columns(both=pl.col("store") * rows + pl.col("item"))
-    for option, more in (("unit", {}), ("by", {"pool": True})):
-        works = [shrink(frame, **{option: key}, **more) for key in (["store", "item"], "both")]
-        row(f"Two keys in `{option}`, a million rows", *side_by_side(*works), "one joined key")
+    return frame.with_columns(both=pl.col("store") * rows + pl.col("item"))
+
+
+def keys():
+    for rows, rounds in ((10**7, 1), (10**6, 3)):
+        frame = stores_and_items(rows)
+        for option, more in (("unit", {}), ("by", {"pool": True})):
+            works = [shrink(frame, **{option: key}, **more) for key in (["store", "item"], "both")]
+            times = side_by_side(*works, rounds=rounds)
+            row(f"Two keys in `{option}`, {rows // 10**6}M rows", *times, "one joined key")
     works = [partial(frame.select, neb.predict("y", unit="both", folds=k)) for k in (5, None)]
     row("`folds=5`", *side_by_side(*works, rounds=2), "without")
 

@@ -26,6 +26,8 @@ from polars_neb._stages.time import joint
 
 # Values that are drawn at a time, which bounds the temporary arrays.
 _VALUES_AT_A_TIME = 1 << 22
+# Each block filters the rows again, which costs as much as several draws.
+_LEAST_DRAWS = 10
 # NumPy draws no Poisson count with a larger mean.
 _LARGEST_MEAN = 4e18
 # A smaller squared coefficient of variation is as good as none.
@@ -122,7 +124,7 @@ class Forecasts:
     ) -> None:
         """Put draws of these rows' rates, or of their counts, into rows `at` of `draws`."""
         with arithmetic():
-            for block in spans(draws.shape[1], max(_VALUES_AT_A_TIME // len(at), 1)):
+            for block in spans(draws.shape[1], max(_VALUES_AT_A_TIME // len(at), _LEAST_DRAWS)):
                 rates = self._draw_rates(block.stop - block.start, generator)
                 draws[at, block] = self._draw_counts(rates, generator) if counts else rates
 

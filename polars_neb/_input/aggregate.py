@@ -153,7 +153,9 @@ def histograms_of(cleaned: pl.DataFrame, n_groups: int, options: Options) -> His
     if not options.inputs and options.size:
         group = cleaned["group"].to_numpy()
         count = cleaned["y"].to_numpy()
-        if pairs := count_pairs(group, count, n_groups, min(cleaned.height, BATCH_ROWS)):
+        # A table of all possible pairs is quickest, while it is small beside the rows.
+        most = min(cleaned.height, max(BATCH_ROWS, cleaned.height // 2))
+        if pairs := count_pairs(group, count, n_groups, most):
             offsets = offsets_of(np.bincount(pairs[0], minlength=n_groups))
             return Histograms(offsets, pairs[1], np.full(len(pairs[1]), options.size), pairs[2])
     return to_histograms(count_cells(in_batches(cleaned), ["group"], options), n_groups)

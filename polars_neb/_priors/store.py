@@ -29,7 +29,7 @@ class PriorStore:
             columns = np.broadcast_arrays(groups[:, None, None], prior.weight, prior.a, prior.b)
             tables.append(np.stack(columns)[:, prior.weight > 0])
         table = np.hstack(tables)
-        group, *components = table[:, np.argsort(table[0], kind="stable")]
+        group, *components = table.take(np.argsort(table[0], kind="stable"), axis=1)
         lengths = np.bincount(group.astype(np.intp), minlength=n_groups)
         return PriorStore(offsets_of(lengths), *components)
 

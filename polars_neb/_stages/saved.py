@@ -33,4 +33,4 @@ class Saved(NamedTuple):
 
 
 def floats(values: Any) -> Floats:
-    return np.array(values, dtype=np.float64)
+    return np.asarray(values, dtype=np.float64)

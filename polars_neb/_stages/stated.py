@@ -9,13 +9,25 @@ scale. The likelihood chooses.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, dot, normalise_logs, sums_by
+from polars_neb._core.arrays import (
+    TINY,
+    Floats,
+    Ints,
+    as_floats,
+    dot,
+    normalise_logs,
+    spans,
+    summing,
+    sums_by,
+)
+from polars_neb._core.threads import in_parallel
 from polars_neb._families.interface import BorrowingFamily
-from polars_neb._stages.rows import Effective, Predictor, Rows, Stated
+from polars_neb._stages.rows import Effective, Predictor, Rows, Stated, distinct_numbers
 from polars_neb._stages.saved import Kind, Saved
 from polars_neb._stages.subsampling import every_nth
 
@@ -31,6 +43,7 @@ _VARYING_PENALTY = 2.0
 # A count that its mean all but rules out moves the log likelihood by at most this much.
 _MOST_SURPRISE = 30.0
 _MOST_UNITS = 20_000
+_UNITS_AT_A_TIME = 8192
 
 
 @dataclass(frozen=True)
@@ -132,16 +145,24 @@ def _fit_strength(
     """
     usual = sums_by(group, weight * np.log(size), n_groups) / sums_by(group, weight, n_groups)
 
+    def log_likelihood(strengths: Floats, units: slice) -> tuple[Ints, Floats]:
+        """Some units' groups, and those groups by the strengths that are tried."""
+        groups, place = distinct_numbers(group[units])
+        strength = strengths[group[units]].T * factor[units]
+        shapes = conjugate_shapes(family, mean[units], strength)
+        each = family.log_marginal(count[units], size[units], *shapes)
+        most_surprise = _MOST_SURPRISE * np.maximum(np.log1p(count[units]), 1) ** 2
+        each = np.maximum(each, each.max(axis=0) - most_surprise)
+        return groups, summing(place, len(groups), weight[units]) @ each.T
+
     def log_posterior(logs: Floats) -> Floats:
         """Groups by the logs that are tried, over the usual size."""
-        strength = np.exp(usual[:, None] + logs)[group].T * factor
-        each = family.log_marginal(count, size, *conjugate_shapes(family, mean, strength))
-        most_surprise = _MOST_SURPRISE * np.maximum(np.log1p(count), 1) ** 2
-        each = np.maximum(each, each.max(axis=0) - most_surprise)
-        totals = np.transpose([sums_by(group, weight * tried, n_groups) for tried in each])
         # A uniform shrinkage makes the log of strength / size logistic.
-        log_hyperprior = -2 * np.log(2 * np.cosh(logs / 2))
-        return np.asarray(totals + log_hyperprior)
+        total = -2 * np.log(2 * np.cosh(logs / 2))
+        of_block = partial(log_likelihood, np.exp(usual[:, None] + logs))
+        for groups, part in in_parallel(of_block, list(spans(len(group), _UNITS_AT_A_TIME))):
+            total[groups] += part
+        return np.asarray(total)
 
     logs = np.tile(_COARSE, (n_groups, 1))
     for _ in range(2):

@@ -55,7 +55,7 @@ class Design:
         columns = np.empty((len(stack.rows), self._edges[-1]))
         columns[:, 0] = 1
         for index, basis in self._bases.items():
-            columns[:, self._columns(self.terms[index])] = self.axes[index].read(basis)
+            self.axes[index].fill(basis, columns[:, self._columns(self.terms[index])])
         for term, each in zip(self._pair_terms, pairs, strict=True):
             columns[:, self._columns(range(term, term + 1))] = each
         term_of_column = np.repeat(np.arange(len(widths)), widths)

@@ -9,9 +9,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from polars_neb._core.arrays import UNDER_A_HALF, Floats, Ints, as_floats, sums_by
+from polars_neb._core.arrays import UNDER_A_HALF, Floats, Ints, as_floats, spans, sums_by
 from polars_neb._stages.effects.axes import Axis
 from polars_neb._stages.rows import Covariate
+
+_VALUES_AT_A_TIME = 65_536
 
 
 class Placement:
@@ -28,9 +30,9 @@ class Placement:
         self.is_value = slots < self.lengths[:, None]
         self.is_null = slots == self.lengths[:, None]
 
-        spans = (slice(*ends) for ends in pairwise(starts.tolist()))
+        own_rows = (slice(*ends) for ends in pairwise(starts.tolist()))
         #: By fit, and then by row.
-        self.values = [axis.values(covariates, at) for axis, at in zip(axes, spans, strict=True)]
+        self.values = [axis.values(covariates, at) for axis, at in zip(axes, own_rows, strict=True)]
         place = np.concatenate(self.values)
         self.is_unknown = np.isnan(place) if self.is_curve else place < 0
         if self.is_curve:
@@ -44,14 +46,20 @@ class Placement:
         self._along = as_floats(place - left)
 
     def read(self, table: Floats) -> Floats:
-        """By row, linear between knots. A table may have a last axis of columns."""
-        flat = table.reshape(self.is_value.size, *table.shape[2:])
-        found = flat.take(self._left, axis=0)
-        if self.is_curve:
-            rise = np.diff(flat, axis=0, append=flat[-1:]).take(self._left, axis=0)
-            rise *= self._along if table.ndim == 2 else self._along[:, None]
-            found += rise
-        return found
+        """By row, linear between knots."""
+        found = np.empty((len(self._left), 1))
+        self.fill(table[:, :, None], found)
+        return found[:, 0]
+
+    def fill(self, tables: Floats, found: Floats) -> None:
+        """`read` from fits by slots by columns, into rows by columns."""
+        flat = tables.reshape(self.is_value.size, -1)
+        rises = np.diff(flat, axis=0, append=flat[-1:]) if self.is_curve else None
+        for at in spans(len(found), _VALUES_AT_A_TIME // flat.shape[1]):
+            values = flat.take(self._left[at], axis=0)
+            if rises is not None:
+                values += rises.take(self._left[at], axis=0) * self._along[at, None]
+            found[at] = values
 
     @property
     def nearest(self) -> Ints:

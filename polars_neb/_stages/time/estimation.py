@@ -88,6 +88,10 @@ class _Problem:
         ]
         return np.transpose([*self.free.values(), *seasonal * len(self.template.seasons)])
 
+    @cached_property
+    def _new_states(self) -> Floats:
+        return self.model(np.log(self.priors[0])).new_states(len(self.data.truncated))
+
     def model(self, logs: Floats) -> Dynamics:
         values = np.exp(logs).tolist()
         parameters = self.template.parameters._replace(**dict(zip(self.free, values, strict=False)))
@@ -100,7 +104,7 @@ class _Problem:
 
         def one(logs: Floats) -> _Point:
             model = self.model(logs)
-            states = model.new_states(len(self.data.truncated))
+            states = self._new_states.copy()
             each = filter.run(
                 model.beta, model.parameters, model.design, self.data, states, filter.LOG_LIKELIHOOD
             )[0]
