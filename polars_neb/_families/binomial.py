@@ -1,7 +1,8 @@
 """Successes in m trials: a_y = C(m, y), and θ = q / (1 - q) is the odds of the probability q.
 
 The Stein scale is r(v) = E[q | v successes in m - 1 trials], which stays bounded where the odds
-do not.
+do not. A trial that is dropped at random is a success with the chance y / m, and is independent of
+the others, which gives r its unbiased risk estimate.
 """
 
 import numpy as np
@@ -81,7 +82,8 @@ class Binomial(BetaFamily, BorrowingFamily):
     def from_natural_rule(self, count: Floats, size: Floats, rule: NaturalRule) -> Floats:
         if self.natural:
             return super().from_natural_rule(count, size, rule)
-        # odds / (1 + odds) is r(y), which is biased upward. This is exact for a beta prior.
+        # odds / (1 + odds) is r(y), the answer for m - 1 trials. For a beta prior it is exact that
+        # E[q | y] = r(y) / (1 + r(y) - r(y - 1)).
         inner = np.clip(count, 1, size - 1)
         upper, lower = (self.from_natural(rule(y), size) for y in (inner, inner - 1))
         rise = np.maximum(upper - lower, 0)

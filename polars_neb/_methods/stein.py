@@ -1,7 +1,7 @@
 """Kernel corrections to a starting rule, and their leave-one-out risk estimates.
 
 A correction g minimises the ARE of start + g plus ρ times g's kernel norm. That is the same as
-minimising the kernelised Stein discrepancy with a ridge; docs/method.md shows the algebra.
+minimising the kernelised Stein discrepancy with a ridge; docs/method.md has the formula.
 Arrays named `at` and `below` hold values at each cell's count y and at y - 1.
 """
 

@@ -5,6 +5,8 @@ The corrected rule is δ = δ₀ + φᵀβ. Stein's identity makes its risk esti
     ARE(β) = ARE(0) + βᵀGβ - 2 pᵀβ,  so  β = (G + ridge × I)⁻¹ p
 
 A feature in φ is a block's column times a mode: a change in the prior's centre, spread or skew.
+Blocks whose part of p does not stand out from noise are dropped. Leaving a row out changes G by a
+matrix of rank two, so Woodbury's identity gives the leave-one-out ARE in closed form.
 """
 
 from collections import Counter
