@@ -7,27 +7,29 @@ mean. With time, rows share their unit's state and what is common to their perio
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from polars_neb._answer.estimates import Estimator
 from polars_neb._answer.posteriors import BELOW_ONE, measured, posterior
 from polars_neb._answer.predictions import overdispersion
-from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, spans, sums_by
-from polars_neb._core.threads import arithmetic
+from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, offsets_of, spans, sums_by
+from polars_neb._core.threads import arithmetic, in_parallel
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._families.tails.predictive import LEAST_SHARE, predicted_counts
 from polars_neb._priors import moves
 from polars_neb._priors.prior import Prior
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.prior.by_row import PriorAndData, priors_and_data
-from polars_neb._stages.rows import Rows
+from polars_neb._stages.rows import Rows, distinct_numbers, runs
 from polars_neb._stages.time import joint
 
 # Values that are drawn at a time, which bounds the temporary arrays.
 _VALUES_AT_A_TIME = 1 << 22
 # Each block filters the rows again, which costs as much as several draws.
 _LEAST_DRAWS = 10
+_ROWS_AT_A_TIME = 131_072
 # NumPy draws no Poisson count with a larger mean.
 _LARGEST_MEAN = 4e18
 # A smaller squared coefficient of variation is as good as none.
@@ -36,6 +38,29 @@ _LEAST_VARIANCE = 1e-18
 _MOST_CORRELATION = 1 - 1e-9
 # A rate whose square does not vanish.
 _LEAST_RATE = 1e-75
+
+
+class Future(NamedTuple):
+    """Rows to forecast, as they were read."""
+
+    estimator: Estimator
+    rows: Rows
+    #: By row. It also tells apart the groups that an unseen group's rule serves.
+    group: Ints
+
+
+def moments_by_key(future: Future, key: Ints, n_keys: int) -> Floats:
+    """`Forecasts.moments_of_sums`, for a batch of whole keys at a time, which bounds memory."""
+    batch_of_key = offsets_of(np.bincount(key, minlength=n_keys))[:-1] // _ROWS_AT_A_TIME
+    moments = np.zeros((3, n_keys))
+
+    def fill(at: Ints) -> None:
+        keys, own_key = distinct_numbers(key[at])
+        forecasts = Forecasts.of(future.estimator, future.rows.of_whole_units(at), future.group[at])
+        moments[:, keys] = forecasts.moments_of_sums(own_key, len(keys))
+
+    in_parallel(fill, runs(batch_of_key[key]))
+    return moments
 
 
 @dataclass(frozen=True)
@@ -56,7 +81,6 @@ class Forecasts:
 
     @staticmethod
     def of(estimator: Estimator, rows: Rows, group: Ints) -> "Forecasts":
-        """`group` tells apart the groups that an unseen group's rule serves."""
         fitted = estimator.fitted
         family = fitted.priors.spec.family.borrowing
         rows = fitted.apply(rows)

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import polars as pl
 
-from polars_neb._answer.joint import Forecasts, ranges
+from polars_neb._answer.joint import Forecasts, Future, moments_by_key, ranges
 from polars_neb._answer.question import Question
 from polars_neb._api.scoring import Scorer, model_sources
 from polars_neb._api.tables import without_clashes
@@ -24,9 +24,9 @@ Drawn: TypeAlias = Literal["count", "rate"]
 _MOST_VALUES = 10**9
 
 
-def _forecasts(
+def _futures(
     model: Contents, frame: pl.DataFrame, unseen: Unseen
-) -> Iterator[tuple[Forecasts, Ints, Ints]]:
+) -> Iterator[tuple[Future, Ints, Ints]]:
     """Those of the fitted groups' rows, and of the others'. Also the frame's rows that each serves,
     and their places in it. With `every`, rows of one unit and period have one place.
     """
@@ -41,11 +41,7 @@ def _forecasts(
         group = table["within" if "within" in table.columns else "group"].to_numpy()
         staged = to_rows(table, scorer.model.reader, estimator.fitted.priors.n_groups, "forecast")
         staged = recalled(staged, table, scorer.memory)
-        yield (
-            Forecasts.of(estimator, staged, group),
-            at,
-            np.arange(len(at)) if place is None else place,
-        )
+        yield Future(estimator, staged, group), at, np.arange(len(at)) if place is None else place
 
 
 def total(
@@ -63,14 +59,14 @@ def total(
     n_keys = keys.height if by else 1
     moments = np.zeros((3, n_keys))
     answered = np.zeros(frame.height, dtype=bool)
-    for forecasts, at, place in _forecasts(model, frame, unseen):
-        own_key = np.zeros(len(forecasts.rows), dtype=np.int64)
+    for future, at, place in _futures(model, frame, unseen):
+        own_key = np.zeros(len(future.rows), dtype=np.int64)
         own_key[place] = key[at]
         if (own_key[place] != key[at]).any():
             raise ValueError(
                 "by splits a unit's period in two, but with every the period has one count"
             )
-        moments += forecasts.moments_of_sums(own_key, n_keys)
+        moments += moments_by_key(future, own_key, n_keys)
         answered[at] = True
     # A total that left out a row with no prediction would be too low, so it is null.
     unanswered = np.bincount(key[~answered], minlength=n_keys)
@@ -95,8 +91,9 @@ def sample(
     generator = np.random.default_rng(seed)
     draws = np.zeros((frame.height, n), dtype=np.int64 if of == "count" else np.float64)
     known = np.zeros(frame.height, dtype=bool)
-    for forecasts, at, place in _forecasts(model, frame, unseen):
-        first = np.empty(len(forecasts.rows), dtype=np.int64)
+    for future, at, place in _futures(model, frame, unseen):
+        forecasts = Forecasts.of(*future)
+        first = np.empty(len(future.rows), dtype=np.int64)
         first[place] = at
         forecasts.fill(draws, first, of == "count", generator)
         repeated = first[place] != at

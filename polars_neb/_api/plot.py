@@ -13,7 +13,7 @@ from polars_neb._core.arrays import Floats
 from polars_neb._core.calendar import DAY
 from polars_neb._input.kinds import restored_times
 from polars_neb._input.sql import describe_group
-from polars_neb._pipeline.standings import forecast
+from polars_neb._pipeline.unit_rates import forecast
 from polars_neb._stages.effects.regression import Regression
 from polars_neb._storage.contents import Contents
 

@@ -42,16 +42,6 @@ def dot(left: Floats, right: Floats) -> Floats:
     return total
 
 
-def normalise_logs(logs: Floats, axis: int) -> tuple[Floats, Floats]:
-    """Softmax and log-sum-exp in one pass; SciPy's pair takes several times as long."""
-    peak = logs.max(axis=axis, keepdims=True)
-    shares = logs - peak
-    np.exp(np.maximum(shares, LEAST_LOG, out=shares), out=shares)
-    total = shares.sum(axis=axis, keepdims=True)
-    shares /= total
-    return shares, (np.log(total) + peak).squeeze(axis)
-
-
 def reciprocal_or_zero(x: Floats) -> Floats:
     return (x > 0) / np.maximum(x, max(TINY, float(np.finfo(x.dtype).tiny)))
 

@@ -55,6 +55,14 @@ def exp(x: float) -> float:
 
 
 @reordered
+def total_of(values: Floats) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i]
+    return total
+
+
+@reordered
 def inner(left: Floats, right: Floats) -> float:
     """Σ left × right."""
     total = 0.0

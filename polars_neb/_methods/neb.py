@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, normalise_logs, pick
+from polars_neb._core.arrays import Floats, Ints, pick
+from polars_neb._core.softmax import normalise_logs
 from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.solver import SolverError, shortest_step
 from polars_neb._methods.stein import SteinProblem

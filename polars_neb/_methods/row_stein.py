@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints, dot, normalise_logs, pick
+from polars_neb._core.arrays import TINY, Floats, Ints, dot, pick
 from polars_neb._core.inclusion import BlockEvidence
+from polars_neb._core.softmax import normalise_logs
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._methods.solver import shortest_step
 from polars_neb._methods.stein import RiskTerms

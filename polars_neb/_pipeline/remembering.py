@@ -1,4 +1,4 @@
-"""What a model keeps of each unit: its keys, where it stands, and its line of `Model.units`."""
+"""What a model keeps of each unit: its keys, its state, and its line of `Model.units`."""
 
 from dataclasses import dataclass
 
@@ -42,9 +42,8 @@ def remember(fitted: Fitted, reader: Reader, frame: pl.DataFrame, rows: Rows) ->
     if rows.when is not None:
         busiest = table.select(pl.arg_sort_by("events", descending=True, maintain_order=True))
         drawn = busiest.to_series()[:_MOST_TRAILS].to_list()
-        table = with_trails(
-            table, drawn, [trail(estimator, rows, table["number"][row]) for row in drawn]
-        )
+        trails = [trail(estimator, rows, table["number"][row]) for row in drawn]
+        table = with_trails(table, drawn, trails)
     return table.drop("number")
 
 
@@ -76,9 +75,8 @@ def describe_units(
         if options.every:
             stamps = options.every.as_given(frame["clock"][typical], kind, stamps.dtype)
         table = table.with_columns(last_time=in_fitted_zone(stamps, kind))
-    return table.with_columns(
-        as_states(state, fitted.time.widths[rows.group[typical]] if fitted.time else None)
-    )
+    widths = fitted.time.widths[rows.group[typical]] if fitted.time else None
+    return table.with_columns(as_states(state, widths))
 
 
 def as_states(state: Floats, widths: Ints | None = None) -> pl.Series:
@@ -126,9 +124,8 @@ class Recall:
             return Recall(None, Recall.memory_of(None, fitted), np.empty(0, dtype=np.int64))
         keys, kept = comparable_keys(units.select(reader.options.unit_names), schema, reader.labels)
         units = units if len(kept) == units.height else units[kept]
-        return Recall(
-            keys.with_columns(units["group"].cast(pl.Int64)), Recall.memory_of(units, fitted), kept
-        )
+        keys = keys.with_columns(units["group"].cast(pl.Int64))
+        return Recall(keys, Recall.memory_of(units, fitted), kept)
 
     @staticmethod
     def memory_of(units: pl.DataFrame | None, fitted: Fitted) -> Memory:

@@ -49,9 +49,8 @@ def update_units(
     """`frame` has usable rows that are not late, with their `group` and `remembered` place."""
     before = reader.span
     reader = with_span(reader, frame)
-    frame = frame.with_columns(
-        remembered=np.append(recall.rows, -1)[frame["remembered"].to_numpy()]
-    )
+    row_of_place = np.append(recall.rows, -1)
+    frame = frame.with_columns(remembered=row_of_place[frame["remembered"].to_numpy()])
     memory = recall.memory if len(recall.rows) == units.height else Recall.memory_of(units, fitted)
     if before and reader.span != before and reader.options.fills_zeros:
         frame = stacked(_idle_rows(units, reader, before.last).select(frame.columns), frame)
@@ -105,9 +104,8 @@ def _longer_trails(
     estimator: Estimator, rows: Rows, units: pl.DataFrame, place: np.ndarray
 ) -> tuple[list[int], list[Floats]]:
     """The units with a trail among those that moved, and their trails."""
-    drawn = np.flatnonzero(
-        np.isin(place, units["trail"].is_not_null().arg_true().to_numpy())
-    ).tolist()
+    with_a_trail = units["trail"].is_not_null().arg_true().to_numpy()
+    drawn = np.flatnonzero(np.isin(place, with_a_trail)).tolist()
     older = [
         units["trail"][int(place[unit])].to_numpy().reshape(-1, TRAIL_FIGURES) for unit in drawn
     ]

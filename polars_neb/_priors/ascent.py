@@ -14,6 +14,7 @@ import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Ints, Mask, dot
 from polars_neb._core.kernels import kernel
+from polars_neb._core.softmax import shares_of
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._priors.histograms import Batch
 from polars_neb._priors.scoring import (
@@ -23,7 +24,6 @@ from polars_neb._priors.scoring import (
     propose,
     sum_scores,
 )
-from polars_neb._priors.shares import shares_of
 
 _LEAST_WEIGHT = 1e-100
 # A start by moments has at least this variance, as a share of a unit's sampling variance.

@@ -7,7 +7,8 @@ About √n steps for n units leave the weights smooth.
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, normalise_logs
+from polars_neb._core.arrays import TINY, Floats
+from polars_neb._core.softmax import normalise_logs
 from polars_neb._families.interface import Family
 from polars_neb._priors.histograms import Batch
 from polars_neb._priors.prior import Prior

@@ -5,7 +5,8 @@ Each argument has an entry per row, and each result gives every row a prior of i
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, broadcast, normalise_logs
+from polars_neb._core.arrays import TINY, Floats, broadcast
+from polars_neb._core.softmax import normalise_logs
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._families.interface.borrowing import LEAST_STRENGTH_SHARE
 from polars_neb._priors.prior import Prior

@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, Mask, broadcast, spans
+from polars_neb._core.softmax import shares_of
 from polars_neb._families.interface import Family
-from polars_neb._priors.shares import shares_of
 
 # Cells times components at a time, which bounds memory for a prior of hundreds of atoms.
 _BLOCK = 1_000_000
@@ -64,7 +64,7 @@ class Prior:
         return result
 
     def shares(self, log_marginal: Floats) -> Floats:
-        """Each component's posterior probability. `log_marginal` is overwritten."""
+        """Each component's posterior probability."""
         shares = shares_of(log_marginal, self.weight)[0]
         shares *= shares > LEAST_SHARE
         return shares

@@ -12,14 +12,14 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, dot, normalise_logs, pick
+from polars_neb._core.arrays import TINY, Floats, dot, pick
+from polars_neb._core.softmax import normalise_logs, shares_of
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._priors import tuning
 from polars_neb._priors.ascent import Mixture, ascend, by_moments, reliability
 from polars_neb._priors.histograms import Batch
 from polars_neb._priors.prior import Prior
 from polars_neb._priors.scoring import LEAST_CONCENTRATION, Point
-from polars_neb._priors.shares import shares_of
 from polars_neb._priors.splitting import split_one
 from polars_neb._priors.winsorising import isolation_penalty, winsorised
 

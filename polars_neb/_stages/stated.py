@@ -20,11 +20,11 @@ from polars_neb._core.arrays import (
     Ints,
     as_floats,
     dot,
-    normalise_logs,
     spans,
     summing,
     sums_by,
 )
+from polars_neb._core.softmax import normalise_logs
 from polars_neb._core.threads import in_parallel
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Effective, Predictor, Rows, Stated, distinct_numbers

@@ -1,10 +1,11 @@
 """Systematic samples of whole units. They are taken in an order that the units' content decides,
 so that neither the order of the rows nor the units of a size can change them.
 
-`every_nth` gives all units one chance. `choose` prefers units with events, and weights them back.
+`every_nth` gives all units one chance. `choose_within` prefers those with events,
+and weights them back.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -82,7 +83,23 @@ def some_units(rows: Rows, pool: bool, most: int) -> Rows:
     return rows.of_whole_units(np.flatnonzero(fitted))
 
 
-def choose(family: ConjugateFamily, rows: Rows, most: int) -> tuple[Ints, Floats]:
+def choose_within(
+    family: ConjugateFamily, rows: Rows, limits: Iterable[tuple[Ints, int]]
+) -> tuple[Mask, Floats]:
+    """A sample of each of several sets of rows, given with its limit. Other rows are kept."""
+    is_kept = np.ones(len(rows), dtype=bool)
+    weight = np.array(rows.weight if rows.membership is None else rows.units.weight)
+    for at, most in limits:
+        if len(at) > most:
+            some = rows if len(at) == len(rows) else rows.at(at)
+            units, some = (at, some) if rows.membership is None else some.renumbered()
+            chosen, weight[units] = _choose(family, some, most)
+            is_kept[at] = False
+            is_kept[at[chosen]] = True
+    return is_kept, weight
+
+
+def _choose(family: ConjugateFamily, rows: Rows, most: int) -> tuple[Ints, Floats]:
     """The rows to keep, and every unit's Horvitz-Thompson weight: its own over its chance."""
     unit: Ints = np.arange(len(rows))
     weight = rows.weight

@@ -109,3 +109,11 @@ def test_mistakes():
             model.sample(FUTURE, *arguments)
     with pytest.raises(ValueError, match="valid: 'poisson', 'binomial'"):
         neb.fit(PAST, "y", "geometric").total(FUTURE)
+
+
+@pytest.mark.parametrize("key", ["shop", "week", None])
+def test_totals_do_not_depend_on_how_keys_are_batched(key, monkeypatch):
+    model = neb.fit(PAST, **BORROWING["all with time"] | SIZED["poisson"])
+    whole = model.total(FUTURE, by=key)
+    monkeypatch.setattr("polars_neb._answer.joint._ROWS_AT_A_TIME", 300)
+    assert_frame_equal(model.total(FUTURE, by=key), whole)

@@ -5,13 +5,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
+from polars_neb._core.softmax import normalise_logs, shares_of
 from polars_neb._families.binomial import Binomial
 from polars_neb._families.poisson import Poisson
 from polars_neb._families.truncated_poisson import TruncatedPoisson
 from polars_neb._priors.ascent import ascend, assess
 from polars_neb._priors.cuts import cuts_of
 from polars_neb._priors.histograms import Batch
-from polars_neb._priors.shares import shares_of
 
 pytestmark = pytest.mark.kernel
 START = np.array([[[0.5, 0.5]], [[-2.0, 0.0]], [[5.0, 5.0]]])
@@ -84,6 +84,14 @@ def test_shares_are_a_softmax_and_keep_a_nan():
     shares, log_totals = shares_of(logs.copy(), weight)
     assert_allclose(log_totals, np.log((weight * np.exp(logs)).sum(axis=1)))
     assert_allclose(shares, weight * np.exp(logs - log_totals[:, None]), atol=1e-200)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_logs_are_normalised_along_either_axis(axis):
+    logs = np.random.default_rng(0).normal(0, 30, (5, 37))
+    shares, log_totals = normalise_logs(logs, axis)
+    assert_allclose(shares, special.softmax(logs, axis))
+    assert_allclose(log_totals, special.logsumexp(logs, axis))
 
 
 def test_the_low_cut_leaves_the_least_variance_within_its_sides():

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Mask
+from polars_neb._core.arrays import Floats
 
 
 class Sizing(NamedTuple):
@@ -47,10 +47,6 @@ class Counts(ABC):
     def top(self, size: Floats) -> Floats:
         """The greatest possible count."""
         return np.full_like(size, self.highest)
-
-    def supports(self, count: Floats, size: Floats) -> Mask:
-        """Whether a_y is positive."""
-        return (count >= self.lowest) & (count <= self.top(size))
 
     @abstractmethod
     def ratio(self, count: Floats, size: Floats) -> Floats:

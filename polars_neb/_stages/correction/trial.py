@@ -17,7 +17,7 @@ from polars_neb._stages.effects.regression import Regression
 from polars_neb._stages.prior.by_row import priors_and_data
 from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.rows import Rows
-from polars_neb._stages.subsampling import choose
+from polars_neb._stages.subsampling import choose_within
 
 _MOST_ROWS = 20_000
 _ROWS_AT_A_TIME = 32_768
@@ -53,13 +53,9 @@ class Starts(NamedTuple):
 def samples(priors: Priors, units: Rows, scopes: list[Ints]) -> tuple[Rows, list[slice]]:
     """A bounded sample of each scope's units, scope after scope, and where each scope's is."""
     family = priors.spec.family.borrowing.on_means
-    weight = np.array(units.weight)
-    kept = list(scopes)
-    for index, at in enumerate(scopes):
-        if len(at) > _MOST_ROWS:
-            some = units if len(at) == len(units) else units.at(at)
-            chosen, weight[at] = choose(family, replace(some, membership=None), _MOST_ROWS)
-            kept[index] = at[chosen]
+    limits = ((at, _MOST_ROWS) for at in scopes)
+    is_kept, weight = choose_within(family, replace(units, membership=None), limits)
+    kept = [at[is_kept[at]] for at in scopes]
     edges = offsets_of(np.array([len(at) for at in kept])).tolist()
     rows = replace(units, weight=weight).at(np.concatenate(kept))
     return rows, [slice(*ends) for ends in pairwise(edges)]

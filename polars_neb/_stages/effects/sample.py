@@ -18,7 +18,7 @@ from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.effects.formula import Formula
 from polars_neb._stages.effects.scores import Stack
 from polars_neb._stages.rows import Rows
-from polars_neb._stages.subsampling import choose
+from polars_neb._stages.subsampling import choose_within
 from polars_neb._stages.units.stage import Units
 
 _Result = TypeVar("_Result")
@@ -85,15 +85,8 @@ class Sample:
         large = [scope for scope, most in limits.items() if self.lengths[scope] > most]
         if not large:
             return self, slice(None)
-        is_kept = np.ones(len(rows), dtype=bool)
-        weight = np.array(rows.weight if rows.membership is None else rows.units.weight)
-        for scope in large:
-            at = self.rows_of(scope)
-            some = rows if len(at) == len(rows) else rows.at(at)
-            units, some = (at, some) if rows.membership is None else some.renumbered()
-            chosen, weight[units] = choose(self.family, some, limits[scope])
-            is_kept[at] = False
-            is_kept[at[chosen]] = True
+        scopes = ((self.rows_of(scope), limits[scope]) for scope in large)
+        is_kept, weight = choose_within(self.family, rows, scopes)
         kept = np.flatnonzero(is_kept)
         if rows.membership is None:
             return replace(self, rows=replace(rows.at(kept), weight=weight[kept])), kept

@@ -17,11 +17,11 @@ from polars_neb._core.arrays import (
     Floats,
     Ints,
     Mask,
-    normalise_logs,
     offsets_of,
     ragged,
     spans,
 )
+from polars_neb._core.softmax import normalise_logs
 from polars_neb._families.interface import Family
 from polars_neb._priors.prior import LEAST_SHARE, Prior
 from polars_neb._stages.saved import floats

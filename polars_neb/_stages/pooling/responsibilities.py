@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from polars_neb._core.arrays import Floats, Ints, dot, normalise_logs, offsets_of
+from polars_neb._core.arrays import Floats, Ints, dot, offsets_of
+from polars_neb._core.softmax import normalise_logs
 from polars_neb._core.threads import in_parallel
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._priors import moves

@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, normalise_logs
+from polars_neb._core.arrays import TINY, Floats, Ints, as_floats
+from polars_neb._core.softmax import normalise_logs
 from polars_neb._stages.pooling.sample import GroupSample
 
 POINTS = 80

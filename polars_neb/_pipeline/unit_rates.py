@@ -8,7 +8,7 @@ import polars as pl
 from polars_neb._answer.answer import answer
 from polars_neb._answer.estimates import Estimator
 from polars_neb._answer.question import Question
-from polars_neb._answer.unit_table import RATES, RATIOS, rates
+from polars_neb._answer.unit_table import rates
 from polars_neb._core.arrays import Floats
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import to_rows
@@ -45,17 +45,13 @@ def with_present_rates(fitted: Fitted, reader: Reader, units: pl.DataFrame) -> p
     stale = units["rate"].is_null().arg_true()
     if stale.is_empty():
         return units
-    rows = fitted.apply(
-        _last_rows(fitted, reader, units[stale], "filtered" if fitted.time else "forecast")
-    )
+    conditioning: Conditioning = "filtered" if fitted.time else "forecast"
+    rows = fitted.apply(_last_rows(fitted, reader, units[stale], conditioning))
     found = rates(Estimator(by_default(fitted, reader.options.spec.family)), rows, rows.of_units())
-    return units.with_columns(
-        units[name]
-        .clone()
-        .scatter(stale, pl.Series(found[name][rows.units.number], nan_to_null=True))
-        for name in (*RATES, *RATIOS)
-        if name in found
-    )
+    for name in found:
+        fresh = pl.Series(found[name][rows.units.number], nan_to_null=True)
+        units = units.with_columns(units[name].clone().scatter(stale, fresh))
+    return units
 
 
 def forecast(fitted: Fitted, reader: Reader, unit: pl.DataFrame, steps: int) -> Floats:

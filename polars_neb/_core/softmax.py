@@ -1,0 +1,87 @@
+"""Softmax with its log-sum-exp, which is Bayes' theorem on the scale of logs:
+
+share_k = weight_k × p(count | k) / p(count),  p(count) = Σ_k weight_k × p(count | k)
+"""
+
+import math
+
+import numpy as np
+
+from polars_neb._core.arrays import LEAST_LOG, Floats
+from polars_neb._core.elementary import exp, log, total_of
+from polars_neb._core.kernels import inlined, kernel
+
+
+def shares_of(logs: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    """For a mixture, as groups by components by cells: the shares, and log p(count)."""
+    log_weight = np.log(weight, where=weight > 0, out=np.full(weight.shape, -np.inf))
+    return _in_place(np.add(logs, log_weight, order="C"), axis=1)
+
+
+def normalise_logs(logs: Floats, axis: int) -> tuple[Floats, Floats]:
+    """The shares along an axis, and the logs of their totals."""
+    return _in_place(np.array(logs, np.float64, order="C"), axis)
+
+
+def _in_place(logs: Floats, axis: int) -> tuple[Floats, Floats]:
+    before = logs.shape[:axis]
+    after = logs.shape[axis + 1 :]
+    log_totals = _normalise(logs.reshape(math.prod(before), logs.shape[axis], math.prod(after)))
+    return logs, log_totals.reshape((*before, *after))
+
+
+@inlined
+def _share(below_peak: float) -> float:
+    return exp(LEAST_LOG if below_peak < LEAST_LOG else below_peak)  # a NaN is kept
+
+
+@inlined
+def _log_total(total: float) -> float:
+    return np.nan if np.isnan(total) else log(total, total - 1)
+
+
+@inlined
+def _of_one_cell(logs: Floats) -> float:
+    peak = -np.inf
+    for k in range(len(logs)):
+        peak = logs[k] if logs[k] > peak else peak
+    for k in range(len(logs)):
+        logs[k] = _share(logs[k] - peak)
+    total = total_of(logs)
+    per_total = 1 / total
+    for k in range(len(logs)):
+        logs[k] *= per_total
+    return peak + _log_total(total)
+
+
+@kernel
+def _normalise(logs: Floats) -> Floats:
+    """Turn logs into shares along the middle axis. The innermost loops run along the memory."""
+    groups, components, cells = logs.shape
+    log_totals = np.empty((groups, cells))
+    total = np.empty(cells)
+    lines = logs.reshape(groups, components * cells)
+    for group in range(groups):
+        if cells == 1:
+            log_totals[group, 0] = _of_one_cell(lines[group])
+            continue
+        peak = log_totals[group]
+        for cell in range(cells):
+            peak[cell] = -np.inf
+            total[cell] = 0
+        for k in range(components):
+            for cell in range(cells):
+                value = logs[group, k, cell]
+                peak[cell] = value if value > peak[cell] else peak[cell]
+        for k in range(components):
+            for cell in range(cells):
+                share = _share(logs[group, k, cell] - peak[cell])
+                logs[group, k, cell] = share
+                total[cell] += share
+        for cell in range(cells):
+            peak[cell] += _log_total(total[cell])
+            total[cell] = 1 / total[cell]
+        for k in range(components):
+            for cell in range(cells):
+                logs[group, k, cell] *= total[cell]
+    return log_totals
