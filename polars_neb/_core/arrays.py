@@ -46,6 +46,12 @@ def reciprocal_or_zero(x: Floats) -> Floats:
     return (x > 0) / np.maximum(x, max(TINY, float(np.finfo(x.dtype).tiny)))
 
 
+def rounded(values: ArrayLike, bits: int = 24) -> Floats:
+    """To so many significant bits, so that the order in which a sum was added decides nothing."""
+    digits, power = np.frexp(as_floats(values))
+    return as_floats(np.ldexp(np.round(digits * 2.0**bits), power - bits))
+
+
 def pick(values: NDArray[Any], columns: Ints) -> NDArray[Any]:
     """One entry from each row."""
     return values[np.arange(len(values)), columns]

@@ -16,6 +16,7 @@ from polars_neb._core.arrays import (
     as_floats,
     fingerprint,
     offsets_of,
+    rounded,
     sums_by,
     systematic,
 )
@@ -45,7 +46,7 @@ def every_nth(scope: Ints, cost: Floats, keys: Sequence[Floats], most: float) ->
     step = np.maximum(np.ceil(sums_by(scope, cost) / most), 1)
     if (step == 1).all():
         return cost > 0
-    order = np.lexsort(np.vstack([np.array(keys, np.float32), scope]))
+    order = np.lexsort(np.vstack([rounded(keys), scope]))
     order = order[cost[order] > 0]
     owner = scope[order]
     rank = np.arange(len(order)) - offsets_of(np.bincount(owner))[owner]

@@ -183,3 +183,15 @@ def test_two_trials_a_row_do_not_turn_a_large_effect_into_spread():
     frame = pl.DataFrame({"x": x, "rare": rare, "y": rng.binomial(2, chance)})
     found = frame.select(neb.shrink("y", "binomial", trials=2, covariates=["x", "rare"]))["y"]
     assert np.mean((found.to_numpy() - chance) ** 2) < 0.04**2
+
+
+def test_a_large_groups_risk_is_sampled_alike_in_huge_units_of_exposure():
+    frame = table("curve", n=2500).with_columns(s=1 + pl.col("z"))
+    risks = [
+        neb.fit(frame.with_columns(pl.col("s") * unit), "y", exposure="s", covariates="x")
+        .summary["risk"]
+        .item()
+        * unit**2
+        for unit in (1.0, 2.0**200)
+    ]
+    assert risks[1] == pytest.approx(risks[0], rel=1e-4)

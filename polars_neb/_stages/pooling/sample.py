@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from polars_neb._core.arrays import TINY, Floats, Ints, Mask, fingerprint, ragged, systematic
+from polars_neb._core.arrays import (
+    TINY,
+    Floats,
+    Ints,
+    Mask,
+    fingerprint,
+    ragged,
+    rounded,
+    systematic,
+)
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._priors.histograms import Histograms, rescaled
 from polars_neb._stages.pooling.classes import TRIALS_AN_EVENT, LatentClasses, distinct_pairs
@@ -102,8 +111,7 @@ def _in_order_of_content(cells: Histograms, groups: Ints, scale: float) -> Ints:
     size = rescaled(cells.size, np.array(scale))
     tie_break = cells.sum(cells.units * fingerprint(cells.count, size))
     content = [cells.sum(cells.units * np.sqrt(each)) for each in (size, cells.count)]
-    # Rounded, so that the order in which a sum was added up decides nothing.
-    keys = [key[groups].astype(np.float32) for key in (*content, cells.lengths)]
+    keys = [rounded(key[groups]) for key in (*content, cells.lengths)]
     return groups[np.lexsort(np.vstack([tie_break[groups], keys]))]
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, as_floats
+from polars_neb._core.arrays import TINY, Floats, as_floats, rounded
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Effective
 from polars_neb._stages.units.overdispersion import Overdispersion
@@ -104,6 +104,4 @@ def effective(family: BorrowingFamily, dispersion: Overdispersion, sums: Sums) -
 
 
 def _rounded(values: Floats) -> Floats:
-    digits, power = np.frexp(values)
-    near = np.ldexp(np.round(digits * 2.0**_BITS), power - _BITS)
-    return np.where(values == np.floor(values), values, near)
+    return np.where(values == np.floor(values), values, rounded(values, _BITS))
