@@ -26,7 +26,13 @@ def normalise_logs(logs: Floats, axis: int) -> tuple[Floats, Floats]:
 def _in_place(logs: Floats, axis: int) -> tuple[Floats, Floats]:
     before = logs.shape[:axis]
     after = logs.shape[axis + 1 :]
-    log_totals = _normalise(logs.reshape(math.prod(before), logs.shape[axis], math.prod(after)))
+    groups = math.prod(before)
+    cells = math.prod(after)
+    log_totals = np.empty((groups, cells))
+    if cells == 1:
+        _normalise_rows(logs.reshape(groups, logs.shape[axis]), log_totals)
+    else:
+        _normalise(logs.reshape(groups, logs.shape[axis], cells), log_totals, np.empty(cells))
     return logs, log_totals.reshape((*before, *after))
 
 
@@ -40,31 +46,28 @@ def _log_total(total: float) -> float:
     return np.nan if np.isnan(total) else log(total, total - 1)
 
 
-@inlined
-def _of_one_cell(logs: Floats) -> float:
-    peak = -np.inf
-    for k in range(len(logs)):
-        peak = logs[k] if logs[k] > peak else peak
-    for k in range(len(logs)):
-        logs[k] = _share(logs[k] - peak)
-    total = total_of(logs)
-    per_total = 1 / total
-    for k in range(len(logs)):
-        logs[k] *= per_total
-    return peak + _log_total(total)
+@kernel
+def _normalise_rows(logs: Floats, log_totals: Floats) -> None:
+    """`_normalise` along the last axis, so that the loops still run along the memory."""
+    for group in range(len(logs)):
+        row = logs[group]
+        peak = -np.inf
+        for k in range(len(row)):
+            peak = row[k] if row[k] > peak else peak
+        for k in range(len(row)):
+            row[k] = _share(row[k] - peak)
+        total = total_of(row)
+        per_total = 1 / total
+        for k in range(len(row)):
+            row[k] *= per_total
+        log_totals[group, 0] = peak + _log_total(total)
 
 
 @kernel
-def _normalise(logs: Floats) -> Floats:
-    """Turn logs into shares along the middle axis. The innermost loops run along the memory."""
+def _normalise(logs: Floats, log_totals: Floats, total: Floats) -> None:
+    """Turn logs into shares along the middle axis. `total` is room for one group's cells."""
     groups, components, cells = logs.shape
-    log_totals = np.empty((groups, cells))
-    total = np.empty(cells)
-    lines = logs.reshape(groups, components * cells)
     for group in range(groups):
-        if cells == 1:
-            log_totals[group, 0] = _of_one_cell(lines[group])
-            continue
         peak = log_totals[group]
         for cell in range(cells):
             peak[cell] = -np.inf
@@ -84,4 +87,3 @@ def _normalise(logs: Floats) -> Floats:
         for k in range(components):
             for cell in range(cells):
                 logs[group, k, cell] *= total[cell]
-    return log_totals

@@ -10,6 +10,9 @@ and a likelihood is measured from that of the count's own raw rate.
 Shapes: the result has three axes, and each argument has the result's length or 1 along each.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, as_floats, broadcast
@@ -21,8 +24,20 @@ from polars_neb._core.kernels import inlined, kernel
 _STIRLING = (1 / 12, -2.7547736e-03, 6.3232192e-04, -1.5037197e-04)
 # Values at a time: enough to vectorise, and few enough to stay in the processor's nearest cache.
 _BLOCK = 256
-# A block's rows: the four arguments, and the prior's remainder with its derivatives by a and b.
-_FIRST, _SECOND, _A, _B, _REMAINDER, _BY_A, _BY_B, _ROWS = range(8)
+# A block's rows: the fields of `_Arguments`.
+_FIRST, _SECOND, _A, _B, _REMAINDER, _BY_A, _BY_B = range(7)
+
+
+class _Arguments(NamedTuple):
+    """A likelihood's four, and the prior's remainder with its derivatives by a and b."""
+
+    first: Floats
+    second: Floats
+    a: Floats
+    b: Floats
+    remainder: Floats
+    by_a: Floats
+    by_b: Floats
 
 
 def gamma_poisson(count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
@@ -41,13 +56,14 @@ def _evaluate(
     beta: bool, first: Floats, second: Floats, a: Floats, b: Floats, least_b: float
 ) -> Floats:
     shape = np.broadcast(first, second, a, b).shape
-    a, b = broadcast(a, b)
-    first, second, a, b = map(_with_three_axes, (first, second, a, b))
-    terms = _prior_terms(beta, a.ravel(), b.ravel()).reshape(3, *a.shape)
-    lengths = (1, 1, 1, *shape)
-    found = _fill(
-        beta, first, second, a, b, least_b, terms, (lengths[-3], lengths[-2], lengths[-1])
-    )
+    first, second, a, b = map(_with_three_axes, (first, second, *broadcast(a, b)))
+    terms = np.empty((3, a.size))
+    (_beta_priors if beta else _gamma_priors)(a.ravel(), b.ravel(), terms)
+    arguments = _Arguments(first, second, a, b, *terms.reshape(3, *a.shape))
+    found = np.empty((3, math.prod(shape)))
+    *_, middle, last = (1, 1, *shape)
+    block = np.empty((len(arguments) - (not beta), _BLOCK))  # a gamma has no derivative by b
+    (_fill_beta if beta else _fill_gamma)(arguments, (middle, last), least_b, block, found)
     return found.reshape(3, *shape)
 
 
@@ -84,118 +100,109 @@ def _shape_terms(
     return prior * lift + (seen * to_raw if seen > 0 else 0.0), lift
 
 
-@inlined
-def _gamma_block(block: Floats, value: Floats, first: Floats, second: Floats) -> None:
-    for i in range(len(value)):
-        count = block[_FIRST, i]
-        size = block[_SECOND, i]
-        a = block[_A, i]
-        b = block[_B, i]
-        expected = size * (a / b)
-        per_total = 1 / (a + expected)
-        excess = (count - expected) * per_total  # posterior mean / prior mean - 1
-        leading, lift = _shape_terms(a, count, a * per_total, expected * per_total, a * excess)
-        per_after = 1 / (a + count)
-        remainder, slope = _remainder(a + count, per_after)
-        root = log(a * per_after, -count * per_after) / 2
-        value[i] = leading + (remainder - block[_REMAINDER, i]) + root
-        first[i] = a * excess
-        second[i] = a * ((lift - excess) + (slope - block[_BY_A, i]))
-
-
-@inlined
-def _beta_block(
-    block: Floats, least_b: float, value: Floats, first: Floats, second: Floats
-) -> None:
-    for i in range(len(value)):
-        successes = block[_FIRST, i]
-        failures = block[_SECOND, i]
-        a = block[_A, i]
-        b = block[_B, i]
-        total = a + b
-        trials = successes + failures
-        per_a = 1 / (a + successes)
-        per_b = 1 / (b + failures)
-        per_total = 1 / (total + trials)
-        shift = (successes * b - failures * a) * per_total
-        prior_share = total * per_total
-        seen_share = trials * per_total
-        leading_a, lift_a = _shape_terms(a, successes, prior_share, seen_share, shift)
-        leading_b, lift_b = _shape_terms(b, failures, prior_share, seen_share, -shift)
-        remainder_a, slope_a = _remainder(a + successes, per_a)
-        remainder_b, slope_b = _remainder(b + failures, per_b)
-        remainder_total, slope_total = _remainder(total + trials, per_total)
-        ratio = max((a * per_a) * (b * per_b) / prior_share, TINY)
-        remainders = remainder_a + remainder_b - remainder_total - block[_REMAINDER, i]
-        value[i] = leading_a + leading_b + remainders + log(ratio, ratio - 1) / 2
-        by_a = lift_a + ((slope_a - slope_total) - block[_BY_A, i])
-        by_b = lift_b + ((slope_b - slope_total) - block[_BY_B, i])
-        free = max(b - least_b, TINY)
-        first[i] = a * free / (a + free) * (by_a - by_b)
-        second[i] = a * by_a + free * by_b
-
-
 @kernel
-def _prior_terms(beta: bool, a: Floats, b: Floats) -> Floats:
-    """The remainders of the shapes before any count, and their derivatives by a and b."""
-    terms = np.zeros((3, len(a)))
+def _gamma_priors(a: Floats, b: Floats, terms: Floats) -> None:
+    """The remainder of each shape before any count, and its derivative."""
     for i in range(len(a)):
         terms[0, i], terms[1, i] = _remainder(a[i], 1 / a[i])
-    for i in range(len(a) if beta else 0):
-        remainder_b, slope_b = _remainder(b[i], 1 / b[i])
-        remainder_total, slope_total = _remainder(a[i] + b[i], 1 / (a[i] + b[i]))
-        terms[0, i] += remainder_b - remainder_total
-        terms[1, i] -= slope_total
-        terms[2, i] = slope_b - slope_total
-    return terms
-
-
-@inlined
-def _lay(values: Floats, i: int, j: int, k: int, line: Floats) -> None:
-    """Fill a line from a broadcast argument, starting at its entry (i, j, k)."""
-    own = values[min(i, values.shape[0] - 1), min(j, values.shape[1] - 1)]
-    if len(own) == 1:
-        for at in range(len(line)):
-            line[at] = own[0]
-    else:
-        own = own[k:]
-        for at in range(len(line)):
-            line[at] = own[at]
 
 
 @kernel
-def _fill(
-    beta: bool,
-    first: Floats,
-    second: Floats,
-    a: Floats,
-    b: Floats,
-    least_b: float,
-    terms: Floats,
-    shape: tuple[int, int, int],
-) -> Floats:
-    """Three results by entries. Lines are short, so they are laid end to end in blocks."""
-    found = np.empty((3, shape[0] * shape[1] * shape[2]))
-    block = np.empty((_ROWS, _BLOCK))
-    i, j, k = 0, 0, 0
-    for start in range(0, found.shape[1], _BLOCK):
-        length = min(_BLOCK, found.shape[1] - start)
+def _beta_priors(a: Floats, b: Floats, terms: Floats) -> None:
+    """The remainders of the shapes before any count, and their derivatives by a and by b."""
+    for i in range(len(a)):
+        remainder_a, slope_a = _remainder(a[i], 1 / a[i])
+        remainder_b, slope_b = _remainder(b[i], 1 / b[i])
+        remainder_total, slope_total = _remainder(a[i] + b[i], 1 / (a[i] + b[i]))
+        terms[0, i] = remainder_a + remainder_b - remainder_total
+        terms[1, i] = slope_a - slope_total
+        terms[2, i] = slope_b - slope_total
+
+
+@kernel
+def _lay(
+    arguments: _Arguments, lengths: tuple[int, int], start: int, stop: int, block: Floats
+) -> None:
+    """Copy a run of the broadcast arguments' entries into a block, since their own lines are short.
+
+    `lengths` are those of the result's last two axes.
+    """
+    middle, last = lengths
+    for row in range(len(block)):
+        values = arguments[row]
+        line, k = divmod(start, last)
+        i, j = divmod(line, middle)
         at = 0
-        while at < length:
-            stop = min(at + shape[2] - k, length)
-            _lay(first, i, j, k, block[_FIRST, at:stop])
-            _lay(second, i, j, k, block[_SECOND, at:stop])
-            _lay(a, i, j, k, block[_A, at:stop])
-            _lay(b, i, j, k, block[_B, at:stop])
-            for term in range(2 + beta):
-                _lay(terms[term], i, j, k, block[_REMAINDER + term, at:stop])
-            k += stop - at
-            at = stop
-            if k == shape[2]:
-                i, j, k = (i, j + 1, 0) if j + 1 < shape[1] else (i + 1, 0, 0)
-        value = found[0, start : start + length]
-        if beta:
-            _beta_block(block, least_b, value, found[1, start:], found[2, start:])
-        else:
-            _gamma_block(block, value, found[1, start:], found[2, start:])
-    return found
+        while at < stop - start:
+            run = min(last - k, stop - start - at)
+            own = values[i if values.shape[0] > 1 else 0, j if values.shape[1] > 1 else 0]
+            # An index with no sign needs no check, which lets the copy be vectorised.
+            if len(own) == 1:
+                for step in range(run):
+                    block[row, np.uint64(at + step)] = own[0]
+            else:
+                for step in range(run):
+                    block[row, np.uint64(at + step)] = own[np.uint64(k + step)]
+            at += run
+            i, j, k = (i, j + 1, 0) if j + 1 < middle else (i + 1, 0, 0)
+
+
+@inlined
+def _fill_gamma(
+    arguments: _Arguments, lengths: tuple[int, int], least_b: float, block: Floats, found: Floats
+) -> None:
+    for start in range(0, found.shape[1], _BLOCK):
+        stop = min(start + _BLOCK, found.shape[1])
+        _lay(arguments, lengths, start, stop, block)
+        for i in range(stop - start):
+            count = block[_FIRST, i]
+            size = block[_SECOND, i]
+            a = block[_A, i]
+            b = block[_B, i]
+            expected = size * (a / b)
+            per_total = 1 / (a + expected)
+            excess = (count - expected) * per_total  # posterior mean / prior mean - 1
+            leading, lift = _shape_terms(a, count, a * per_total, expected * per_total, a * excess)
+            per_after = 1 / (a + count)
+            remainder, slope = _remainder(a + count, per_after)
+            root = log(a * per_after, -count * per_after) / 2
+            at = np.uint64(start + i)
+            found[0, at] = leading + (remainder - block[_REMAINDER, i]) + root
+            found[1, at] = a * excess
+            found[2, at] = a * ((lift - excess) + (slope - block[_BY_A, i]))
+
+
+@inlined
+def _fill_beta(
+    arguments: _Arguments, lengths: tuple[int, int], least_b: float, block: Floats, found: Floats
+) -> None:
+    for start in range(0, found.shape[1], _BLOCK):
+        stop = min(start + _BLOCK, found.shape[1])
+        _lay(arguments, lengths, start, stop, block)
+        for i in range(stop - start):
+            successes = block[_FIRST, i]
+            failures = block[_SECOND, i]
+            a = block[_A, i]
+            b = block[_B, i]
+            total = a + b
+            trials = successes + failures
+            per_a = 1 / (a + successes)
+            per_b = 1 / (b + failures)
+            per_total = 1 / (total + trials)
+            shift = (successes * b - failures * a) * per_total
+            prior_share = total * per_total
+            seen_share = trials * per_total
+            leading_a, lift_a = _shape_terms(a, successes, prior_share, seen_share, shift)
+            leading_b, lift_b = _shape_terms(b, failures, prior_share, seen_share, -shift)
+            remainder_a, slope_a = _remainder(a + successes, per_a)
+            remainder_b, slope_b = _remainder(b + failures, per_b)
+            remainder_total, slope_total = _remainder(total + trials, per_total)
+            ratio = max((a * per_a) * (b * per_b) / prior_share, TINY)
+            remainders = remainder_a + remainder_b - remainder_total - block[_REMAINDER, i]
+            at = np.uint64(start + i)
+            found[0, at] = leading_a + leading_b + remainders + log(ratio, ratio - 1) / 2
+            by_a = lift_a + ((slope_a - slope_total) - block[_BY_A, i])
+            by_b = lift_b + ((slope_b - slope_total) - block[_BY_B, i])
+            free = max(b - least_b, TINY)
+            found[1, at] = a * free / (a + free) * (by_a - by_b)
+            found[2, at] = a * by_a + free * by_b

@@ -105,7 +105,8 @@ def assess(
     sums = (np.zeros((groups, *shape)) for shape in ([k], [k], [3 * k], [3 * k, 3 * k]))
     point = Point(*map(np.ascontiguousarray, (weight, location, concentration)), *sums)
     information = family.information(batch.count, batch.size)
-    sum_scores(shares, by_location, by_concentration, unseen, batch.units, information, point)
+    room = np.empty((3 * k, shares.shape[2]))
+    sum_scores(shares, by_location, by_concentration, unseen, batch.units, information, point, room)
     return Mixture(point, dot(log_marginal, batch.units), log_marginal, shares, seen_weight)
 
 

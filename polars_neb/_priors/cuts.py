@@ -36,7 +36,9 @@ def cuts_of(family: ConjugateFamily, batch: Batch, members: Floats, signal: Floa
     relative_size = batch.size / (dot(batch.size, batch.units) / batch.total)[:, None]
     own_signal = signal[:, :, None] * relative_size[:, None]
     mass = members * own_signal / (1 + own_signal)
-    threshold, median = _thresholds_and_medians(rate, order, mass)[..., None]
+    found = np.empty((2, *signal.shape))
+    _thresholds_and_medians(rate, order, mass, found)
+    threshold, median = found[..., None]
 
     low = rate[:, None] <= threshold * (1 + _ROUNDING)
     z_squared = (rate[:, None] - median) ** 2 * batch.size[:, None]
@@ -50,13 +52,12 @@ def cuts_of(family: ConjugateFamily, batch: Batch, members: Floats, signal: Floa
 
 
 @kernel
-def _thresholds_and_medians(rate: Floats, order: Ints, mass: Floats) -> Floats:
+def _thresholds_and_medians(rate: Floats, order: Ints, mass: Floats, found: Floats) -> None:
     """Both by groups by components. The threshold has the most variance between its two sides:
 
     between = (Σ below it of mass × (rate - mean))² / (mass below × mass above)
     """
     groups, components, cells = mass.shape
-    found = np.empty((2, groups, components))
     for group in range(groups):
         for k in range(components):
             total = _LEAST_MASS
@@ -75,7 +76,6 @@ def _thresholds_and_medians(rate: Floats, order: Ints, mass: Floats) -> Floats:
                 if between > best * (1 + _TIED):
                     best = between
                     found[0, group, k] = rate[group, cell]
-    return found
 
 
 def first_best(values: Floats) -> Ints:

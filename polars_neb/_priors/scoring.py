@@ -56,14 +56,15 @@ def sum_scores(
     units: Floats,
     information: Floats,
     point: Point,
+    scores: Floats,
 ) -> None:
     """Fill in what the cells say at a point. Each component's scores are centred on its own mean.
 
     The first three arrays are groups by components by cells. `unseen` is 3 by those: what units
     that are not in the table add to each kind of score. It has no cells if every unit is there.
+    `scores` is room for one group's, as parameters by cells.
     """
     groups, k, cells = shares.shape
-    scores = np.empty((3 * k, cells))
     for group in range(groups):
         own = units[group]
         gradient = point.gradient[group]
@@ -101,7 +102,6 @@ def _centre(share: Floats, score: Floats, mean: float, centred: Floats) -> None:
         centred[cell] = share[cell] * (score[cell] - mean)
 
 
-@kernel
 def propose(
     point: Point, curvature: Floats, groups: Ints, damping: Floats
 ) -> tuple[Floats, Floats]:
@@ -113,10 +113,27 @@ def propose(
     k = point.weight.shape[1]
     proposal = np.empty((3, len(groups), k))
     promise = np.empty(len(groups))
-    matrix = np.empty((3 * k, 3 * k))
-    step = np.empty(3 * k)
-    ridge = np.empty(3 * k)
-    derivative = np.empty(3 * k)
+    room = np.empty((3 * k, 3 * k)), np.empty((3, 3 * k))
+    _propose(point, curvature, groups, damping, proposal, promise, *room)
+    return proposal, promise
+
+
+@kernel
+def _propose(
+    point: Point,
+    curvature: Floats,
+    groups: Ints,
+    damping: Floats,
+    proposal: Floats,
+    promise: Floats,
+    matrix: Floats,
+    vectors: Floats,
+) -> None:
+    k = point.weight.shape[1]
+    step = vectors[0]
+    ridge = vectors[1]
+    # Of each parameter, by the one that the step is taken in.
+    derivative = vectors[2]
     for row in range(len(groups)):
         group = groups[row]
         for j in range(k):
@@ -148,7 +165,6 @@ def propose(
             proposal[0, row, j] = point.weight[group, j] * math.exp(step[j])
             proposal[1, row, j] = point.location[group, j] + step[k + j]
             proposal[2, row, j] = 1 / max(spread, 1 / (_POINT_MASS * (1 + information)))
-    return proposal, promise
 
 
 @inlined
