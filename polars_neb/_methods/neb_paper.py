@@ -26,6 +26,8 @@ _LEAST_RATIO = 1e-3
 _JITTER = 1e-13
 # The bounds are at least this far apart, in proportion.
 _LEAST_ROOM = 1e-6
+# In worst violations. Further constraints seldom bind, and the program is half as large without.
+_REACH = 1.0
 
 
 def fit(given: BatchToFit) -> BatchEstimates:
@@ -144,7 +146,8 @@ class Program:
         failure = SolverError()
         for index in np.flatnonzero(~(slacks >= 0).all(axis=1)):
             try:
-                u[index] += whiten[index] @ shortest_step(constraint_matrices[index], slacks[index])
+                step = shortest_step(constraint_matrices[index], slacks[index], _REACH)
+                u[index] += whiten[index] @ step
             except SolverError as error:
                 solved[index], failure = False, error
         if not solved.any():

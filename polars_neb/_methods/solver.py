@@ -20,24 +20,29 @@ class SolverError(Exception):
     """The solver ended other than solved; the message is its status."""
 
 
-def shortest_step(constraints: Floats, slack: Floats) -> Floats:
+def shortest_step(constraints: Floats, slack: Floats, reach: float = _FARTHEST) -> Floats:
     """The shortest z with `constraints @ z <= slack`.
 
     Callers centre their program on its unconstrained optimum and whiten it, so the Hessian is
-    the identity however ill-conditioned the kernel.
+    the identity however ill-conditioned the kernel. Constraints that are `reach` times further
+    than the worst violation are left out, and brought back if the step breaks one.
     """
-    import clarabel  # loads SciPy
-
-    unknowns = constraints.shape[1]
     norms = np.sqrt(dot(constraints, constraints))
     distance = np.divide(slack, norms, out=np.full(len(slack), np.inf), where=norms > 0)
     scale = -distance.min(initial=0.0)
     if scale == 0:
-        return np.zeros(unknowns)
-    near = np.flatnonzero(distance < _FARTHEST * scale)
-    constraints = constraints[near] / norms[near, None]
-    slack = distance[near] / scale
+        return np.zeros(constraints.shape[1])
+    near = distance < reach * scale
+    step = scale * _solve(constraints[near] / norms[near, None], distance[near] / scale)
+    if reach < _FARTHEST and ((constraints @ step > slack) & ~near).any():
+        return shortest_step(constraints, slack)
+    return np.asarray(step)
 
+
+def _solve(constraints: Floats, slack: Floats) -> Floats:
+    import clarabel  # loads SciPy
+
+    unknowns = constraints.shape[1]
     cones = [clarabel.NonnegativeConeT(len(slack))]
     program = _identity(unknowns), np.zeros(unknowns), _by_columns(constraints), slack
     solution = clarabel.DefaultSolver(*program, cones, _settings()).solve()
@@ -47,7 +52,7 @@ def shortest_step(constraints: Floats, slack: Floats) -> Floats:
         solved = (constraints @ step - slack).max() < _MOST_VIOLATION * max(np.abs(step).max(), 1)
     if not solved or not np.isfinite(step).all():
         raise SolverError(str(solution.status))
-    return np.asarray(step * scale)
+    return step
 
 
 @cache
@@ -58,6 +63,7 @@ def _settings() -> Any:
     settings.verbose = False
     settings.max_threads = 1
     settings.equilibrate_enable = False  # the problem is already scaled
+    settings.iterative_refinement_enable = False  # nor does it need a second pass at each step
     settings.static_regularization_constant = _REGULARISATION
     return settings
 

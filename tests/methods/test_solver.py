@@ -23,6 +23,13 @@ def test_step_matches_an_independent_solver():
     assert_allclose(shortest_step(rows, slack), reference.x, atol=1e-5)
 
 
+def test_a_far_constraint_that_binds_is_brought_back(solver_calls):
+    # x ≥ 1 + 0.1 y and x ≤ 0.3 y - 1 meet at y = 10, so w ≥ y - 5 binds too.
+    rows = np.array([[-1, 0.1, 0], [1, -0.3, 0], [0, 1, -1]])
+    assert_allclose(shortest_step(rows, np.array([-1.0, -1, 5]), reach=1), [2, 10, 5], atol=1e-5)
+    assert [len(each[3]) for each in solver_calls.arguments] == [2, 3]
+
+
 def test_a_feasible_start_needs_no_solver(solver_calls):
     assert not shortest_step(np.eye(2), np.array([1.0, np.inf])).any()
     assert not solver_calls.arguments
