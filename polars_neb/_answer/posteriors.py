@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, as_floats, spans
-from polars_neb._core.threads import in_parallel
+from polars_neb._core.threads import free_threads, in_parallel
 from polars_neb._families.interface import BorrowingFamily, Family
 from polars_neb._priors import moves
 from polars_neb._priors.histograms import LEAST_SIZE
@@ -14,8 +14,8 @@ from polars_neb._stages.prior.by_row import PriorAndData, priors_and_data
 from polars_neb._stages.prior.state import Priors, Use
 from polars_neb._stages.rows import Now, Rows
 
-# Rows are measured in about this many blocks, for the threads to share, within these lengths.
-_BLOCKS = 8
+# Rows are measured in about this many blocks for each thread, within these lengths.
+_BLOCKS_A_THREAD = 2
 _SHORTEST_BLOCK = 4096
 _LONGEST_BLOCK = 65_536
 # Drift can widen a component until its harmonic mean is 0. It keeps this share of its mean.
@@ -38,7 +38,9 @@ def measured(priors: Priors, rows: Rows, use: Use, measure: Measure, n_fields: i
             at = span.start + given.at
             found[:, at] = measure(given._replace(at=at), some.at(given.at))
 
-    length = min(max(len(rows) // _BLOCKS, _SHORTEST_BLOCK), _LONGEST_BLOCK)
+    length = min(
+        max(len(rows) // (_BLOCKS_A_THREAD * free_threads()), _SHORTEST_BLOCK), _LONGEST_BLOCK
+    )
     in_parallel(fill, list(spans(len(rows), length)))
     return found
 

@@ -22,6 +22,11 @@ _within = threading.local()
 _LARGE_BLOCK = 30 << 20
 
 
+def free_threads() -> int:
+    """How many threads `in_parallel` could use, if it were called from here."""
+    return 1 if getattr(_within, "work", False) else min(thread_pool_size(), MOST_THREADS)
+
+
 def in_parallel(
     work: Callable[[Item], Result],
     items: Sequence[Item],
@@ -53,7 +58,7 @@ def in_parallel(
 
     helpers = []
     with arithmetic():
-        for _ in range(0 if nested else min(thread_pool_size(), len(items), threads) - 1):
+        for _ in range(min(free_threads(), len(items), threads) - 1):
             with suppress(RuntimeError):  # no thread can start, so the caller does it all
                 (helper := threading.Thread(target=serve)).start()
                 helpers.append(helper)

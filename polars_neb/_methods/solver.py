@@ -62,6 +62,7 @@ def _settings() -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_threads = 1
+    settings.direct_solve_method = "qdldl"  # choosing takes longer than so small a solve
     settings.equilibrate_enable = False  # the problem is already scaled
     settings.iterative_refinement_enable = False  # nor does it need a second pass at each step
     settings.static_regularization_constant = _REGULARISATION

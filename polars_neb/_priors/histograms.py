@@ -9,8 +9,8 @@ import numpy as np
 from polars_neb._core.arrays import Floats, Ints, Mask, spans
 from polars_neb._families.interface import ConjugateFamily, Family
 
-# Cells in a batch: enough to hide NumPy's overhead per call, few enough to stay in cache.
-_BATCH_CELLS = 64_000
+# Cells in a batch: enough to hide NumPy's overhead per call, few enough to bound memory.
+_BATCH_CELLS = 128_000
 #: The size of a row with no data, which keeps its rate from overflowing.
 LEAST_SIZE = 1e-30
 
