@@ -1,5 +1,6 @@
 """Timing and memory helpers for the benchmarks. Memory is read from Linux's /proc."""
 
+import ctypes
 import json
 import re
 import shutil
@@ -27,6 +28,7 @@ def memory_mib(field="VmHWM"):
 
 
 def extra_memory_mib(work):
+    ctypes.CDLL(None).malloc_trim(0)  # or the work would reuse, unseen, what earlier work freed
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = memory_mib("VmRSS")
     work()
