@@ -145,7 +145,8 @@ def _centres(
 
 def _shaped(sample: Sample, fits: Mapping[int, _Fit], location: Floats) -> dict[int, Regression]:
     formulas = {scope: fit.formula._replace(pairs=()) for scope, fit in fits.items()}
-    for_spreads, kept_for_spreads = sample.at_most(dict.fromkeys(fits, _SPREAD_ROWS))
+    for_spreads, kept = sample.at_most(dict.fromkeys(fits, _SPREAD_ROWS))
+    location_for_spreads = location[kept]
 
     def spreads(scopes: list[int], stack: Stack) -> list[Regression]:
         share = [for_spreads.lengths[scope] / sample.lengths[scope] for scope in scopes]
@@ -153,19 +154,20 @@ def _shaped(sample: Sample, fits: Mapping[int, _Fit], location: Floats) -> dict[
             [fits[scope].regression for scope in scopes],
             [formulas[scope] for scope in scopes],
             stack,
-            location[kept_for_spreads][stack.index.ravel()],
+            location_for_spreads[stack.index.ravel()],
             np.multiply([fits[scope].effective_df for scope in scopes], share),
         )
 
     varied = for_spreads.in_stacks(formulas, spreads)
-    for_shapes, kept_for_shapes = sample.at_most(dict.fromkeys(varied, _SHAPE_ROWS))
+    for_shapes, kept = sample.at_most(dict.fromkeys(varied, _SHAPE_ROWS))
+    location_for_shapes = location[kept]
 
     def shapes(scopes: list[int], stack: Stack) -> list[Regression]:
         return best_shapes(
             [fits[scope].regression for scope in scopes],
             [varied[scope] for scope in scopes],
             stack,
-            location[kept_for_shapes][stack.index.ravel()],
+            location_for_shapes[stack.index.ravel()],
         )
 
     return for_shapes.in_stacks({scope: formulas[scope] for scope in varied}, shapes)
