@@ -66,7 +66,8 @@ def fit_rows(plan: Plan, rows: Rows) -> tuple[Fitted, Rows]:
         elif rows.membership is not None:
             units = Units.fit(family, rows, pool, shared.units if shared else None)
             rows = units.apply(family, rows)
-        each = rows.of_units()
+        # Where a unit's rows differ, its content must decide which of them stands for it.
+        each = rows.of_units(None if rows.steady_covariates.all() else rows.typical_rows())
         at_baseline = counted(family, each)
         if statement and stated and stated.strength is None:
             statement = statement.with_strengths(family, each, at_baseline)

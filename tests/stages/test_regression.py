@@ -124,3 +124,15 @@ def test_a_failed_regression_costs_only_its_own_group(monkeypatch):
         found = frame.select(neb.shrink("y", by="g", covariates="z"))["y"].to_numpy()
     assert_allclose(found[~failing], healthy[~failing], rtol=1e-4)
     assert_allclose(found[failing], frame.filter(failing).select(neb.shrink("y"))["y"])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"covariates": "x"}, {"prior": neb.Prior(mean=10 * pl.col("z") + 1)}],
+    ids=["null covariates", "a stated mean"],
+)
+def test_the_order_of_a_units_unlike_rows_changes_nothing(options):
+    frame = unlike_groups().filter(g=0)
+    frame = frame.with_columns(x=pl.when(pl.int_range(pl.len()) % 4 > 0).then("z"))
+    asked = neb.shrink("y", unit="u", **options)
+    assert_allclose(frame.select(asked), frame.reverse().select(asked).reverse(), rtol=1e-5)
