@@ -50,7 +50,7 @@ def _shares_class_rules(priors: Priors, rows: Rows) -> Mask:
 
 
 def _by_class(priors: Priors, rows: Rows) -> Floats:
-    """The same rule with its sums in another order, which is ten times quicker.
+    """The same rule with its sums in another order, which is quicker.
 
     A pooled prior has about a hundred components, but rows can share each latent class's rule.
     """

@@ -24,6 +24,7 @@ from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.prior.by_row import PriorAndData, priors_and_data
 from polars_neb._stages.rows import Rows, distinct_numbers, runs
 from polars_neb._stages.time import joint
+from polars_neb._stages.units.overdispersion import inflation_of
 
 # Values that are drawn at a time, which bounds the temporary arrays.
 _VALUES_AT_A_TIME = 1 << 22
@@ -114,9 +115,7 @@ class Forecasts:
         linear, quadratic = (
             each[:, None] for each in overdispersion(self.fitted, self.rows, self.rate)
         )
-        on_linear, on_quadratic = self._family.dispersion_terms(size, size * rate)
-        inflation = 1 + linear * on_linear + quadratic * on_quadratic
-        return np.minimum(inflation, np.maximum(self._family.top(size), 1))
+        return inflation_of(self._family, linear, quadratic, size, size * rate)
 
     def moments_of_sums(self, key: Ints, n_keys: int) -> Floats:
         """By key: the size, and the mean and variance of the count. By the law of total variance,
@@ -194,7 +193,7 @@ class Forecasts:
                 drawn[given.at] = generator.beta(a, b)
             else:
                 drawn[given.at] = generator.standard_gamma(a) / b
-            means[given.at] = moves.moments(family, mixture)[0]
+            means[given.at] = moves.mean_of(family, mixture)
         shift = family.location(np.nan_to_num(self.rate)) - family.location(means)[self.unit]
         return family.shifted(drawn[self.unit], shift[:, None])
 

@@ -27,6 +27,11 @@ def free_threads() -> int:
     return 1 if getattr(_within, "work", False) else min(thread_pool_size(), MOST_THREADS)
 
 
+def threads_for(rows: int, items: int, short: int) -> int:
+    """One if a usual item has at most `short` rows, so that its work is all short calls."""
+    return MOST_THREADS if rows > short * items else 1
+
+
 def in_parallel(
     work: Callable[[Item], Result],
     items: Sequence[Item],

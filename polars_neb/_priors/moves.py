@@ -102,9 +102,7 @@ def tilted(family: BorrowingFamily, prior: Prior, offset: Floats) -> Prior:
 def of_moments(family: BorrowingFamily, weight: Floats, mean: Floats, variance: Floats) -> Prior:
     """The components that have these means and variances."""
     size = family.variance_function(mean) / (variance + TINY)
-    size = (
-        np.clip(size - family.sizing.caps_count, size * LEAST_STRENGTH_SHARE, _MOST_SIZE)
-        + _LEAST_SIZE
-    )
+    size = np.clip(size - family.sizing.caps_count, size * LEAST_STRENGTH_SHARE, _MOST_SIZE)
+    size += _LEAST_SIZE
     shapes = family.posterior_shapes(mean * size, size, _NOTHING + TINY, _NOTHING + TINY)
     return _by_row(weight, *shapes)

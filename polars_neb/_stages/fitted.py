@@ -75,7 +75,7 @@ class Fitted:
         if self.statement:
             rows = self.statement.apply(self.priors.spec.family.borrowing, rows)
         if self.effects:
-            rows = self.effects.apply(self.priors.spec.family.borrowing, rows)
+            rows = self.effects.apply(rows)
         return rows
 
     def for_scoring(self) -> "Fitted":

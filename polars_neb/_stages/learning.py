@@ -59,7 +59,7 @@ def fit_rows(plan: Plan, rows: Rows) -> tuple[Fitted, Rows]:
             flexible = plan.spec.method != "mixture" and rows.has_given_covariates
             given = shared.effects if shared else None
             effects = plan.effects or Effects.fit(family, rows, pool, given, flexible)
-            rows = effects.apply(family, rows)
+            rows = effects.apply(rows)
         if rows.when is not None:
             time = Time.fit(family, rows, pool, shared.time if shared else None)
             rows = time.apply(family, rows, plan.by_row)

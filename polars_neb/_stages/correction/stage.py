@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, Mask, spans
-from polars_neb._core.threads import MOST_THREADS, in_parallel
+from polars_neb._core.threads import in_parallel, threads_for
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._methods.solver import SolverError
 from polars_neb._stages.correction.choice import Correction, Start, fit_correction
@@ -87,7 +87,7 @@ class Corrections:
             except np.linalg.LinAlgError:
                 return None, "fallback: linear algebra failed"
 
-        threads = MOST_THREADS if len(sample) > _SHORT * len(scopes) else 1
+        threads = threads_for(len(sample), len(scopes), _SHORT)
         fits = in_parallel(fit, scopes, threads=threads)
         for at, (correction, outcome) in zip(scopes, fits, strict=True):
             if pool:

@@ -69,7 +69,7 @@ class Effects:
     def _by_number(self) -> dict[int, Regression]:
         return {number: each for number, each in enumerate([self.shared, *self.own]) if each}
 
-    def apply(self, family: BorrowingFamily, rows: Rows) -> Rows:
+    def apply(self, rows: Rows) -> Rows:
         rows = with_predictors(rows, self.number[rows.group], self._by_number)
         if not (rows.predictor and self.shared and self.shared.departures.any()):
             return rows

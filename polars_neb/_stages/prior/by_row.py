@@ -110,7 +110,7 @@ def priors_and_data(priors: Priors, rows: Rows, use: Use) -> Iterator[PriorAndDa
         if predictor:
             prior = _at_predictor(family.borrowing, prior, rows.at(at), use, bool(alike[at[0]]))
         if rows.stated:  # only the mean is learned
-            mean = moves.moments(family.borrowing, prior)[0]
+            mean = moves.mean_of(family.borrowing, prior)
             prior = _conjugate(family.borrowing, mean, (_strength(rows) / scale)[at])
         yield PriorAndData(at, prior, count[at], size[at], scale[at])
 
@@ -193,7 +193,7 @@ def _without(
     """A group's own prior, moved to the level of its other units, and wider if they are few."""
     family = priors.spec.family.borrowing
     (events, exposure, variance) = priors.totals[group].T
-    mean = np.maximum(moves.moments(family, prior)[0], TINY)
+    mean = np.maximum(moves.mean_of(family, prior), TINY)
     group_mean = family.inverse_link(family.link(events, exposure))
     kept = moves.retained_share(family, size, group_mean, variance)
     # The trace keeps the group's mean for a unit that is alone in it.

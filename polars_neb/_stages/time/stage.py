@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, sums_by
-from polars_neb._core.threads import MOST_THREADS, in_parallel
+from polars_neb._core.threads import in_parallel, threads_for
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Effective, Now, Rows, numbered, runs
 from polars_neb._stages.saved import Kind, Lists, Saved
@@ -41,7 +41,7 @@ class Time:
         if not shared:
             some = some_units(rows, pool, _MOST_ROWS)
             parts = runs(some.group * (not pool))
-            threads = MOST_THREADS if len(some) > _SHORT * len(parts) else 1
+            threads = threads_for(len(some), len(parts), _SHORT)
             models = in_parallel(
                 lambda at: TimeModel.fit(family, some.of_whole_units(at)), parts, threads=threads
             )

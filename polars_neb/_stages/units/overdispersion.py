@@ -54,14 +54,20 @@ class Overdispersion(NamedTuple):
         return Overdispersion(*(values[index] for values in self))
 
     def inflation(self, family: BorrowingFamily, size: Floats, expected: Floats) -> Floats:
-        """A row's variance over its family's. `size` is as the user gave it."""
-        linear, quadratic = family.dispersion_terms(size, expected)
-        inflation = 1 + self.linear * linear + self.quadratic * quadratic
-        return np.minimum(inflation, np.maximum(family.top(size), 1))
+        return inflation_of(family, self.linear, self.quadratic, size, expected)
 
     def level(self, family: BorrowingFamily, count: Floats, size: Floats) -> tuple[Floats, Floats]:
         """A unit's posterior mean rate under the working prior, and the size behind it."""
         return working_posterior(family, self.mean, self.variance, count, size)
+
+
+def inflation_of(
+    family: BorrowingFamily, linear: Floats, quadratic: Floats, size: Floats, expected: Floats
+) -> Floats:
+    """A row's variance over its family's. `size` is as the user gave it."""
+    on_linear, on_quadratic = family.dispersion_terms(size, expected)
+    inflation = 1 + linear * on_linear + quadratic * on_quadratic
+    return np.minimum(inflation, np.maximum(family.top(size), 1))
 
 
 def outlier_bound(variance: Floats, inflation: Floats) -> Floats:
