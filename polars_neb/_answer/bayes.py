@@ -4,8 +4,8 @@ import numpy as np
 
 from polars_neb._answer.posteriors import at_least_one, best_estimate, measured
 from polars_neb._core.arrays import Floats, Mask
-from polars_neb._priors import moves
-from polars_neb._priors.histograms import rescaled
+from polars_neb._mixtures import moves
+from polars_neb._mixtures.histograms import rescaled
 from polars_neb._stages.prior.by_row import PriorAndData, added_variance, evidence
 from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.rows import Rows

@@ -10,7 +10,7 @@ from polars_neb._answer.estimates import Estimator
 from polars_neb._answer.posteriors import measured, posterior
 from polars_neb._core.arrays import TINY, Floats, Mask
 from polars_neb._families.interface import ConjugateFamily
-from polars_neb._priors.intervals import chance_above, interval
+from polars_neb._mixtures.intervals import chance_above, interval
 from polars_neb._stages.prior.by_row import PriorAndData
 from polars_neb._stages.rows import Rows
 

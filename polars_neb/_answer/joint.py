@@ -18,12 +18,12 @@ from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, offsets_of, s
 from polars_neb._core.threads import arithmetic, in_parallel
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._families.tails.predictive import LEAST_SHARE, predicted_counts
-from polars_neb._priors import moves
-from polars_neb._priors.prior import Prior
+from polars_neb._mixtures import moves
+from polars_neb._mixtures.prior import Prior
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.prior.by_row import PriorAndData, priors_and_data
 from polars_neb._stages.rows import Rows, distinct_numbers, runs
-from polars_neb._stages.time import joint
+from polars_neb._stages.time import covariance
 from polars_neb._stages.units.overdispersion import inflation_of
 
 # Values that are drawn at a time, which bounds the temporary arrays.
@@ -139,7 +139,9 @@ class Forecasts:
             pairs, run = np.unique(owner.astype(np.int64) * n_keys + key, return_inverse=True)
             variance += sums_by(pairs % n_keys, sums_by(run, slope * np.sqrt(part)) ** 2, n_keys)
         if self.fitted.time:
-            variance += joint.variances_of_sums(self.fitted.time, self.rows, key, slope, n_keys)
+            variance += covariance.variances_of_sums(
+                self.fitted.time, self.rows, key, slope, n_keys
+            )
         return np.array([sums_by(key, size, n_keys), sums_by(key, size * rate, n_keys), variance])
 
     def fill(
@@ -163,7 +165,9 @@ class Forecasts:
         of_groups = generator.standard_normal((len(groups), n_draws))
         deviation = np.sqrt(variance)[:, None] * of_groups[group]
         if self.fitted.time:
-            more, more_variance = joint.deviations(self.fitted.time, self.rows, n_draws, generator)
+            more, more_variance = covariance.deviations(
+                self.fitted.time, self.rows, n_draws, generator
+            )
             deviation = deviation + more
             variance = variance + more_variance
         # A lognormal factor with a mean of 1, and this variance.

@@ -7,9 +7,9 @@ import numpy as np
 from polars_neb._core.arrays import TINY, Floats, as_floats, spans
 from polars_neb._core.threads import free_threads, in_parallel
 from polars_neb._families.interface import BorrowingFamily, Family
-from polars_neb._priors import moves
-from polars_neb._priors.histograms import LEAST_SIZE
-from polars_neb._priors.prior import Posterior, average, bayes_rule
+from polars_neb._mixtures import moves
+from polars_neb._mixtures.histograms import LEAST_SIZE
+from polars_neb._mixtures.prior import Posterior, average, bayes_rule
 from polars_neb._stages.prior.by_row import PriorAndData, priors_and_data
 from polars_neb._stages.prior.state import Priors, Use
 from polars_neb._stages.rows import Now, Rows

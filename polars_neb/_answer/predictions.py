@@ -8,7 +8,7 @@ from polars_neb._answer.question import Question
 from polars_neb._core.arrays import Floats
 from polars_neb._families.beta import odds
 from polars_neb._families.tails.predictive import predicted_counts
-from polars_neb._priors.histograms import rescaled
+from polars_neb._mixtures.histograms import rescaled
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.prior.by_row import PriorAndData
 from polars_neb._stages.rows import Rows

@@ -4,8 +4,8 @@ import numpy as np
 
 from polars_neb._core.arrays import Floats, sums_by
 from polars_neb._core.threads import arithmetic
-from polars_neb._priors import moves
-from polars_neb._priors.prior import Prior
+from polars_neb._mixtures import moves
+from polars_neb._mixtures.prior import Prior
 from polars_neb._stages.fitted import Fitted
 
 

@@ -10,7 +10,7 @@ from polars_neb._answer.bayes import bayes_estimates
 from polars_neb._core.arrays import Floats, Ints, as_floats
 from polars_neb._core.threads import arithmetic
 from polars_neb._methods import require_unequal_sizes
-from polars_neb._priors.histograms import rescaled
+from polars_neb._mixtures.histograms import rescaled
 from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.rows import Rows
 

@@ -12,7 +12,7 @@ from polars_neb._answer.estimates import Estimator
 from polars_neb._answer.question import Question
 from polars_neb._core.arrays import Floats, as_floats, sums_by
 from polars_neb._core.threads import arithmetic
-from polars_neb._priors.histograms import LEAST_SIZE
+from polars_neb._mixtures.histograms import LEAST_SIZE
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.rows import Effective, Memory, Rows
 

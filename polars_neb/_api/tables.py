@@ -13,8 +13,8 @@ from polars_neb._answer.unit_table import RATES, RATIOS
 from polars_neb._core.arrays import Floats, Ints, as_floats
 from polars_neb._input.kinds import elapsed
 from polars_neb._input.records import key_levels, stated
+from polars_neb._mixtures.histograms import Histograms
 from polars_neb._pipeline.unit_rates import with_present_rates
-from polars_neb._priors.histograms import Histograms
 from polars_neb._stages.rows import Rows
 from polars_neb._storage.contents import Contents
 

@@ -11,7 +11,7 @@ from polars_neb._core.arrays import Floats, Ints, count_pairs, offsets_of
 from polars_neb._input import sql
 from polars_neb._input.checking import RowBatches
 from polars_neb._input.options import Options
-from polars_neb._priors.histograms import Histograms
+from polars_neb._mixtures.histograms import Histograms
 
 #: Polars' own streaming group-by buffers rows once there are more than a few thousand keys, so
 #: it is given this many at a time.

@@ -1,10 +1,10 @@
 """The Bayes rule of one gamma or beta prior, fitted by maximum likelihood."""
 
 from polars_neb._methods.interface import BatchEstimates, BatchToFit
-from polars_neb._priors.ascent import ascend
-from polars_neb._priors.prior import Prior
-from polars_neb._priors.smooth import fit_one
-from polars_neb._priors.winsorising import winsorised
+from polars_neb._mixtures.ascent import ascend
+from polars_neb._mixtures.prior import Prior
+from polars_neb._mixtures.smooth import fit_one
+from polars_neb._mixtures.winsorising import winsorised
 
 _MOST_STEPS = 200
 _TOLERANCE = 1e-10

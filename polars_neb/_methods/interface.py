@@ -6,10 +6,10 @@ import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints
 from polars_neb._families.interface import Family
-from polars_neb._priors import smooth
-from polars_neb._priors.atoms import atom_prior
-from polars_neb._priors.histograms import Batch
-from polars_neb._priors.prior import Prior, bayes_rule
+from polars_neb._mixtures import smooth
+from polars_neb._mixtures.atoms import atom_prior
+from polars_neb._mixtures.histograms import Batch
+from polars_neb._mixtures.prior import Prior, bayes_rule
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from polars_neb._core.softmax import normalise_logs
 from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.solver import SolverError, shortest_step
 from polars_neb._methods.stein import SteinProblem
-from polars_neb._priors.histograms import Batch
-from polars_neb._priors.prior import Prior
+from polars_neb._mixtures.histograms import Batch
+from polars_neb._mixtures.prior import Prior
 
 BANDWIDTHS = (1.5, 6.0, 24.0)
 RIDGES = np.array([20.0, 200.0, 2000.0])

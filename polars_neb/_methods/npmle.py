@@ -6,8 +6,8 @@ from polars_neb._core.arrays import Floats, spans
 from polars_neb._core.softmax import normalise_logs
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._methods.interface import BatchEstimates, BatchToFit
-from polars_neb._priors.likelihood import KKT_TOLERANCE, best_weights, lay_atoms
-from polars_neb._priors.prior import Prior
+from polars_neb._mixtures.likelihood import KKT_TOLERANCE, best_weights, lay_atoms
+from polars_neb._mixtures.prior import Prior
 
 _CELLS_AT_A_TIME = 256
 # An atom is dropped if it weighs less than this share of the rarest cell.

@@ -13,8 +13,8 @@ import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Ints, dot
 from polars_neb._families.interface import Family, SteinTerms
-from polars_neb._priors.histograms import Batch
-from polars_neb._priors.prior import Prior, average
+from polars_neb._mixtures.histograms import Batch
+from polars_neb._mixtures.prior import Prior, average
 
 BASIS_SIZE = 10
 # Counts further apart than this many standard deviations say nothing about each other. Closing

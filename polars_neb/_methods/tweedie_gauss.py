@@ -5,7 +5,7 @@ import numpy as np
 from polars_neb._core.arrays import Floats, spans
 from polars_neb._core.softmax import normalise_logs
 from polars_neb._methods.interface import BatchEstimates, BatchToFit
-from polars_neb._priors.likelihood import KKT_TOLERANCE, best_weights, lay_atoms
+from polars_neb._mixtures.likelihood import KKT_TOLERANCE, best_weights, lay_atoms
 
 _CELLS_AT_A_TIME = 1024
 

@@ -18,7 +18,7 @@ from polars_neb._input.checking import RowBatches
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import stated, to_rows
 from polars_neb._methods import METHODS
-from polars_neb._priors.histograms import Histograms
+from polars_neb._mixtures.histograms import Histograms
 from polars_neb._stages import learning
 from polars_neb._stages.effects.stage import Effects
 from polars_neb._stages.fitted import Fitted, Report

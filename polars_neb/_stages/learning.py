@@ -9,7 +9,7 @@ from polars_neb._core.arrays import Floats, Ints, Mask, sums_by
 from polars_neb._core.threads import arithmetic
 from polars_neb._families.interface import Family
 from polars_neb._methods.interface import RuleSpec
-from polars_neb._priors.histograms import Histograms
+from polars_neb._mixtures.histograms import Histograms
 from polars_neb._stages.correction.stage import Corrections
 from polars_neb._stages.effects.stage import Effects
 from polars_neb._stages.fitted import Fitted

@@ -12,10 +12,10 @@ import polars as pl
 from polars_neb._core.arrays import Floats, Ints, offsets_of
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._input.options import Options
-from polars_neb._priors import moves
-from polars_neb._priors.histograms import Histograms
-from polars_neb._priors.prior import Prior
-from polars_neb._priors.store import PriorStore
+from polars_neb._mixtures import moves
+from polars_neb._mixtures.histograms import Histograms
+from polars_neb._mixtures.prior import Prior
+from polars_neb._mixtures.store import PriorStore
 from polars_neb._stages.correction.choice import Correction
 from polars_neb._stages.correction.stage import Corrections
 from polars_neb._stages.effects.axes import Axis

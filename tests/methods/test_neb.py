@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 import polars_neb as neb
 from polars_neb._families import FAMILIES
 from polars_neb._methods.stein import SteinProblem
-from polars_neb._priors.histograms import Batch
-from polars_neb._priors.prior import Prior
+from polars_neb._mixtures.histograms import Batch
+from polars_neb._mixtures.prior import Prior
 from tests.helpers import shrunk
 
 COUNT = np.array([[0.0, 1, 2, 3, 5, 6, 9]])

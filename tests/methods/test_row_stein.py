@@ -5,7 +5,7 @@ from scipy import optimize, stats
 
 from polars_neb._families import FAMILIES
 from polars_neb._methods.row_stein import MODES, Knots, RowProblem, constrain, risk_terms
-from polars_neb._priors import tuning
+from polars_neb._mixtures import tuning
 from tests.helpers import shrunk
 
 each_family = pytest.mark.parametrize("name", ["poisson", "binomial"])

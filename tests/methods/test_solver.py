@@ -6,7 +6,7 @@ from scipy import optimize
 
 import polars_neb as neb
 from polars_neb._methods.solver import SolverError, shortest_step
-from polars_neb._priors import smooth
+from polars_neb._mixtures import smooth
 from tests.helpers import shrunk
 
 

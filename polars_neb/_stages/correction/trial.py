@@ -9,8 +9,8 @@ import numpy as np
 from polars_neb._core.arrays import Floats, Ints, Mask, offsets_of, spans
 from polars_neb._core.threads import in_parallel
 from polars_neb._families.interface import BorrowingFamily
-from polars_neb._priors import moves
-from polars_neb._priors.prior import bayes_rule
+from polars_neb._mixtures import moves
+from polars_neb._mixtures.prior import bayes_rule
 from polars_neb._stages.correction.choice import LEAST_EXPECTED, Start, Trial
 from polars_neb._stages.correction.features import Features
 from polars_neb._stages.effects.regression import Regression

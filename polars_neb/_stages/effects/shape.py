@@ -14,9 +14,9 @@ import numpy as np
 from polars_neb._core.arrays import Floats, Mask, as_floats, dot
 from polars_neb._core.softmax import shares_of
 from polars_neb._families.interface import BorrowingFamily
-from polars_neb._priors import moves, smooth
-from polars_neb._priors.histograms import Batch
-from polars_neb._priors.prior import Prior
+from polars_neb._mixtures import moves, smooth
+from polars_neb._mixtures.histograms import Batch
+from polars_neb._mixtures.prior import Prior
 from polars_neb._stages.effects.predictor import PlacedRows
 from polars_neb._stages.effects.regression import Regression
 from polars_neb._stages.effects.scores import Stack

@@ -23,7 +23,7 @@ from polars_neb._core.arrays import (
 )
 from polars_neb._core.softmax import normalise_logs
 from polars_neb._families.interface import Family
-from polars_neb._priors.prior import LEAST_SHARE, Prior
+from polars_neb._mixtures.prior import LEAST_SHARE, Prior
 from polars_neb._stages.saved import floats
 
 #: Rows at a time, which bounds the arrays of rows by classes.

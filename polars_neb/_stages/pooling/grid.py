@@ -8,9 +8,9 @@ import numpy as np
 
 from polars_neb._core.arrays import Floats
 from polars_neb._families.interface import BorrowingFamily
-from polars_neb._priors import moves
-from polars_neb._priors.histograms import Batch
-from polars_neb._priors.prior import Prior
+from polars_neb._mixtures import moves
+from polars_neb._mixtures.histograms import Batch
+from polars_neb._mixtures.prior import Prior
 
 # A lighter component does not stretch the grid.
 _LEAST_WEIGHT = 0.002

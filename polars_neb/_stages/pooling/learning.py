@@ -13,9 +13,9 @@ from scipy import special
 
 from polars_neb._core.arrays import Floats
 from polars_neb._families.interface import BorrowingFamily
-from polars_neb._priors import smooth
-from polars_neb._priors.histograms import Batch, Histograms
-from polars_neb._priors.winsorising import winsorised
+from polars_neb._mixtures import smooth
+from polars_neb._mixtures.histograms import Batch, Histograms
+from polars_neb._mixtures.winsorising import winsorised
 from polars_neb._stages.pooling.classes import LatentClasses
 from polars_neb._stages.pooling.grid import link_grid
 from polars_neb._stages.pooling.sample import GroupSample, sample_groups

@@ -14,8 +14,8 @@ from polars_neb._core.arrays import Floats, Ints, dot, offsets_of
 from polars_neb._core.softmax import normalise_logs
 from polars_neb._core.threads import in_parallel
 from polars_neb._families.interface import BorrowingFamily
-from polars_neb._priors import moves
-from polars_neb._priors.histograms import Histograms, rescaled
+from polars_neb._mixtures import moves
+from polars_neb._mixtures.histograms import Histograms, rescaled
 from polars_neb._stages.pooling.classes import BLOCK, LatentClasses, Pooling, lattice
 from polars_neb._stages.pooling.sample import is_outlier
 

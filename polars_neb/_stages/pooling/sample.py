@@ -17,7 +17,7 @@ from polars_neb._core.arrays import (
     systematic,
 )
 from polars_neb._families.interface import ConjugateFamily
-from polars_neb._priors.histograms import Histograms, rescaled
+from polars_neb._mixtures.histograms import Histograms, rescaled
 from polars_neb._stages.pooling.classes import TRIALS_AN_EVENT, LatentClasses, distinct_pairs
 
 MOST_GROUPS = 3000

@@ -14,9 +14,9 @@ import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, spans
 from polars_neb._families.interface import BorrowingFamily, Family
-from polars_neb._priors import moves, tuning
-from polars_neb._priors.histograms import LEAST_SIZE, rescaled
-from polars_neb._priors.prior import Posterior, Prior
+from polars_neb._mixtures import moves, tuning
+from polars_neb._mixtures.histograms import LEAST_SIZE, rescaled
+from polars_neb._mixtures.prior import Posterior, Prior
 from polars_neb._stages.prior.state import Priors, Use
 from polars_neb._stages.rows import Effective, Rows
 from polars_neb._stages.stated import conjugate_shapes

@@ -10,11 +10,11 @@ from polars_neb._core.arrays import Floats, Ints, Mask, dot
 from polars_neb._core.threads import MOST_THREADS, in_parallel
 from polars_neb._methods import METHODS, constant, require_unequal_sizes
 from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
-from polars_neb._priors import moves, smooth
-from polars_neb._priors.ascent import by_moments
-from polars_neb._priors.histograms import Histograms, rescaled
-from polars_neb._priors.prior import Prior
-from polars_neb._priors.store import PriorStore
+from polars_neb._mixtures import moves, smooth
+from polars_neb._mixtures.ascent import by_moments
+from polars_neb._mixtures.histograms import Histograms, rescaled
+from polars_neb._mixtures.prior import Prior
+from polars_neb._mixtures.store import PriorStore
 from polars_neb._stages.pooling.classes import LatentClasses, Pooling
 from polars_neb._stages.prior.state import Priors, Use
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from polars_neb._core.arrays import Floats, Mask, as_floats, offsets_of
 from polars_neb._methods.interface import RuleSpec
-from polars_neb._priors.histograms import Histograms
-from polars_neb._priors.store import PriorStore
+from polars_neb._mixtures.histograms import Histograms
+from polars_neb._mixtures.store import PriorStore
 from polars_neb._stages.pooling.classes import LatentClasses, Pooling
 from polars_neb._stages.saved import Kind, Lists, Saved
 

@@ -16,8 +16,8 @@ from polars_neb._core.arrays import TINY, Floats, Ints, Mask, dot
 from polars_neb._core.kernels import kernel
 from polars_neb._core.softmax import shares_of
 from polars_neb._families.interface import ConjugateFamily
-from polars_neb._priors.histograms import Batch
-from polars_neb._priors.scoring import (
+from polars_neb._mixtures.histograms import Batch
+from polars_neb._mixtures.scoring import (
     LEAST_CONCENTRATION,
     LEAST_INFORMATION,
     Point,

@@ -9,7 +9,7 @@ from polars_neb._core.arrays import TINY, Floats, broadcast
 from polars_neb._core.softmax import normalise_logs
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._families.interface.borrowing import LEAST_STRENGTH_SHARE
-from polars_neb._priors.prior import Prior
+from polars_neb._mixtures.prior import Prior
 
 # Newton's steps for a tilt, the longest, and the most tilt.
 _TILT_STEPS = 8

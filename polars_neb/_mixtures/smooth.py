@@ -15,13 +15,13 @@ import numpy as np
 from polars_neb._core.arrays import TINY, Floats, dot, pick
 from polars_neb._core.softmax import normalise_logs, shares_of
 from polars_neb._families.interface import ConjugateFamily
-from polars_neb._priors import tuning
-from polars_neb._priors.ascent import Mixture, ascend, by_moments, reliability
-from polars_neb._priors.histograms import Batch
-from polars_neb._priors.prior import Prior
-from polars_neb._priors.scoring import LEAST_CONCENTRATION, Point
-from polars_neb._priors.splitting import split_one
-from polars_neb._priors.winsorising import isolation_penalty, winsorised
+from polars_neb._mixtures import tuning
+from polars_neb._mixtures.ascent import Mixture, ascend, by_moments, reliability
+from polars_neb._mixtures.histograms import Batch
+from polars_neb._mixtures.prior import Prior
+from polars_neb._mixtures.scoring import LEAST_CONCENTRATION, Point
+from polars_neb._mixtures.splitting import split_one
+from polars_neb._mixtures.winsorising import isolation_penalty, winsorised
 
 
 class Components(NamedTuple):

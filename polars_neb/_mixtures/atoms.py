@@ -10,8 +10,8 @@ import numpy as np
 from polars_neb._core.arrays import TINY, Floats
 from polars_neb._core.softmax import normalise_logs
 from polars_neb._families.interface import Family
-from polars_neb._priors.histograms import Batch
-from polars_neb._priors.prior import Prior
+from polars_neb._mixtures.histograms import Batch
+from polars_neb._mixtures.prior import Prior
 
 _SPACING = 0.25  # between atoms, in standard deviations of a count
 # Atoms reach this many spacings either side of a count.

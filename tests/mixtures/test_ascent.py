@@ -9,9 +9,9 @@ from polars_neb._core.softmax import normalise_logs, shares_of
 from polars_neb._families.binomial import Binomial
 from polars_neb._families.poisson import Poisson
 from polars_neb._families.truncated_poisson import TruncatedPoisson
-from polars_neb._priors.ascent import ascend, assess
-from polars_neb._priors.cuts import cuts_of
-from polars_neb._priors.histograms import Batch
+from polars_neb._mixtures.ascent import ascend, assess
+from polars_neb._mixtures.cuts import cuts_of
+from polars_neb._mixtures.histograms import Batch
 
 pytestmark = pytest.mark.kernel
 START = np.array([[[0.5, 0.5]], [[-2.0, 0.0]], [[5.0, 5.0]]])

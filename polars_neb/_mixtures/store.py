@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, offsets_of, spans, sums_by
-from polars_neb._priors.prior import Prior
+from polars_neb._mixtures.prior import Prior
 
 _BLOCK = 100_000  # components at a time
 

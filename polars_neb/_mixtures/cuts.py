@@ -10,7 +10,7 @@ import numpy as np
 from polars_neb._core.arrays import Floats, Ints, dot, pick
 from polars_neb._core.kernels import kernel
 from polars_neb._families.interface import ConjugateFamily
-from polars_neb._priors.histograms import Batch
+from polars_neb._mixtures.histograms import Batch
 
 #: The kinds of cut that are always tried. Only heavy tails and overdispersion need the gap.
 LOW_AND_CORE = 2

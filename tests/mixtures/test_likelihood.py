@@ -4,7 +4,7 @@ from scipy import stats
 
 import polars_neb as neb
 from polars_neb._methods import npmle
-from polars_neb._priors.likelihood import best_weights
+from polars_neb._mixtures.likelihood import best_weights
 from tests.helpers import shrunk
 
 

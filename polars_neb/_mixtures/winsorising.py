@@ -9,8 +9,8 @@ import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, dot
 from polars_neb._families.interface import ConjugateFamily
-from polars_neb._priors.histograms import Batch
-from polars_neb._priors.tuning import ISOLATION_EVENTS, ORDINARY_EVENTS
+from polars_neb._mixtures.histograms import Batch
+from polars_neb._mixtures.tuning import ISOLATION_EVENTS, ORDINARY_EVENTS
 
 # So many surprising events in a group are believed.
 _BELIEVED = 3

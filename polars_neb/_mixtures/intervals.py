@@ -7,7 +7,7 @@ import numpy as np
 from polars_neb._core.arrays import Floats, Ints
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._families.tails import rates
-from polars_neb._priors.prior import Posterior
+from polars_neb._mixtures.prior import Posterior
 
 
 def interval(family: ConjugateFamily, posterior: Posterior, level: float, cells: Ints) -> Floats:
