@@ -8,7 +8,7 @@ only by `np.empty`, `np.zeros` or `np.full`, and compiles sooner if its caller d
 import hashlib
 import threading
 from collections.abc import Callable
-from functools import cached_property, partial, update_wrapper
+from functools import cache, cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -45,44 +45,68 @@ class _Kernel:
         self.function = function
         self.inline = inline
         self.fastmath = fastmath
-        self._jitted: dict[bool, Callable[..., Any]] = {}
+        self._for_python: Any = None
+        self._for_kernels: Any = None
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._for(python=True)(*map(_plain, arguments))
+        """numba reads and writes its cache inside the first call with each kind of arguments.
 
-    @property
-    def _numba_type_(self) -> Any:
-        """How numba sees this object when another kernel calls it."""
-        return self._for(python=False)._numba_type_  # type: ignore[attr-defined]
+        A damaged or unwritable cache raises errors of many types, before the kernel starts. Each
+        is met by the next remedy. The last uses no cache, so a fault of the kernel's own is raised.
+        """
+        arguments = tuple(map(_plain, arguments))
+        for compiled in (self._cached, self._cached, self._cached_afresh):
+            try:
+                return compiled()(*arguments)
+            except MemoryError:  # the kernel may have started
+                raise
+            except Exception:
+                continue
+        self._for_python = self._jit(python=True, cache=False)
+        return self._for_python(*arguments)
 
-    def _for(self, python: bool) -> Callable[..., Any]:
-        if python not in self._jitted:
+    def _cached(self) -> Any:
+        """Worth a second call: what numba compiled and could not save, it still holds."""
+        if self._for_python is None:
             with _wrapping:
-                self._jitted[python] = self._jitted.get(python) or self._jit(python)
-        return self._jitted[python]
+                self._for_python = self._for_python or self._jit(python=True, cache=True)
+        return self._for_python
 
-    def _jit(self, python: bool) -> Callable[..., Any]:
-        """For other kernels, it needs neither a wrapper for Python nor a place in the cache."""
-        import numba
+    def _cached_afresh(self) -> Any:
+        compiled = self._jit(python=True, cache=True)
+        compiled.recompile()  # empties its index on disk, so that later processes find a sound one
+        self._for_python = compiled
+        return compiled
 
+    def for_kernels(self) -> Any:
+        """What another kernel calls. It needs no wrapper for Python, and no place in the cache."""
+        with _wrapping:
+            self._for_kernels = self._for_kernels or self._jit(python=False, cache=False)
+        return self._for_kernels
+
+    def _jit(self, python: bool, cache: bool) -> Any:
+        numba = _numba()
         # numba's cache notices changes only in a function's own file, but files it under its name.
         self.function.__qualname__ = f"{self.function.__name__}_{self.digest}"
-        jit = partial(
-            numba.njit,
+        archive = getattr(self.function.__globals__.get("__loader__"), "archive", None)
+        if archive and numba.config.CACHE_DIR:  # which numba uses only for a file that exists
+            self.function.__code__ = self.function.__code__.replace(co_filename=archive)
+        quicker = {
+            "forceinline": self.inline,
+            "no_cpython_wrapper": not python,
+            "no_cfunc_wrapper": True,
+            # The runtime counts references to arrays, which slows a loop and its compilation.
+            "_nrt": self.allocates,
+        }
+        return numba.njit(
+            self.function,
+            cache=cache,
             nogil=True,
             error_model="numpy",
-            forceinline=self.inline,
             fastmath=set(self.fastmath) or False,
-            no_cpython_wrapper=not python,
-            no_cfunc_wrapper=True,
-            # The runtime counts references to arrays, which slows a loop and its compilation.
-            _nrt=self.allocates,
+            **{name: value for name, value in quicker.items() if _is_offered(name)},
         )
-        try:
-            return cast(Callable[..., Any], jit(cache=python)(self.function))
-        except RuntimeError:  # no folder is writable, so each process compiles for itself
-            return cast(Callable[..., Any], jit(cache=False)(self.function))
 
     def _named(self) -> list[Any]:
         return [self.function.__globals__.get(name) for name in self.function.__code__.co_names]
@@ -101,6 +125,25 @@ class _Kernel:
         used = map(_content, [*self._named(), *self.function.__annotations__.values()])
         content = (code.co_code, code.co_consts, code.co_names, self.inline, self.fastmath, *used)
         return hashlib.sha256(repr(content).encode()).hexdigest()[:_DIGEST_LENGTH]
+
+
+@cache
+def _numba() -> Any:
+    """numba, told what a kernel is when another names it."""
+    import numba
+    from numba.extending import typeof_impl
+
+    typeof_impl.register(_Kernel)(lambda callee, _: numba.typeof(callee.for_kernels()))
+    return numba
+
+
+def _is_offered(option: str) -> bool:
+    """Options that numba does not document may go in any release. They only save time."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return False
+    return hasattr(CPUTargetOptions, option)
 
 
 def _content(value: Any) -> Any:
