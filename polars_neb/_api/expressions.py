@@ -78,7 +78,7 @@ def shrink(
         "mean" is the rate, probability or expected count. "natural" is the family's θ, which is
         the odds for the binomial.
     method
-        "auto" is "neb", except for groups of unequal sizes with no covariates: "mixture".
+        "auto" is "neb", whose correction serves groups of one size with no covariates.
     bandwidth
         λ, or a grid to choose it from by the risk estimate.
     monotone

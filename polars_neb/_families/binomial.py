@@ -160,6 +160,3 @@ class Binomial(BetaFamily, BorrowingFamily):
 
     def from_mean(self, mean: Floats) -> Floats:
         return odds(mean) if self.natural else mean
-
-    def stein_rows(self, count: Floats, size: Floats) -> tuple[tuple[Floats, Floats], ...]:
-        return (np.minimum(count, size - 1), size - 1), (np.maximum(count - 1, 0), size - 1)

@@ -31,7 +31,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    # Groups of unequal sizes start from "mixture", and only "neb" goes on to correct them.
+    # Groups of unequal sizes have no table of counts to correct, and are fitted by "mixture".
     "auto": Method(
         "neb", options=_QP_OPTIONS, takes_unequal_sizes=True, borrows=True, batched=True
     ),

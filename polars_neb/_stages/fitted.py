@@ -10,7 +10,7 @@ import numpy as np
 from polars_neb._core.arrays import Floats
 from polars_neb._core.threads import arithmetic
 from polars_neb._methods.interface import RuleSpec
-from polars_neb._stages.correction.stage import Corrections
+from polars_neb._stages.correction import Corrections
 from polars_neb._stages.effects.stage import Effects
 from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.rows import Rows

@@ -10,7 +10,6 @@ from polars_neb._core.threads import arithmetic
 from polars_neb._families.interface import Family
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._mixtures.histograms import Histograms
-from polars_neb._stages.correction.stage import Corrections
 from polars_neb._stages.effects.stage import Effects
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.prior.by_row import counted
@@ -91,12 +90,10 @@ def _fit_from_the_prior_on(
     units: Units | None = None,
     time: Time | None = None,
 ) -> Fitted:
-    corrections = None
     with arithmetic():
         priors = _fit_priors(plan, cells, _single_trials(plan, rows), _misfit(units, time))
-        if Corrections.are_wanted(plan.spec, rows, plan.pool):
-            given = plan.shared.corrections if plan.shared else None
-            corrections = Corrections.fit(priors, effects, units, rows, plan.pool, given)
+    saved = plan.shared.corrections if plan.shared else None
+    corrections = saved and saved.for_new_groups(priors.n_groups)
     return Fitted(priors, effects, units, corrections, time=time, statement=statement)
 
 

@@ -16,8 +16,7 @@ from polars_neb._mixtures import moves
 from polars_neb._mixtures.histograms import Histograms
 from polars_neb._mixtures.prior import Prior
 from polars_neb._mixtures.store import PriorStore
-from polars_neb._stages.correction.choice import Correction
-from polars_neb._stages.correction.stage import Corrections
+from polars_neb._stages.correction import Correction, Corrections
 from polars_neb._stages.effects.axes import Axis
 from polars_neb._stages.effects.regression import Regression
 from polars_neb._stages.effects.stage import Effects

@@ -1,4 +1,3 @@
-from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
@@ -38,40 +37,10 @@ def test_near_the_bayes_rule_with_useless_covariates_too(centre, method):
     assert loss_of(frame, covariates=ALL, method=method) < 1.03 * bayes_loss(frame)
 
 
-def test_the_default_finds_an_interaction_with_one_program_at_most(solver_calls):
+def test_the_default_finds_an_interaction():
     frame = table("interaction")
     start = loss_of(frame, covariates=ALL, method="mixture")
-    assert not solver_calls.arguments
     assert loss_of(frame, covariates=ALL) < 0.7 * start
-    assert len(solver_calls.arguments) <= 1
-
-
-def kinds_of_spread():
-    """Two kinds of unit that grow further apart with x, which no shift or widening describes."""
-    rng = np.random.default_rng(0)
-    x, side = rng.random(12_000), rng.choice([-1, 1], 12_000)
-    truth = 12 * (1 + 0.9 * x * side)
-    return pl.DataFrame({"y": rng.poisson(truth), "truth": truth, "x": x})
-
-
-def test_the_correction_gains_where_the_prior_cannot_follow_and_posterior_follows_it():
-    frame = kinds_of_spread()
-    model = neb.fit(frame, "y", covariates="x")
-    stages = model._contents.fitted
-    bare = neb.Model(replace(model._contents, fitted=replace(stages, corrections=None)))
-    ours, start = (each.transform(frame)["y_shrunk"] - frame["truth"] for each in (model, bare))
-    assert (ours**2).mean() < 0.97 * (start**2).mean()
-    belief = model.posterior(frame)["y_posterior"].struct.unnest()
-    assert_allclose(belief["mean"] - frame["truth"], ours, atol=1e-9)
-
-
-def test_a_failed_program_leaves_the_start_and_says_so(solver_calls):
-    frame, solver_calls.fail = kinds_of_spread(), {0}
-    with pytest.warns(neb.FallbackWarning, match="MaxIterations"):
-        model = neb.fit(frame, "y", covariates="x")
-    assert model.summary["status"].item() == "fallback: MaxIterations"
-    error = (model.transform(frame)["y_shrunk"] - frame["truth"]).pow(2).mean()
-    assert error < 1.1 * loss_of(frame, covariates="x", method="mixture")
 
 
 def test_a_varying_spread_is_learned_and_covered_in_each_third():
@@ -151,7 +120,7 @@ def test_the_hours_of_a_zoned_datetime_are_local():
     assert by_hour.sort("when")["rate"][8:11].to_list() == pytest.approx([3, 30, 3], rel=0.35)
 
 
-def test_a_group_that_never_fails_costs_nobody_the_correction():
+def test_a_group_that_never_fails_harms_no_other():
     rng = np.random.default_rng(0)
     x, sure = rng.random(1200), np.arange(1200) < 360
     chance = np.where(sure, 1, 0.2 + 0.3 * x)

@@ -66,7 +66,3 @@ class MeanScale(MovableComponents, Quantiles):
 
     def location(self, mean: Floats) -> Floats:
         return self.link(mean, np.array(1.0), TINY)
-
-    def stein_rows(self, count: Floats, size: Floats) -> tuple[tuple[Floats, Floats], ...]:
-        """The counts and sizes at which the mean's rule is the Stein scale's, at y and y - 1."""
-        return (count, size), (np.maximum(count - 1, 0), size)

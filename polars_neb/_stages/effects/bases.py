@@ -21,7 +21,7 @@ _LINE_HYPERPRIOR = 1.0
 _WAVES = np.arange(1, 9)
 _HOURLY_WAVES = np.arange(1, 13)
 #: The prior sd of the k-th cosine falls as this power of k, which makes curves smooth.
-WAVE_DECAY = 1.5
+_WAVE_DECAY = 1.5
 # Relative to the first cosine's: the prior sd of a curve's slope.
 _SLOPE_SCALE = 3
 # A positive covariate that spans this factor also gets a line in its logarithm.
@@ -70,8 +70,8 @@ def _curve(axis: Placement) -> Floats:
     if axis.season:
         waves = _HOURLY_WAVES if axis.season == "day" else _WAVES
         angle = 2 * np.pi * position * waves
-        return np.dstack([wave(angle) / waves**WAVE_DECAY for wave in (np.cos, np.sin)])
-    cosines = np.cos(np.pi * position * _WAVES) / _WAVES**WAVE_DECAY
+        return np.dstack([wave(angle) / waves**_WAVE_DECAY for wave in (np.cos, np.sin)])
+    cosines = np.cos(np.pi * position * _WAVES) / _WAVES**_WAVE_DECAY
     return np.dstack([_SLOPE_SCALE * position, cosines])
 
 

@@ -1,1 +1,0 @@
-"""The Stein correction, for rows that a table by count cannot serve."""
