@@ -48,14 +48,17 @@ def grouped(
             expanded, {name: column.name for name, column in found.items()}, rows.schema
         )
 
-    def with_keys(columns: Sequence[pl.Series]) -> pl.Series:
+    def with_keys(columns: Sequence[pl.Series], **_: object) -> pl.Series:
         rows, reader = named([_broadcast(column, len(columns[0])) for column in columns])
         return _answer(
             rows, reader, *number_groups(rows.select(reader.options.key_names)), question, folds
         )
 
-    def with_lists(lists: Sequence[pl.Series]) -> pl.Series:
+    def with_lists(lists: Sequence[pl.Series], **_: object) -> pl.Series:
         lists = [_broadcast(column, len(lists[0])) for column in lists]
+        if options.every and len(lists[0]) > 1:  # each list is a log, with ends of its own
+            logs = ([column.slice(index, 1) for column in lists] for index in range(len(lists[0])))
+            return pl.concat(map(with_lists, logs))
         lengths = lists[0].alias("").list.len().fill_null(0).to_numpy().astype(np.int64)
         group = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
         rows, reader = named([_flatten(column, lengths) for column in lists])
@@ -63,6 +66,7 @@ def grouped(
             _answer(rows, reader, group, len(lengths), question, folds), lengths
         )
 
+    # Polars first offers a function `return_dtype`, and chains a refusal to any later error.
     if options.by:
         return pl.map_batches(inputs, with_keys, return_dtype=dtype_of(question))
     # Under `.over` or `agg`, Polars calls an elementwise function once, with every group's list.

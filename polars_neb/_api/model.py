@@ -270,7 +270,10 @@ def fit(
     progress: bool = False,
     remember: bool = True,
 ) -> Model:
-    """Fit a rule for each group, streaming the rows so that only histograms stay in memory.
+    """Fit a rule for each group, as a model that can be saved and applied to other frames.
+
+    Without `unit`, the rows are streamed, and only histograms or bounded samples stay in memory.
+    With it, each unit's distinct rows are held, and with `time` all rows.
 
     The options are those of `shrink`. `progress` shows a bar over groups, and needs the
     `progress` extra. A lazy frame may be read several times. With `unit`, the model keeps each

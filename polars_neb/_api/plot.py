@@ -29,6 +29,7 @@ except ImportError as error:
 _MOST_CURVES = 300
 _MOST_POINTS = 2000
 _MOST_LEVELS = 15
+_LONGEST_NAME = 16
 _COLOUR, _FORECAST_COLOUR = "#1f5fa8", "#d9730d"
 # A forecast is drawn for this share of the history that is shown.
 _FORECAST_SHARE = 0.2
@@ -113,6 +114,7 @@ def _draw_effects(model: Contents, fitted: dict[int, Regression]) -> Figure:
     named = {title(model, axis): axis.covariate for each in fitted.values() for axis in each.axes}
     figure, axes = _grid(len(named))
     panels = dict(zip(sorted(named, key=lambda name: named[name]), axes, strict=True))
+    levels: dict[str, dict[str, int]] = {}  # by panel: each level's place on its axis
     for number, (group, regression) in enumerate(fitted.items()):
         style: dict[str, Any] = {
             "color": f"C{number}",
@@ -128,10 +130,12 @@ def _draw_effects(model: Contents, fitted: dict[int, Regression]) -> Figure:
             reach = REACH * np.sqrt(error[: len(values)])
             if values.dtype == pl.String:
                 some = np.sort(np.argsort(-np.abs(effect))[:_MOST_LEVELS])
-                names = [_text(str(name)[:16]) for name in values.gather(some)]
-                panel.plot(names, effect[some], "o", **style)
+                known = levels.setdefault(title(model, axis), {})
+                places = [known.setdefault(str(name), len(known)) for name in values.gather(some)]
+                panel.set_xticks(range(len(known)), map(_text, _shortened(list(known))))
+                panel.plot(places, effect[some], "o", **style)
                 panel.vlines(
-                    names,
+                    places,
                     (effect - reach)[some],
                     (effect + reach)[some],
                     color=style["color"],
@@ -165,6 +169,13 @@ def _draw_effects(model: Contents, fitted: dict[int, Regression]) -> Figure:
     figure.supylabel(f"effect on the log {scale}")
     figure.suptitle("bands: 90% intervals     dotted: where the covariate is null", fontsize=9)
     return figure
+
+
+def _shortened(names: list[str]) -> list[str]:
+    """Long names lose their middles, unless two of them would then look the same."""
+    half = _LONGEST_NAME // 2
+    short = [x if len(x) <= _LONGEST_NAME else f"{x[:half]}…{x[-half:]}" for x in names]
+    return [x if short.count(x) == 1 else name for x, name in zip(short, names, strict=True)]
 
 
 def _group_name(model: Contents, group: int) -> str:

@@ -44,7 +44,9 @@ def add_column(
             scorer.score(checking.with_sources(frame, sources), True).alias(name)
         )
     answer = checking.as_struct(sources).map_batches(
-        lambda batch: scorer.score(batch.struct.unnest().drop(checking.BALLAST), scorer.gathers),
+        lambda batch, **_: scorer.score(
+            batch.struct.unnest().drop(checking.BALLAST), scorer.gathers
+        ),
         return_dtype=dtype_of(question),
         is_elementwise=not scorer.gathers,
     )

@@ -67,7 +67,6 @@ def to_rows(
         truncated=frame["truncated"].to_numpy() if "truncated" in frame.columns else None,
         stated=stated(frame, options.prior),
         conditioning=conditioning,
-        grouped=bool(options.by) or n_groups > 1,
     )
     if not options.unit:
         return rows

@@ -129,7 +129,6 @@ class Fitter:
                 rows,
                 n_groups=1,
                 group=0 * rows.group,
-                grouped=False,
                 predictor=None,
                 stated=stated(frame, options.prior),
             )

@@ -25,6 +25,7 @@ def assign_folds(group: Ints, folds: int) -> Ints:
 
     The runs start at scrambled folds, or a table that repeats itself could put a unit in just one.
     """
+    folds = min(folds, max(len(group), 1))  # with more, each row is still a fold of its own
     order = np.argsort(group, kind="stable")
     position = np.empty(len(group), dtype=np.int64)
     position[order] = np.arange(len(group)) - offsets_of(np.bincount(group))[group[order]]

@@ -157,8 +157,6 @@ class Rows:
     #: How many units the row stands for or, with `unit`, how often it is repeated in its unit.
     weight: Floats
     conditioning: Conditioning = "filtered"
-    #: Whether the table has keys, so that a group's level is not shared by all rows.
-    grouped: bool = False
 
     # From the options. Each is absent if its option is.
     covariates: tuple[Covariate, ...] = ()

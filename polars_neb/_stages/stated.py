@@ -97,6 +97,8 @@ class Statement:
         base, shift = units.predictor.base, units.predictor.shift
         count, size = family.moved(*at_baseline, shift, base)
         is_fitted = as_floats((size > 0) & (units.weight > 0))
+        if not is_fitted.any():
+            return self
         kept = every_nth(units.group, is_fitted, [shift, size, count], _MOST_UNITS)
         mean = family.shifted(base, shift)[kept]
         relative = family.variance_function(base[kept]) / family.variance_function(mean)

@@ -165,6 +165,8 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
     reader = Reader(
         options, header["labels"], header["kinds"], header.get("span") and Span(*header["span"])
     )
+    if "least_left_out" not in frame.columns:  # then every unit was left out with `by`, or none
+        frame = frame.with_columns(least_left_out=-math.inf if by else math.inf)
     groups = frame.head(-1) if by else frame
     units = None
     if _UNITS in groups.columns:

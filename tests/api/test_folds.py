@@ -53,3 +53,10 @@ def test_by_and_over_agree():
 def test_mistakes(options):
     with pytest.raises(ValueError, match="folds"):
         neb.predict("y", **options)
+
+
+def test_more_folds_than_rows_leave_out_one_row_at_a_time():
+    rows = FRAME[:6]
+    assert_frame_equal(*(rows.select(neb.predict("y", folds=folds)) for folds in (6, 2**70)))
+    alone = rows[:1].select(neb.predict("y", folds=5, prior=neb.Prior(mean=2.0)))
+    assert alone["y"].to_list() == [None]

@@ -55,3 +55,11 @@ def test_groups_fitted_alone_get_a_curve_each():
     frame = shops().with_columns(region=pl.col("g") % 2)
     (age,) = panels(neb.fit(frame, "y", by="region", covariates="age"))
     assert [text.get_text() for text in age.get_legend().get_texts()] == ["region=0", "region=1"]
+
+
+@pytest.mark.parametrize("pattern", ["a long shared prefix {}", "a long prefix {} and long suffix"])
+def test_levels_with_like_names_keep_a_tick_each(pattern):
+    frame = shops().with_columns(kind=pl.format(pattern, "kind"))
+    (kind,) = panels(neb.fit(frame, "y", covariates="kind"))
+    assert len({label.get_text() for label in kind.get_xticklabels()}) == 3
+    assert kind.lines[0].get_xdata().tolist() == [0, 1, 2]

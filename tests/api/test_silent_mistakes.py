@@ -86,3 +86,13 @@ def test_a_sample_depends_on_no_scale_and_no_keys_dtype(monkeypatch):
 def test_a_count_that_is_off_by_rounding_gets_the_advice_to_round():
     with pytest.raises(neb.InvalidCountError, match=r"round it first"):
         pl.DataFrame({"y": [14.000000000000002]}).select(neb.shrink("y"))
+
+
+@pytest.mark.parametrize("by", [None, "g"])
+def test_a_bad_count_in_a_lazy_query_is_the_only_error(by):
+    rows = pl.LazyFrame({"y": [1, -2], "g": 0})
+    model = neb.fit(rows.head(1), "y", by=by)
+    for query in (rows.select(neb.shrink("y", by=by)), model.transform(rows)):
+        with pytest.raises(neb.InvalidCountError) as caught:
+            query.collect()
+        assert caught.value.__context__ is None

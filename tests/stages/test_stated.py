@@ -134,3 +134,12 @@ def test_nulls_and_mistakes():
     ):
         with pytest.raises(ValueError, match="prior"):
             neb.shrink("y", prior=neb.Prior(1), **options)
+
+
+@pytest.mark.parametrize("unit", [None, "u"])
+@pytest.mark.parametrize(("y", "s"), [([], []), ([0, 0], [0, 0]), ([None, None], [1, 2])])
+def test_a_strength_is_not_learned_from_no_information(y, s, unit):
+    frame = pl.DataFrame({"y": y, "s": s, "u": range(len(y))}).cast(pl.Int64)
+    options = {"exposure": "s", "unit": unit, "prior": neb.Prior(mean=0.3)}
+    assert frame.select(neb.shrink("y", **options))["y"].null_count() == len(y)
+    assert neb.fit(frame, "y", **options).summary["prior_strength"].to_list() == [None]

@@ -100,6 +100,8 @@ def priors_and_data(priors: Priors, rows: Rows, use: Use) -> Iterator[PriorAndDa
     size = rescaled(seen.size, scale)
     if rows.stated and rows.stated.mean is not None:
         at: Ints = np.flatnonzero(~np.isnan(_strength(rows)))
+        if not len(at):
+            return
         mean = (rows.stated.mean * scale)[at]
         prior = _conjugate(family.borrowing, mean, (_strength(rows) / scale)[at])
         yield PriorAndData(at, prior, count[at], size[at], scale[at])
@@ -154,18 +156,20 @@ def _at_baseline(
     family = priors.spec.family
     pooling = priors.pooling
     group = rows.group
+    is_large = own.size > priors.least_left_out[group] * priors.totals[group, 1]
     if len(at := np.flatnonzero(alike)):
-        leave = rows.conditioning == "held out" and priors.n_groups > 1
+        leave = is_large[at] & (rows.conditioning == "held out")
         events = np.maximum(priors.totals[group[at], 0] - leave * own.count[at], 0)
         size = np.maximum(priors.totals[group[at], 1] - leave * own.size[at], 0)
         yield at, _rate_of_group(priors, use, np.minimum(events, size), size)
     apart = np.flatnonzero(~alike)
-    # Own fits are left as they are for estimates, and where all rows share one.
-    leave = (rows.conditioning == "held out" or rows.when is not None) and rows.grouped
+    leave = is_large & (rows.conditioning == "held out" or rows.when is not None)
     for some, prior in priors.stores.get(use, priors.stores["estimates"]).per_row(group[apart]):
         at = apart[some]
-        if leave:
-            prior = _without(priors, prior, group[at], own.count[at], own.size[at], use)
+        if leave[at].any():
+            without = _without(priors, prior, group[at], own.count[at], own.size[at], use)
+            a, b = np.where(leave[at], (without.a, without.b), (prior.a, prior.b))
+            prior = Prior(prior.weight, a, b)
         yield at, prior
     if pooling:
         held = apart[pooling.holds(group[apart])]

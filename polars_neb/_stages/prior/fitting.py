@@ -23,6 +23,9 @@ _NEAR = 0.5
 _LARGE = 300
 # On the link scale: the most variance that a group's totals are weighted for.
 _MOST_VARIANCE = 3
+# A unit with a smaller share of its group hardly moves the prior. Leaving it out would change only
+# a rate's last digits, from which a tree model could read the unit's count.
+_LEAST_LEFT_OUT = 1e-3
 _TEMPERINGS: dict[Use, smooth.Tempering] = {
     "risks": smooth.risk_prior,
     "intervals": smooth.cautious_prior,
@@ -84,6 +87,7 @@ def fit_priors(
         pooling=pooling,
         alike=alike,
         totals=np.empty(0),
+        least_left_out=np.full(cells.n_groups, _LEAST_LEFT_OUT),
         method=method,
         bandwidth=own.bandwidth,
         status=own.status,

@@ -21,7 +21,7 @@ _STORES: dict[Use, tuple[str, str, str]] = {
     "estimates": ("prior_weight", "prior_a", "prior_b"),
     "intervals": ("cautious_weight", "cautious_a", "cautious_b"),
 }
-_NUMBERS = ("scale", "table_size", "prior_mean", "bandwidth", "alike", "borrowed")
+_NUMBERS = ("scale", "table_size", "prior_mean", "bandwidth", "alike", "borrowed", "least_left_out")
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,8 @@ class Priors:
     #: Groups by events and size, with each unit weighted by what it says of the group's level, and
     #: by the variance that those weights assume.
     totals: Floats
+    #: A unit with more than this share of those totals' size is left out of its own prior.
+    least_left_out: Floats
     method: NDArray[np.object_]
     bandwidth: Floats
     status: NDArray[np.object_]
@@ -96,6 +98,7 @@ class Priors:
             "prior_mean": self.prior_mean,
             "alike": self.alike * 1.0,
             "totals": Lists.of(self.totals),
+            "least_left_out": self.least_left_out,
             **{name: Lists(cells.lengths, each) for name, each in zip(_CELLS, flat, strict=True)},
         }
         for use, names in _STORES.items():
@@ -143,6 +146,7 @@ class Priors:
             pooling=pooling,
             alike=groups["alike"] > 0,
             totals=groups["totals"].table(3),
+            least_left_out=groups["least_left_out"],
             method=groups["method"],
             bandwidth=groups["bandwidth"],
             status=groups["status"],
