@@ -8,17 +8,18 @@ import numpy as np
 import polars as pl
 
 from polars_neb._api import holdout
-from polars_neb._core.arrays import Floats, Ints
+from polars_neb._core.arrays import Floats, Ints, Mask
 from polars_neb._families import FAMILIES
 from polars_neb._families.interface import Family
 from polars_neb._input import checking, kinds, sql
 from polars_neb._input.frames import output_names, resolved_sources
 from polars_neb._input.groups import number_groups
-from polars_neb._input.logs import to_fit, with_span
+from polars_neb._input.logs import read_log, to_fit
 from polars_neb._input.options import Column, Options, check_covariates
 from polars_neb._input.prior import Prior
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import usable
+from polars_neb._input.watermark import with_span
 
 # A weighted row is split as up to its weight in rows, so long as there are about this many in all.
 _MOST_COPIES = 500_000
@@ -50,6 +51,12 @@ class Contest:
         if later:
             numbers = numbers.hstack(_later_numbers(frame, options, *later))
         columns: dict[str, pl.Series] = {}
+        # Times come first, so that they keep the names that covariates know them by.
+        times = {
+            name: _adopt(frame, each.time, columns)
+            for name, (_, each) in resolved.items()
+            if each.time is not None
+        }
         naming: dict[str, dict[str, Any]] = {
             name: {
                 option: [_adopt(frame, source, columns) for source in getattr(each, option)]
@@ -58,7 +65,7 @@ class Contest:
             for name, (_, each) in resolved.items()
         }
         for name, (_, each) in resolved.items():
-            naming[name]["time"] = None if each.time is None else _adopt(frame, each.time, columns)
+            naming[name]["time"] = times.get(name)
             parts = {
                 key: _adopt(frame, source, columns) for key, source in each.prior_inputs.items()
             }
@@ -72,7 +79,19 @@ class Contest:
                     "candidates must agree on every, and a log cannot be scored on later="
                 )
             name, log_options = next(iter(logs.items()))
-            numbers, columns = _by_period(numbers, columns, log_options, naming[name])
+            sources = {
+                adopted: source
+                for candidate, (_, each) in resolved.items()
+                for adopted, source in zip(
+                    naming[candidate]["covariates"], each.covariates, strict=True
+                )
+            }
+            numbers, columns = _by_period(numbers, columns, log_options, naming[name], sources)
+        elif times:
+            name, time = next(iter(times.items()))
+            whole = _is_whole(numbers, columns[time], resolved[name][1])
+            numbers = numbers.filter(whole)
+            columns = {name: column.filter(whole) for name, column in columns.items()}
         covariates = {name for each in naming.values() for name in each["covariates"]}
         if any(_same(columns[name], numbers["y"]) for name in covariates):
             check_covariates(label, [label])
@@ -137,33 +156,69 @@ def _numbers(frame: pl.LazyFrame, count: Column, options: Options) -> pl.DataFra
     return checking.as_doubles(cleaned, options.size).select("y", "s", "w")
 
 
+def _is_whole(numbers: pl.DataFrame, time: pl.Series, options: Options) -> Mask:
+    """Whether each row is not a stray one, which would be taken for the table's last period."""
+    log = numbers.with_columns(clock=time)
+    plain = replace(options, covariates=(), borrows_keys=False)
+    reader = Reader.of(plain, {"clock": time.name}, log.schema)
+    log = log.with_columns(reader.time_conversions(time.dtype))
+    span = with_span(reader, log.drop_nulls("clock")).span
+    is_stray = (
+        (log["clock"] < span.first) | (log["clock"] > span.last) if span else log["clock"].is_nan()
+    )
+    return ~is_stray.fill_null(False).to_numpy()
+
+
 def _by_period(
-    numbers: pl.DataFrame, columns: dict[str, pl.Series], options: Options, names: dict[str, Any]
+    numbers: pl.DataFrame,
+    columns: dict[str, pl.Series],
+    options: Options,
+    names: dict[str, Any],
+    covariates: dict[str, Column],
 ) -> tuple[pl.DataFrame, dict[str, pl.Series]]:
-    """A log as its periods, for every candidate. Other columns are the unit's last."""
+    """A log as its whole periods, for every candidate. Other columns are the unit's last.
+
+    `covariates` has the sources of all candidates' covariates.
+    """
     assert options.every
     keys = (*names["by"], *names["unit"])
     time = columns[names["time"]]
+    covariates = {
+        name: each for name, each in covariates.items() if name not in (*keys, names["time"])
+    }
     plain = replace(
-        options, by=(), pool=False, unit=keys, covariates=(), prior=None, borrows_keys=False
+        options,
+        by=(),
+        pool=False,
+        unit=keys,
+        covariates=tuple(covariates.values()),
+        prior=None,
+        borrows_keys=False,
     )
-    units = {name: columns[key] for name, key in zip(plain.unit_names, keys, strict=True)}
+    inner = dict(
+        zip((*plain.unit_names, *plain.covariate_names), (*keys, *covariates), strict=True)
+    )
+    inner["clock"] = names["time"]
     carried = {f"c{index}": column for index, column in enumerate(columns.values())}
-    log = numbers.with_columns(**units, **carried, clock=time, group=0)
-    log = log if "s" in plain.inputs or not plain.fills_zeros else log.drop("s")
-    reader = Reader.of(plain, dict.fromkeys(log.columns, time.name), log.schema)
-    log = (
-        log.with_columns(reader.conversions(log.schema))
-        .drop_nulls("clock")
-        .sort(pl.col("clock"), *carried)
+    log = numbers.with_columns(
+        **{key: columns[name] for key, name in inner.items()}, **carried, group=0
     )
-    table = checking.as_doubles(to_fit(usable(log, reader)[0], with_span(reader, log)), plain.size)
+    log = log if "s" in plain.inputs or not plain.fills_zeros else log.drop("s")
+    known_as = dict.fromkeys(log.columns, "") | {
+        key: columns[name].name for key, name in inner.items()
+    }
+    reader = Reader.of(plain, known_as, log.schema)
+    log = log.with_columns(*reader.conversions(log.schema), *reader.stamps())
+    log = log.drop_nulls("clock").sort("clock", *carried)
+    reader, log = read_log(reader, usable(log, reader)[0])
+    table = checking.as_doubles(to_fit(log, reader), plain.size)
     table = table.filter(~pl.col("truncated")) if "truncated" in table.columns else table
-    found = {name: table[inner].alias(name) for name, inner in zip(columns, carried, strict=True)}
-    found[names["time"]] = options.every.as_given(
-        table["clock"], reader.kinds["clock"], time.dtype
-    ).alias(names["time"])
-    return table.select("y", "s", "w"), found
+    found = {name: table[key] for name, key in zip(columns, carried, strict=True)}
+    for name, key in zip(covariates, plain.covariate_names, strict=True):
+        kind = reader.kinds[key]
+        found[name] = table[key] if kind == "level" else kinds.restored(table[key], kind)
+    found[names["time"]] = options.every.as_given(table["clock"], reader.kinds["clock"], time.dtype)
+    return table.select("y", "s", "w"), {name: each.alias(name) for name, each in found.items()}
 
 
 def _later_numbers(

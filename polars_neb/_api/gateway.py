@@ -13,10 +13,11 @@ from polars_neb._answer.question import Question
 from polars_neb._core.arrays import Ints
 from polars_neb._input import checking
 from polars_neb._input.groups import number_groups
-from polars_neb._input.logs import check_zeros, to_fit, with_span
+from polars_neb._input.logs import check_zeros, read_log, to_fit
 from polars_neb._input.options import Column, Options, check_covariates
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import usable
+from polars_neb._input.watermark import SIDE, marked_apart
 from polars_neb._pipeline.asking import as_column, ask, dtype_of, thresholds
 from polars_neb._pipeline.fallbacks import warn_of_fallbacks
 from polars_neb._pipeline.fitting import Fitter
@@ -44,6 +45,9 @@ def grouped(
         expanded = replace(options, **selected)
         found = expanded.sources(count) | dict(zip(numbers, columns, strict=False))
         rows = pl.DataFrame([column.alias(name) for name, column in found.items()])
+        # A log evaluates its covariates again, for absent periods.
+        if len(options.covariates) == len(expanded.covariates):
+            expanded = replace(expanded, covariates=options.covariates)
         return rows, Reader.of(
             expanded, {name: column.name for name, column in found.items()}, rows.schema
         )
@@ -95,7 +99,14 @@ def _answer(
     conditioning: Conditioning = "held out" if predicts else "filtered"
     cleaned, kept = usable(reader.check(rows).with_columns(group=group), reader, conditioning)
     check_zeros(cleaned, reader)
-    reader = with_span(reader, cleaned)
+    if (
+        reader.options.time is not None
+        and n_groups > 1
+        and not (reader.options.by or reader.options.every)
+    ):
+        cleaned = marked_apart(cleaned, reader, cleaned["group"].to_numpy())
+    else:
+        reader, cleaned = read_log(reader, cleaned)
     fitter = Fitter(reader, () if question.kind == "shrunk" else ["intervals"], predicts)
     if folds:
         # Groups that are fitted apart must not depend on each other's positions either.
@@ -104,7 +115,7 @@ def _answer(
             fitter, cleaned, n_groups, fold if kept is None else fold[kept], question
         )
         return as_column(question, values, kept).alias(labels["y"])
-    as_fitted = not (predicts or reader.options.every)
+    as_fitted = not (predicts or reader.options.every or SIDE in cleaned.columns)
     fitted, staged = replace(fitter, by_row=as_fitted).of_frame(to_fit(cleaned, reader), n_groups)
     warn_of_fallbacks(fitted)
     if staged is None or not as_fitted:

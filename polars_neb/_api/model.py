@@ -15,6 +15,7 @@ from polars_neb._input.checking import with_sources
 from polars_neb._input.frames import ArrowTable, as_polars, collected
 from polars_neb._input.options import Column, check_above, check_choice, check_level, parse
 from polars_neb._input.prior import Prior
+from polars_neb._input.watermark import Until
 from polars_neb._storage import format as storage
 from polars_neb._storage.contents import Contents
 from polars_neb._storage.files import File
@@ -40,7 +41,8 @@ class Model:
 
         `risk` and `raw_risk` estimate the loss per unit with and without shrinking. `pool` adds
         `borrowed`, from 0 to 1, and `unit` adds `burstiness`, a usual row's excess variance.
-        `time` adds `half_life`, how long a change in a rate takes to half fade, and `seasons`.
+        `time` adds `half_life`, how long a change in a rate takes to half fade, `seasons`, and
+        `waiting`, the rows that are not yet counted.
         """
         return tables.summary(self._contents)
 
@@ -205,19 +207,24 @@ class Model:
         )
 
     def update(
-        self, frame: pl.DataFrame | pl.LazyFrame | ArrowTable, *, late: updating.Late = "raise"
+        self,
+        frame: pl.DataFrame | pl.LazyFrame | ArrowTable,
+        *,
+        late: updating.Late = "raise",
+        until: Until = None,
     ) -> "Model":
         """A new model that has taken in these rows. It needs a model that remembers its units.
 
         Each unit, and what units share, moves on; new units join. The prior, the effects and the
         variances stay as fitted. With `time`, a row at or before its unit's last time raises a
-        ValueError, or with `late="skip"` is left out.
+        ValueError, or with `late="skip"` is left out. `until` is as in `fit`. Rows that were
+        waiting are taken in once the log is whole past them.
         """
         check_choice("late", late, updating.Late)
         updating.require_units(self._contents)
         rows = collected(frame)
         sources = model_sources(self._contents, rows.lazy(), Question())[1]
-        return Model(updating.update(self._contents, with_sources(rows, sources), late))
+        return Model(updating.update(self._contents, with_sources(rows, sources), late, until))
 
     def plot(self, *, max_groups: int = 8) -> "Figure":
         """Estimate against raw value for the largest groups, after an overview if there are more.
@@ -269,6 +276,7 @@ def fit(
     on_invalid: opt.OnInvalid = "raise",
     progress: bool = False,
     remember: bool = True,
+    until: Until = None,
 ) -> Model:
     """Fit a rule for each group, as a model that can be saved and applied to other frames.
 
@@ -278,6 +286,9 @@ def fit(
     The options are those of `shrink`. `progress` shows a bar over groups, and needs the
     `progress` extra. A lazy frame may be read several times. With `unit`, the model keeps each
     unit's keys and where it stands, unless `remember` is False.
+
+    With `time`, `until` says that the log is whole before that time. Without it, an unfinished last
+    period and stray rows far ahead are found from the rows. Later rows wait in the model.
 
     Examples
     --------
@@ -291,6 +302,11 @@ def fit(
     options = parse(locals())
     return Model(
         train(
-            as_polars(frame).lazy(), column, options, progress, opt.check_flag("remember", remember)
+            as_polars(frame).lazy(),
+            column,
+            options,
+            progress,
+            opt.check_flag("remember", remember),
+            until,
         )
     )

@@ -12,13 +12,15 @@ import polars as pl
 from polars_neb._answer.estimates import Estimator
 from polars_neb._answer.question import Question
 from polars_neb._core.arrays import Ints, Mask
-from polars_neb._input import checking, sql
+from polars_neb._input import checking, sql, watermark
 from polars_neb._input.expressions import looks_across_rows, runs_on
 from polars_neb._input.groups import comparable_keys, find_groups, number_groups
 from polars_neb._input.options import Unseen, check_predictable
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import usable
+from polars_neb._input.span import Span
 from polars_neb._input.spellings import respellings
+from polars_neb._input.watermark import Census
 from polars_neb._pipeline.asking import as_column, ask, dtype_of
 from polars_neb._pipeline.remembering import Recall
 from polars_neb._stages.learning import by_default
@@ -124,6 +126,8 @@ class Scorer:
     #: Where the answer goes on from what the fit saw of a unit.
     recall: Recall | None
     conditioning: Conditioning
+    #: Where the rows to come are whole, if that is not to be read from them.
+    span: Span | None = None
 
     @staticmethod
     def of(
@@ -150,7 +154,14 @@ class Scorer:
         )
         keys, numbers = comparable_keys(model.keys, schema, labels)
         return Scorer(
-            replace(model, units=None), question, unseen, keys, numbers, recall, conditioning
+            replace(model, units=None, waiting=None),
+            question,
+            unseen,
+            keys,
+            numbers,
+            recall,
+            conditioning,
+            model.reader.span if same_rows else None,
         )
 
     @property
@@ -222,6 +233,9 @@ class Scorer:
         cleaned, kept = usable(cleaned, reader, self.conditioning)
         at = np.arange(rows.height) if kept is None else np.flatnonzero(kept)
         new = new if kept is None else new[kept]
+        if self.conditioning != "forecast" and reader.span:
+            span = self.span or watermark.span_to_score(Census.of(cleaned, reader), reader)
+            cleaned = watermark.marked(cleaned, reader, span)
         (known, everyone) = self._estimators
         if not new.any():
             yield known, cleaned, at

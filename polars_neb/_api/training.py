@@ -6,6 +6,7 @@ from polars_neb._input import checking
 from polars_neb._input.frames import output_names, resolved_sources
 from polars_neb._input.options import Column, Options
 from polars_neb._input.reader import Reader
+from polars_neb._input.watermark import Until
 from polars_neb._pipeline.fallbacks import warn_of_fallbacks
 from polars_neb._pipeline.progress import progress_bar
 from polars_neb._pipeline.remembering import remember
@@ -14,7 +15,12 @@ from polars_neb._storage.contents import Contents
 
 
 def train(
-    frame: pl.LazyFrame, count: Column, options: Options, progress: bool, remembers: bool
+    frame: pl.LazyFrame,
+    count: Column,
+    options: Options,
+    progress: bool,
+    remembers: bool,
+    until: Until = None,
 ) -> Contents:
     bar = progress_bar(progress)
     count, options = resolved_sources(frame, count, options)
@@ -22,10 +28,15 @@ def train(
     labels = {name: output_names(frame, source)[0] for name, source in sources.items()}
     query = checking.select(frame, sources)
     reader = Reader.of(options, labels, query.collect_schema())
-    trained = fit_query(query, reader, bar)
+    trained = fit_query(query, reader, bar, until)
     reader = trained.reader
     warn_of_fallbacks(trained.fitted, trained.everyone if options.by else None)
     units = None
     if remembers and trained.rows is not None:
         units = remember(trained.fitted, reader, trained.frame, trained.rows)
-    return Contents(count, reader, trained.keys, trained.fitted, trained.everyone, units)
+    waiting = trained.waiting
+    if waiting is not None and not remembers:  # they are counted, but nothing of a unit is kept
+        waiting = waiting.select("group", "clock")
+    return Contents(
+        count, reader, trained.keys, trained.fitted, trained.everyone, units, waiting=waiting
+    )

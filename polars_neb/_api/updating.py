@@ -1,5 +1,6 @@
 """`Model.update`: from a frame of new rows to a model that has taken them in."""
 
+import warnings
 from dataclasses import replace
 from typing import Literal, TypeAlias
 
@@ -7,13 +8,19 @@ import numpy as np
 import polars as pl
 
 from polars_neb._answer.question import Question
+from polars_neb._api import waiting
 from polars_neb._api.scoring import Scorer
+from polars_neb._input import watermark
 from polars_neb._input.groups import comparable_keys, find_groups, stacked
+from polars_neb._input.reader import Reader
 from polars_neb._input.records import usable
+from polars_neb._input.span import Span
 from polars_neb._input.sql import describe_group
+from polars_neb._input.watermark import Census
 from polars_neb._pipeline.remembering import Recall
 from polars_neb._pipeline.updating import late_rows, update_units
 from polars_neb._stages import learning
+from polars_neb._stages.rows import Memory
 from polars_neb._storage.contents import Contents
 from polars_neb._storage.table import from_frame, to_frame
 
@@ -34,53 +41,110 @@ def require_units(model: Contents) -> pl.DataFrame:
     return model.units
 
 
-def update(model: Contents, rows: pl.DataFrame, late: Late) -> Contents:
+def update(
+    model: Contents, rows: pl.DataFrame, late: Late, until: watermark.Until = None
+) -> Contents:
     """`rows` have internal names, and are unchecked."""
     require_units(model)
-    if rows.is_empty():
-        model.reader.conversions(rows.schema)
+    model.reader.conversions(rows.schema)
+    last = watermark.last_whole(until, model.reader)
+    if rows.is_empty() and last is None:
         return model
     if not model.fitted.priors.has_data.any():
         raise ValueError(
             "the model was fitted on no data, so it has no prior to go on from; fit it again"
         )
-    grown = _with_new_groups(model, rows)
-    units = require_units(grown)
-    options = grown.options
-    # Rows are read as those of a fit are: only the new frame says whether they have weights.
-    reader = grown.reader.with_options(weights=options.weights if "w" in rows.columns else None)
-    scorer = Scorer.of(replace(grown, reader=reader), rows.schema, Question(), "pooled")
-    recall = scorer.recall or Recall.of(units, grown.fitted, reader, rows.schema)
+    n_waiting = 0 if model.waiting is None else model.waiting.height
+    rows = waiting.before(model, rows)
+    model = _with_new_groups(model, rows)
+    units = require_units(model)
+    options = model.options
+    # Rows are read as those of a fit are: only they say whether they have weights.
+    reader = model.reader.with_options(weights=options.weights if "w" in rows.columns else None)
+    scorer = Scorer.of(replace(model, reader=reader), rows.schema, Question(), "pooled")
+    recall = scorer.recall or Recall.of(units, model.fitted, reader, rows.schema)
     frame = scorer.numbered(rows, whole=True, stamped=True)
-    frame = frame.with_columns(remembered=recall.places(frame)).drop_nulls(options.unit_names)
-    frame = usable(frame.filter(pl.col("group") >= 0), reader)[0]
-    is_late = late_rows(grown.fitted, reader, frame, recall.memory)
-    if is_late.any() and late == "raise":
-        raise _late_error(grown, frame.filter(is_late))
-    frame = frame.filter(~is_late)
-    if not (frame["y"] >= 0).any():
-        return model
-    fitted, reader, units = update_units(grown.fitted, reader, units, frame, recall)
-    everyone = grown.everyone
+    # Rows that were waiting have negative lines.
+    line = np.arange(frame.height) - n_waiting
+    frame = frame.with_columns(remembered=recall.places(frame), line=line)
+    frame = usable(frame.drop_nulls(options.unit_names).filter(pl.col("group") >= 0), reader)[0]
+
+    span, still_waiting = None, None
+    if options.time is not None:
+        frame, span = _on_time(model, reader, frame, recall.memory, late, last)
+        frame = watermark.marked(frame, reader, span)
+        if watermark.SIDE in frame.columns:
+            waits = frame.filter(pl.col(watermark.SIDE) == watermark.AFTER)
+            kept = rows[waits["line"] + n_waiting].drop(options.key_names)
+            still_waiting = kept.with_columns(waits["group"]) if waits.height else None
+    frame = watermark.whole_rows(frame).drop("line")
+    fitted, units = update_units(model.fitted, reader, units, frame, recall, span)
+    everyone = model.everyone
     if options.pool or not options.by:  # it has the same common component
         everyone = learning.sharing_time(everyone, fitted) if options.by else fitted
     return replace(
-        grown,
+        model,
         fitted=fitted,
         everyone=everyone,
-        reader=grown.reader.with_span(reader.span),
+        reader=model.reader.with_span(span),
         units=units,
+        waiting=still_waiting,
     )
 
 
-def _late_error(model: Contents, late: pl.DataFrame) -> ValueError:
-    row = late.row(0, named=True)
+def _on_time(
+    model: Contents,
+    reader: Reader,
+    frame: pl.DataFrame,
+    memory: Memory,
+    late: Late,
+    last: float | None,
+) -> tuple[pl.DataFrame, Span | None]:
+    """The rows that are not late, and the model's span once it is taken on through them."""
+    is_new = frame["line"].to_numpy() >= 0
+    sent = Census.of(frame if is_new.all() else frame.filter(is_new), reader)
+    new = watermark.without_early_strays(reader.span, sent, reader)
+    if len(new.times) < len(sent.times):
+        kept = ~is_new | (watermark.starts(frame, reader) >= new.starts.min(initial=np.inf))
+        frame, is_new = frame.filter(kept), is_new[kept]
+    is_late = late_rows(model.fitted, reader, frame, memory) & is_new
+    is_late |= waiting.sent_again(frame, is_new, bool(is_late.any()), reader)
+    if is_late.any():
+        _remark_on_late(model, frame.filter(is_late), int(is_new.sum()), sent, late)
+        frame, is_new = frame.filter(~is_late), is_new[~is_late]
+        new = Census.of(frame.filter(is_new), reader)
+    census = new if is_new.all() else Census.of(frame, reader)
+    span = watermark.extended(reader.span, census, reader, last, new.starts)
+    return frame, watermark.with_ending(span, sent) if is_new.any() else span
+
+
+def _remark_on_late(
+    model: Contents, rows: pl.DataFrame, n_sent: int, sent: Census, late: Late
+) -> None:
+    span = model.reader.span
+    # A model that was saved before format 5 cannot tell.
+    is_repeat = not (span and span.endings) or sent.repeats(span)
+    row = rows.row(0, named=True)
     row |= model.keys.row(row["group"], named=True) if model.options.by else {}
     which = describe_group([*model.options.key_names, *model.options.unit_names], model.labels, row)
-    return ValueError(
-        f"{late.height:,} row(s) are at or before their unit's last time in the model, such as "
-        f'one of {which}; they would count twice. Pass late="skip" to leave them out'
+    found = f"{rows.height:,} row(s) are at or before their unit's last time in the model, such as one of {which}"
+    advice = (
+        "If rows arrive late, keep a model that is settled up to an earlier time, with until=, and "
+        "update that with all the rows since"
     )
+    if late == "raise":
+        if is_repeat:
+            raise ValueError(f'{found}; they would count twice. Pass late="skip" to leave them out')
+        raise ValueError(
+            f'{found}. The frame is not one that the model was given lately, so late="skip" may '
+            f"lose them. {advice}"
+        )
+    if not is_repeat and 2 * rows.height > n_sent:
+        warnings.warn(
+            f"{found}, and were left out. They are most of the frame, which is not one that the "
+            f"model was given lately. {advice}",
+            stacklevel=5,
+        )
 
 
 def _with_new_groups(model: Contents, rows: pl.DataFrame) -> Contents:

@@ -8,13 +8,15 @@ import polars as pl
 
 from polars_neb._core.arrays import Floats, Ints, Mask, as_floats, offsets_of, sums_by
 from polars_neb._core.calendar import DAY
+from polars_neb._input import absent, watermark
 from polars_neb._input.options import Options
 from polars_neb._input.periods import Periods
-from polars_neb._input.reader import Reader, Span
+from polars_neb._input.reader import Reader
 from polars_neb._input.records import number_units
 from polars_neb._stages.time.series import distinct_in_order
 
-MOST_PERIODS = 200_000_000
+# A period takes about 200 bytes, so these fit in a machine of 16 GiB.
+MOST_PERIODS = 60_000_000
 # A table that lacks this many zeros would do so by chance about once in a million times.
 _MISSING_ZEROS = 14
 # The numbers of ones and twos may themselves be off by chance.
@@ -27,24 +29,15 @@ class Completed(NamedTuple):
     place: Ints | None = None
 
 
-def period_starts(log: pl.DataFrame, reader: Reader) -> Floats:
-    assert reader.options.every
-    instant = log["clock"].to_numpy()
-    local = log["local"].to_numpy() if "local" in log.columns else instant
-    return reader.options.every.start(
-        instant, local if reader.kinds["clock"].startswith("date") else None
-    )
-
-
-def with_span(reader: Reader, log: pl.DataFrame) -> Reader:
-    """With the table's first and last periods, extended to those of the log's counts."""
-    if not reader.options.every:
-        return reader
-    starts = period_starts(log.filter(pl.col("y") >= 0, pl.col("clock").is_not_null()), reader)
-    if not len(starts):
-        return reader
-    first, last = reader.span or (float(starts.min()), -np.inf)
-    return reader.with_span(Span(first, max(last, float(starts.max()))))
+def read_log(
+    reader: Reader, rows: pl.DataFrame, until: watermark.Until = None
+) -> tuple[Reader, pl.DataFrame]:
+    """For usable rows that are a whole table: what they show of the log, and the rows, marked."""
+    reader = watermark.with_span(reader, rows, until)
+    rows = watermark.marked(rows, reader, reader.span)
+    if reader.options.every:
+        reader = absent.with_fillings(reader, watermark.whole_rows(rows))
+    return reader, rows
 
 
 def completed(
@@ -59,7 +52,7 @@ def completed(
     periods, options = reader.options.every, reader.options
     if not periods or log.is_empty():
         return Completed(log)
-    starts = period_starts(log, reader)
+    starts = watermark.starts(log, reader)
     origin = float(starts.min())
     period = periods.between(origin, starts)
     count = as_floats(log["y"].to_numpy())
@@ -103,16 +96,17 @@ def completed(
         columns["truncated"] = (
             (number == first[owner]) & is_new[owner] & (total > 0) & (number != table_first)
         )
-    for name in _calendar_covariates(log, reader, periods):
+    for name in absent.time_covariates(log, reader):
         columns[name] = columns.get("local", clock) / (1 if reader.kinds[name] == "number" else DAY)
     source = _latest_rows(log, options, place, owner)
-    carried = log.drop(*columns, "w", "threshold", strict=False)
-    return Completed(carried[source].with_columns(**columns), place)
+    carried = log.drop(*columns, "w", "threshold", absent.IDLE, strict=False)
+    table = carried[source].with_columns(**columns)
+    return Completed(absent.filled(table, owner, place, log, reader, fill), place)
 
 
 def to_fit(rows: pl.DataFrame, reader: Reader) -> pl.DataFrame:
-    """Those of these usable rows that have a count or, for a log, the periods that have one."""
-    table = completed(rows, reader).table
+    """Those of these marked rows that are whole and have a count or, for a log, such periods."""
+    table = completed(watermark.whole_rows(rows), reader).table
     return table if table["y"].min() != -1 else table.filter(pl.col("y") >= 0)
 
 
@@ -157,7 +151,8 @@ def _latest_rows(log: pl.DataFrame, options: Options, place: Ints, owner: Ints) 
     order: Ints = np.arange(log.height)
     if options.covariates or options.prior_inputs:
         # The covariates break ties, so that the order of the rows does not.
-        by = ["clock", *options.given_covariate_names, *options.prior_inputs]
+        by: list[str | pl.Expr] = ["clock", *options.given_covariate_names, *options.prior_inputs]
+        by = [~pl.col(absent.IDLE), *by] if absent.IDLE in log.columns else by
         order = log.select(pl.arg_sort_by(by)).to_series().to_numpy()
     source = np.full(len(owner), -1)
     source[place[order]] = order
@@ -167,21 +162,6 @@ def _latest_rows(log: pl.DataFrame, options: Options, place: Ints, owner: Ints) 
     return np.where(
         (owner[latest] == owner) & (source[latest] >= 0), source[latest], earliest[owner]
     )
-
-
-def _calendar_covariates(log: pl.DataFrame, reader: Reader, periods: Periods) -> list[str]:
-    """Those that are the time itself, or its date. An absent period has its own value of these."""
-    time = log["local" if "local" in log.columns else "clock"]
-    found = []
-    for name in reader.options.covariate_names:
-        if reader.kinds[name].startswith("date") and reader.kinds["clock"].startswith("date"):
-            is_the_time = ((log[name] * DAY - time).abs() <= max(periods.length, DAY)).all()
-        else:
-            both_numbers = reader.kinds[name] == reader.kinds["clock"] == "number"
-            is_the_time = both_numbers and log[name].equals(time)
-        if is_the_time:
-            found.append(name)
-    return found
 
 
 def may_lack_zeros(options: Options) -> bool:

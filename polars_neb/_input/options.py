@@ -90,6 +90,12 @@ class Options:
         return {f"c{key}": key for key in keys} if self.borrows_keys and learns_mean else {}
 
     @property
+    def kept_keys(self) -> dict[str, str]:
+        """Copies of the keys of `by`, which a log keeps so that covariates can be filled in."""
+        is_needed = self.fills_zeros and self.covariates
+        return {f"by_{key}": key for key in self.key_names} if is_needed else {}
+
+    @property
     def covariate_names(self) -> list[str]:
         return [*self.given_covariate_names, *self.key_covariates]
 

@@ -34,6 +34,9 @@ _MONTHS = {"mo": 1, "q": 3, "y": 12}
 _PART = re.compile(r"(\d+)(us|ms|mo|[smhdwqy])")
 # A number that rounding has left just short of a period's start is in that period.
 _ROUNDING = 1e-9
+# So is one that is this many units in its last place short, but never by more than this share.
+_ULPS = 2
+_MOST_ROUNDING = 0.25
 _EXAMPLES = 'a duration such as "1h", "1d", "1w" or "1mo", or a positive number for a numeric time'
 
 
@@ -46,6 +49,8 @@ class Periods:
     #: In the units of converted times, or else in months. The other is 0.
     width: float
     months: int = 0
+    #: Periods that divide an hour are real time, even when clocks change. Others follow the clock.
+    on_local_clock: bool = False
 
     @staticmethod
     def parse(every: object) -> "Periods":
@@ -64,7 +69,7 @@ class Periods:
         )
         if "".join(map("".join, parts)) != every or bool(width) == bool(months):
             raise ValueError(f"every must be {_EXAMPLES}, not {every!r}")
-        return Periods(every, float(width), months)
+        return Periods(every, float(width), months, bool(months or HOUR % width))
 
     def require_time(self, kind: str, dtype: pl.DataType, label: str) -> None:
         if kind == "null" or dtype == pl.Null:
@@ -89,14 +94,23 @@ class Periods:
         return self.width or self.months * MONTH
 
     @property
-    def on_local_clock(self) -> bool:
-        """An hour is a real hour even when clocks change. Longer periods follow the calendar."""
-        return self.length > HOUR
+    def rounding(self) -> float:
+        """Times that differ by no more than this are the same."""
+        return _ROUNDING * self.length
+
+    def past_rounding(self, times: pl.Expr) -> pl.Expr:
+        """Times that were Float32, moved on by as much as they may have been rounded down."""
+        error = times.abs() * float(np.finfo(np.float32).eps)
+        return times + error.clip(upper_bound=_MOST_ROUNDING * self.width)
 
     def start(self, instant: Floats, local: Floats | None) -> Floats:
         """Of each time's period. `local` is the same time on the local clock, for a date."""
         if local is None:
-            return as_floats(np.floor(instant / self.width + _ROUNDING) * self.width)
+            periods = instant / self.width
+            # Only a fractional width rounds the quotient's whole part, as with epoch seconds.
+            error = _ULPS * np.spacing(np.abs(periods)) if self.width % 1 else 0
+            slack = np.clip(error, _ROUNDING, _MOST_ROUNDING)
+            return as_floats(np.floor(periods + slack) * self.width)
         if self.months:
             return month_starts(month_numbers(local) // self.months * self.months)
         into_period = (local - FIRST_MONDAY * (self.width % WEEK == 0)) % self.width
@@ -115,6 +129,10 @@ class Periods:
         if isinstance(self.every, str):
             return first + periods * self.width
         return as_floats((round(first / self.width) + periods) * self.width)
+
+    def from_to(self, first: float, last: float) -> Floats:
+        """The starts of these two periods, and of those between."""
+        return self.after(first, np.arange(self.between(first, np.array(last)) + 1))
 
     def local(self, starts: Floats, kind: str) -> Floats:
         """On the local clock."""

@@ -1,7 +1,7 @@
 """The read stage: converts and checks a table's columns, and says what is wrong with a bad row."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, NoReturn
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple, NoReturn
 
 import polars as pl
 
@@ -9,16 +9,20 @@ from polars_neb._core.errors import InvalidCountError
 from polars_neb._input import kinds, sql
 from polars_neb._input.checking import RowBatches, as_number
 from polars_neb._input.options import Options
+from polars_neb._input.span import Span
 
 #: The internal names of the columns that must be numeric.
 NUMBERS = ("y", "s", "w", "threshold", "centre", "strength")
 
 
-class Span(NamedTuple):
-    """With `every`: the starts of the table's first and last periods, as converted times."""
+class Filling(NamedTuple):
+    """What a covariate is in a period in which a unit has no row."""
 
-    first: float
-    last: float
+    #: Evaluated at the period's start; the unit's last; that of the period's other rows; or the
+    #: unit's usual value.
+    way: Literal["expression", "last", "shared", "usual"]
+    #: The key under which it is shared; None if it is shared by all.
+    key: str | None = None
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,10 @@ class Reader:
     labels: dict[str, str]
     kinds: dict[str, str]
     span: Span | None = None
+    #: With `every`, by covariate. One that is not listed is the unit's last.
+    fillings: dict[str, Filling] = field(default_factory=dict)
+    #: Covariates' values by period, where the rows at hand are only a part of the log.
+    calendars: dict[str, pl.DataFrame] = field(default_factory=dict)
 
     @staticmethod
     def of(options: Options, labels: dict[str, str], schema: pl.Schema) -> "Reader":
@@ -52,7 +60,8 @@ class Reader:
         """Casts to the dtypes that the rest expects. Raises for a column that has none."""
         numbers = [name for name in NUMBERS if name in schema]
         found = [as_number(name, schema[name], self.labels[name]).alias(name) for name in numbers]
-        found += [pl.col(key).alias(name) for name, key in self.options.key_covariates.items()]
+        copies = self.options.key_covariates | self.options.kept_keys
+        found += [pl.col(key).alias(name) for name, key in copies.items()]
         for name, role in _roles(self.options).items():
             kinds.require_kind(self.kinds[name], schema[name], role, self.labels[name])
             if role == "covariate":
@@ -65,12 +74,14 @@ class Reader:
 
     def time_conversions(self, dtype: pl.DataType) -> list[pl.Expr]:
         kind = self.kinds["clock"]
-        if self.options.every:
-            self.options.every.require_time(kind, dtype, self.labels["clock"])
+        clock = kinds.as_time("clock", dtype, kind)
+        if every := self.options.every:
+            every.require_time(kind, dtype, self.labels["clock"])
+            clock = every.past_rounding(clock) if dtype == pl.Float32 else clock
         local = [kinds.as_time("clock", dtype, kind, True).alias("local")] * kind.startswith(
             kinds.ZONED
         )
-        return [kinds.as_time("clock", dtype, kind).alias("clock"), *local]
+        return [clock.alias("clock"), *local]
 
     def times(self, stamps: pl.Series) -> pl.DataFrame:
         """Remembered times, as a frame of rows would have them once it was read."""
@@ -92,6 +103,8 @@ class Reader:
 
     def check(self, rows: pl.DataFrame, whole: bool = True, stamped: bool = False) -> pl.DataFrame:
         """Convert and clean rows that are in memory, and raise if need be. Keys are left out."""
+        # Covariates may be evaluated for absent periods, on times of the same dtype.
+        stamped = stamped or bool(self.options.every and self.options.covariates)
         rows = rows.with_columns(self.conversions(rows.schema) + self.stamps() * stamped)
         cleaned = self.clean(rows.drop(self.options.key_names))
         if self.must_raise(cleaned):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from polars_neb._input.options import Options
 
 _LARGEST_COUNT = 2**53
+_NEGATIVE = "is negative"
 _FRACTIONAL = "is not a whole number"
 #: What cleaning puts in y for an invalid row. A row with a null anywhere gets a null.
 INVALID = -1
@@ -59,7 +60,7 @@ def _literal(number: float) -> str:
 
 def _whole_number(column: str) -> list[Fault]:
     return [
-        Fault(column, f"{column} < 0", "is negative"),
+        Fault(column, f"{column} < 0", _NEGATIVE),
         Fault(column, f"{column} > {_LARGEST_COUNT}", "is infinite or above the limit of 2^53"),
         Fault(column, f"{column} <> FLOOR({column})", _FRACTIONAL),
     ]
@@ -67,7 +68,7 @@ def _whole_number(column: str) -> list[Fault]:
 
 def _amount(column: str) -> list[Fault]:
     return [
-        Fault(column, f"{column} < 0", "is negative"),
+        Fault(column, f"{column} < 0", _NEGATIVE),
         Fault(column, f"{column} > {_literal(1e100)}", "is infinite or above the limit of 1e100"),
     ]
 
@@ -107,6 +108,11 @@ def fault_message(
         advice = (
             "It is off by a rounding error, as when a rate is multiplied back; "
             f"round it first, as in pl.col({labels[column]!r}).round()."
+        )
+    elif column == "y" and reason == _NEGATIVE:
+        advice += (
+            " If such rows are returns, leaving them out estimates sales before returns; "
+            "fit the returns as a count of their own."
         )
     elif column == "y" and reason == _FRACTIONAL:  # leaving these out would keep only the zeros
         advice = (

@@ -14,6 +14,7 @@ from polars_neb._input.groups import distinct_rows
 from polars_neb._input.logs import completed
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import to_rows
+from polars_neb._input.watermark import with_whole_counts
 from polars_neb._stages.rows import Conditioning, Effective, Memory, Rows
 
 _WHOLE_FIELDS = ("lower", "upper")
@@ -31,7 +32,9 @@ def ask(
     options = reader.options
     threshold = thresholds(frame, question)
     remembered_to = reader.span.last if memory and reader.span else None
-    table, place = completed(frame, reader, conditioning != "forecast", remembered_to)
+    table, place = completed(
+        with_whole_counts(frame, reader), reader, conditioning != "forecast", remembered_to
+    )
     if place is not None and threshold is not None:
         table, place, threshold = _by_threshold(table, place, threshold)
     elif question.kind != "shrunk" and (conditioning == "forecast" or not options.unit):

@@ -8,6 +8,7 @@ import polars as pl
 from polars_neb._answer.estimates import Estimator
 from polars_neb._answer.unit_table import last_rows, rates, totals, trail
 from polars_neb._core.arrays import Floats, Ints
+from polars_neb._input.absent import kept_by_unit
 from polars_neb._input.checking import as_lists
 from polars_neb._input.groups import comparable_keys, find_groups
 from polars_neb._input.kinds import in_fitted_zone
@@ -68,6 +69,7 @@ def describe_units(
         *options.unit_names,
         *options.covariate_names,
         *options.prior_inputs,
+        *kept_by_unit(frame, options),
     )[typical]
     if fitted.time:
         kind = reader.kinds["clock"]

@@ -7,9 +7,10 @@ import polars as pl
 
 from polars_neb._input.aggregate import BATCH_ROWS, accumulate, count_cells, tally, to_histograms
 from polars_neb._input.groups import find_groups
-from polars_neb._input.logs import check_zeros, may_lack_zeros, to_fit, with_span
+from polars_neb._input.logs import check_zeros, may_lack_zeros, read_log, to_fit
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import usable
+from polars_neb._input.watermark import AFTER, SIDE, Until, last_whole
 from polars_neb._pipeline.fitting import ALL_USES, Fitter
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.rows import Rows
@@ -26,10 +27,14 @@ class Trained(NamedTuple):
     rows: Rows | None
     #: With a log's span.
     reader: Reader
+    #: With `time`: the rows after the watermark, as the query gives them, with their `group`.
+    waiting: pl.DataFrame | None
 
 
-def fit_query(query: pl.LazyFrame, reader: Reader, bar: Any) -> Trained:
+def fit_query(query: pl.LazyFrame, reader: Reader, bar: Any, until: Until = None) -> Trained:
     """`query` has internal names, and is unchecked."""
+    last_whole(until, reader)  # to report a wrong one before any row is read
+    given = query
     query = query.with_columns(*reader.conversions(query.collect_schema()), *reader.stamps())
     options, key_names = reader.options, reader.options.key_names
 
@@ -56,7 +61,6 @@ def fit_query(query: pl.LazyFrame, reader: Reader, bar: Any) -> Trained:
         check_zeros(counted, reader)
     elif may_lack_zeros(options) and not (counted["y"] == 0).any():
         check_zeros(tally(lambda: (each.select(pl.col("^[yw]$")) for each in cleaned())), reader)
-    reader = with_span(reader, counted)
     keys = (
         counted.select(key_names).unique().sort(key_names, nulls_last=True)
         if key_names
@@ -71,15 +75,31 @@ def fit_query(query: pl.LazyFrame, reader: Reader, bar: Any) -> Trained:
         return map(numbered, cleaned())
 
     counted = numbered(counted)
+    waiting = None
+    if options.unit:
+        reader, counted = read_log(reader, usable(counted, reader)[0], until)
+        waiting = _waiting_rows(given, counted, reader, keys)
+        counted = to_fit(counted, reader)
     rows = None
     with bar(total=n_groups, unit="group", desc="neb.fit") as shown:
         fitter = Fitter(reader, ALL_USES, on_progress=shown.update)
         if options.unit:
-            counted = to_fit(usable(counted, reader)[0], reader)
             fitted, rows = fitter.of_frame(counted, n_groups)
         elif options.describes_rows:
             fitted = fitter.of_samples(all_rows, n_groups)
         else:
             fitted = fitter.of_cells(to_histograms(counted, n_groups))
     everyone = fitter.of_everyone(fitted, all_rows, counted, rows) if key_names else fitted
-    return Trained(keys, fitted, everyone, counted, rows, reader)
+    return Trained(keys, fitted, everyone, counted, rows, reader, waiting)
+
+
+def _waiting_rows(
+    query: pl.LazyFrame, log: pl.DataFrame, reader: Reader, keys: pl.DataFrame
+) -> pl.DataFrame | None:
+    """They are read again, since `log`, which marks them, has only converted values."""
+    if SIDE not in log.columns or not (log[SIDE] == AFTER).any():
+        return None
+    earliest = log.filter(pl.col(SIDE) == AFTER)["clock"].min()
+    clock = reader.time_conversions(query.collect_schema()["clock"])[0]
+    rows = query.filter(clock >= earliest).collect(engine="streaming")
+    return rows.with_columns(group=find_groups(rows, keys)).drop(keys.columns)

@@ -13,11 +13,12 @@ from polars_neb._answer.unit_table import (
     trail,
 )
 from polars_neb._core.arrays import Floats, Mask
-from polars_neb._input import kinds
+from polars_neb._input import absent, kinds, watermark
 from polars_neb._input.groups import stacked
-from polars_neb._input.logs import completed, period_starts, with_span
+from polars_neb._input.logs import completed
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import to_rows
+from polars_neb._input.span import Span
 from polars_neb._pipeline.asking import recalled
 from polars_neb._pipeline.remembering import FITTED, Recall, describe_units, with_trails
 from polars_neb._stages import learning
@@ -27,7 +28,6 @@ from polars_neb._stages.rows import Memory, Rows
 
 class Updated(NamedTuple):
     fitted: Fitted
-    reader: Reader
     units: pl.DataFrame
 
 
@@ -36,7 +36,7 @@ def late_rows(fitted: Fitted, reader: Reader, frame: pl.DataFrame, memory: Memor
     if not fitted.time:
         return np.zeros(frame.height, dtype=bool)
     if periods := reader.options.every:
-        starts = period_starts(frame, reader)
+        starts = watermark.starts(frame, reader)
         frame = frame.with_columns(clock=starts, local=periods.local(starts, reader.kinds["clock"]))
         frame = frame if reader.kinds["clock"].startswith(kinds.ZONED) else frame.drop("local")
     rows = to_rows(frame.drop(reader.options.unit_names), reader, fitted.priors.n_groups)
@@ -44,18 +44,27 @@ def late_rows(fitted: Fitted, reader: Reader, frame: pl.DataFrame, memory: Memor
 
 
 def update_units(
-    fitted: Fitted, reader: Reader, units: pl.DataFrame, frame: pl.DataFrame, recall: Recall
+    fitted: Fitted,
+    reader: Reader,
+    units: pl.DataFrame,
+    frame: pl.DataFrame,
+    recall: Recall,
+    span: Span | None,
 ) -> Updated:
-    """`frame` has usable rows that are not late, with their `group` and `remembered` place."""
+    """On to the end of `span`, through whole rows with their `group` and `remembered` place."""
     before = reader.span
-    reader = with_span(reader, frame)
+    reader = reader.with_span(span)
     row_of_place = np.append(recall.rows, -1)
     frame = frame.with_columns(remembered=row_of_place[frame["remembered"].to_numpy()])
     memory = recall.memory if len(recall.rows) == units.height else Recall.memory_of(units, fitted)
-    if before and reader.span != before and reader.options.fills_zeros:
-        frame = stacked(_idle_rows(units, reader, before.last).select(frame.columns), frame)
+    if before and span and span.last > before.last and reader.options.fills_zeros:
+        idle = _idle_rows(units, reader, before.last)
+        frame = frame.with_columns(pl.lit(False).alias(absent.IDLE))
+        frame = stacked(idle.select(name for name in frame.columns if name in idle.columns), frame)
     frame = completed(frame, reader, remembered_to=before.last if before else None).table
     frame = frame.filter(pl.col("y") >= 0)
+    if frame.is_empty():
+        return Updated(fitted, units)
     rows = recalled(to_rows(frame, reader, fitted.priors.n_groups), frame, memory)
     fitted, rows, state = learning.update(fitted, rows)
 
@@ -76,7 +85,7 @@ def update_units(
     untouched = np.ones(units.height, dtype=bool)
     untouched[place[place >= 0]] = False
     table = stacked(units.filter(untouched), moved)
-    return Updated(fitted, reader, table.sort("group", *reader.options.unit_names))
+    return Updated(fitted, table.sort("group", *reader.options.unit_names))
 
 
 def _idle_rows(units: pl.DataFrame, reader: Reader, last: float) -> pl.DataFrame:
@@ -87,10 +96,14 @@ def _idle_rows(units: pl.DataFrame, reader: Reader, last: float) -> pl.DataFrame
     local = options.every.local(start, reader.kinds["clock"])
     kind = reader.kinds["clock"]
     stamp = options.every.as_given(pl.Series(start), kind, units["last_time"].dtype)
-    clock = stamp.to_frame("clock").select(kinds.as_time("clock", stamp.dtype, kind)).item()
+    clock = stamp.to_frame("clock").select(reader.time_conversions(stamp.dtype)[0]).item()
+    kept = absent.kept_by_unit(units, options)
+    usual = [name for name in options.covariate_names if absent.USUAL + name in kept]
     return units.select(
-        "group", *options.unit_names, *options.covariate_names, *options.prior_inputs
+        "group", *options.unit_names, *options.covariate_names, *options.prior_inputs, *kept
     ).with_columns(
+        *(pl.col(absent.USUAL + name).alias(name) for name in usual),
+        pl.lit(True).alias(absent.IDLE),
         pl.lit(stamp).first().alias("stamp"),
         y=0,
         w=1.0,

@@ -22,6 +22,8 @@ class Contents:
     units: pl.DataFrame | None = None
     #: The text of each expression that was read from a file, by internal name.
     texts: dict[str, str] = field(default_factory=dict)
+    #: The rows after the watermark, as they were given, with a `group` in place of its keys.
+    waiting: pl.DataFrame | None = None
 
     @property
     def options(self) -> Options:

@@ -12,12 +12,14 @@ from typing import Any
 
 import polars as pl
 
+from polars_neb._core.calendar import HOUR
 from polars_neb._families import restore_family
 from polars_neb._input.kinds import ANY_DATE
 from polars_neb._input.options import Options
 from polars_neb._input.periods import Periods
 from polars_neb._input.prior import Prior
-from polars_neb._input.reader import Reader, Span
+from polars_neb._input.reader import Filling, Reader
+from polars_neb._input.span import Span
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._stages.fitted import Fitted
 from polars_neb._storage import files, migrations_2, migrations_3
@@ -28,13 +30,15 @@ from polars_neb._storage.table import from_frame, to_frame, to_json
 FORMAT_VERSION = 4
 _METADATA_KEY = "polars_neb"
 _UNITS = "remembered"
+_WAITING = "waiting"
 _UNSEALED = "0" * 64
 
 
 def save(model: Contents, file: files.File) -> None:
     frame = to_frame(model.fitted)
-    if model.units is not None:
-        frame = frame.with_columns(_by_group(model.units, model.n_groups))
+    for name, table in ((_UNITS, model.units), (_WAITING, model.waiting)):
+        if table is not None:
+            frame = frame.with_columns(_by_group(table, model.n_groups, name))
     if model.options.by:
         frame = pl.concat([model.keys.hstack(frame), to_frame(model.everyone)], how="diagonal")
     header = {"format_version": FORMAT_VERSION, **_header(model), "sha256": _UNSEALED}
@@ -44,17 +48,23 @@ def save(model: Contents, file: files.File) -> None:
     files.write(file, _swap_last(content, _UNSEALED, hashlib.sha256(content).hexdigest()))
 
 
-def _by_group(units: pl.DataFrame, n_groups: int) -> pl.Series:
-    """A list of units for each group. Not by way of Arrow, which has no 128-bit integers."""
-    records = units.select(
-        pl.col("group").cast(pl.Int64), pl.struct(pl.exclude("group")).alias(_UNITS)
+def _by_group(table: pl.DataFrame, n_groups: int, name: str) -> pl.Series:
+    """A list of records for each group. Not by way of Arrow, which has no 128-bit integers."""
+    records = table.select(
+        pl.col("group").cast(pl.Int64), pl.struct(pl.exclude("group")).alias(name)
     )
     groups = pl.select(group=pl.int_range(n_groups, dtype=pl.Int64))
-    lists = groups.join(
-        records.group_by("group").agg(_UNITS), "group", "left", maintain_order="left"
-    )
-    empty = pl.lit([], dtype=lists[_UNITS].dtype)
-    return lists.select(pl.col(_UNITS).fill_null(empty)).to_series()
+    lists = groups.join(records.group_by("group").agg(name), "group", "left", maintain_order="left")
+    empty = pl.lit([], dtype=lists[name].dtype)
+    return lists.select(pl.col(name).fill_null(empty)).to_series()
+
+
+def _from_groups(groups: pl.DataFrame, name: str) -> pl.DataFrame | None:
+    """The inverse of `_by_group`; None if the file has no such column."""
+    if name not in groups.columns:
+        return None
+    lists = groups.select(name).with_columns(group=pl.int_range(pl.len(), dtype=pl.Int64))
+    return lists.explode(name, empty_as_null=False).unnest(name)
 
 
 def _swap_last(content: bytes, old: str, new: str) -> bytes:
@@ -110,6 +120,8 @@ def _header(model: Contents) -> dict[str, Any]:
         "covariates": [write_source(source) for source in options.covariates],
         "time": write_source(options.time),
         "every": options.every and options.every.every,
+        "on_local_clock": options.every and options.every.on_local_clock,
+        "fillings": model.reader.fillings,
         "prior": options.prior
         and [write_source(options.prior.mean), write_source(options.prior.strength)],
         "borrows_keys": options.borrows_keys,
@@ -121,6 +133,13 @@ def _header(model: Contents) -> dict[str, Any]:
         "labels": model.labels,
         **family.saved(),
     }
+
+
+def _periods(header: dict[str, Any]) -> Periods | None:
+    if header.get("every") is None:
+        return None
+    periods = Periods.parse(header["every"])
+    return replace(periods, on_local_clock=header.get("on_local_clock", periods.length > HOUR))
 
 
 def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
@@ -153,7 +172,7 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
         covariates,
         unit,
         header["time"],
-        None if header.get("every") is None else Periods.parse(header["every"]),
+        _periods(header),
         header.get("prior") and Prior(*header["prior"]),
         header.get("borrows_keys", False),
     )
@@ -162,16 +181,13 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
     sources = {name: read_source(source) for name, source in sources.items()}
     options = saved.with_sources(sources)
 
-    reader = Reader(
-        options, header["labels"], header["kinds"], header.get("span") and Span(*header["span"])
-    )
+    span = header.get("span") and Span.read(header["span"])
+    fillings = {name: Filling(*saved) for name, saved in header.get("fillings", {}).items()}
+    reader = Reader(options, header["labels"], header["kinds"], span, fillings)
     if "least_left_out" not in frame.columns:  # then every unit was left out with `by`, or none
         frame = frame.with_columns(least_left_out=-math.inf if by else math.inf)
     groups = frame.head(-1) if by else frame
-    units = None
-    if _UNITS in groups.columns:
-        lists = groups.select(_UNITS).with_columns(group=pl.int_range(pl.len(), dtype=pl.Int64))
-        units = lists.explode(_UNITS, empty_as_null=False).unnest(_UNITS)
+    units = _from_groups(groups, _UNITS)
 
     def stages(rows: pl.DataFrame, name: str) -> Fitted:
         if version == FORMAT_VERSION:
@@ -189,5 +205,12 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
     if version == 3 and units is not None:
         units = migrations_3.migrate_units(units, groups, fitted, reader)
     return Contents(
-        sources["y"], reader, groups.select(options.key_names), fitted, everyone, units, texts
+        sources["y"],
+        reader,
+        groups.select(options.key_names),
+        fitted,
+        everyone,
+        units,
+        texts,
+        _from_groups(groups, _WAITING),
     )

@@ -44,7 +44,7 @@ class Inputs:
     ) -> "Inputs":
         require_frame(frame)
         sources = options.sources(count) | question.inputs
-        found = {name: _column(frame, source) for name, source in sources.items()}
+        found = {name: as_column(frame, source) for name, source in sources.items()}
         fields = {name: _field(frame, column) for name, column in found.items()}
         labels = {name: field.name for name, field in fields.items()}
         present = frame.columns
@@ -150,7 +150,7 @@ def applied(function: Callable[[Any], Any], dtype: pl.DataType, column: Column) 
     return cast(Column, declare(function, spark_type(dtype)).asNondeterministic()(column))
 
 
-def _column(frame: DataFrame, source: Any) -> Column:
+def as_column(frame: DataFrame, source: Any) -> Column:
     """A string names one column, whatever characters it holds."""
     if isinstance(source, pl.Expr):
         return _computed_by_polars(frame, source)
@@ -165,7 +165,7 @@ def _field(frame: DataFrame, column: Column) -> types.StructField:
 
 def _computed_by_polars(frame: DataFrame, source: pl.Expr) -> Column:
     """A model's Polars expression, run on the executors' batches."""
-    roots = [_column(frame, name) for name in dict.fromkeys(source.meta.root_names())]
+    roots = [as_column(frame, name) for name in dict.fromkeys(source.meta.root_names())]
     packed = F.struct(*roots or [F.lit(0)])
     no_rows = _no_rows(frame.select(packed.alias("row")))
     zone = session_zone(frame)

@@ -15,6 +15,8 @@ from polars_neb._families.power_series import PowerSeries
 from polars_neb._input import options as opt
 from polars_neb._input.options import Options, check_above, check_choice, check_level, parse
 from polars_neb._input.prior import Prior
+from polars_neb._input.watermark import Until
+from polars_neb.spark import _logs
 from polars_neb.spark._columns import Inputs, Source, require_frame
 from polars_neb.spark._fitting import answer_counts, fit_model, fit_to_score
 from polars_neb.spark._scoring import add_column, ship
@@ -137,10 +139,13 @@ def fit(
     bounds: opt.Bounds = None,
     on_invalid: opt.OnInvalid = "raise",
     remember: bool = True,
+    until: Until = None,
 ) -> Model:
     """Fit on the executors, and bring the rules to the driver as an ordinary `Model`."""
     options = parse(locals(), Column)
-    return Model(fit_model(Inputs.of(frame, column, options), opt.check_flag("remember", remember)))
+    return Model(
+        fit_model(Inputs.of(frame, column, options), opt.check_flag("remember", remember), until)
+    )
 
 
 def transform(
@@ -165,10 +170,12 @@ def transform(
     count = F.lit(None).cast("long") if unseen_count else contents.count
     inputs = Inputs.of(frame, count, contents.options, question)
     name = f"{contents.labels['y']}_{answer}" if name is None else name
-    return add_column(inputs, ship(inputs, contents, unseen), name)
+    return add_column(inputs, _logs.for_frame(ship(inputs, contents, unseen), inputs), name)
 
 
-def update(model: Model, frame: DataFrame, *, late: updating.Late = "raise") -> Model:
+def update(
+    model: Model, frame: DataFrame, *, late: updating.Late = "raise", until: Until = None
+) -> Model:
     """`Model.update` for a Spark frame. Its rows are brought to the driver, where the units are."""
     _require_model(model)
     check_choice("late", late, updating.Late)
@@ -176,7 +183,7 @@ def update(model: Model, frame: DataFrame, *, late: updating.Late = "raise") -> 
     contents = ready_for(model._contents, Question(), require_frame(frame).columns)
     inputs = Inputs.of(frame, contents.count, contents.options)
     rows = pl.DataFrame(in_zone(inputs.rows().toArrow()))
-    return Model(updating.update(model._contents, rows, late))
+    return Model(updating.update(model._contents, rows, late, until))
 
 
 def _require_model(model: Model) -> None:

@@ -14,7 +14,9 @@ from polars_neb._core.errors import InvalidCountError
 from polars_neb._input.aggregate import bin_centres, count_cells, in_batches, to_histograms
 from polars_neb._input.groups import distinct_rows, find_groups
 from polars_neb._input.logs import to_fit
+from polars_neb._input.reader import Reader
 from polars_neb._input.records import to_rows, usable
+from polars_neb._input.watermark import marked
 from polars_neb._pipeline.asking import as_column, ask, dtype_of
 from polars_neb._pipeline.fitting import Fitter
 from polars_neb._pipeline.remembering import remember
@@ -109,12 +111,16 @@ class Executor:
         reader = self.fitter.reader
         names = ["group", "y", "s", "w"]
         if "binned" not in rows.columns:
-            frame = to_fit(usable(rows, reader)[0], reader)
+            frame = _to_fit(rows, reader)
             fitted, staged = self.fitter.of_frame(frame, n_groups)
             return fitted, frame, staged
         plain = count_cells(in_batches(rows.filter(~pl.col("binned"))), ["group"], reader.options)
         cells = pl.concat([plain.select(names), bin_centres(rows.filter("binned")).select(names)])
         return self.fitter.of_cells(to_histograms(cells, n_groups)), cells, None
+
+
+def _to_fit(rows: pl.DataFrame, reader: Reader) -> pl.DataFrame:
+    return to_fit(marked(usable(rows, reader)[0], reader, reader.span), reader)
 
 
 def _result(fitted: Fitted, rows: pl.DataFrame) -> pl.DataFrame:
@@ -135,7 +141,7 @@ def remembered(model: Contents, batches: Iterable[pa.RecordBatch]) -> Iterator[p
         frame = frame.with_columns(
             *conversions, *reader.stamps(), group=find_groups(frame, model.keys)
         )
-        frame = to_fit(usable(frame.filter(pl.col("group") >= 0), reader)[0], reader)
+        frame = _to_fit(frame.filter(pl.col("group") >= 0), reader)
         rows = model.fitted.apply(to_rows(frame, reader, model.n_groups), by_row=False)
         units = remember(model.fitted, reader, frame, rows).serialize()
         yield pa.record_batch({"units": pa.array([units], pa.binary())})

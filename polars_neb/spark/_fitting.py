@@ -18,13 +18,14 @@ from pyspark.sql import functions as F
 from polars_neb._api.training import train
 from polars_neb._core.errors import InvalidCountError
 from polars_neb._input.logs import may_lack_zeros
+from polars_neb._input.watermark import Until
 from polars_neb._pipeline.fallbacks import warn_of, warn_of_fallbacks
 from polars_neb._pipeline.fitting import ALL_USES, Fitter
 from polars_neb._pipeline.remembering import joined
 from polars_neb._stages.fitted import Fitted
 from polars_neb._storage.contents import Contents
 from polars_neb._storage.table import from_frame
-from polars_neb.spark import _scoring, _tally
+from polars_neb.spark import _logs, _scoring, _tally
 from polars_neb.spark._columns import Inputs, spark_type
 from polars_neb.spark._executors import RESULT, Executor, answers_schema, remembered
 from polars_neb.spark._zones import in_zone
@@ -33,12 +34,13 @@ _ANSWER_BYTES = 128
 _UNIT_BYTES = 256
 
 
-def fit_model(inputs: Inputs, remembers: bool) -> Contents:
-    inputs = _tally.spanned(inputs)
+def fit_model(inputs: Inputs, remembers: bool, until: Until) -> Contents:
+    inputs, last_time = _logs.read_log(inputs, until)
     model = _collected(inputs, _tally.survey(inputs), whole=True)
     units = _units(inputs, model) if remembers and inputs.options.unit else None
-    reader = replace(model.reader, options=inputs.given)
-    return replace(model, count=inputs.count, reader=reader, units=units)
+    reader = replace(model.reader, options=inputs.given, calendars={})
+    waiting = _logs.waiting_rows(inputs, last_time, model.keys, remembers)
+    return replace(model, count=inputs.count, reader=reader, units=units, waiting=waiting)
 
 
 def _units(inputs: Inputs, model: Contents) -> pl.DataFrame | None:
@@ -61,7 +63,7 @@ def _units(inputs: Inputs, model: Contents) -> pl.DataFrame | None:
 
 def fit_to_score(inputs: Inputs) -> _scoring.Shipped:
     """Rules for these same rows. They stay on the executors if they are too many to broadcast."""
-    inputs = _tally.spanned(inputs)
+    inputs = _logs.read_log(inputs)[0]
     found = _tally.survey(inputs)
     if found.rule_bytes <= _scoring.broadcast_limit(inputs.frame) or not inputs.options.by:
         return _scoring.ship(inputs, _collected(inputs, found, whole=False), "null", same_rows=True)

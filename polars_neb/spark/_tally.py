@@ -1,19 +1,17 @@
 """What Spark counts: a survey of the groups, and a bounded tally of their distinct rows."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NoReturn
 
-import polars as pl
 from pyspark.sql import Column, DataFrame, Row, Window
 from pyspark.sql import functions as F
 from pyspark.sql.types import NumericType
 
 from polars_neb._core.errors import InvalidCountError
 from polars_neb._input import sampling, sql
-from polars_neb._input.logs import may_lack_zeros, warn_of_missing_zeros, with_span
+from polars_neb._input.logs import may_lack_zeros, warn_of_missing_zeros
 from polars_neb.spark._columns import Inputs
-from polars_neb.spark._zones import in_zone
 
 # A group of unequal sizes with more rows than this is binned before it is shuffled.
 _GIANT_ROWS = 100_000
@@ -46,7 +44,7 @@ def survey(inputs: Inputs) -> Survey:
     size = F.when(informative, F.col("s"))
     described = inputs.described
     groups = (
-        _cleaned(inputs)
+        cleaned(inputs)
         .groupBy("hash")
         .agg(
             F.count("*").alias("rows"),
@@ -93,24 +91,13 @@ def survey(inputs: Inputs) -> Survey:
     return Survey(next(totals), next(totals), [row for row in found if row["hash"] is not None])
 
 
-def spanned(inputs: Inputs) -> Inputs:
-    """For a log: with the whole table's first and last periods, which each executor must know."""
-    if not inputs.options.every:
-        return inputs
-    counted = _cleaned(inputs).filter("y >= 0")
-    ends = pl.DataFrame(in_zone(counted.agg(F.min("clock"), F.max("clock")).toArrow()))
-    times = pl.concat(ends.get_columns()).to_frame("clock")
-    log = times.select(inputs.reader.time_conversions(times.dtypes[0])).with_columns(y=0)
-    return replace(inputs, reader=with_span(inputs.reader, log))
-
-
 def tally(inputs: Inputs, giants: list[Row]) -> DataFrame:
     """Distinct rows with their `hash`, their number of `rows` and their weight w.
 
     A giant group is `binned` or, with covariates or units, sampled from `all_rows`.
     """
     informative = F.expr(sql.IS_INFORMATIVE)
-    rows = _cleaned(inputs).withColumn(
+    rows = cleaned(inputs).withColumn(
         "s", F.when(informative | bool(inputs.options.unit), F.col("s"))
     )
     by = ["hash", *inputs.options.key_names, *inputs.described, "y", "s"]
@@ -150,7 +137,7 @@ def sample(inputs: Inputs, counted: DataFrame) -> DataFrame:
     per_group = max(most // counted.select("hash").distinct().count(), _FEWEST_SAMPLED)
     length = F.count("*").over(Window.partitionBy("hash"))
     counted = _subsampled(inputs, counted.withColumn("length", length), per_group / F.col("length"))
-    lot = _uniform(_as_text(counted, inputs.options.key_names))
+    lot = uniform(_as_text(counted, inputs.options.key_names))
     return counted.filter(lot < most / counted.count()).drop("length")
 
 
@@ -163,9 +150,9 @@ def _subsampled(inputs: Inputs, counted: DataFrame, share: Column) -> DataFrame:
     options = inputs.options
     keys = _as_text(counted, options.key_names)
     alike = [*options.given_covariate_names, *options.prior_inputs, "s"]
-    by_row = _uniform([*keys, *_without_scale(counted, alike)])
+    by_row = uniform([*keys, *_without_scale(counted, alike)])
     if options.unit:  # a row with no unit is one of its own
-        by_unit = _uniform([*keys, *_as_text(counted, options.unit_names)])
+        by_unit = uniform([*keys, *_as_text(counted, options.unit_names)])
         keep = (
             F.when(has_no_unit(map(F.col, options.unit_names)), by_row).otherwise(by_unit) < share
         )
@@ -203,7 +190,7 @@ def _hash(columns: Sequence[str | Column]) -> Column:
     return F.xxhash64(F.lit(0), *columns, *map(F.isnull, columns))
 
 
-def _uniform(columns: list[Column]) -> Column:
+def uniform(columns: list[Column]) -> Column:
     return _hash(columns) / 2.0**64 + 0.5
 
 
@@ -211,7 +198,7 @@ def by_unit(inputs: Inputs) -> DataFrame:
     """The usable rows that have a unit, in runs of one `hash` that hold whole units."""
     options = inputs.options
     rows = (
-        _cleaned(inputs)
+        cleaned(inputs)
         .filter(_IS_LOGGED if options.every else "y >= 0")
         .filter(~has_no_unit(map(F.col, options.unit_names)))
     )
@@ -219,7 +206,7 @@ def by_unit(inputs: Inputs) -> DataFrame:
     return rows.repartition("hash").sortWithinPartitions("hash")
 
 
-def _cleaned(inputs: Inputs) -> DataFrame:
+def cleaned(inputs: Inputs) -> DataFrame:
     options = inputs.options
     return inputs.rows().withColumns(
         {

@@ -1,0 +1,50 @@
+"""The rows that wait in a model, as they meet the rows of an update."""
+
+import numpy as np
+import polars as pl
+
+from polars_neb._core.arrays import Mask
+from polars_neb._input.groups import comparable_keys, distinct_rows, stacked
+from polars_neb._input.reader import Reader
+from polars_neb._storage.contents import Contents
+
+
+def before(model: Contents, rows: pl.DataFrame) -> pl.DataFrame:
+    """The model's waiting rows, and then these unchecked ones."""
+    if model.waiting is None:
+        return rows
+    options = model.options
+    keys = [key.gather(model.waiting["group"]) for key in model.keys.get_columns()]
+    held = model.waiting.drop("group").hstack(keys)
+    # This raises for keys that cannot be the same ones, which stacking would convert.
+    comparable_keys(held.select(*options.key_names, *options.unit_names), rows.schema, model.labels)
+    if ("w" in held.columns) != ("w" in rows.columns):
+        held, rows = (
+            each if "w" in each.columns else each.with_columns(w=1.0) for each in (held, rows)
+        )
+    return stacked(held, rows)
+
+
+def sent_again(frame: pl.DataFrame, is_new: Mask, has_late_rows: bool, reader: Reader) -> Mask:
+    """Which new rows repeat waiting ones, each at most once.
+
+    Two orders may be alike in everything, above all if times are dates. So a row is a repeat only
+    in a frame that goes back over old rows: it has late ones, or its first time has nothing new.
+    """
+    repeats = np.zeros(frame.height, dtype=bool)
+    if is_new.all() or not is_new.any():
+        return repeats
+    time = frame["clock"].to_numpy()
+    at = np.flatnonzero(np.isin(time, time[~is_new]))
+    if not is_new[at].any():
+        return repeats
+    options = reader.options
+    names = ["group", "y", *options.inputs, *options.unit_names, *options.given_covariate_names]
+    distinct, alike = distinct_rows(frame.select(names)[at])
+    held = np.bincount(alike[~is_new[at]], minlength=distinct.height)
+    at, alike = at[is_new[at]], alike[is_new[at]]
+    order = np.argsort(alike, kind="stable")
+    occurrence = np.arange(len(order)) - np.searchsorted(alike[order], alike[order])
+    repeats[at[order]] = occurrence < held[alike[order]]
+    is_first = is_new & (time == time[is_new].min())
+    return repeats & (has_late_rows or repeats[is_first].all())

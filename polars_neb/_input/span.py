@@ -1,0 +1,34 @@
+"""What a model knows of the log that it has taken in."""
+
+from typing import Any, NamedTuple
+
+
+class WholePeriod(NamedTuple):
+    """How many rows a period had, and when nearly all of them were in."""
+
+    rows: float
+    #: That time, measured from the period's start and back from its end.
+    after_start: float
+    before_end: float
+
+
+class Span(NamedTuple):
+    """The stretch of time that is whole. Times are converted ones; with `every`, periods' starts."""
+
+    first: float
+    last: float
+    #: The rows in it, and the longest gap between their times that is usual. 0 if unknown.
+    rows: float = 0
+    gap: float = 0
+    #: With `every`: its latest periods that had rows.
+    recent: tuple[WholePeriod, ...] = ()
+    #: The last time of each of the latest frames, and its rows then. A repeated frame has them too.
+    endings: tuple[tuple[float, float], ...] = ()
+
+    @staticmethod
+    def read(saved: list[Any]) -> "Span":
+        span = Span(*saved)
+        return span._replace(
+            recent=tuple(WholePeriod(*period) for period in span.recent),
+            endings=tuple((time, rows) for time, rows in span.endings),
+        )
