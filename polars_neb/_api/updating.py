@@ -127,7 +127,10 @@ def _remark_on_late(
     row = rows.row(0, named=True)
     row |= model.keys.row(row["group"], named=True) if model.options.by else {}
     which = describe_group([*model.options.key_names, *model.options.unit_names], model.labels, row)
-    found = f"{rows.height:,} row(s) are at or before their unit's last time in the model, such as one of {which}"
+    found = (
+        f"{rows.height:,} row(s) are at or before their unit's last time in the model, or wait in "
+        f"it already, such as one of {which}"
+    )
     advice = (
         "If rows arrive late, keep a model that is settled up to an earlier time, with until=, and "
         "update that with all the rows since"

@@ -13,7 +13,7 @@ class WholePeriod(NamedTuple):
 
 
 class Span(NamedTuple):
-    """The stretch of time that is whole. Times are converted ones; with `every`, periods' starts."""
+    """The stretch of time that is whole. With `every`, its times are periods' starts."""
 
     first: float
     last: float
