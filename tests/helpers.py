@@ -161,6 +161,20 @@ def orders(items=120, days=40, level=-0.5, seed=0):
     )
 
 
+MONDAY = datetime(2026, 1, 5)
+
+
+def till_receipts(days=70, items=20, rate=4.0, seed=0):
+    """A row for each sale, from 8 to 20 o'clock, and on Sundays to 14."""
+    rng = np.random.default_rng(seed)
+    item, day = np.indices((items, days)).reshape(2, -1)
+    sold = rng.poisson(rate * rng.lognormal(0, 0.5, items)[item])
+    item, day = item.repeat(sold), day.repeat(sold)
+    seconds = pl.Series(rng.integers(8 * 3600, np.where(day % 7 == 6, 14, 20) * 3600))
+    log = pl.DataFrame({"item": item, "kind": item % 2, "day": day, "y": 1})
+    return log.with_columns(at=MONDAY + pl.duration(days="day", seconds=seconds))
+
+
 def reloaded(model):
     model.save(file := io.BytesIO())
     return neb.load(io.BytesIO(file.getvalue()))

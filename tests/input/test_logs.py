@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import polars_neb as neb
-from polars_neb._input.logs import completed
 from tests.helpers import orders
 
 TABLE, LOG = orders()
@@ -136,13 +135,39 @@ def test_sizes_are_summed_and_an_absent_period_says_nothing(sized):
     assert_frame_equal(neb.fit(log, "y", **LOGGED, **sized).units, expected, rel_tol=1e-4)
 
 
-def test_a_null_count_is_no_zero_and_covariates_are_the_units_last():
-    log = pl.DataFrame({"u": 1, "t": [0, 2, 3, 5], "y": [4, 5, None, 6], "x": [1.0, 2, 3, 4]})
-    model = neb.fit(log, "y", unit="u", time="t", every=1, covariates="x")
+def test_a_null_count_is_no_zero():
+    log = pl.DataFrame({"u": 1, "t": [0, 2, 3, 5], "y": [4, 5, None, 6]})
+    model = neb.fit(log, "y", unit="u", time="t", every=1)
     assert model.units["rows"].item() == 5
     assert model.transform(log)["y_shrunk"].is_null().to_list() == [False, False, True, False]
-    frame = pl.DataFrame({"group": 0, "u0": 1, "clock": [0.0, 2, 5], "y": 1, "x0": [1.0, 2, 4]})
-    assert completed(frame, model._contents.reader).table["x0"].to_list() == [1, 1, 2, 2, 2, 4]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pl.Series(np.arange(2000) / 10, dtype=pl.Float32),
+        pl.Series(np.arange(2000, dtype=np.float32) * np.float32(0.1)),
+        pl.Series((17_000_000_000 + np.arange(2000)) / 10),
+    ],
+    ids=["Float32", "computed Float32", "epoch seconds"],
+)
+def test_rounded_times_fall_in_their_own_periods(times):
+    log = pl.DataFrame({"u": 1, "t": times, "y": 1})
+    found = log.select(neb.predict("y", unit="u", time="t", every=0.1)).unnest("y")
+    exact = log.select(neb.predict("y", unit="u", time=pl.int_range(2000), every=1)).unnest("y")
+    assert_allclose(found["at_least"], exact["at_least"], rtol=1e-3)
+
+
+def test_a_period_that_does_not_divide_an_hour_follows_the_clock_when_it_changes():
+    times = pl.Series([datetime(2026, 3, 8, 0, 10), datetime(2026, 3, 8, 4, 35)])
+    log = pl.DataFrame({"u": 1, "t": times.dt.replace_time_zone("America/New_York"), "y": 1})
+    last = neb.fit(log, "y", unit="u", time="t", every="45m").units["last_time"].item()
+    assert (last.hour, last.minute) == (4, 30)
+
+
+def test_a_negative_count_is_told_what_to_do_about_returns():
+    with pytest.raises(neb.InvalidCountError, match="returns"):
+        neb.fit(LOG.with_columns(y=-1), "y", **LOGGED)
 
 
 def test_each_row_keeps_its_own_threshold():

@@ -1,0 +1,270 @@
+"""Where a log ends. A log with a mishap is compared with the same log, cut by hand."""
+
+from datetime import datetime, timedelta, timezone
+
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from polars.testing import assert_frame_equal
+
+import polars_neb as neb
+from tests.helpers import MONDAY, reloaded, till_receipts
+
+LOG = till_receipts()
+DAY = pl.col("day")
+KEYS = {"unit": "item", "time": "at"}
+DAILY = KEYS | {"every": "1d"}
+WEEKLY = KEYS | {"every": "1w"}
+AS_DATES = pl.col("at").dt.date()
+TABLE = (
+    LOG.select("item", "kind")
+    .unique()
+    .join(LOG.select("day").unique(), how="cross")
+    .join(LOG.group_by("item", "day").agg(pl.sum("y")), ["item", "day"], "left")
+    .with_columns(pl.col("y").fill_null(0), at=MONDAY + pl.duration(days="day"))
+    .sort("item", "day")
+)
+KINDS = {"log": (LOG, DAILY), "table": (TABLE, KEYS)}
+
+
+def on(day):
+    return MONDAY + timedelta(day)
+
+
+def one_row(day, minutes=5):
+    at = on(day) + timedelta(minutes=minutes)
+    return LOG[:1].with_columns(day=pl.lit(day, pl.Int64), at=at).select(LOG.columns)
+
+
+def joined(*frames):
+    return pl.concat(frames, how="diagonal_relaxed")
+
+
+def waiting(model):
+    return model.summary["waiting"].sum()
+
+
+def assert_same_units(model, other):
+    assert_frame_equal(model.units, other.units, rel_tol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def daily():
+    return neb.fit(LOG.filter(DAY < 56), "y", **DAILY)
+
+
+@pytest.mark.parametrize("time", [pl.col("at"), AS_DATES], ids=["timestamps", "dates"])
+@pytest.mark.parametrize("days", [1, 6])
+def test_an_unfinished_week_waits(time, days):
+    log = LOG.with_columns(time)
+    model = neb.fit(log.filter(56 + days > DAY), "y", by="kind", **WEEKLY)
+    assert_same_units(model, neb.fit(log.filter(DAY < 56), "y", by="kind", **WEEKLY))
+    by_kind = log.filter(DAY.is_between(56, 55 + days)).group_by("kind").len().sort("kind")
+    assert model.summary["waiting"].to_list() == by_kind["len"].to_list()
+
+
+@pytest.mark.parametrize("time", [pl.col("at"), AS_DATES], ids=["timestamps", "dates"])
+def test_seven_nights_give_what_one_week_does_and_none_counts_twice(time):
+    log = LOG.with_columns(time)
+    model = neb.fit(log.filter(DAY < 58), "y", **WEEKLY)
+    at_once = model.update(log.filter(DAY.is_between(58, 62)))
+    with_overlap = model
+    for day in range(58, 63):
+        model = reloaded(model.update(log.filter(day=day)))
+        with pytest.raises(ValueError, match="count twice"):
+            model.update(log.filter(day=day))
+        model = model.update(log.filter(day=day), late="skip")
+        with_overlap = with_overlap.update(log.filter(DAY.is_between(day - 2, day)), late="skip")
+    assert waiting(model) == 0
+    assert model.units["events"].sum() == log.filter(DAY < 63).height
+    assert_same_units(model, at_once)
+    assert_same_units(with_overlap, at_once)
+
+
+def test_a_months_last_night_is_not_late():
+    log = till_receipts(days=300).with_columns(pl.col("at") - timedelta(4))  # from 1 January
+    model = neb.fit(log.filter(DAY < 209), "y", **KEYS, every="1mo")
+    for day in range(209, 212):  # to 31 July
+        model = model.update(log.filter(day=day))
+    assert (waiting(model), model.units["last_time"][0]) == (0, datetime(2026, 7, 1))
+
+
+def test_every_usual_night_is_whole_even_when_the_shop_shuts_early(daily):
+    for day in range(56, 70):
+        daily = daily.update(LOG.filter(day=day))
+        assert waiting(daily) == 0
+
+
+@pytest.mark.parametrize("every", ["1mo", "1q", "1y"])
+@pytest.mark.parametrize("offset", ["0d", "-1d"], ids=["first day", "last day"])
+def test_periods_of_unequal_length_are_whole(every, offset):
+    starts = pl.date_range(datetime(2021, 1, 1), datetime(2029, 1, 1), every, eager=True)
+    for periods in (2, 3, 4):
+        table = starts[:periods].to_frame("at").join(pl.select(item=pl.int_range(9)), how="cross")
+        table = table.with_columns(pl.col("at").dt.offset_by(offset), y=3)
+        assert waiting(neb.fit(table, "y", **KEYS, every=every)) == 0
+
+
+@pytest.mark.parametrize("time", [pl.col("at"), AS_DATES], ids=["timestamps", "dates"])
+def test_an_order_from_after_midnight_joins_the_next_night(time):
+    log = LOG.with_columns(time)
+    spilled = one_row(57).with_columns(time)
+    start = neb.fit(log.filter(DAY < 56), "y", **DAILY)
+    model = reloaded(start.update(joined(log.filter(day=56), spilled)))
+    assert waiting(model) == 1
+    next_night = joined(log.filter(day=57), spilled)  # another order, just like it
+    if time is not AS_DATES:
+        next_night = log.filter(day=57)
+    whole = start.update(joined(log.filter(day=56), spilled, next_night))
+    assert_same_units(model.update(next_night), whole)
+
+
+def test_a_morning_waits_for_its_afternoon(daily):
+    day = LOG.filter(day=56)
+    morning = pl.col("at").dt.hour() < 13
+    model = daily.update(day.filter(morning))
+    assert_same_units(model, daily)
+    assert_same_units(model.update(day.filter(~morning)), daily.update(day))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("day", [69, 2_900_000])
+def test_a_row_far_ahead_waits_and_makes_no_other_late(kind, day):
+    rows, options = KINDS[kind]
+    clean = neb.fit(rows.filter(DAY < 56), "y", **options)
+    when = f"1 row.*{on(day):%F}.*far ahead"
+    with pytest.warns(UserWarning, match=when):
+        fitted = neb.fit(joined(rows.filter(DAY < 56), one_row(day)), "y", **options)
+    assert_same_units(fitted, clean)
+    with pytest.warns(UserWarning, match=when):
+        updated = clean.update(joined(rows.filter(day=56), one_row(day)))
+    for model in (fitted.update(rows.filter(day=56)), updated):
+        model = reloaded(model).update(rows.filter(DAY.is_between(57, 67)))
+        model = model.update(rows.filter(day=68))
+        assert waiting(model) == 1
+        assert_same_units(model, clean.update(rows.filter(DAY.is_between(56, 68))))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_row_far_ahead_is_taken_in_when_the_log_gets_there(kind):
+    rows, options = KINDS[kind]
+    with pytest.warns(UserWarning, match="far ahead"):
+        model = neb.fit(joined(rows.filter(DAY < 56), one_row(68, 0)), "y", **options)
+    model = model.update(rows.filter(DAY.is_between(56, 67))).update(rows.filter(DAY >= 68))
+    assert (waiting(model), model.units["events"].sum()) == (0, LOG.height + 1)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_row_far_before_is_left_out(kind):
+    rows, options = KINDS[kind]
+    clean = neb.fit(rows.filter(DAY < 56), "y", **options)
+    stray = one_row(-20_000)
+    with pytest.warns(UserWarning, match="1 row.*1971.*far before"):
+        assert_same_units(neb.fit(joined(rows.filter(DAY < 56), stray), "y", **options), clean)
+    night = rows.filter(day=56)
+    with pytest.warns(UserWarning, match="far before"):
+        assert_same_units(clean.update(joined(night, stray)), clean.update(night))
+
+
+def test_a_shop_that_opens_again_is_not_stray(daily):
+    night = LOG.filter(day=56).with_columns(pl.col("at") + timedelta(28))
+    model = daily.update(night)
+    assert (waiting(model), model.units["last_time"][0]) == (0, on(84))
+
+
+def test_times_that_thin_out_gradually_are_not_stray():
+    rng = np.random.default_rng(1)
+    visits = pl.DataFrame({"item": np.arange(600) % 30, "at": rng.exponential(size=600)})
+    assert waiting(neb.fit(visits.with_columns(y=rng.poisson(1, 600)), "y", **KEYS)) == 0
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_until_holds_back_later_rows(kind):
+    rows, options = KINDS[kind]
+    clean = neb.fit(rows.filter(DAY < 56), "y", **options)
+    model = neb.fit(rows.lazy(), "y", **options, until=on(56).date())
+    assert_same_units(model, clean)
+    assert waiting(model) == rows.filter(DAY >= 56).height
+    model = reloaded(model).update(rows.clear(), until=on(60))
+    assert_same_units(model, clean.update(rows.filter(DAY.is_between(56, 59))))
+
+
+def test_until_after_the_last_row_gives_zeros(daily):
+    zeros = daily.units.select("item", at=on(57), y=0)
+    assert_same_units(daily.update(LOG.clear(), until=on(58)), daily.update(zeros, until=on(58)))
+    assert daily.update(LOG.clear(), until=on(58)).units["rows"].max() == 58
+    assert neb.fit(LOG.filter(DAY < 56), "y", **DAILY, until=on(58)).units["rows"].max() == 58
+    assert_same_units(daily.update(LOG.clear(), until=on(3)), daily)
+
+
+@pytest.mark.parametrize(
+    "until", [on(56).date(), on(56), datetime(2026, 3, 1, 15, tzinfo=timezone.utc)], ids=str
+)
+def test_until_is_on_the_logs_own_clock(until):
+    log = LOG.with_columns(pl.col("at").dt.replace_time_zone("Asia/Tokyo"))
+    assert waiting(neb.fit(log, "y", **DAILY, until=until)) == LOG.filter(DAY >= 56).height
+
+
+@pytest.mark.parametrize(
+    ("options", "until", "error", "message"),
+    [
+        (DAILY, 5, TypeError, "until must be a date or datetime"),
+        (DAILY, "2026-02-01", TypeError, "until must be a date or datetime"),
+        (DAILY, on(9).replace(tzinfo=timezone.utc), TypeError, "until has a time zone"),
+        (DAILY, on(0), ValueError, "nothing to fit"),
+        ({"unit": "item", "time": "day", "every": 1}, np.nan, ValueError, "finite"),
+        ({"unit": "item"}, on(9), ValueError, "until needs time"),
+    ],
+)
+def test_a_wrong_until_says_what_to_write(options, until, error, message):
+    with pytest.raises(error, match=message):
+        neb.fit(LOG, "y", **options, until=until)
+
+
+def test_late_rows_that_are_no_repeat_are_not_dropped_in_silence(daily):
+    forgotten = LOG.filter(day=54)[:10]
+    with pytest.raises(ValueError, match=r"may lose them.*until="):
+        daily.update(forgotten)
+    with pytest.warns(UserWarning, match="most of the frame"):
+        assert_same_units(daily.update(forgotten, late="skip"), daily)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_waiting_row_gets_its_units_rate_from_before(kind):
+    rows, options = KINDS[kind]
+    past = rows.filter(DAY < 56)
+    frame = joined(past, one_row(70).with_columns(y=500), one_row(-9000).with_columns(y=500))
+    with pytest.warns(UserWarning, match="far (ahead|before)"):
+        found = frame.select(neb.shrink("y", **options))["y"]
+    with pytest.warns(UserWarning, match="far (ahead|before)"):
+        scored = neb.fit(frame, "y", **options).transform(frame)["y_shrunk"]
+    assert_allclose(found[:-2], past.select(neb.shrink("y", **options))["y"], rtol=1e-6)
+    forecast = neb.fit(past, "y", **options).predict(one_row(70))["y_predicted"].struct["rate"]
+    assert found[-2] == pytest.approx(forecast.item(), rel=0.02)
+    assert found[-1] == pytest.approx(4.5, rel=0.3)
+    assert_allclose(scored, found, rtol=1e-6)
+
+
+def test_under_over_each_group_has_its_own_end():
+    frame = joined(TABLE.filter((DAY < 40) | (pl.col("kind") == 1)), one_row(60))
+    with pytest.warns(UserWarning, match="far ahead"):
+        together = frame.with_columns(rate=neb.shrink("y", **KEYS).over("kind")).filter(kind=0)
+    with pytest.warns(UserWarning, match="far ahead"):
+        alone = frame.filter(kind=0).select(neb.shrink("y", **KEYS))
+    assert_allclose(together["rate"], alone["y"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_compare_does_not_score_on_a_stray_row(kind):
+    rows, options = KINDS[kind]
+    rows = rows.filter(DAY < 15, pl.col("item") < 10)
+    with pytest.warns(UserWarning, match="far ahead"):
+        found = neb.compare(joined(rows, one_row(500)), "y", {"timed": options})
+    assert_frame_equal(found, neb.compare(rows, "y", {"timed": options}))
+
+
+def test_a_model_that_remembers_no_units_keeps_no_waiting_ones():
+    model = reloaded(neb.fit(LOG.filter(DAY < 58), "y", **WEEKLY, remember=False))
+    assert waiting(model) == LOG.filter(DAY.is_between(56, 57)).height
+    assert sorted(model._contents.waiting.columns) == ["clock", "group"]
