@@ -247,12 +247,12 @@ def test_a_waiting_row_gets_its_units_rate_from_before(kind):
 
 
 def test_under_over_each_group_has_its_own_end():
-    frame = joined(TABLE.filter((DAY < 40) | (pl.col("kind") == 1)), one_row(60))
+    clean = TABLE.filter((DAY < 40) | (pl.col("kind") == 1))
+    rate = neb.shrink("y", **KEYS).over("kind")
     with pytest.warns(UserWarning, match="far ahead"):
-        together = frame.with_columns(rate=neb.shrink("y", **KEYS).over("kind")).filter(kind=0)
-    with pytest.warns(UserWarning, match="far ahead"):
-        alone = frame.filter(kind=0).select(neb.shrink("y", **KEYS))
-    assert_allclose(together["rate"], alone["y"], rtol=1e-6)
+        found = joined(clean, one_row(60).with_columns(y=500)).select(rate)["y"]
+    assert_allclose(found[:-1], clean.select(rate)["y"], rtol=1e-6)
+    assert found[-1] < 10
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -11,13 +11,22 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import polars_neb as neb
-from tests.helpers import BORROWING, POISSON_SERIES, SIZED, orders, shops, stores, weeks
+from tests.helpers import (
+    BORROWING,
+    POISSON_SERIES,
+    SIZED,
+    orders,
+    shops,
+    stores,
+    till_receipts,
+    weeks,
+)
 from tests.spark.helpers import MARKS, last_column, to_spark
 
 pytestmark = MARKS
 with suppress(ImportError):
     from polars_neb import spark as on_spark
-    from polars_neb.spark import _scoring, _tally
+    from polars_neb.spark import _logs, _scoring, _tally
 
 ROW = pl.int_range(pl.len())
 FRAME = shops().with_columns(
@@ -195,6 +204,44 @@ def test_a_log_is_fitted_scored_and_updated(spark, tmp_path, more):
     assert_allclose(last_column(on_spark.shrink(rows, **options)), expected, rtol=1e-4)
     model = on_spark.update(on_spark.fit(rows, **options), to_spark(spark, new, tmp_path / "new"))
     assert_frame_equal(model.units, neb.fit(past, **options).update(new).units, rel_tol=1e-4)
+
+
+@pytest.mark.parametrize("most_times", [200_000, 700])
+def test_a_logs_unfinished_week_and_stray_row_wait(spark, tmp_path, monkeypatch, most_times):
+    monkeypatch.setattr(_logs, "_MOST_TIMES", most_times)
+    log = till_receipts(days=42)
+    log = pl.concat([log, log[:1].with_columns(pl.col("at").dt.offset_by("70y"))])
+    log = log.with_columns(
+        pl.col("at").dt.replace_time_zone(spark.conf.get("spark.sql.session.timeZone"))
+    )
+    past, new = log.filter(pl.col("day") < 37), log.filter(pl.col("day") >= 37)
+    options = {"column": "y", "unit": "item", "by": "kind", "time": "at", "every": "1w"}
+    rows = to_spark(spark, past, tmp_path / "past")
+    model, expected = on_spark.fit(rows, **options), neb.fit(past, **options)
+    assert model.summary["waiting"].to_list() == expected.summary["waiting"].to_list()
+    assert_allclose(
+        last_column(on_spark.transform(model, rows)), expected.transform(past)[:, -1], rtol=1e-4
+    )
+    until = date(2026, 2, 23)
+    model = on_spark.update(model, to_spark(spark, new, tmp_path / "new"), until=until)
+    assert_frame_equal(model.units, expected.update(new, until=until).units, rel_tol=1e-4)
+
+
+def test_covariates_of_absent_periods_come_from_the_whole_log(spark, tmp_path):
+    from pyspark.sql import functions as F
+
+    shut = [9, 20, 33]
+    log = till_receipts(days=42, items=40, rate=1).filter(~pl.col("day").is_in(shut))
+    log = log.with_columns(sale=(pl.col("day") + pl.col("kind")) % 5 == 0)
+    options = {"column": "y", "unit": ["kind", "item"], "time": "day", "every": 1}
+    rows = to_spark(spark, log, tmp_path / "log")
+    in_polars = options | {"covariates": ["sale", pl.col("day").is_in(shut)]}
+    expected = log.select(neb.shrink(**in_polars)).to_series()
+    found = on_spark.shrink(rows, **options, covariates=["sale", F.col("day").isin(shut)])
+    assert_allclose(last_column(found), expected, rtol=1e-3)
+    assert_allclose(
+        last_column(on_spark.transform(neb.fit(log, **in_polars), rows)), expected, rtol=1e-3
+    )
 
 
 @pytest.mark.parametrize(
