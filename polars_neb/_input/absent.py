@@ -157,16 +157,15 @@ def filled(
         if not is_filled and name not in reader.calendars:
             continue
         usual = _usual(table[name], owner, present, log[name].filter(idle), owner[place[idle]])
-        values = usual
-        known = present
+        is_present = pl.Series(present)
+        values = table[name].zip_with(is_present, usual)
         if filling.way != "usual":
             calendar = reader.calendars.get(name)
             if calendar is None:
-                calendar = calendar_of(table.filter(present), name, filling.key)
-            elif filling.way == "expression":
-                known = np.zeros_like(present)
-            values = _looked_up(table, calendar, usual)
-        values = table[name].zip_with(pl.Series(known), values)
+                calendar = calendar_of(table.filter(is_present), name, filling.key)
+            values = _looked_up(table, calendar, values)
+        if filling.way == "shared":
+            values = table[name].zip_with(is_present, values)
         table = table.with_columns(values, usual.alias(USUAL + name))
     return table
 

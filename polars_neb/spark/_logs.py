@@ -120,7 +120,7 @@ def _with_fillings(inputs: Inputs, span: Span) -> Reader:
     rows = _tally.cleaned(inputs).filter("y >= 0").drop("hash")
     lot = _tally.uniform([F.col(name) for name in (*options.key_names, *options.unit_names)])
     log = _collected(rows.filter(lot < _MOST_ROWS / max(rows.count(), 1)))
-    log = log.with_columns(*reader.conversions(log.schema), group=0)
+    log = log.with_columns(*reader.conversions(log.drop("y", "s", "w").schema), group=0)
     if options.by:
         log = log.with_columns(group=find_groups(log, log.select(options.key_names).unique()))
     log = watermark.whole_rows(watermark.marked(log, reader, span))

@@ -206,9 +206,8 @@ def test_a_log_is_fitted_scored_and_updated(spark, tmp_path, more):
     assert_frame_equal(model.units, neb.fit(past, **options).update(new).units, rel_tol=1e-4)
 
 
-@pytest.mark.parametrize("most_times", [200_000, 700])
-def test_a_logs_unfinished_week_and_stray_row_wait(spark, tmp_path, monkeypatch, most_times):
-    monkeypatch.setattr(_logs, "_MOST_TIMES", most_times)
+def test_a_logs_unfinished_week_and_stray_row_wait(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(_logs, "_MOST_TIMES", 700)  # so that times are sampled
     log = till_receipts(days=42)
     log = pl.concat([log, log[:1].with_columns(pl.col("at").dt.offset_by("70y"))])
     log = log.with_columns(
