@@ -13,6 +13,7 @@ from polars_neb._answer.estimates import Estimator
 from polars_neb._answer.question import Question
 from polars_neb._core.arrays import Ints, Mask
 from polars_neb._input import checking, sql, watermark
+from polars_neb._input.census import Census
 from polars_neb._input.expressions import looks_across_rows, runs_on
 from polars_neb._input.groups import comparable_keys, find_groups, number_groups
 from polars_neb._input.options import Unseen, check_predictable
@@ -20,7 +21,6 @@ from polars_neb._input.reader import Reader
 from polars_neb._input.records import usable
 from polars_neb._input.span import Span
 from polars_neb._input.spellings import respellings
-from polars_neb._input.watermark import Census
 from polars_neb._pipeline.asking import as_column, ask, dtype_of
 from polars_neb._pipeline.remembering import Recall
 from polars_neb._stages.learning import by_default

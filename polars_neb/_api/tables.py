@@ -71,8 +71,8 @@ def summary(model: Contents) -> pl.DataFrame:
         )
     columns["prior_mean"], columns["prior_strength"] = means_and_strengths(fitted)
     if fitted.time:
-        waiting = [] if model.waiting is None else model.waiting["group"].to_numpy()
-        columns["waiting"] = np.bincount(np.asarray(waiting, int), minlength=model.n_groups)
+        group = np.empty(0, int) if model.waiting is None else model.waiting["group"].to_numpy()
+        columns["waiting"] = np.bincount(group, minlength=model.n_groups)
     return with_keys(
         model, np.arange(model.n_groups), pl.DataFrame(columns, nan_to_null=True).get_columns()
     )

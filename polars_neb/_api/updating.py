@@ -11,12 +11,13 @@ from polars_neb._answer.question import Question
 from polars_neb._api import waiting
 from polars_neb._api.scoring import Scorer
 from polars_neb._input import watermark
+from polars_neb._input.census import Census, starts_of
 from polars_neb._input.groups import comparable_keys, find_groups, stacked
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import usable
 from polars_neb._input.span import Span
 from polars_neb._input.sql import describe_group
-from polars_neb._input.watermark import Census
+from polars_neb._input.strays import without_early_strays
 from polars_neb._pipeline.remembering import Recall
 from polars_neb._pipeline.updating import late_rows, update_units
 from polars_neb._stages import learning
@@ -103,9 +104,9 @@ def _on_time(
     """The rows that are not late, and the model's span once it is taken on through them."""
     is_new = frame["line"].to_numpy() >= 0
     sent = Census.of(frame if is_new.all() else frame.filter(is_new), reader)
-    new = watermark.without_early_strays(reader.span, sent, reader)
+    new = without_early_strays(reader.span, sent, reader)
     if len(new.times) < len(sent.times):
-        kept = ~is_new | (watermark.starts(frame, reader) >= new.starts.min(initial=np.inf))
+        kept = ~is_new | (starts_of(frame, reader) >= new.starts.min(initial=np.inf))
         frame, is_new = frame.filter(kept), is_new[kept]
     is_late = late_rows(model.fitted, reader, frame, memory) & is_new
     is_late |= waiting.sent_again(frame, is_new, bool(is_late.any()), reader)

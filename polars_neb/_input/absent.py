@@ -9,11 +9,11 @@ import polars as pl
 from polars_neb._core.arrays import Ints, Mask
 from polars_neb._core.calendar import DAY
 from polars_neb._input import kinds
+from polars_neb._input.census import starts_of
 from polars_neb._input.expressions import looks_across_rows
 from polars_neb._input.options import Options
 from polars_neb._input.reader import Filling, Reader
 from polars_neb._input.records import number_units
-from polars_neb._input.watermark import starts
 
 #: Before a covariate's name: the column that holds its unit's usual value.
 USUAL = "usual_"
@@ -27,7 +27,7 @@ def with_fillings(reader: Reader, log: pl.DataFrame) -> Reader:
     if not (options.fills_zeros and options.covariates) or log.is_empty():
         return reader
     unit = number_units(log, options.unit_names)[0]
-    log = log.with_columns(unit=unit, start=starts(log, reader))
+    log = log.with_columns(unit=unit, start=starts_of(log, reader))
     the_time = time_covariates(log, reader)
     names = [name for name in options.given_covariate_names if name not in the_time]
     return replace(reader, fillings={name: _filling(log, reader, name) for name in names})

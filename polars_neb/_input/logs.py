@@ -9,6 +9,7 @@ import polars as pl
 from polars_neb._core.arrays import Floats, Ints, Mask, as_floats, offsets_of, sums_by
 from polars_neb._core.calendar import DAY
 from polars_neb._input import absent, watermark
+from polars_neb._input.census import starts_of
 from polars_neb._input.options import Options
 from polars_neb._input.periods import Periods
 from polars_neb._input.reader import Reader
@@ -52,7 +53,7 @@ def completed(
     periods, options = reader.options.every, reader.options
     if not periods or log.is_empty():
         return Completed(log)
-    starts = watermark.starts(log, reader)
+    starts = starts_of(log, reader)
     origin = float(starts.min())
     period = periods.between(origin, starts)
     count = as_floats(log["y"].to_numpy())

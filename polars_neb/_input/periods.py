@@ -132,7 +132,7 @@ class Periods:
 
     def from_to(self, first: float, last: float) -> Floats:
         """The starts of these two periods, and of those between."""
-        return self.after(first, np.arange(self.between(first, np.array(last)) + 1))
+        return self.after(first, np.arange(int(self.between(first, np.array(last))) + 1))
 
     def local(self, starts: Floats, kind: str) -> Floats:
         """On the local clock."""

@@ -13,7 +13,8 @@ from polars_neb._answer.unit_table import (
     trail,
 )
 from polars_neb._core.arrays import Floats, Mask
-from polars_neb._input import absent, kinds, watermark
+from polars_neb._input import absent, kinds
+from polars_neb._input.census import starts_of
 from polars_neb._input.groups import stacked
 from polars_neb._input.logs import completed
 from polars_neb._input.reader import Reader
@@ -36,7 +37,7 @@ def late_rows(fitted: Fitted, reader: Reader, frame: pl.DataFrame, memory: Memor
     if not fitted.time:
         return np.zeros(frame.height, dtype=bool)
     if periods := reader.options.every:
-        starts = watermark.starts(frame, reader)
+        starts = starts_of(frame, reader)
         frame = frame.with_columns(clock=starts, local=periods.local(starts, reader.kinds["clock"]))
         frame = frame if reader.kinds["clock"].startswith(kinds.ZONED) else frame.drop("local")
     rows = to_rows(frame.drop(reader.options.unit_names), reader, fitted.priors.n_groups)

@@ -14,6 +14,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from polars_neb._input import absent, kinds, watermark
+from polars_neb._input.census import Census, starts_of
 from polars_neb._input.groups import find_groups
 from polars_neb._input.reader import Filling, Reader
 from polars_neb._input.span import Span
@@ -37,9 +38,9 @@ def read_log(inputs: Inputs, until: watermark.Until = None) -> tuple[Inputs, pl.
     reader = watermark.with_span(inputs.reader, times, until)
     if not reader.span:
         return inputs, None
+    waits = starts_of(times, reader) > reader.span.last
     if inputs.options.fills_zeros and inputs.options.covariates:
         reader = _with_fillings(replace(inputs, reader=reader), reader.span)
-    waits = watermark.starts(times, reader) > reader.span.last
     last = times.filter(~waits).sort("clock").tail(1) if waits.any() else None
     return replace(inputs, reader=reader), last
 
@@ -51,7 +52,7 @@ def for_frame(shipped: _scoring.Shipped, inputs: Inputs) -> _scoring.Shipped:
     if not reader.span or inputs.frame.isStreaming or scorer.conditioning == "forecast":
         return shipped
     inputs = replace(inputs, reader=reader)
-    span = watermark.span_to_score(watermark.Census.of(_times(inputs), reader), reader)
+    span = watermark.span_to_score(Census.of(_times(inputs), reader), reader)
     reader = replace(reader, calendars=_calendars(inputs, span, reader.fillings))
     model = replace(scorer.model, reader=reader)
     return replace(shipped, scorer=replace(scorer, model=model, span=span))
@@ -77,7 +78,7 @@ def waiting_rows(
         return None
     assert reader.span
     times = rows.select(reader.time_conversions(rows["clock"].dtype))
-    rows = rows.filter(watermark.starts(times, reader) > reader.span.last)
+    rows = rows.filter(starts_of(times, reader) > reader.span.last)
     group = find_groups(rows.cast(keys.schema), keys)
     rows = rows.with_columns(group=group).drop(keys.columns)
     return rows if remembers else rows.select("group", "clock")
@@ -177,6 +178,6 @@ def _period_start(reader: Reader) -> Column:
         for batch in batches:
             times = pl.Series(in_zone(batch)).to_frame("clock")
             times = times.select(reader.time_conversions(times.dtypes[0]))
-            yield pa.array(watermark.starts(times, reader))
+            yield pa.array(starts_of(times, reader))
 
     return applied(starts, pl.Float64(), F.col("clock"))

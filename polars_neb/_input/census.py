@@ -1,0 +1,63 @@
+"""How many rows a log has at each time. Where it ends is read from this alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from polars_neb._core.arrays import Floats, as_floats, sums_by
+from polars_neb._input.reader import Reader
+from polars_neb._input.span import Span
+
+
+class Census(NamedTuple):
+    """A log's distinct times, in order, on the clock that its periods follow."""
+
+    times: Floats
+    rows: Floats
+    #: With `every`, the start of each time's period; otherwise the time itself.
+    starts: Floats
+
+    @staticmethod
+    def of(log: pl.DataFrame, reader: Reader) -> "Census":
+        """Of the cleaned rows that have a count. A weight is so many rows."""
+        log = log.select(name for name in ("y", "w", "clock", "local") if name in log.columns)
+        if log["y"].has_nulls() or (log["y"] < 0).any():
+            log = log.filter(pl.col("y") >= 0)
+        times = _times(log, reader)
+        has_zone = "local" in log.columns and reader.options.every
+        if "w" not in log.columns and not has_zone:  # sorting alone is much quicker
+            times, rows = np.unique(times, return_counts=True)
+            return Census(times, as_floats(rows), starts_of(pl.DataFrame({"clock": times}), reader))
+        times, first, place = np.unique(times, return_index=True, return_inverse=True)
+        weight = log["w"].to_numpy() if "w" in log.columns else np.ones(log.height)
+        return Census(times, sums_by(place, weight, len(times)), starts_of(log[first], reader))
+
+    def between(self, first: float, last: float) -> "Census":
+        kept = (self.starts >= first) & (self.starts <= last)
+        return Census(*(each[kept] for each in self))
+
+    def by_start(self) -> tuple[Floats, Floats]:
+        """The distinct starts, and their rows."""
+        edges = np.flatnonzero(np.diff(self.starts, prepend=-np.inf))
+        return self.starts[edges], np.add.reduceat(self.rows, edges)
+
+    def repeats(self, span: Span) -> bool:
+        """Whether these rows hold the end of a frame that the model was given before."""
+        return any(self.rows[self.times == time].sum() == rows for time, rows in span.endings)
+
+
+def _times(log: pl.DataFrame, reader: Reader) -> Floats:
+    every = reader.options.every
+    is_local = every and every.on_local_clock and "local" in log.columns
+    return log["local" if is_local else "clock"].to_numpy()
+
+
+def starts_of(log: pl.DataFrame, reader: Reader) -> Floats:
+    """The start of each row's period, or without `every` its time."""
+    instant = log["clock"].to_numpy()
+    if not reader.options.every:
+        return instant
+    local = log["local"].to_numpy() if "local" in log.columns else instant
+    is_date = reader.kinds["clock"].startswith("date")
+    return reader.options.every.start(instant, local if is_date else None)
