@@ -56,4 +56,4 @@ def _units_agree(rows: Rows, threshold: Floats | None) -> bool:
         return False
     if threshold is not None and not rows.is_steady(threshold).all():
         return False
-    return not (rows.covariates or rows.stated) or bool(rows.steady_covariates.all())
+    return not (rows.covariates or rows.given) or bool(rows.steady_covariates.all())

@@ -6,7 +6,8 @@ from polars_neb._answer.posteriors import at_least_one, best_estimate, measured
 from polars_neb._core.arrays import Floats, Mask
 from polars_neb._mixtures import moves
 from polars_neb._mixtures.histograms import rescaled
-from polars_neb._stages.prior.by_row import PriorAndData, added_variance, evidence
+from polars_neb._stages.prior.evidence import seen_at_baseline
+from polars_neb._stages.prior.learned import LearnedPrior, PriorAndData, added_variance
 from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.rows import Rows
 
@@ -14,9 +15,9 @@ from polars_neb._stages.rows import Rows
 _NEGLIGIBLE_VARIANCE = 3e-4
 
 
-def bayes_estimates(priors: Priors, rows: Rows, with_means: bool = False) -> Floats:
+def bayes_estimates(prior: LearnedPrior, rows: Rows, with_means: bool = False) -> Floats:
     """Each row's estimate and, if asked, its prior's mean rate. NaN where there is no prior."""
-    spec = priors.spec
+    priors, spec = prior.priors, prior.priors.spec
 
     def measure(given: PriorAndData, some: Rows) -> Floats:
         found = [best_estimate(spec.family, spec.scaled, given, some)]
@@ -25,21 +26,21 @@ def bayes_estimates(priors: Priors, rows: Rows, with_means: bool = False) -> Flo
         return np.array(found) / given.scale
 
     n_fields = 1 + with_means
-    shared = _shares_class_rules(priors, rows)
+    shared = _shares_class_rules(priors, rows) & prior.SERVES_BY_GROUP
     if not shared.any():
-        return measured(priors, rows, "estimates", measure, n_fields)
+        return measured(prior, rows, "estimates", measure, n_fields)
     if shared.all():
         return _by_class(priors, rows)[:n_fields]
     found = np.empty((n_fields, len(rows)))
     found[:, shared] = _by_class(priors, rows.at(shared))[:n_fields]
-    found[:, ~shared] = measured(priors, rows.at(~shared), "estimates", measure, n_fields)
+    found[:, ~shared] = measured(prior, rows.at(~shared), "estimates", measure, n_fields)
     return found
 
 
 def _shares_class_rules(priors: Priors, rows: Rows) -> Mask:
     """Whether each row's prior is its pooled group's, at most rescaled."""
     left_out = rows.conditioning == "held out" or rows.when is not None
-    if not priors.pooling or left_out or rows.stated:
+    if not priors.pooling or left_out:
         return np.zeros(1, dtype=bool)
     shared = priors.pooling.holds(rows.group) & ~priors.alike[rows.group]
     if rows.predictor:
@@ -56,7 +57,7 @@ def _by_class(priors: Priors, rows: Rows) -> Floats:
     """
     assert priors.pooling
     family = priors.spec.family
-    count, given_size = evidence(family, rows)
+    count, given_size = seen_at_baseline(family, rows)
     scale = priors.scale[rows.group]
     size = rescaled(given_size, scale)
     if priors.spec.scaled:

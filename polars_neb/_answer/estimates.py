@@ -10,7 +10,7 @@ from polars_neb._answer.table import Table
 from polars_neb._core.arrays import Floats, Ints, Mask, spans
 from polars_neb._core.threads import in_parallel
 from polars_neb._stages.fitted import Fitted
-from polars_neb._stages.prior.by_row import evidence
+from polars_neb._stages.prior.evidence import seen_at_baseline
 from polars_neb._stages.rows import Rows
 
 _ROWS_AT_A_TIME = 131_072
@@ -36,7 +36,9 @@ class Estimator:
         estimate = self.corrected(rows, uncorrected)
         start = uncorrected[0].copy()
         corrected_in_table = (self._tabled_groups(rows) & ~np.isnan(priors.bandwidth))[rows.group]
-        start[corrected_in_table] = bayes_estimates(priors, rows.at(corrected_in_table))[0]
+        start[corrected_in_table] = bayes_estimates(self.fitted.prior, rows.at(corrected_in_table))[
+            0
+        ]
         ends = [priors.spec.family.conjugate.to_log_odds(x, rows.size) for x in (estimate, start)]
         return estimate, start, np.nan_to_num(ends[0] - ends[1], posinf=0, neginf=0)
 
@@ -59,9 +61,9 @@ class Estimator:
                 own[1] = priors.spec.family.borrowing.to_mean(priors.prior_mean[some.group])
             rest = np.isnan(own[0])
             if rest.all():
-                own[:] = bayes_estimates(priors, some, with_means)
+                own[:] = bayes_estimates(self.fitted.prior, some, with_means)
             elif rest.any():
-                own[:, rest] = bayes_estimates(priors, some.at(rest), with_means)
+                own[:, rest] = bayes_estimates(self.fitted.prior, some.at(rest), with_means)
 
         in_parallel(fill, list(spans(len(rows), _ROWS_AT_A_TIME)))
         return found
@@ -71,7 +73,9 @@ class Estimator:
         fitted = self.fitted
         estimate = uncorrected[0]
         if fitted.corrections and fitted.corrections.exist:
-            estimate = fitted.corrections.apply(fitted.priors, fitted.effects, rows, *uncorrected)
+            estimate = fitted.corrections.corrected(
+                fitted.priors, fitted.effects, rows, *uncorrected
+            )
         bounds = fitted.priors.spec.bounds
         return np.asarray(np.clip(estimate, *bounds) if np.isfinite(bounds).any() else estimate)
 
@@ -79,14 +83,15 @@ class Estimator:
         """By group: whether these rows have its prior as it is, so that a table can serve them."""
         priors = self.fitted.priors
         moved = priors.alike & (priors.pooling is not None)
-        moved |= rows.when is not None or rows.stated is not None or rows.conditioning == "held out"
+        moved |= rows.when is not None or rows.conditioning == "held out"
+        moved |= not self.fitted.prior.SERVES_BY_GROUP
         if self.fitted.effects:
             moved |= self.fitted.effects.number >= 0
         return ~moved
 
 
 def _seen(fitted: Fitted, rows: Rows) -> tuple[Floats | Ints, Floats]:
-    """`evidence`, but whole counts stay integers, which are quicker to look up."""
+    """`seen_at_baseline`, but whole counts stay integers, which are quicker to look up."""
     if rows.membership is None and rows.conditioning == "filtered":
         return rows.count, rows.size
-    return evidence(fitted.priors.spec.family, rows)
+    return seen_at_baseline(fitted.priors.spec.family, rows)

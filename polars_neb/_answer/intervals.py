@@ -11,7 +11,7 @@ from polars_neb._answer.posteriors import measured, posterior
 from polars_neb._core.arrays import TINY, Floats, Mask
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._mixtures.intervals import chance_above, interval
-from polars_neb._stages.prior.by_row import PriorAndData
+from polars_neb._stages.prior.learned import PriorAndData
 from polars_neb._stages.rows import Rows
 
 # Quantiles are dear. A group with more distinct rows than this has them interpolated in exposure,
@@ -74,7 +74,7 @@ def _summaries(
             found[4] = chance_above(family, distribution, threshold[given.at] * given.scale)
         return found
 
-    return measured(estimator.fitted.priors, rows, "intervals", measure, _SUMMARIES)
+    return measured(estimator.fitted.prior, rows, "intervals", measure, _SUMMARIES)
 
 
 def _are_many(estimator: Estimator, rows: Rows) -> Mask:
@@ -82,7 +82,7 @@ def _are_many(estimator: Estimator, rows: Rows) -> Mask:
     plain = (
         priors.spec.family.sizing.rescales
         and rows.membership is None
-        and not (rows.predictor or rows.stated)
+        and not (rows.predictor or rows.given)
     )
     crowded = np.bincount(rows.group, minlength=priors.n_groups) > _MOST_EXACT
     return np.asarray((crowded & priors.has_unequal_sizes)[rows.group] & (rows.size > 0) & plain)

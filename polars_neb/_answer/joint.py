@@ -21,7 +21,7 @@ from polars_neb._families.tails.predictive import LEAST_SHARE, predicted_counts
 from polars_neb._mixtures import moves
 from polars_neb._mixtures.prior import Prior
 from polars_neb._stages.fitted import Fitted
-from polars_neb._stages.prior.by_row import PriorAndData, priors_and_data
+from polars_neb._stages.prior.learned import PriorAndData
 from polars_neb._stages.rows import Rows, distinct_numbers, runs
 from polars_neb._stages.time import covariance
 from polars_neb._stages.units.overdispersion import inflation_of
@@ -97,7 +97,7 @@ class Forecasts:
             )
 
         with arithmetic():
-            mean, variance, reliance = measured(fitted.priors, rows, "intervals", measure, 3)
+            mean, variance, reliance = measured(fitted.prior, rows, "intervals", measure, 3)
             rate = np.maximum(estimator.estimates(rows), LEAST_SHARE * mean)
             if family.sizing.caps_count:
                 rate = np.minimum(rate, 1 - LEAST_SHARE * (1 - mean))
@@ -182,7 +182,7 @@ class Forecasts:
         each = self.rows.of_units()
         drawn = np.ones((len(each), n_draws)) / 2
         means = np.ones(len(each)) / 2
-        for given in priors_and_data(self.fitted.priors, each, "intervals"):
+        for given in self.fitted.prior.for_rows(each, "intervals"):
             mixture = _unit_rates(family, given, each.at(given.at))
             bounds = np.cumsum(mixture.weight[0], axis=0)[:-1]
             uniform = generator.random((len(given.at), n_draws))

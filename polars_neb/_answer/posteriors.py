@@ -9,10 +9,10 @@ from polars_neb._core.threads import free_threads, in_parallel
 from polars_neb._families.interface import BorrowingFamily, Family
 from polars_neb._mixtures import moves
 from polars_neb._mixtures.histograms import LEAST_SIZE
-from polars_neb._mixtures.prior import Posterior, average, bayes_rule
-from polars_neb._stages.prior.by_row import PriorAndData, priors_and_data
-from polars_neb._stages.prior.state import Priors, Use
+from polars_neb._mixtures.prior import MixturePosterior, average, bayes_rule
+from polars_neb._stages.prior.learned import LearnedPrior, PriorAndData
 from polars_neb._stages.rows import Now, Rows
+from polars_neb._stages.stage import Use
 
 # Rows are measured in about this many blocks for each thread, within these lengths.
 _BLOCKS_A_THREAD = 2
@@ -28,13 +28,13 @@ _NOTHING = np.zeros(1)
 Measure = Callable[[PriorAndData, Rows], Floats]
 
 
-def measured(priors: Priors, rows: Rows, use: Use, measure: Measure, n_fields: int) -> Floats:
+def measured(prior: LearnedPrior, rows: Rows, use: Use, measure: Measure, n_fields: int) -> Floats:
     """Fields by rows; NaN for a row whose group has no prior."""
     found = np.full((n_fields, len(rows)), np.nan)
 
     def fill(span: slice) -> None:
         some = rows.at(span)
-        for given in priors_and_data(priors, some, use):
+        for given in prior.for_rows(some, use):
             at = span.start + given.at
             found[:, at] = measure(given._replace(at=at), some.at(given.at))
 
@@ -45,9 +45,9 @@ def measured(priors: Priors, rows: Rows, use: Use, measure: Measure, n_fields: i
     return found
 
 
-def posterior(family: Family, given: PriorAndData, rows: Rows) -> Posterior:
+def posterior(family: Family, given: PriorAndData, rows: Rows) -> MixturePosterior:
     """Of the row's rate, in the prior's scale. With time, each component is moved as `Now` says."""
-    start = Posterior(family, given.prior, given.count[None], given.size[None])
+    start = MixturePosterior(family, given.prior, given.count[None], given.size[None])
     if not rows.now:
         return start
     means = family.borrowing
@@ -59,7 +59,7 @@ def posterior(family: Family, given: PriorAndData, rows: Rows) -> Posterior:
     present = moves.of_moments(means, components.weight, mean, variance)
     present = moves.widened(means, moves.shifted(means, present, rows.now.shift), rows.now.variance)
     nothing = np.zeros((1, len(rows)))
-    return Posterior(family, present, nothing, nothing, present.weight)
+    return MixturePosterior(family, present, nothing, nothing, present.weight)
 
 
 def _blended(
@@ -102,7 +102,7 @@ def best_estimate(family: Family, scaled: bool, given: PriorAndData, rows: Rows)
     return as_floats(np.minimum(estimate, family.ceiling))
 
 
-def _harmonic(family: Family, distribution: Posterior) -> Floats:
+def _harmonic(family: Family, distribution: MixturePosterior) -> Floats:
     least = _LEAST_HARMONIC_SHARE * family.mean(*distribution.arguments) + TINY
     inverse = np.minimum(family.inverse_mean(*distribution.arguments), 1 / least)
     return as_floats(1 / average(distribution.shares, inverse)[0])

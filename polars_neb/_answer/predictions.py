@@ -10,7 +10,7 @@ from polars_neb._families.beta import odds
 from polars_neb._families.tails.predictive import predicted_counts
 from polars_neb._mixtures.histograms import rescaled
 from polars_neb._stages.fitted import Fitted
-from polars_neb._stages.prior.by_row import PriorAndData
+from polars_neb._stages.prior.learned import PriorAndData
 from polars_neb._stages.rows import Rows
 
 
@@ -40,7 +40,7 @@ def predict(estimator: Estimator, rows: Rows, question: Question) -> Floats:
         return found
 
     n_fields = len(question.fields) - 1  # the expected count follows from the rate
-    rate, *others = measured(fitted.priors, rows, "intervals", measure, n_fields)
+    rate, *others = measured(fitted.prior, rows, "intervals", measure, n_fields)
     return np.vstack([odds(rate) if question.odds else rate, rate * rows.size, *others])
 
 

@@ -6,9 +6,9 @@ from polars_neb._answer.estimates import Estimator
 from polars_neb._answer.posteriors import measured, posterior
 from polars_neb._core.arrays import Floats, as_floats, sums_by
 from polars_neb._core.threads import arithmetic
-from polars_neb._stages.prior.by_row import PriorAndData
-from polars_neb._stages.prior.state import Use
+from polars_neb._stages.prior.learned import PriorAndData
 from polars_neb._stages.rows import Rows
+from polars_neb._stages.stage import Use
 
 
 def risks(estimator: Estimator, units: Rows) -> Floats:
@@ -25,7 +25,7 @@ def risks(estimator: Estimator, units: Rows) -> Floats:
             each = [distribution.expected_loss(guess[None], scaled)[0] for guess in guesses]
             return as_floats(np.array(each) / given.scale**power)
 
-        return measured(priors, rows, use, measure, 2)
+        return measured(estimator.fitted.prior, rows, use, measure, 2)
 
     with arithmetic():
         uncorrected = estimator.uncorrected(units)

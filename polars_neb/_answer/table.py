@@ -11,6 +11,7 @@ from polars_neb._core.arrays import Floats, Ints, as_floats
 from polars_neb._core.threads import arithmetic
 from polars_neb._methods import require_unequal_sizes
 from polars_neb._mixtures.histograms import rescaled
+from polars_neb._stages.prior.learned import LearnedPrior
 from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.rows import Rows
 
@@ -68,7 +69,7 @@ class Table:
     def _rule(self, group: Ints, count: Floats, size: Floats) -> Floats:
         """The prior's rule, or the family's outline in a group that has no prior."""
         rows = Rows(self.priors.n_groups, group, count, size, np.ones(len(group)))
-        rule = bayes_estimates(self.priors, rows)[0]
+        rule = bayes_estimates(LearnedPrior(self.priors), rows)[0]
         scale = self.priors.scale[group]
         outline = self.spec.family.outline(count, rescaled(size, scale)) / scale
         return np.where(np.isnan(rule), outline, rule)

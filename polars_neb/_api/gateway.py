@@ -107,7 +107,7 @@ def _answer(
         cleaned = marked_apart(cleaned, reader, cleaned["group"].to_numpy())
     else:
         reader, cleaned = read_log(reader, cleaned)
-    fitter = Fitter(reader, () if question.kind == "shrunk" else ["intervals"], predicts)
+    fitter = Fitter.of(reader, () if question.kind == "shrunk" else ["intervals"], predicts)
     if folds:
         # Groups that are fitted apart must not depend on each other's positions either.
         fold = assign_folds(group * (not reader.options.pool), folds)
@@ -116,7 +116,7 @@ def _answer(
         )
         return as_column(question, values, kept).alias(labels["y"])
     as_fitted = not (predicts or reader.options.every or SIDE in cleaned.columns)
-    fitted, staged = replace(fitter, by_row=as_fitted).of_frame(to_fit(cleaned, reader), n_groups)
+    fitted, staged = fitter.planning(by_row=as_fitted).of_frame(to_fit(cleaned, reader), n_groups)
     warn_of_fallbacks(fitted)
     if staged is None or not as_fitted:
         values = ask(Estimator(fitted), reader, cleaned, question, conditioning)

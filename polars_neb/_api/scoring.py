@@ -23,7 +23,7 @@ from polars_neb._input.span import Span
 from polars_neb._input.spellings import respellings
 from polars_neb._pipeline.asking import as_column, ask, dtype_of
 from polars_neb._pipeline.remembering import Recall
-from polars_neb._stages.learning import by_default
+from polars_neb._stages.defaults import by_default
 from polars_neb._stages.rows import Conditioning, Memory
 from polars_neb._storage.contents import Contents
 

@@ -7,15 +7,17 @@ import polars as pl
 
 from polars_neb._answer.answer import answer
 from polars_neb._answer.estimates import Estimator
-from polars_neb._answer.prior_summary import means_and_strengths
 from polars_neb._answer.question import Question
 from polars_neb._answer.unit_table import RATES, RATIOS
 from polars_neb._core.arrays import Floats, Ints, as_floats
 from polars_neb._input.kinds import elapsed
-from polars_neb._input.records import key_levels, stated
+from polars_neb._input.records import given_prior, key_levels
 from polars_neb._mixtures.histograms import Histograms
 from polars_neb._pipeline.unit_rates import with_present_rates
+from polars_neb._stages.effects.stage import Effects
 from polars_neb._stages.rows import Rows
+from polars_neb._stages.time.stage import Time
+from polars_neb._stages.units.stage import Units
 from polars_neb._storage.contents import Contents
 
 # A size that was moved to baseline and back has kept this many digits.
@@ -28,22 +30,19 @@ def summary(model: Contents) -> pl.DataFrame:
     report = model.fitted.report
     assert report
     cells = priors.cells
-    method = priors.method
-    bandwidth = priors.bandwidth
+    of_prior = fitted.prior.summary(fitted.stages)
+    method, bandwidth = of_prior["method"], of_prior["bandwidth"]
     count = np.ceil(cells.count)
     new_count = (np.diff(count, prepend=-1) != 0) | (np.diff(cells.group, prepend=-1) != 0)
     if fitted.effects:  # no table serves these groups
         moved = (fitted.effects.number >= 0) & priors.has_data
-        method = np.where(moved & (method != "pooled"), "mixture", method)
+        method = np.where(moved & ~np.isin(method, ["pooled", "given"]), "mixture", method)
         bandwidth = np.where(moved, np.nan, bandwidth)
     if fitted.corrections:
         tried = np.array([note is not None for note in fitted.corrections.status], dtype=bool)
         method = np.where(
             (tried | (fitted.corrections.number >= 0)) & priors.has_data, "neb", method
         )
-    if fitted.statement:
-        method = np.where(priors.has_data, "given", method)
-        bandwidth = np.full(model.n_groups, np.nan)
     columns = {
         "units": report.n_units,
         "distinct_counts": cells.sum(new_count * 1.0).astype(int),
@@ -69,7 +68,7 @@ def summary(model: Contents) -> pl.DataFrame:
         columns["seasons"] = pl.Series(
             [each.seasons if each else [] for each in models], dtype=pl.List(pl.String)
         )
-    columns["prior_mean"], columns["prior_strength"] = means_and_strengths(fitted)
+    columns |= {name: of_prior[name] for name in ("prior_mean", "prior_strength")}
     if fitted.time:
         group = np.empty(0, int) if model.waiting is None else model.waiting["group"].to_numpy()
         columns["waiting"] = np.bincount(group, minlength=model.n_groups)
@@ -97,12 +96,20 @@ def units(model: Contents) -> pl.DataFrame:
 
 def _rows(model: Contents, group: Ints, count: Floats, size: Floats) -> Rows:
     """Rows that have only what their group says of them: its keys, and a prior's averages."""
-    options, statement = model.options, model.fitted.statement
+    options = model.options
     frame = pl.DataFrame({"group": group})
-    if statement:
-        frame = frame.with_columns(centre=statement.mean[group], strength=statement.strength[group])
+    if options.prior_inputs:
+        averages = model.fitted.prior.summary(model.fitted.stages)
+        frame = frame.with_columns(
+            centre=averages["prior_mean"][group], strength=averages["prior_strength"][group]
+        )
     rows = Rows(
-        model.n_groups, group, count, size, np.ones(len(group)), stated=stated(frame, options.prior)
+        model.n_groups,
+        group,
+        count,
+        size,
+        np.ones(len(group)),
+        given=given_prior(frame, options.prior),
     )
     if options.covariates or options.unit:
         return rows
@@ -113,12 +120,9 @@ def _rows(model: Contents, group: Ints, count: Floats, size: Floats) -> Rows:
 def estimates_at(model: Contents, group: Ints, count: Floats, size: Floats) -> Floats:
     """For units with these totals and, if there are covariates, at baseline."""
     rows = _rows(model, group, count, size)
-    fitted = replace(
-        model.fitted,
-        units=None,
-        time=None,
-        effects=model.fitted.effects if rows.covariates else None,
-    )
+    fitted = model.fitted.without(Units, Time)
+    if not rows.covariates:
+        fitted = fitted.without(Effects)
     return as_floats(answer(Estimator(fitted), fitted.apply(rows), Question())[0])
 
 

@@ -20,7 +20,7 @@ from polars_neb._input.sql import describe_group
 from polars_neb._input.strays import without_early_strays
 from polars_neb._pipeline.remembering import Recall
 from polars_neb._pipeline.updating import late_rows, update_units
-from polars_neb._stages import learning
+from polars_neb._stages import loop
 from polars_neb._stages.rows import Memory
 from polars_neb._storage.contents import Contents
 from polars_neb._storage.table import from_frame, to_frame
@@ -82,7 +82,7 @@ def update(
     fitted, units = update_units(model.fitted, reader, units, frame, recall, span)
     everyone = model.everyone
     if options.pool or not options.by:  # it has the same common component
-        everyone = learning.sharing_time(everyone, fitted) if options.by else fitted
+        everyone = loop.sharing_time(everyone, fitted) if options.by else fitted
     return replace(
         model,
         fitted=fitted,

@@ -155,6 +155,9 @@ class Binomial(BetaFamily, BorrowingFamily):
         others = np.maximum(size - 1, 0)
         return others / (others + 1), others
 
+    def quadratic_term(self, link_variance: Floats, mean: Floats) -> Floats:
+        return link_variance * self.variance_function(mean)
+
     def to_mean(self, target: Floats) -> Floats:
         return target / (1 + target) if self.natural else target
 

@@ -17,10 +17,10 @@ from polars_neb._stages.rows import (
     Conditioning,
     Covariate,
     Days,
+    Given,
     Levels,
     Membership,
     Rows,
-    Stated,
     Times,
 )
 
@@ -65,7 +65,7 @@ def to_rows(
         ),
         when=None if options.time is None else _times(frame, reader.kinds["clock"]),
         truncated=frame["truncated"].to_numpy() if "truncated" in frame.columns else None,
-        stated=stated(frame, options.prior),
+        given=given_prior(frame, options.prior),
         conditioning=conditioning,
     )
     if not options.unit:
@@ -92,7 +92,7 @@ def _times(frame: pl.DataFrame, kind: str) -> Times:
     return Times(instant, instant if kind.startswith("date") else None)
 
 
-def stated(frame: pl.DataFrame, prior: Prior | None) -> Stated | None:
+def given_prior(frame: pl.DataFrame, prior: Prior | None) -> Given:
     def part(name: str, given: object) -> Floats | None:
         if given is None:
             return None
@@ -102,7 +102,7 @@ def stated(frame: pl.DataFrame, prior: Prior | None) -> Stated | None:
             else frame[name].to_numpy()
         )
 
-    return Stated(part("centre", prior.mean), part("strength", prior.strength)) if prior else None
+    return Given(part("centre", prior.mean), part("strength", prior.strength)) if prior else Given()
 
 
 def key_levels(column: pl.Series) -> Levels:

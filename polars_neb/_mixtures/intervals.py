@@ -7,10 +7,12 @@ import numpy as np
 from polars_neb._core.arrays import Floats, Ints
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._families.tails import rates
-from polars_neb._mixtures.prior import Posterior
+from polars_neb._mixtures.prior import MixturePosterior
 
 
-def interval(family: ConjugateFamily, posterior: Posterior, level: float, cells: Ints) -> Floats:
+def interval(
+    family: ConjugateFamily, posterior: MixturePosterior, level: float, cells: Ints
+) -> Floats:
     """The target's two quantiles, with equal tails beyond them, by these cells."""
     tail = (1 - level) / 2
     weight, location, a, b = (each[cells] for each in _mixture(family, posterior))
@@ -18,7 +20,7 @@ def interval(family: ConjugateFamily, posterior: Posterior, level: float, cells:
     return family.from_log_odds(ends, posterior.size[cells])
 
 
-def chance_above(family: ConjugateFamily, posterior: Posterior, threshold: Floats) -> Floats:
+def chance_above(family: ConjugateFamily, posterior: MixturePosterior, threshold: Floats) -> Floats:
     point = family.to_log_odds(np.clip(threshold, 0, family.ceiling), posterior.size)
     chance = np.minimum(rates.chance_above(*_mixture(family, posterior), np.nan_to_num(point)), 1)
     return np.select(
@@ -27,7 +29,7 @@ def chance_above(family: ConjugateFamily, posterior: Posterior, threshold: Float
 
 
 def _mixture(
-    family: ConjugateFamily, posterior: Posterior
+    family: ConjugateFamily, posterior: MixturePosterior
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Weights, locations and two shapes, each as cells by components."""
     mixture = posterior.as_prior()

@@ -83,7 +83,7 @@ def average(shares: Floats, values: Floats) -> Floats:
     return np.asarray(np.einsum("gkc,gkc->gc", shares, np.where(shares > 0, values, 0.0)))
 
 
-class Posterior:
+class MixturePosterior:
     """The target's posterior, for counts and sizes given as groups by cells."""
 
     def __init__(
@@ -130,7 +130,7 @@ def bayes_rule(family: Family, prior: Prior, count: Floats, size: Floats, scaled
 
 
 def _rule(family: Family, scaled: bool, prior: Prior, count: Floats, size: Floats) -> Floats:
-    posterior = Posterior(family, prior, count, size)
+    posterior = MixturePosterior(family, prior, count, size)
     if scaled:
         return np.where(
             count > family.scaled_zero, np.minimum(posterior.harmonic_mean(), family.ceiling), 0.0
@@ -142,7 +142,7 @@ def _rule(family: Family, scaled: bool, prior: Prior, count: Floats, size: Float
     # No data identify θ's mean at the top of a finite support. Let it rise from its neighbour's
     # by no more than the step before, and at most to twice that value or twice the count.
     below, further = (
-        Posterior(family, prior, np.maximum(count - step, family.lowest), size).mean()
+        MixturePosterior(family, prior, np.maximum(count - step, family.lowest), size).mean()
         for step in (1, 2)
     )
     limit = np.minimum(2 * below - further, 2 * np.maximum(below, count))

@@ -1,9 +1,10 @@
 """From cleaned rows to fitted stages, in memory that follows the model and not the rows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -16,14 +17,14 @@ from polars_neb._input import sampling
 from polars_neb._input.aggregate import histograms_of, in_batches, recounted
 from polars_neb._input.checking import RowBatches
 from polars_neb._input.reader import Reader
-from polars_neb._input.records import stated, to_rows
+from polars_neb._input.records import given_prior, to_rows
 from polars_neb._methods import METHODS
 from polars_neb._mixtures.histograms import Histograms
-from polars_neb._stages import learning
-from polars_neb._stages.effects.stage import Effects
+from polars_neb._stages import loop
 from polars_neb._stages.fitted import Fitted, Report
-from polars_neb._stages.prior.state import Use
+from polars_neb._stages.prior.learned import LearnedPrior
 from polars_neb._stages.rows import Rows
+from polars_neb._stages.stage import Plan, Use
 from polars_neb._stages.subsampling import spread_evenly
 
 #: What a model's priors are for.
@@ -34,35 +35,24 @@ _RISK_UNITS = 1000
 
 @dataclass(frozen=True)
 class Fitter:
-    """Rows are cleaned, and have their `group`."""
+    """Runs a plan on frames of cleaned rows, which have their `group`."""
 
     reader: Reader
-    uses: Sequence[Use] = ()
-    predicts: bool = False
-    #: What pooled groups share, if that is known.
-    shared: Fitted | None = None
-    on_progress: Callable[[int], object] = lambda groups: None
-    #: Effects to take as they are.
-    effects: Effects | None = None
-    #: Whether the rows that are fitted will be answered as they come out.
-    by_row: bool = False
+    plan: Plan
 
-    @property
-    def _plan(self) -> learning.Plan:
-        options = self.reader.options
-        leaves_out = self.predicts or options.time is not None
-        count = partial(recounted, options=options)
-        return learning.Plan(
-            options.spec,
-            options.pool,
-            count,
-            self.uses,
-            leaves_out,
-            self.shared,
-            self.on_progress,
-            self.effects,
-            self.by_row,
-        )
+    @staticmethod
+    def of(reader: Reader, uses: Sequence[Use] = (), predicts: bool = False) -> "Fitter":
+        options = reader.options
+        count_cells = partial(recounted, options=options)
+        leaves_out = predicts or options.time is not None
+        return Fitter(reader, Plan(options.spec, options.pool, count_cells, uses, leaves_out))
+
+    def planning(self, **changes: Any) -> "Fitter":
+        return replace(self, plan=replace(self.plan, **changes))
+
+    def sharing(self, fitted: Fitted | None) -> "Fitter":
+        """Taking from these stages what pooled groups share."""
+        return self.planning(shared=fitted.stages if fitted else ())
 
     def of_frame(self, usable: pl.DataFrame, n_groups: int) -> tuple[Fitted, Rows | None]:
         """With `unit`, also the rows as they came through the stages."""
@@ -78,19 +68,18 @@ class Fitter:
         return self.of_cells(histograms_of(usable, n_groups, options)), None
 
     def of_cells(self, cells: Histograms) -> Fitted:
+        """For rows that differ only in group, count and size."""
+        rows = Rows.of_cells(cells)
         if prior := self.reader.options.prior:
-            rows = learning.as_rows(cells)
-            by_cell = stated(pl.DataFrame({"y": cells.count}), prior)
-            return self.of_rows(replace(rows, stated=by_cell))[0]
-        fitted = learning.fit_cells(self._plan, cells)
-        return self._reported(fitted, learning.as_rows(cells))
+            given = given_prior(pl.DataFrame({"y": cells.count}), prior)
+            return self.of_rows(replace(rows, given=given))[0]
+        return self._reported(Fitted.of(LearnedPrior.of_cells(self.plan, cells, rows)), rows)
 
     def of_rows(self, rows: Rows) -> tuple[Fitted, Rows]:
-        fitted, rows = learning.fit_rows(self._plan, rows)
-        plain = not (rows.predictor or rows.stated) and rows.when is None
-        return self._reported(
-            fitted, learning.as_rows(fitted.priors.cells) if plain else rows
-        ), rows
+        fitted, rows = loop.fit(self.plan, rows)
+        are_cells = not (rows.predictor or rows.given) and rows.when is None
+        units = Rows.of_cells(fitted.priors.cells) if are_cells else rows
+        return self._reported(fitted, units), rows
 
     def of_samples(self, batches: RowBatches, n_groups: int) -> Fitted:
         """With covariates and no units: as many groups at a time as bounded memory allows."""
@@ -106,8 +95,8 @@ class Fitter:
             )
             return _counting(fitter.of_rows(rows)[0], survey.units[groups])
 
-        if self.reader.options.pool and not self.shared and survey.rows.sum() > most:
-            fitter = replace(self, shared=fit(Fitter(self.reader), slice(0, n_groups), True))
+        if self.reader.options.pool and not self.plan.shared and survey.rows.sum() > most:
+            fitter = self.sharing(fit(Fitter.of(self.reader), slice(0, n_groups), True))
         load = np.cumsum(np.minimum(survey.rows, most)) // (most + 1)
         edges = [0, *(np.flatnonzero(np.diff(load)) + 1).tolist(), n_groups]
         return Fitted.join([fit(fitter, slice(*ends), False) for ends in pairwise(edges)])
@@ -120,17 +109,16 @@ class Fitter:
         With `unit`, `frame` and `rows` are those that were fitted.
         """
         options = self.reader.options
-        fitter = Fitter(self.reader, self.uses)
+        fitter = Fitter.of(self.reader, self.plan.uses)
         if options.pool:
             nothing = next(iter(batches())).head(0)
-            return replace(fitter, shared=fitted).of_frame(nothing, 1)[0]
+            return fitter.sharing(fitted).of_frame(nothing, 1)[0]
         if rows is not None:
             given = replace(
                 rows,
                 n_groups=1,
                 group=0 * rows.group,
                 predictor=None,
-                stated=stated(frame, options.prior),
             )
             return fitter.of_rows(given)[0]
 
@@ -142,13 +130,11 @@ class Fitter:
         cells = fitted.priors.cells
         cells = recounted(0 * cells.group, cells.count, cells.size, cells.units, 1, options)
         if np.isnan(cells.common_size[0]) and not METHODS[options.spec.method].takes_unequal_sizes:
-            fitter = Fitter(
-                self.reader.with_options(spec=replace(options.spec, method="mixture")), self.uses
-            )
+            fitter = fitter.planning(spec=replace(options.spec, method="mixture"))
         return fitter.of_cells(cells)
 
     def _reported(self, fitted: Fitted, rows: Rows) -> Fitted:
-        if "risks" not in self.uses:
+        if "risks" not in self.plan.uses:
             return fitted
         cells = fitted.priors.cells
         units = last_rows(fitted, rows) if rows.membership is not None else rows

@@ -14,7 +14,6 @@ from polars_neb._input.aggregate import in_batches
 from polars_neb._input.records import to_rows
 from polars_neb._pipeline.fallbacks import warn_of_fallbacks
 from polars_neb._pipeline.fitting import Fitter
-from polars_neb._stages.rows import Levels
 
 # SplitMix64's multipliers.
 _MIXERS = (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
@@ -39,26 +38,17 @@ def assign_folds(group: Ints, folds: int) -> Ints:
 def cross_fitted(
     fitter: Fitter, frame: pl.DataFrame, n_groups: int, fold: Ints, question: Question
 ) -> Floats:
-    """Fields by rows, for usable rows with their `group`.
-
-    What a single row hardly moves is fitted once, on the first fold's training rows: the classes
-    of pooled groups, and curves of covariates. A level's effect is fitted for each fold.
-    """
+    """Fields by rows, for usable rows with their `group`. Every stage is fitted for each fold."""
     reader = fitter.reader
     if reader.options.covariates:
         sampling.Survey.of(sampling.informative(in_batches(frame), reader), n_groups, reader)
     rows = to_rows(frame, reader, n_groups)
     found = np.empty((len(question.fields), frame.height))
-    has_levels = any(isinstance(each, Levels) for each in rows.covariates)
     for number, held in enumerate(fold == each for each in np.unique(fold)):
         hidden = replace(rows, count=np.where(held, -1, rows.count))
         fitted = fitter.of_rows(hidden.of_whole_units(hidden.count >= 0))[0]
         if number == 0:
             warn_of_fallbacks(fitted)
-        if number == 0 and not has_levels and fitted.priors.has_data.any():
-            fitter = replace(
-                fitter, shared=fitted if reader.options.pool else None, effects=fitted.effects
-            )
         # A hidden row leaves nothing to be left out, so it sees its unit's whole.
         staged = fitted.apply(hidden).at(held)
         seen = replace(staged, count=as_floats(rows.count[held]), conditioning="forecast")

@@ -14,8 +14,8 @@ from polars_neb._input.groups import comparable_keys, find_groups
 from polars_neb._input.kinds import in_fitted_zone
 from polars_neb._input.options import Options
 from polars_neb._input.reader import Reader
+from polars_neb._stages.defaults import by_default
 from polars_neb._stages.fitted import Fitted
-from polars_neb._stages.learning import by_default
 from polars_neb._stages.rows import Effective, Memory, Rows
 from polars_neb._stages.units.effective import Sums
 
@@ -31,11 +31,10 @@ def remember(fitted: Fitted, reader: Reader, frame: pl.DataFrame, rows: Rows) ->
     """A row per unit with keys, sorted. `rows` are those of `frame`, as the fit left them."""
     options, units = reader.options, rows.units
     assert units.whole
-    assert units.state is not None
     estimator = Estimator(by_default(fitted, fitted.priors.spec.family))
     lines = totals(estimator, rows) | rates(estimator, rows, last_rows(fitted, rows))
     lines |= dict(zip(FITTED, units.whole, strict=True))
-    table = describe_units(fitted, reader, frame, rows, units.state).hstack(
+    table = describe_units(fitted, reader, frame, rows).hstack(
         pl.DataFrame(lines, nan_to_null=True)
     )
     table = table.with_row_index("number").filter(units.weight > 0)
@@ -58,11 +57,10 @@ def with_trails(units: pl.DataFrame, drawn: list[int], trails: list[Floats]) -> 
     return units.with_columns(lists.gather(place))
 
 
-def describe_units(
-    fitted: Fitted, reader: Reader, frame: pl.DataFrame, rows: Rows, state: Floats
-) -> pl.DataFrame:
+def describe_units(fitted: Fitted, reader: Reader, frame: pl.DataFrame, rows: Rows) -> pl.DataFrame:
     """By unit: its keys, its state, and the time and covariates of its typical row."""
     options = reader.options
+    assert rows.units.state is not None
     typical = rows.typical_rows()
     table = frame.select(
         pl.col("group").cast(pl.Int64),
@@ -78,7 +76,7 @@ def describe_units(
             stamps = options.every.as_given(frame["clock"][typical], kind, stamps.dtype)
         table = table.with_columns(last_time=in_fitted_zone(stamps, kind))
     widths = fitted.time.widths[rows.group[typical]] if fitted.time else None
-    return table.with_columns(as_states(state, widths))
+    return table.with_columns(as_states(rows.units.state, widths))
 
 
 def as_states(state: Floats, widths: Ints | None = None) -> pl.Series:

@@ -82,7 +82,7 @@ def fit_query(query: pl.LazyFrame, reader: Reader, bar: Any, until: Until = None
         counted = to_fit(counted, reader)
     rows = None
     with bar(total=n_groups, unit="group", desc="neb.fit") as shown:
-        fitter = Fitter(reader, ALL_USES, on_progress=shown.update)
+        fitter = Fitter.of(reader, ALL_USES).planning(on_progress=shown.update)
         if options.unit:
             fitted, rows = fitter.of_frame(counted, n_groups)
         elif options.describes_rows:

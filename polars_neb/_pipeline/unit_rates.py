@@ -14,8 +14,8 @@ from polars_neb._input.reader import Reader
 from polars_neb._input.records import to_rows
 from polars_neb._pipeline.asking import recalled
 from polars_neb._pipeline.remembering import Recall
+from polars_neb._stages.defaults import by_default
 from polars_neb._stages.fitted import Fitted
-from polars_neb._stages.learning import by_default
 from polars_neb._stages.rows import Conditioning, Rows
 
 

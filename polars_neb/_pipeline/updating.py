@@ -22,7 +22,8 @@ from polars_neb._input.records import to_rows
 from polars_neb._input.span import Span
 from polars_neb._pipeline.asking import recalled
 from polars_neb._pipeline.remembering import FITTED, Recall, describe_units, with_trails
-from polars_neb._stages import learning
+from polars_neb._stages import loop
+from polars_neb._stages.defaults import on_means
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.rows import Memory, Rows
 
@@ -67,9 +68,9 @@ def update_units(
     if frame.is_empty():
         return Updated(fitted, units)
     rows = recalled(to_rows(frame, reader, fitted.priors.n_groups), frame, memory)
-    fitted, rows, state = learning.update(fitted, rows)
+    fitted, rows = loop.update(fitted, rows)
 
-    estimator = Estimator(learning.on_means(fitted))
+    estimator = Estimator(on_means(fitted))
     place = frame["remembered"].to_numpy()[rows.units.example]
     sums = {
         name: np.append(units[name].fill_null(0).to_numpy(), 0)[place] + more
@@ -77,7 +78,7 @@ def update_units(
         if name in units.columns
     }
     in_fit = {name: each[place] for name, each in zip(FITTED, memory.fitted, strict=True)}
-    moved = describe_units(fitted, reader, frame, rows, state).with_columns(**sums, **in_fit)
+    moved = describe_units(fitted, reader, frame, rows).with_columns(**sums, **in_fit)
     if "trail" in units.columns:
         moved = with_trails(moved, *_longer_trails(estimator, rows, units, place))
     # A unit whose rows all have no weight is left as it was.

@@ -14,13 +14,15 @@ import numpy as np
 from polars_neb._core.arrays import TINY, Floats, Ints, pick, spans
 from polars_neb._core.threads import in_parallel
 from polars_neb._families.interface import BorrowingFamily
+from polars_neb._methods.interface import RuleSpec
 from polars_neb._stages.effects.axes import Axis
 from polars_neb._stages.effects.regression import products
 from polars_neb._stages.effects.stage import Effects
-from polars_neb._stages.prior.by_row import evidence
+from polars_neb._stages.prior.evidence import seen_at_baseline
 from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.rows import Rows, numbered, runs
 from polars_neb._stages.saved import Kind, Saved, floats
+from polars_neb._stages.stage import Plan, Stage, find
 
 # In standard deviations of the uncorrected estimate, on the link scale.
 _KNOTS = np.array([-2.6, -1.5, -0.7, 0.0, 0.7, 1.5, 2.4, 3.6])
@@ -50,7 +52,7 @@ class Correction(NamedTuple):
     def apply(
         self, family: BorrowingFamily, axes: list[Axis], rows: Rows, estimate: Floats, mean: Floats
     ) -> Floats:
-        count, size = evidence(family, rows)
+        count, size = seen_at_baseline(family, rows)
         variance: Floats | float = self.variance
         if rows.predictor:
             size = family.moved(count, size, rows.predictor.shift, rows.predictor.base)[1]
@@ -119,7 +121,8 @@ def _interpolated(
 
 
 @dataclass(frozen=True)
-class Corrections:
+class Corrections(Stage):
+    NAME: ClassVar[str] = "corrections"
     COLUMNS: ClassVar[dict[str, Kind]] = {"correction": "json", "correction_status": "text"}
 
     #: With `pool`: the one correction that all groups have, if any.
@@ -129,7 +132,22 @@ class Corrections:
     #: By group: None where none was looked for.
     status: list[str | None]
 
-    def apply(
+    @staticmethod
+    def is_wanted(plan: Plan, rows: Rows) -> bool:
+        return find(Corrections, plan.shared) is not None
+
+    @staticmethod
+    def fit(plan: Plan, rows: Rows) -> "Corrections":
+        """Nothing is learned: groups that join a pooled model share its correction."""
+        saved = find(Corrections, plan.shared)
+        assert saved
+        status = saved.status[0] if saved.status else None
+        return Corrections(saved.shared, [None] * rows.n_groups, [status] * rows.n_groups)
+
+    def complaints(self) -> list[str | None]:
+        return self.status
+
+    def corrected(
         self, priors: Priors, effects: Effects | None, rows: Rows, estimate: Floats, mean: Floats
     ) -> Floats:
         """The corrected estimates. `mean` is the mean rate of each row's prior."""
@@ -148,11 +166,6 @@ class Corrections:
         in_parallel(fill, [at[span] for at in scopes for span in spans(len(at), _ROWS_AT_A_TIME)])
         return corrected
 
-    def for_new_groups(self, n_groups: int) -> "Corrections":
-        """Groups that join a pooled model share its correction."""
-        status = self.status[0] if self.status else None
-        return Corrections(self.shared, [None] * n_groups, [status] * n_groups)
-
     @cached_property
     def number(self) -> Ints:
         return numbered(self.shared, self.own)
@@ -169,7 +182,7 @@ class Corrections:
         return Saved(groups, self.shared and self.shared._asdict())
 
     @staticmethod
-    def read(saved: Saved) -> "Corrections":
+    def read(saved: Saved, spec: RuleSpec) -> "Corrections":
         own = [_read(each) for each in saved.groups["correction"]]
         return Corrections(_read(saved.shared), own, list(saved.groups["correction_status"]))
 

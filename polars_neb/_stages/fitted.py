@@ -1,7 +1,7 @@
-"""Every stage's state for one table. A stage whose option was not given is None."""
+"""A model: the list of its stages. A stage whose option was not given is absent."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, ClassVar
 
@@ -9,21 +9,37 @@ import numpy as np
 
 from polars_neb._core.arrays import Floats
 from polars_neb._core.threads import arithmetic
+from polars_neb._families.interface import Family
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._stages.correction import Corrections
 from polars_neb._stages.effects.stage import Effects
+from polars_neb._stages.given_mean import GivenMean
+from polars_neb._stages.prior.given import GivenPrior
+from polars_neb._stages.prior.learned import LearnedPrior
 from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.rows import Rows
 from polars_neb._stages.saved import Kind, Lists, Saved
-from polars_neb._stages.stated import Statement
+from polars_neb._stages.stage import Stage, find
 from polars_neb._stages.time.stage import Time
 from polars_neb._stages.units.stage import Units
+
+#: In the order in which they are fitted and applied.
+STAGES: tuple[type[Stage], ...] = (
+    GivenMean,
+    Effects,
+    Units,
+    Time,
+    LearnedPrior,
+    GivenPrior,
+    Corrections,
+)
 
 
 @dataclass(frozen=True)
 class Report:
     """What `summary` says of each group, beyond the stages' own states."""
 
+    NAME: ClassVar[str] = "report"
     COLUMNS: ClassVar[dict[str, Kind]] = dict.fromkeys(("n_units", "risk", "raw_risk"), "number")
 
     n_units: Floats
@@ -38,70 +54,92 @@ class Report:
         return Report(*(saved.groups[name] for name in Report.COLUMNS))
 
 
-#: By their names in the model file.
-STAGES: dict[str, Any] = {
-    "statement": Statement,
-    "effects": Effects,
-    "units": Units,
-    "time": Time,
-    "priors": Priors,
-    "corrections": Corrections,
-    "report": Report,
-}
-
-
 @dataclass(frozen=True)
 class Fitted:
-    priors: Priors
-    effects: Effects | None = None
-    units: Units | None = None
-    corrections: Corrections | None = None
+    stages: tuple[Stage, ...]
     report: Report | None = None
-    time: Time | None = None
-    statement: Statement | None = None
 
-    def apply(self, rows: Rows, by_row: bool = True) -> Rows:
-        """The rows, with the parts that the stages before the prior add. See `Time.apply`."""
-        with arithmetic():
-            rows = self.with_predictors(rows)
-            if self.time:
-                rows = self.time.apply(self.priors.spec.family.borrowing, rows, by_row)
-            elif self.units:
-                rows = self.units.apply(self.priors.spec.family.borrowing, rows)
-        return rows
+    @staticmethod
+    def of(*stages: Stage, report: Report | None = None) -> "Fitted":
+        return Fitted(tuple(sorted(stages, key=lambda stage: STAGES.index(type(stage)))), report)
 
-    def with_predictors(self, rows: Rows) -> Rows:
-        """The rows, with only their linear predictors."""
-        if self.statement:
-            rows = self.statement.apply(self.priors.spec.family.borrowing, rows)
-        if self.effects:
-            rows = self.effects.apply(rows)
-        return rows
+    @property
+    def prior(self) -> LearnedPrior:
+        """The prior stage, learned or given. Every model has one."""
+        stage = find(LearnedPrior, self.stages)
+        assert stage
+        return stage
+
+    @property
+    def priors(self) -> Priors:
+        return self.prior.priors
+
+    @property
+    def family(self) -> Family:
+        return self.priors.spec.family
+
+    @property
+    def effects(self) -> Effects | None:
+        return find(Effects, self.stages)
+
+    @property
+    def units(self) -> Units | None:
+        return find(Units, self.stages)
+
+    @property
+    def time(self) -> Time | None:
+        return find(Time, self.stages)
+
+    @property
+    def corrections(self) -> Corrections | None:
+        return find(Corrections, self.stages)
+
+    def with_stage(self, stage: Stage) -> "Fitted":
+        """In place of any of its kind."""
+        return Fitted.of(*self.without(type(stage)).stages, stage, report=self.report)
+
+    def without(self, *kinds: type[Stage]) -> "Fitted":
+        return replace(self, stages=tuple(x for x in self.stages if not isinstance(x, kinds)))
+
+    def with_priors(self, priors: Priors) -> "Fitted":
+        return self.with_stage(replace(self.prior, priors=priors))
 
     def for_scoring(self) -> "Fitted":
-        return replace(self, priors=self.priors.for_scoring())
+        return self.with_priors(self.priors.for_scoring())
+
+    def apply(self, rows: Rows, by_row: bool = True) -> Rows:
+        """The rows, with every stage's part."""
+        if len(self.stages) == 1:  # only a prior, whose family need not be one that can borrow
+            return rows
+        with arithmetic():
+            for stage in self.stages:
+                rows = stage.apply(self.family.borrowing, rows, by_row)
+        return rows
 
     @property
     def status(self) -> list[str]:
-        """Each group's first complaint."""
+        """Each group's first complaint, beginning with its prior's."""
         status = self.priors.status
-        for notes in (stage.status for stage in (self.effects, self.corrections) if stage):
-            status = np.where(status == "ok", [note or "ok" for note in notes], status)
+        for stage in self.without(LearnedPrior).stages:
+            if (notes := stage.complaints()) is not None:
+                status = np.where(status == "ok", [note or "ok" for note in notes], status)
         return list(status)
 
     def write(self) -> Saved:
         """All stages' columns, and what each stage's groups share."""
-        saved = {
-            each.name: stage.write() for each in fields(self) if (stage := getattr(self, each.name))
-        }
+        saved = {stage.NAME: stage.write() for stage in self.stages}
+        if self.report:
+            saved[Report.NAME] = self.report.write()
         groups = {name: column for each in saved.values() for name, column in each.groups.items()}
         return Saved(groups, {name: each.shared for name, each in saved.items()})
 
     @staticmethod
     def read(saved: Saved, spec: RuleSpec) -> "Fitted":
         parts = {name: Saved(saved.groups, shared) for name, shared in saved.shared.items()}
-        priors = Priors.read(parts.pop("priors"), spec)
-        return Fitted(priors, **{name: STAGES[name].read(part) for name, part in parts.items()})
+        report = Report.read(parts.pop(Report.NAME)) if Report.NAME in parts else None
+        kinds = {kind.NAME: kind for kind in STAGES}
+        stages = (kinds[name].read(part, spec) for name, part in parts.items())
+        return Fitted.of(*stages, report=report)
 
     @staticmethod
     def join(parts: Sequence["Fitted"]) -> "Fitted":

@@ -17,6 +17,7 @@ import numpy as np
 from polars_neb._core.arrays import TINY, Floats, Ints, Mask, offsets_of, sums_by
 from polars_neb._core.sorting import order_by
 from polars_neb._families.interface import BorrowingFamily
+from polars_neb._mixtures.histograms import Histograms
 
 # The rows in a batch of whole units: few enough that its temporary arrays stay small.
 _BATCH_ROWS = 65_536
@@ -75,6 +76,9 @@ class Effective(NamedTuple):
     count: Floats  # type: ignore[assignment]  # hides tuple.count
     size: Floats
 
+    def at(self, index: Ints | Mask) -> "Effective":
+        return Effective(self.count[index], self.size[index])
+
 
 class Predictor(NamedTuple):
     """What covariates do to a row's prior, on the link scale."""
@@ -90,12 +94,24 @@ class Predictor(NamedTuple):
     #: The variance of the fitted linear predictor.
     fit_variance: Floats
 
+    @staticmethod
+    def of_offset(base: Floats, shift: Floats) -> "Predictor":
+        """One that is known exactly."""
+        nothing = np.broadcast_to(0.0, len(shift))
+        return Predictor(base, shift, nothing, nothing, nothing)
 
-class Stated(NamedTuple):
-    """The prior that the user gave. A part that is learned is None until it has been."""
 
-    mean: Floats | None
-    strength: Floats | None
+class Given(NamedTuple):
+    """The parts of a prior that the user gave."""
+
+    mean: Floats | None = None
+    strength: Floats | None = None
+
+    def __bool__(self) -> bool:
+        return self.mean is not None or self.strength is not None
+
+
+_NO_PRIOR = Given()
 
 
 class Now(NamedTuple):
@@ -162,7 +178,7 @@ class Rows:
     covariates: tuple[Covariate, ...] = ()
     membership: Membership | None = None
     when: Times | None = None
-    stated: Stated | None = None
+    given: Given = _NO_PRIOR
     #: With `every`: whether the row is only in the table because it has an event.
     truncated: Mask | None = None
 
@@ -171,6 +187,11 @@ class Rows:
     #: What the row may see of its unit's counts, if that is not the whole.
     seen: Effective | None = None
     now: Now | None = None
+
+    @staticmethod
+    def of_cells(cells: Histograms) -> "Rows":
+        """A row for each distinct count and size, weighted by its units."""
+        return Rows(cells.n_groups, cells.group, cells.count, cells.size, cells.units)
 
     def __len__(self) -> int:
         return len(self.group)
@@ -234,6 +255,21 @@ class Rows:
         each = self.at(self.units.example if example is None else example)
         return replace(each, weight=self.units.weight)
 
+    def of_typical_rows(self) -> "Rows":
+        """`of_units`. Where a unit's rows differ, its content decides which stands for it."""
+        return self.of_units(None if self.steady_covariates.all() else self.typical_rows())
+
+    def group_averages(self, values: Floats) -> Floats:
+        """Over the rows that inform a fit; NaN for a group with none."""
+        weight = self.weight * self.informative
+        total = sums_by(self.group, weight * values, self.n_groups)
+        return total / sums_by(self.group, weight, self.n_groups)
+
+    def usual_rates(self, family: BorrowingFamily) -> Floats:
+        """What the linear predictor alone says of each row's rate."""
+        assert self.predictor
+        return family.shifted(self.predictor.base, self.predictor.shift)
+
     def batches(self, scope_of_group: Ints | None = None) -> list[Ints]:
         """The rows, in batches of whole units. A batch keeps to one scope."""
         units = self.units
@@ -282,7 +318,7 @@ class Rows:
         for each in self.covariates:
             if not (isinstance(each, Levels) and each.is_key):
                 steady &= self.is_steady(each[0] if isinstance(each, tuple) else each)
-        for part in self.stated or ():
+        for part in self.given:
             steady &= True if part is None else self.is_steady(part)
         return steady
 

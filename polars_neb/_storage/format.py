@@ -22,12 +22,12 @@ from polars_neb._input.reader import Filling, Reader
 from polars_neb._input.span import Span
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._stages.fitted import Fitted
-from polars_neb._storage import files, migrations_2, migrations_3
+from polars_neb._storage import files, migrations_2, migrations_3, migrations_4
 from polars_neb._storage.contents import Contents
 from polars_neb._storage.expressions import read_source, write_source
 from polars_neb._storage.table import from_frame, to_frame, to_json
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _METADATA_KEY = "polars_neb"
 _UNITS = "remembered"
 _WAITING = "waiting"
@@ -161,6 +161,8 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
             f"x{i}": ANY_DATE if kind == "date" else kind for i, kind in enumerate(header["kinds"])
         }
         header |= {"pool": header["shared"] is not None, "kinds": kinds}
+    if version < 5:
+        header, frame = migrations_4.renamed(header, frame)
     by, unit, covariates = (tuple(header[name]) for name in ("by", "unit", "covariates"))
     saved = Options(
         spec,
@@ -184,13 +186,11 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
     span = header.get("span") and Span.read(header["span"])
     fillings = {name: Filling(*saved) for name, saved in header.get("fillings", {}).items()}
     reader = Reader(options, header["labels"], header["kinds"], span, fillings)
-    if "least_left_out" not in frame.columns:  # then every unit was left out with `by`, or none
-        frame = frame.with_columns(least_left_out=-math.inf if by else math.inf)
     groups = frame.head(-1) if by else frame
     units = _from_groups(groups, _UNITS)
 
     def stages(rows: pl.DataFrame, name: str) -> Fitted:
-        if version == FORMAT_VERSION:
+        if version >= 4:
             return from_frame(rows, spec, header[name] or header["stages"])
         if version < 3:
             old = migrations_2.migrate(rows, options, header["shared"])
@@ -198,7 +198,7 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
             of_rows = units if name == "stages" else None
             old = migrations_3.migrate(rows, reader, header[name] or header["stages"], of_rows)
         stores = {use: store.normalised() for use, store in old.priors.stores.items()}
-        return replace(old, priors=replace(old.priors, stores=stores))
+        return old.with_priors(replace(old.priors, stores=stores))
 
     fitted = stages(groups, "stages")
     everyone = stages(frame.tail(1), "unseen_stages") if by else fitted

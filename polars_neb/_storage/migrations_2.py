@@ -17,14 +17,16 @@ from polars_neb._mixtures.histograms import Histograms
 from polars_neb._mixtures.prior import Prior
 from polars_neb._mixtures.store import PriorStore
 from polars_neb._stages.correction import Correction, Corrections
+from polars_neb._stages.defaults import by_default
 from polars_neb._stages.effects.axes import Axis
 from polars_neb._stages.effects.regression import Regression
 from polars_neb._stages.effects.stage import Effects
 from polars_neb._stages.fitted import Fitted, Report
-from polars_neb._stages.learning import by_default
 from polars_neb._stages.prior.fitting import with_totals
-from polars_neb._stages.prior.state import Priors, Use
+from polars_neb._stages.prior.learned import LearnedPrior
+from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.saved import Lists, Saved, floats
+from polars_neb._stages.stage import Use
 from polars_neb._stages.units.overdispersion import Overdispersion
 from polars_neb._stages.units.stage import Units
 from polars_neb._storage.table import columns_of
@@ -45,7 +47,7 @@ def migrate(frame: pl.DataFrame, options: Options, shared_text: str | None) -> F
     with np.errstate(all="ignore"):
         fitted = _plain(frame, options, shared)
         if options.unit:
-            fitted = replace(fitted, units=_units(options.spec.family.borrowing, frame))
+            fitted = fitted.with_stage(_units(options.spec.family.borrowing, frame))
         if options.covariates or "row_rule" in frame.columns:
             fitted = _with_row_rules(fitted, frame, options, shared.get("row_rule"))
     return fitted
@@ -87,7 +89,8 @@ def _plain(frame: pl.DataFrame, options: Options, shared: _Old) -> Fitted:
         "totals": Lists.of(np.zeros((frame.height, 3))),
     }
     priors = with_totals(Priors.read(Saved(groups, classes), options.spec))
-    return Fitted(priors, report=Report(cells.sum(cells.units), groups["risk"], groups["raw_risk"]))
+    report = Report(cells.sum(cells.units), groups["risk"], groups["raw_risk"])
+    return Fitted.of(LearnedPrior(priors), report=report)
 
 
 def _units(family: BorrowingFamily, frame: pl.DataFrame) -> Units:
@@ -168,11 +171,11 @@ def _with_row_rules(
                     (np.array([group]), moves.widened(family, prior, np.expm1(min(wider, 3))))
                 )
     if not options.covariates:
-        return replace(fitted, corrections=corrections)
+        return fitted.with_stage(corrections)
     stores = {use: _replaced(priors.stores[use], moved, each) for use, each in pieces.items()}
     pooling = priors.pooling and replace(priors.pooling.without(moved), borrowed=borrowed)
     priors = with_totals(replace(priors, stores=stores, scale=scale, pooling=pooling))
-    return replace(fitted, priors=priors, effects=effects, corrections=corrections)
+    return fitted.with_priors(priors).with_stage(effects).with_stage(corrections)
 
 
 def _plain_share(rule: _Old) -> float:

@@ -5,7 +5,6 @@ fades. That is today's model with no slope, season or random walk. Its times wer
 """
 
 import json
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +36,7 @@ from polars_neb._stages.time.model import TimeModel
 from polars_neb._stages.time.stage import Time
 from polars_neb._stages.units.effective import Sums, effective, rescaling
 from polars_neb._stages.units.overdispersion import Overdispersion
+from polars_neb._stages.units.stage import Units
 from polars_neb._storage.table import from_frame
 
 # A unit's figures with `time`: its last time, its sums, and five of the filter.
@@ -82,7 +82,7 @@ def migrate(
                 own[group] = _model(
                     reader, dispersion, pace, tides, np.empty(0), last[group], events[group]
                 )
-            return replace(fitted, units=None, time=Time(None, own))
+            return fitted.without(Units).with_stage(Time(None, own))
         dispersion = Overdispersion(*floats(shared["units"])[:, None])
         paths = floats(frame["tide_path"].to_list())
         model = _model(
@@ -94,7 +94,7 @@ def migrate(
             last.max(initial=-np.inf),
             events.sum(),
         )
-    return replace(fitted, units=None, time=Time(model, own))
+    return fitted.without(Units).with_stage(Time(model, own))
 
 
 def _ticks(days: Floats, reader: Reader) -> Floats:

@@ -8,12 +8,12 @@ import polars as pl
 
 from polars_neb._input.checking import as_lists
 from polars_neb._methods.interface import RuleSpec
-from polars_neb._stages.fitted import STAGES, Fitted
+from polars_neb._stages.fitted import STAGES, Fitted, Report
 from polars_neb._stages.saved import Kind, Lists, Saved
 
 _KINDS: dict[str, Kind] = {
-    name: kind for stage in STAGES.values() for name, kind in stage.COLUMNS.items()
-}
+    name: kind for stage in STAGES for name, kind in stage.COLUMNS.items()
+} | Report.COLUMNS
 _DTYPES = {
     "number": pl.Float64(),
     "text": pl.String(),

@@ -141,7 +141,7 @@ def _prepared(
     kind = inputs.question.kind
     reader = inputs.reader.with_options(weights="w")
     uses = ALL_USES if whole else () if kind == "shrunk" else ALL_USES[1:]
-    executor = Executor(Fitter(reader, uses, kind == "predicted"), inputs.question)
+    executor = Executor(Fitter.of(reader, uses, kind == "predicted"), inputs.question)
     read_twice = options.pool or (whole and bool(options.by))
     try:
         if read_twice:
@@ -151,7 +151,7 @@ def _prepared(
                 shared = json.loads(row["shared"].item())
                 everyone = from_frame(row["rule"].struct.unnest(), options.spec, shared)
             if options.pool:
-                executor = replace(executor, fitter=replace(executor.fitter, shared=everyone))
+                executor = replace(executor, fitter=executor.fitter.sharing(everyone))
         yield counted.repartition("hash").sortWithinPartitions("hash"), executor, everyone
     finally:
         if read_twice:

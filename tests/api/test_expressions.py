@@ -13,7 +13,7 @@ from polars.testing import assert_frame_equal
 
 import polars_neb as neb
 from polars_neb._input import checking
-from polars_neb._stages import learning
+from polars_neb._stages.prior import learned
 from tests.helpers import stores
 
 FRAME = stores().with_row_index()
@@ -95,8 +95,8 @@ def test_inputs_of_another_length_are_refused():
 
 @pytest.fixture
 def fits(monkeypatch):
-    calls, real = [], learning.fit_priors
-    monkeypatch.setattr(learning, "fit_priors", lambda *a, **k: calls.append(a) or real(*a, **k))
+    calls, real = [], learned.fit_priors
+    monkeypatch.setattr(learned, "fit_priors", lambda *a, **k: calls.append(a) or real(*a, **k))
     return calls
 
 

@@ -39,6 +39,10 @@ class MeanScale(MovableComponents, Quantiles):
     def dispersion_terms(self, size: Floats, expected: Floats) -> tuple[Floats, Floats]:
         """What the linear and the quadratic term of overdispersion multiply, in an inflation."""
 
+    def quadratic_term(self, link_variance: Floats, mean: Floats) -> Floats:
+        """The φ₂ of counts whose rates each vary by so much on the link scale, about this mean."""
+        return link_variance
+
     def moved(
         self, count: Floats, size: Floats, offset: Floats, mean: Floats
     ) -> tuple[Floats, Floats]:

@@ -140,7 +140,7 @@ def _discounted(family: BorrowingFamily, rows: Rows, pool: bool) -> Rows:
     is_steady = rows.steady_covariates.all()
     if is_steady:
         rows = replace(rows, predictor=None)
-    units = Units.fit(family, rows, pool, None)
+    units = Units.of_rows(family, rows, pool)
     whole = units.apply(family, rows).units.whole
     assert whole
     if is_steady:

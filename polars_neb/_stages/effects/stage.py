@@ -9,6 +9,7 @@ import numpy as np
 from polars_neb._core.arrays import Floats, Ints, spans
 from polars_neb._core.calendar import DAY
 from polars_neb._families.interface import BorrowingFamily
+from polars_neb._methods.interface import RuleSpec
 from polars_neb._stages.effects import departures
 from polars_neb._stages.effects.fitting import fit_regressions
 from polars_neb._stages.effects.predictor import with_predictors
@@ -16,6 +17,7 @@ from polars_neb._stages.effects.regression import Regression
 from polars_neb._stages.effects.sample import Sample
 from polars_neb._stages.rows import Covariate, Days, Levels, Rows, numbered
 from polars_neb._stages.saved import Kind, Lists, Saved
+from polars_neb._stages.stage import Plan, Stage, find
 
 _ROWS_AT_A_TIME = 65_536
 _FAILED = "fallback: linear algebra failed"
@@ -24,7 +26,8 @@ _ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
-class Effects:
+class Effects(Stage):
+    NAME: ClassVar[str] = "effects"
     COLUMNS: ClassVar[dict[str, Kind]] = {
         "regression": "json",
         "departures": "numbers",
@@ -40,10 +43,15 @@ class Effects:
     status: list[str]
 
     @staticmethod
-    def fit(
-        family: BorrowingFamily, rows: Rows, pool: bool, shared: "Effects | None", flexible: bool
-    ) -> "Effects":
-        """`flexible` allows interactions, and changes of spread and shape."""
+    def is_wanted(plan: Plan, rows: Rows) -> bool:
+        return bool(rows.covariates)
+
+    @staticmethod
+    def fit(plan: Plan, rows: Rows) -> "Effects":
+        family, pool = plan.family, plan.pool
+        shared = find(Effects, plan.shared)
+        # Keys alone get plain effects: the units or groups themselves are their interactions.
+        flexible = plan.spec.method != "mixture" and rows.has_given_covariates
         n_groups = rows.n_groups
         informative = rows.informative
         rows = _without_the_time(rows if informative.all() else rows.of_whole_units(informative))
@@ -69,7 +77,10 @@ class Effects:
     def _by_number(self) -> dict[int, Regression]:
         return {number: each for number, each in enumerate([self.shared, *self.own]) if each}
 
-    def apply(self, rows: Rows) -> Rows:
+    def complaints(self) -> list[str]:
+        return self.status
+
+    def apply(self, family: BorrowingFamily, rows: Rows, by_row: bool = True) -> Rows:
         rows = with_predictors(rows, self.number[rows.group], self._by_number)
         if not (rows.predictor and self.shared and self.shared.departures.any()):
             return rows
@@ -88,7 +99,7 @@ class Effects:
         return Saved(groups, self.shared and self.shared.write())
 
     @staticmethod
-    def read(saved: Saved) -> "Effects":
+    def read(saved: Saved, spec: RuleSpec) -> "Effects":
         own = [each and Regression.read(each) for each in saved.groups["regression"]]
         lists = saved.groups["departures"]
         table = lists.table(2, int(lists.lengths.max(initial=0)) // 2)

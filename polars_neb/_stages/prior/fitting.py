@@ -16,7 +16,8 @@ from polars_neb._mixtures.histograms import Histograms, rescaled
 from polars_neb._mixtures.prior import Prior
 from polars_neb._mixtures.store import PriorStore
 from polars_neb._stages.pooling.classes import LatentClasses, Pooling
-from polars_neb._stages.prior.state import Priors, Use
+from polars_neb._stages.prior.state import Priors
+from polars_neb._stages.stage import Use
 
 # A pooled group is fitted alone too if it is this near its bar by moments, or has this many units.
 _NEAR = 0.5

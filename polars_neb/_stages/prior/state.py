@@ -1,7 +1,7 @@
 """What the prior stage learned: a prior for each group and, for equal sizes, a table by count."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, TypeAlias
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,9 +12,7 @@ from polars_neb._mixtures.histograms import Histograms
 from polars_neb._mixtures.store import PriorStore
 from polars_neb._stages.pooling.classes import LatentClasses, Pooling
 from polars_neb._stages.saved import Kind, Lists, Saved
-
-#: What a prior is for. The later ones are wider, by what the data leave unknown about it.
-Use: TypeAlias = Literal["estimates", "risks", "intervals"]
+from polars_neb._stages.stage import Use
 
 _CELLS = ("count", "size", "units", "estimate")
 _STORES: dict[Use, tuple[str, str, str]] = {

@@ -5,7 +5,7 @@ one for each layer. The units' starting rates are not among them.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from polars_neb._stages.rows import Rows, Times
 from polars_neb._stages.time import filter
 from polars_neb._stages.time.dynamics import Dynamics
 from polars_neb._stages.time.series import Series, distinct_in_order
-from polars_neb._stages.time.stage import Time
+
+if TYPE_CHECKING:
+    from polars_neb._stages.time.stage import Time
 
 # Series' states are copied for the filter this many at a time.
 _SERIES_AT_A_TIME = 8192
@@ -34,7 +36,7 @@ class _Part(NamedTuple):
     irregular: float
 
 
-def _parts(time: Time, rows: Rows) -> Iterator[_Part]:
+def _parts(time: "Time", rows: Rows) -> Iterator[_Part]:
     states = time.starting_states(rows)
     for model, at in time.scopes(rows):
         times = rows.times.at(at)
@@ -74,7 +76,7 @@ def _batches(
         yield runs, own, series, np.ascontiguousarray(states)
 
 
-def variances_of_sums(time: Time, rows: Rows, key: Ints, weight: Floats, n_keys: int) -> Floats:
+def variances_of_sums(time: "Time", rows: Rows, key: Ints, weight: Floats, n_keys: int) -> Floats:
     """By key: the variance of its rows' deviations, each times its weight, added up."""
     total = np.zeros(n_keys)
     for part in _parts(time, rows):
@@ -96,7 +98,7 @@ def variances_of_sums(time: Time, rows: Rows, key: Ints, weight: Floats, n_keys:
 
 
 def deviations(
-    time: Time, rows: Rows, n_draws: int, generator: np.random.Generator
+    time: "Time", rows: Rows, n_draws: int, generator: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Rows by draws of their deviations, and each row's variance."""
     draws = np.zeros((len(rows), n_draws))

@@ -10,10 +10,12 @@ import numpy as np
 from polars_neb._core.arrays import Floats, Ints, sums_by
 from polars_neb._core.threads import in_parallel, threads_for
 from polars_neb._families.interface import BorrowingFamily
+from polars_neb._methods.interface import RuleSpec
 from polars_neb._stages.rows import Effective, Now, Rows, numbered, runs
 from polars_neb._stages.saved import Kind, Lists, Saved
+from polars_neb._stages.stage import Dispersion, Plan, Stage, find
 from polars_neb._stages.subsampling import some_units
-from polars_neb._stages.time import filter
+from polars_neb._stages.time import covariance, filter
 from polars_neb._stages.time.clock import is_after
 from polars_neb._stages.time.model import TimeModel
 
@@ -26,7 +28,8 @@ _NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True)
-class Time:
+class Time(Stage):
+    NAME: ClassVar[str] = "time"
     COLUMNS: ClassVar[dict[str, Kind]] = {"time": "json", "group_path": "numbers"}
 
     #: With `pool`: the one model that all groups have, if there were any data.
@@ -35,24 +38,33 @@ class Time:
     own: list[TimeModel | None]
 
     @staticmethod
-    def fit(family: BorrowingFamily, rows: Rows, pool: bool, shared: "Time | None") -> "Time":
+    def is_wanted(plan: Plan, rows: Rows) -> bool:
+        return rows.when is not None
+
+    @staticmethod
+    def fit(plan: Plan, rows: Rows) -> "Time":
+        family = plan.family
+        if shared := find(Time, plan.shared):
+            return shared.for_groups_of(family, rows)
+        some = some_units(rows, plan.pool, _MOST_ROWS)
+        parts = runs(some.group * (not plan.pool))
+        threads = threads_for(len(some), len(parts), _SHORT)
+        models = in_parallel(
+            lambda at: TimeModel.fit(family, some.of_whole_units(at)), parts, threads=threads
+        )
+        if plan.pool:
+            return Time(models[0] if models else None, []).for_groups_of(family, rows)
         own: list[TimeModel | None] = [None] * rows.n_groups
-        model = shared.shared if shared else None
-        if not shared:
-            some = some_units(rows, pool, _MOST_ROWS)
-            parts = runs(some.group * (not pool))
-            threads = threads_for(len(some), len(parts), _SHORT)
-            models = in_parallel(
-                lambda at: TimeModel.fit(family, some.of_whole_units(at)), parts, threads=threads
-            )
-            if not pool:
-                for at, each in zip(parts, models, strict=True):
-                    own[some.group[at[0]]] = each
-                return Time(None, own)
-            model = models[0] if models else None
+        for at, each in zip(parts, models, strict=True):
+            own[some.group[at[0]]] = each
+        return Time(None, own)
+
+    def for_groups_of(self, family: BorrowingFamily, rows: Rows) -> "Time":
+        """With `pool`: the shared model, with a path for each of these rows' groups."""
+        model = self.shared
         if model and model.of_groups:
             model = model.with_paths_of(family, rows.of_whole_units(np.flatnonzero(rows.fitted)))
-        return Time(model, own)
+        return Time(model, [None] * rows.n_groups)
 
     @cached_property
     def number(self) -> Ints:
@@ -114,8 +126,8 @@ class Time:
         now = Now(weight, anchor, shift, variance, np.broadcast_to(linear, len(rows)), quadratic)
         return replace(rows, seen=Effective(count, size), now=now)
 
-    def updated(self, family: BorrowingFamily, rows: Rows) -> tuple["Time", Floats]:
-        """With the common components moved on through new rows. Also gives the units' states."""
+    def update(self, family: BorrowingFamily, rows: Rows) -> tuple["Time", Rows]:
+        """The common components move on through the new rows, as the units' states do."""
         states = self.starting_states(rows)
         shared = self.shared
         own = list(self.own)
@@ -128,7 +140,22 @@ class Time:
                 shared = moved
             else:
                 own[rows.group[at[0]]] = moved
-        return Time(shared, own), states
+        return Time(shared, own), rows.with_units(state=states)
+
+    def excess(self) -> Floats:
+        return self.excess_variance(with_drift=True)
+
+    def row_dispersion(self, family: BorrowingFamily, rows: Rows, rate: Floats) -> Dispersion:
+        assert rows.now
+        return Dispersion(rows.now.linear, family.quadratic_term(rows.now.quadratic, rate))
+
+    def variances_of_sums(self, rows: Rows, key: Ints, weight: Floats, n_keys: int) -> Floats:
+        return covariance.variances_of_sums(self, rows, key, weight, n_keys)
+
+    def deviations(
+        self, rows: Rows, n_draws: int, generator: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        return covariance.deviations(self, rows, n_draws, generator)
 
     def common_shift(self, rows: Rows) -> Floats:
         """What the common component added to each row's link."""
@@ -185,7 +212,7 @@ class Time:
         return Saved(groups, shared and shared.write())
 
     @staticmethod
-    def read(saved: Saved) -> "Time":
+    def read(saved: Saved, spec: RuleSpec) -> "Time":
         own = [each and TimeModel.read(each) for each in saved.groups["time"]]
         shared = saved.shared and TimeModel.read(saved.shared)
         if shared and (layer := shared.of_groups):

@@ -7,8 +7,10 @@ import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, Mask, fingerprint
 from polars_neb._families.interface import BorrowingFamily
+from polars_neb._methods.interface import RuleSpec
 from polars_neb._stages.rows import Effective, Rows
 from polars_neb._stages.saved import Kind, Lists, Saved, floats
+from polars_neb._stages.stage import Dispersion, Plan, Stage, find
 from polars_neb._stages.subsampling import every_nth
 from polars_neb._stages.units.effective import Sums, effective
 from polars_neb._stages.units.observations import Observations
@@ -22,7 +24,8 @@ _NO_ROWS = 1e-9
 
 
 @dataclass(frozen=True)
-class Units:
+class Units(Stage):
+    NAME: ClassVar[str] = "units"
     COLUMNS: ClassVar[dict[str, Kind]] = {"bursts": "numbers"}
 
     #: By group.
@@ -31,22 +34,32 @@ class Units:
     shared: Floats | None
 
     @staticmethod
-    def fit(family: BorrowingFamily, rows: Rows, pool: bool, shared: "Units | None") -> "Units":
-        common = shared.shared if shared else None
-        if common is None:
-            observations = Observations.of(family, rows)
-            scope = rows.group[rows.units.example] * (not pool)
-            n_scopes = 1 if pool else rows.n_groups
-            chosen = _sample(observations, scope)
-            dispersion = fit_overdispersion(
-                family, observations.only(chosen), scope[chosen], n_scopes
-            )
-            if not pool:
-                return Units(dispersion, None)
-            common = np.ravel(dispersion)
-        return Units(Overdispersion(*np.tile(common, (rows.n_groups, 1)).T), common)
+    def is_wanted(plan: Plan, rows: Rows) -> bool:
+        return rows.membership is not None and rows.when is None
 
-    def apply(self, family: BorrowingFamily, rows: Rows) -> Rows:
+    @staticmethod
+    def fit(plan: Plan, rows: Rows) -> "Units":
+        shared = find(Units, plan.shared)
+        if shared and shared.shared is not None:
+            return Units._for_all(shared.shared, rows.n_groups)
+        return Units.of_rows(plan.family, rows, plan.pool)
+
+    @staticmethod
+    def of_rows(family: BorrowingFamily, rows: Rows, pool: bool) -> "Units":
+        observations = Observations.of(family, rows)
+        scope = rows.group[rows.units.example] * (not pool)
+        n_scopes = 1 if pool else rows.n_groups
+        chosen = _sample(observations, scope)
+        dispersion = fit_overdispersion(family, observations.only(chosen), scope[chosen], n_scopes)
+        if pool:
+            return Units._for_all(np.ravel(dispersion), rows.n_groups)
+        return Units(dispersion, None)
+
+    @staticmethod
+    def _for_all(shared: Floats, n_groups: int) -> "Units":
+        return Units(Overdispersion(*np.tile(shared, (n_groups, 1)).T), shared)
+
+    def apply(self, family: BorrowingFamily, rows: Rows, by_row: bool = True) -> Rows:
         units, seen = rows.units, None
         by_unit = self.dispersion.at(rows.group[units.example])
         if rows.conditioning == "forecast" and units.memory:
@@ -61,6 +74,17 @@ class Units:
             seen = effective(family, own, Sums(*np.maximum(others, 0) * (others[0] > _NO_ROWS)))
         whole = effective(family, by_unit, sums)
         return replace(rows.with_units(whole=whole, state=np.array(sums).T), seen=seen)
+
+    def update(self, family: BorrowingFamily, rows: Rows) -> tuple["Units", Rows]:
+        assert rows.units.memory
+        state = np.nan_to_num(rows.units.memory.state) + np.array(self.sums(family, rows)).T
+        return self, rows.with_units(state=state)
+
+    def excess(self) -> Floats:
+        return self.dispersion.excess
+
+    def row_dispersion(self, family: BorrowingFamily, rows: Rows, rate: Floats) -> Dispersion:
+        return Dispersion(self.dispersion.linear[rows.group], self.dispersion.quadratic[rows.group])
 
     def sums(self, family: BorrowingFamily, rows: Rows) -> Sums:
         """By unit."""
@@ -80,7 +104,7 @@ class Units:
         return Saved({"bursts": Lists.of(np.transpose(self.dispersion))}, self.shared)
 
     @staticmethod
-    def read(saved: Saved) -> "Units":
+    def read(saved: Saved, spec: RuleSpec) -> "Units":
         shared = None if saved.shared is None else floats(saved.shared)
         table = saved.groups["bursts"].table(len(Overdispersion._fields))
         return Units(Overdispersion(*table.T), shared)

@@ -6,15 +6,14 @@ from polars_neb._core.arrays import Floats, sums_by
 from polars_neb._core.threads import arithmetic
 from polars_neb._mixtures import moves
 from polars_neb._mixtures.prior import Prior
-from polars_neb._stages.fitted import Fitted
+from polars_neb._stages.prior.state import Priors
 
 
-def means_and_strengths(fitted: Fitted) -> tuple[Floats, Floats]:
+def means_and_strengths(priors: Priors) -> tuple[Floats, Floats]:
     """At baseline, in the user's units. A family that takes no `Prior` has no strength.
 
     strength = variance function at the mean / variance,  less 1 for a beta
     """
-    priors, stated = fitted.priors, fitted.statement
     if "borrowing" not in priors.spec.family.offers:
         return priors.prior_mean, np.full(priors.n_groups, np.nan)
     family = priors.spec.family.borrowing
@@ -37,8 +36,4 @@ def means_and_strengths(fitted: Fitted) -> tuple[Floats, Floats]:
         strength = np.maximum(
             family.variance_function(mean) / variance - family.sizing.caps_count, 0
         )
-    mean = mean / priors.scale
-    strength = strength * priors.scale
-    if stated:
-        return np.where(np.isnan(stated.mean), mean, stated.mean), stated.strength
-    return mean, strength
+    return mean / priors.scale, strength * priors.scale

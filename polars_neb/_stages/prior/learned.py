@@ -1,0 +1,209 @@
+"""The prior stage: learns each group's prior from its units, and hands each row its own.
+
+a row's prior = its group's at the baseline, widened and shifted by the row's linear predictor
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from polars_neb._core.arrays import TINY, Floats, Ints, Mask, as_floats, sums_by
+from polars_neb._core.threads import arithmetic
+from polars_neb._families.interface import BorrowingFamily
+from polars_neb._methods.interface import RuleSpec
+from polars_neb._mixtures import moves
+from polars_neb._mixtures.histograms import Histograms, rescaled
+from polars_neb._mixtures.prior import Prior
+from polars_neb._stages.pooling.classes import LatentClasses
+from polars_neb._stages.prior.baseline import baseline_priors
+from polars_neb._stages.prior.evidence import in_the_fit, seen_at_baseline, seen_by_row
+from polars_neb._stages.prior.fitting import fit_priors
+from polars_neb._stages.prior.state import Priors
+from polars_neb._stages.prior.summary import means_and_strengths
+from polars_neb._stages.rows import Effective, Rows
+from polars_neb._stages.saved import Kind, Saved
+from polars_neb._stages.stage import Plan, Stage, Use, find
+
+# The most log likelihood that a unit may owe to the shape of its overdispersion.
+_MISFIT = 0.15
+
+
+class PriorAndData(NamedTuple):
+    """Some rows' priors and evidence, with sizes divided by `scale`."""
+
+    at: Ints
+    prior: Prior
+    count: Floats  # type: ignore[assignment]  # hides tuple.count
+    size: Floats
+    scale: Floats
+
+
+@dataclass(frozen=True)
+class LearnedPrior(Stage):
+    NAME: ClassVar[str] = "priors"
+    COLUMNS: ClassVar[dict[str, Kind]] = Priors.COLUMNS
+    #: Whether a row with no effects has its group's prior, so that the group's rule serves it.
+    SERVES_BY_GROUP: ClassVar[bool] = True
+
+    priors: Priors
+
+    @staticmethod
+    def is_wanted(plan: Plan, rows: Rows) -> bool:
+        return not rows.given
+
+    @staticmethod
+    def fit(plan: Plan, rows: Rows) -> "LearnedPrior":
+        units = rows.of_typical_rows()
+        count, size = in_the_fit(plan.family, units)
+        cells = plan.count_cells(units.group, count, size, units.weight, rows.n_groups)
+        return LearnedPrior.of_cells(plan, cells, rows)
+
+    @staticmethod
+    @arithmetic()
+    def of_cells(plan: Plan, cells: Histograms, rows: Rows) -> "LearnedPrior":
+        """From each group's distinct counts and sizes, which are those of `rows`."""
+        alike = _single_trial_groups(plan, rows)
+        misfit = misfit_of(plan.earlier)
+        classes = _latent_classes(plan, cells, alike, misfit)
+        priors = fit_priors(
+            cells,
+            plan.spec,
+            np.full(cells.n_groups, classes.alike) if classes else alike,
+            classes,
+            plan.uses,
+            misfit=misfit,
+            all_classes=plan.leaves_out,
+            on_progress=plan.on_progress,
+        )
+        if plan.pool and not classes:
+            status = np.where(priors.status == "ok", "fallback: pooling failed", priors.status)
+            priors = replace(priors, status=status)
+        return LearnedPrior(priors)
+
+    def for_rows(self, rows: Rows, use: Use) -> Iterator[PriorAndData]:
+        """Blocks of rows. A row whose group has no prior is in none."""
+        family = self.priors.spec.family
+        seen = seen_by_row(family, rows)
+        has_group_rate = self.priors.alike[rows.group]
+        if has_group_rate.any():
+            is_in_totals = has_group_rate & self._is_one_fitted_trial(rows)
+            seen = Effective(seen.count * ~is_in_totals, seen.size * ~is_in_totals)
+            if not self.priors.pooling:  # a new row with more trials is a unit of its own
+                has_group_rate = is_in_totals
+        for at, prior in self._row_priors(rows, use, has_group_rate):
+            yield self._with_data(rows, at, prior, seen)
+
+    def _is_one_fitted_trial(self, rows: Rows) -> Mask:
+        if rows.membership is None:
+            return rows.size <= 1
+        family = self.priors.spec.family
+        has_no_more = seen_at_baseline(family, rows).size <= in_the_fit(family, rows).size
+        return (rows.size <= 1) & has_no_more
+
+    def _row_priors(
+        self, rows: Rows, use: Use, has_group_rate: Mask
+    ) -> Iterator[tuple[Ints, Prior]]:
+        for at, prior in baseline_priors(self.priors, rows, use, has_group_rate):
+            if rows.predictor:
+                family = self.priors.spec.family.borrowing
+                prior = _at_predictor(family, prior, rows.at(at), use, bool(has_group_rate[at[0]]))
+            yield at, prior
+
+    def _with_data(self, rows: Rows, at: Ints, prior: Prior, seen: Effective) -> PriorAndData:
+        scale = self.priors.scale[rows.group[at]]
+        return PriorAndData(at, prior, seen.count[at], rescaled(seen.size[at], scale), scale)
+
+    def level_variances(self) -> Floats:
+        """By group: the variance of its prior's mean on the link scale, which its rows share."""
+        priors = self.priors
+        events, size, _ = priors.totals.T
+        information = np.min(priors.spec.family.borrowing.scarce(events, size), axis=0)
+        variance = 1 / (information + TINY)
+        if priors.pooling:
+            pooled = priors.pooling.holds(np.arange(priors.n_groups))
+            among_groups = priors.pooling.borrowed * priors.pooling.classes.variance()
+            of_the_table = priors.has_data / (information.sum() + TINY)
+            variance = np.where(pooled, among_groups + of_the_table, variance)
+        return as_floats(variance)
+
+    def summary(self, stages: Sequence[Stage]) -> dict[str, Any]:
+        """By group: its columns of `Model.summary`."""
+        mean, strength = means_and_strengths(self.priors)
+        return {
+            "method": self.priors.method,
+            "bandwidth": self.priors.bandwidth,
+            "prior_mean": mean,
+            "prior_strength": strength,
+        }
+
+    def write(self) -> Saved:
+        return self.priors.write()
+
+    @staticmethod
+    def read(saved: Saved, spec: RuleSpec) -> "LearnedPrior":
+        return LearnedPrior(Priors.read(saved, spec))
+
+
+def added_variance(rows: Rows, use: Use, has_group_rate: bool) -> Floats:
+    """What a row's linear predictor adds to its prior's variance on the link scale.
+
+    A prior that is fitted about fitted predictors is too narrow by their variance, so that is
+    added once. An interval must also hold the predictor's own error, so there it is added again.
+    """
+    assert rows.predictor
+    if use == "estimates":
+        # Keys' effects are the same for all of a group's rows, so their error is in its level.
+        times = int(rows.has_given_covariates or rows.membership is not None)
+    else:
+        times = 1 if has_group_rate else 2
+    return rows.predictor.spread + times * rows.predictor.fit_variance
+
+
+def _at_predictor(
+    family: BorrowingFamily, prior: Prior, rows: Rows, use: Use, has_group_rate: bool
+) -> Prior:
+    assert rows.predictor
+    if rows.predictor.tilt.any():
+        prior = moves.tilted(family, prior, rows.predictor.tilt)
+    prior = moves.widened(family, prior, added_variance(rows, use, has_group_rate))
+    return moves.shifted(family, prior, rows.predictor.shift)
+
+
+def misfit_of(stages: Sequence[Stage]) -> Floats | None:
+    """By group: the log likelihood that a unit may owe to its overdispersion's unknown shape."""
+    for stage in stages:
+        if (excess := stage.excess()) is not None:
+            return _MISFIT * excess / (1 + excess)
+    return None
+
+
+def _latent_classes(
+    plan: Plan, cells: Histograms, alike: Mask, misfit: Floats | None
+) -> LatentClasses | None:
+    """None without `pool`, or if they cannot be learned."""
+    if shared := find(LearnedPrior, plan.shared):
+        return shared.priors.pooling.classes if shared.priors.pooling else None
+    if not (plan.pool and len(cells.count)):
+        return None
+    from polars_neb._stages.pooling import learning  # needs SciPy
+
+    most_misfit = 0.0 if misfit is None else float(misfit.max())
+    try:
+        return learning.learn_classes(plan.family, cells, bool(alike.any()), most_misfit)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _single_trial_groups(plan: Plan, rows: Rows) -> Mask:
+    """The groups in which no unit has more than one trial; with `pool`, all or none."""
+    if not plan.spec.family.sizing.caps_count:
+        return np.zeros(rows.n_groups, dtype=bool)
+    trials = rows.size * rows.informative
+    units = rows.of_units()
+    if rows.membership is not None:
+        trials = sums_by(rows.units.number, trials * rows.weight, len(units)) * (units.weight > 0)
+    has_some = sums_by(units.group, trials > 0, rows.n_groups) > 0
+    has_more = sums_by(units.group, trials > 1, rows.n_groups) > 0
+    return np.asarray(has_some & ~(has_more.any() if plan.pool else has_more))
