@@ -3,6 +3,7 @@
 Importing the package registers the `neb` expression namespace.
 """
 
+from polars_neb._api.backtest import backtest
 from polars_neb._api.compare import compare
 from polars_neb._api.expressions import posterior, predict, shrink
 from polars_neb._api.model import Model, fit, load
@@ -16,6 +17,7 @@ __all__ = [
     "Model",
     "PowerSeries",
     "Prior",
+    "backtest",
     "compare",
     "fit",
     "load",

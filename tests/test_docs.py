@@ -43,7 +43,7 @@ def test_no_other_page_has_code_that_is_never_run():
 
 
 @pytest.mark.parametrize(
-    "name", ["shrink", "posterior", "predict", "fit", "compare", "PowerSeries", "Prior"]
+    "name", ["shrink", "posterior", "predict", "fit", "compare", "backtest", "PowerSeries", "Prior"]
 )
 def test_docstring(name):
     assert run_session(getattr(neb, name).__doc__, {}, name) > 0

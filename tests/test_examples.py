@@ -8,6 +8,8 @@ import numpy as np
 import polars as pl
 import pytest
 
+import polars_neb as neb
+
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
@@ -40,6 +42,13 @@ def test_the_nightly_job_finds_the_run_and_gives_the_same_after_it_was_killed(tm
     assert (whole.returncode, whole.stderr) == (0, "")
     alarms = pl.read_parquet(tmp_path / "alarms" / "*.parquet")
     assert alarms.select("store", "item").rows() == [(0, 7)]
+    ours, plain = map(float, re.findall(r"\d+\.\d+", whole.stdout.splitlines()[0]))
+    assert ours < 0.8 * plain
+    # The settled model has every order of its days, however late it came.
+    units = neb.load(max((tmp_path / "models").iterdir())).units
+    orders = pl.read_parquet(tmp_path / "orders" / "*.parquet")
+    settled = orders.filter(pl.col("ordered_at").dt.truncate("1d") <= units["last_time"][0])
+    assert units["events"].sum() == settled.height
     stock = pl.read_parquet(tmp_path / "stock" / "*.parquet")
     # As if killed on the second night, with its stock half written.
     for night in sorted((tmp_path / "models").iterdir())[-2:]:

@@ -14,11 +14,10 @@ from polars_neb._families.interface import Family
 from polars_neb._input import checking, kinds, sql
 from polars_neb._input.frames import output_names, resolved_sources
 from polars_neb._input.groups import number_groups
-from polars_neb._input.logs import read_log, to_fit
 from polars_neb._input.options import Column, Options, check_covariates
 from polars_neb._input.prior import Prior
 from polars_neb._input.reader import Reader
-from polars_neb._input.records import usable
+from polars_neb._input.tabling import whole_table
 from polars_neb._input.watermark import with_span
 
 # A weighted row is split as up to its weight in rows, so long as there are about this many in all.
@@ -182,7 +181,6 @@ def _by_period(
     """
     assert options.every
     keys = (*names["by"], *names["unit"])
-    time = columns[names["time"]]
     covariates = {
         name: each for name, each in covariates.items() if name not in (*keys, names["time"])
     }
@@ -200,25 +198,18 @@ def _by_period(
     )
     inner["clock"] = names["time"]
     carried = {f"c{index}": column for index, column in enumerate(columns.values())}
-    log = numbers.with_columns(
-        **{key: columns[name] for key, name in inner.items()}, **carried, group=0
-    )
+    log = numbers.with_columns(**{key: columns[name] for key, name in inner.items()}, **carried)
     log = log if "s" in plain.inputs or not plain.fills_zeros else log.drop("s")
     known_as = dict.fromkeys(log.columns, "") | {
         key: columns[name].name for key, name in inner.items()
     }
     reader = Reader.of(plain, known_as, log.schema)
-    log = log.with_columns(*reader.conversions(log.schema), *reader.stamps())
-    log = log.drop_nulls("clock").sort("clock", *carried)
-    reader, log = read_log(reader, usable(log, reader)[0])
-    table = checking.as_doubles(to_fit(log, reader), plain.size)
+    table = whole_table(log.sort("clock", *carried), reader)
     table = table.filter(~pl.col("truncated")) if "truncated" in table.columns else table
-    found = {name: table[key] for name, key in zip(columns, carried, strict=True)}
-    for name, key in zip(covariates, plain.covariate_names, strict=True):
-        kind = reader.kinds[key]
-        found[name] = table[key] if kind == "level" else kinds.restored(table[key], kind)
-    found[names["time"]] = options.every.as_given(table["clock"], reader.kinds["clock"], time.dtype)
-    return table.select("y", "s", "w"), {name: each.alias(name) for name, each in found.items()}
+    source = dict(zip(columns, carried, strict=True)) | {name: key for key, name in inner.items()}
+    return table.select("y", "s", "w"), {
+        name: table[key].alias(name) for name, key in source.items()
+    }
 
 
 def _later_numbers(

@@ -7,8 +7,10 @@ import polars as pl
 from polars_neb._answer.question import Question
 from polars_neb._api import joint, tables, updating
 from polars_neb._api.effects import effects
+from polars_neb._api.future import future
 from polars_neb._api.scoring import add_column, model_sources
 from polars_neb._api.training import train
+from polars_neb._api.written import as_written
 from polars_neb._families.power_series import PowerSeries
 from polars_neb._input import options as opt
 from polars_neb._input.checking import with_sources
@@ -33,7 +35,8 @@ class Model:
     def __repr__(self) -> str:
         model = self._contents
         family = model.options.spec.family.name
-        return f"<Model of {model.labels['y']!r}: {family}, {model.n_groups} group(s)>"
+        shown = "".join(f", {name}={text}" for name, text in as_written(model.options).items())
+        return f"<Model of {model.labels['y']!r}: {family}, {model.n_groups} group(s){shown}>"
 
     @property
     def summary(self) -> pl.DataFrame:
@@ -166,6 +169,14 @@ class Model:
         check_choice("unseen", unseen, opt.Unseen)
         question = Question("predicted", check_level(level), odds=self._contents.options.on_odds)
         return add_column(self._contents, as_polars(frame), question, name, unseen)
+
+    def future(self, periods: int) -> pl.DataFrame:
+        """The keys and time of every remembered unit, for `periods` after the last whole one.
+
+        It is ready for `predict`, `total` and `sample`, once any sizes and covariates are joined
+        on. Without `every`, a period is the usual step between a unit's times.
+        """
+        return future(self._contents, opt.check_whole("periods", periods, 1))
 
     def total(
         self,

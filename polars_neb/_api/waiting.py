@@ -29,7 +29,8 @@ def sent_again(frame: pl.DataFrame, is_new: Mask, has_late_rows: bool, reader: R
     """Which new rows repeat waiting ones, each at most once.
 
     Two orders may be alike in everything, above all if times are dates. So a row is a repeat only
-    in a frame that goes back over old rows: it has late ones, or its first time has nothing new.
+    in a frame that goes back over old rows: it has late ones, or nothing new, or at its first time
+    it has just the rows that wait, or most of them.
     """
     repeats = np.zeros(frame.height, dtype=bool)
     if is_new.all() or not is_new.any():
@@ -46,5 +47,9 @@ def sent_again(frame: pl.DataFrame, is_new: Mask, has_late_rows: bool, reader: R
     order = np.argsort(alike, kind="stable")
     occurrence = np.arange(len(order)) - np.searchsorted(alike[order], alike[order])
     repeats[at[order]] = occurrence < held[alike[order]]
-    is_first = is_new & (time == time[is_new].min())
-    return repeats & (has_late_rows or repeats[is_first].all())
+    is_first = time == time[is_new].min()
+    restarts = (
+        repeats[is_first & is_new].all()
+        and 2 * repeats[is_first].sum() > (is_first & ~is_new).sum()
+    )
+    return repeats & (has_late_rows or restarts or repeats[is_new].all())

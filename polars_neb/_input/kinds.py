@@ -115,6 +115,13 @@ def restored(days: pl.Series, kind: str) -> pl.Series:
     return moments.dt.date() if (days % 1 == 0).all() else moments
 
 
+def as_given(values: pl.Series, kind: str) -> pl.Series:
+    """A converted covariate as a column that converts to the same values."""
+    if kind.startswith(ZONED):
+        return from_local_clock(values * DAY, kind)
+    return values if kind == "level" else restored(values, kind)
+
+
 def restored_times(times: pl.Series, kind: str) -> pl.Series:
     """The inverse of `as_time`, up to the dtype's own precision."""
     if not kind.startswith("date"):

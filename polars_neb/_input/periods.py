@@ -37,7 +37,14 @@ _ROUNDING = 1e-9
 # So is one that is this many units in its last place short, but never by more than this share.
 _ULPS = 2
 _MOST_ROUNDING = 0.25
+_NEARLY_WHOLE = 0.1
 _EXAMPLES = 'a duration such as "1h", "1d", "1w" or "1mo", or a positive number for a numeric time'
+
+
+def in_whole_days(steps: Floats) -> Floats:
+    """Steps that are nearly whole days, as when daily rows are stamped at any hour, made so."""
+    days = np.maximum(np.rint(steps / DAY), 1) * DAY
+    return np.where(np.abs(steps - days) <= _NEARLY_WHOLE * days, days, steps)
 
 
 @dataclass(frozen=True)

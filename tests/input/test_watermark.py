@@ -120,6 +120,15 @@ def test_an_order_from_after_midnight_joins_the_next_night(time):
     assert_same_units(model.update(next_night), whole)
 
 
+def test_a_late_order_that_is_like_a_waiting_one_is_no_repeat():
+    log = LOG.with_columns(AS_DATES)
+    model = neb.fit(log.filter(DAY < 59), "y", **WEEKLY)
+    night = joined(log.filter(day=57)[:1], log.filter(day=59))
+    model = model.update(night)
+    assert waiting(model) == log.filter(DAY.is_between(56, 59)).height + 1
+    assert waiting(model.update(night, late="skip")) == waiting(model)
+
+
 def test_a_morning_waits_for_its_afternoon(daily):
     day = LOG.filter(day=56)
     morning = pl.col("at").dt.hour() < 13

@@ -1,0 +1,170 @@
+"""`backtest`: what would have been forecast at earlier times, beside what then happened."""
+
+import inspect
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_neb._api.model import Model, fit
+from polars_neb._api.tables import without_clashes
+from polars_neb._api.training import train
+from polars_neb._core.arrays import Ints
+from polars_neb._input import checking
+from polars_neb._input import options as opt
+from polars_neb._input.census import starts_of
+from polars_neb._input.frames import ArrowTable, collected, output_names, resolved_sources
+from polars_neb._input.options import Column
+from polars_neb._input.periods import Periods, in_whole_days
+from polars_neb._input.reader import Reader
+from polars_neb._input.records import number_units
+from polars_neb._input.tabling import whole_table
+from polars_neb._pipeline.progress import progress_bar
+from polars_neb._storage.contents import Contents
+
+# `average` looks back this many horizons.
+_AVERAGED = 4
+_FORECAST = ("expected", "lower", "upper")
+
+
+def backtest(
+    frame: pl.DataFrame | pl.LazyFrame | ArrowTable,
+    column: Column,
+    family: opt.FamilyName = "poisson",
+    *,
+    horizon: int,
+    origins: int = 4,
+    level: float = 0.9,
+    progress: bool = False,
+    **options: Any,
+) -> pl.DataFrame:
+    """Forecast each of the table's last stretches of time from a fit to the rows before it.
+
+    Gives a row for each unit and period: the keys, `origin` (the stretch's first period), the time,
+    `step` (1 at the origin), the count, `expected`, `lower`, `upper` and `average`. That is what
+    the unit's mean over the four horizons before the origin would forecast. A unit is forecast if
+    it has a row before the origin. The table is held in memory.
+
+    Parameters
+    ----------
+    horizon
+        The periods in a stretch. Without `every`, a period is one of the table's times.
+    origins
+        The number of stretches, and so of fits.
+    level
+        The chance that `lower` to `upper` should hold the count.
+    progress
+        Show a bar over the fits. Needs the `progress` extra.
+    options
+        Those of `fit`. `unit` and `time` are required.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import polars as pl
+    >>> import polars_neb as neb
+    >>> shop, week = np.divmod(np.arange(600), 30)
+    >>> sales = pl.DataFrame({"shop": shop, "week": week, "sold": np.random.poisson(3, 600)})
+    >>> tried = neb.backtest(sales, "sold", horizon=2, origins=3, unit="shop", time="week")
+    >>> tried.height, tried["origin"].unique().to_list()
+    (120, [24, 26, 28])
+    """
+    horizon = opt.check_whole("horizon", horizon, 1)
+    origins = opt.check_whole("origins", origins, 1)
+    level = opt.check_level(level)
+    opt.check_predictable(family)
+    bar = progress_bar(progress)
+    bound = inspect.signature(fit).bind(frame, column, family, **options)
+    bound.apply_defaults()
+    given = opt.parse(bound.arguments)
+    if given.time is None or not bound.arguments["remember"]:
+        raise ValueError("backtest forecasts remembered units, so it needs unit=... and time=...")
+
+    data = collected(frame)
+    count, given = resolved_sources(data.lazy(), column, given)
+    sources = given.sources(count)
+    labels = {name: output_names(data.lazy(), source)[0] for name, source in sources.items()}
+    rows = checking.with_sources(data, sources)
+    reader = Reader.of(given, labels, rows.schema)
+    table = whole_table(rows, reader, bound.arguments["until"]).drop_nulls(given.unit_names)
+    unit = number_units(table, given.unit_names)[0]
+    period, starts = _periods(table, unit, reader)
+    if len(starts) <= origins * horizon:
+        raise ValueError(
+            f"the table has {len(starts):,} whole period(s), and {origins} origin(s) of {horizon} "
+            "leave none to fit; pass fewer origins, or a shorter horizon"
+        )
+    table = table.with_columns(unit=unit, period=period)
+
+    stretches = []
+    with bar(total=origins, unit="fit", desc="neb.backtest") as shown:
+        for origin in range(len(starts) - origins * horizon, len(starts), horizon):
+            model = train(data.lazy(), count, given, False, True, starts[origin])
+            ahead = _stretch(table, origin, horizon)
+            forecast = _on_internal_names(model).predict(ahead, level, name="forecast")["forecast"]
+            ahead = ahead.with_columns(*forecast.struct.unnest()[_FORECAST])
+            stretches.append(ahead.with_columns(origin=pl.lit(starts[origin : origin + 1]).first()))
+            shown.update(1)
+    return _named(pl.concat(stretches), reader)
+
+
+def _periods(table: pl.DataFrame, unit: Ints, reader: Reader) -> tuple[Ints, pl.Series]:
+    """Each row's period, numbered from 0, and the periods' starts as the time column has them."""
+    if table.is_empty():
+        return unit, table["clock"]
+    times = reader.times(table["clock"])
+    kind = reader.kinds["clock"]
+    every = reader.options.every or _usual_periods(times["clock"].to_numpy(), unit, kind)
+    if not every:
+        _, first, period = np.unique(times["clock"], return_index=True, return_inverse=True)
+        return period, table["clock"].gather(first)
+    starts = starts_of(times, reader.with_options(every=every))
+    first_start = float(starts.min())
+    all_starts = pl.Series("clock", every.from_to(first_start, float(starts.max())))
+    return every.between(first_start, starts), every.as_given(
+        all_starts, kind, table["clock"].dtype
+    )
+
+
+def _usual_periods(times: np.ndarray, unit: Ints, kind: str) -> Periods | None:
+    """Periods as long as a unit's usual step, if units do not share their times."""
+    order = np.lexsort([times, unit])
+    gaps = np.diff(times[order])[np.diff(unit[order]) == 0]
+    gaps = gaps[gaps > 0]
+    if unit.max() == 0 or not len(gaps) or 2 * len(np.unique(times)) <= len(times):
+        return None
+    step = np.median(gaps)
+    return Periods.parse(float(step) if kind == "number" else f"{in_whole_days(step):.0f}us")
+
+
+def _stretch(table: pl.DataFrame, origin: int, horizon: int) -> pl.DataFrame:
+    """The rows to forecast from this origin, with their `step` and `average`."""
+    step = pl.col("period") - origin + 1
+    is_recent = step > -_AVERAGED * horizon
+    events, size = ((pl.col("w") * pl.col(name)).filter(is_recent).sum() for name in "ys")
+    rates = table.filter(step < 1).group_by("unit").agg(rate=(events / size).fill_nan(None))
+    ahead = table.filter(step.is_between(1, horizon)).join(rates, "unit", maintain_order="left")
+    return ahead.with_columns(step=step, average=pl.col("rate") * pl.col("s"))
+
+
+def _on_internal_names(model: Contents) -> Model:
+    """A model that reads columns which are already computed. It needs no count."""
+    options = model.options.with_sources({name: name for name in model.options.sources("y")})
+    return Model(replace(model, count="no count", reader=replace(model.reader, options=options)))
+
+
+def _named(found: pl.DataFrame, reader: Reader) -> pl.DataFrame:
+    options, labels = reader.options, reader.labels
+    keys = [*options.key_names, *options.unit_names]
+    found = found.sort(*keys, "clock", nulls_last=True, maintain_order=True)
+    if options.weights is None:
+        found = found.cast({"y": pl.Int64})
+    # A column may be a key of both `by` and `unit`.
+    sources = options.sources("y")
+    keys = list({str(sources[name]): name for name in keys}.values())
+    names = [*keys, "origin", "clock", "step", "y", *_FORECAST, "average"]
+    # The user's columns keep their names, so they are named first.
+    ordered = sorted(names, key=lambda name: name not in labels)
+    named = without_clashes([found[name].alias(labels.get(name, name)) for name in ordered])
+    return named[:, [ordered.index(name) for name in names]]
