@@ -100,11 +100,6 @@ class Periods:
         """On average."""
         return self.width or self.months * MONTH
 
-    @property
-    def rounding(self) -> float:
-        """Times that differ by no more than this are the same."""
-        return _ROUNDING * self.length
-
     def past_rounding(self, times: pl.Expr) -> pl.Expr:
         """Times that were Float32, moved on by as much as they may have been rounded down."""
         error = times.abs() * float(np.finfo(np.float32).eps)

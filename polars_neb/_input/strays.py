@@ -20,6 +20,8 @@ _STRAY_SHARE = 0.05
 # or half the rows of a usual step.
 _FEW_ROWS = 10
 _FEW_SHARE = 1e-4
+# No log resumes after a gap of this many times its length, so there they need not be so few.
+_VERY_FAR = 5
 # An old row is stray only beyond this share of the log's length, since it is then left out.
 _FAR_BEFORE = 0.25
 # The usual gap is the third longest, so that a closure or two does not set it.
@@ -102,7 +104,11 @@ def _last_before_strays(
     beyond = so_far[np.searchsorted(times, edge + 2 * gap, side="right") - 1] - so_far[at]
     ends_abruptly = beyond <= _STRAY_SHARE * rows_before(gap)
     few = np.maximum(rows_before(step) / 2, max(_FEW_ROWS, _FEW_SHARE * total))
-    is_stray = ends_abruptly & ((beyond <= few) | (gap > length)) & (gap >= least_share * length)
+    is_stray = (
+        ends_abruptly
+        & ((beyond <= few) | (gap > _VERY_FAR * length))
+        & (gap >= least_share * length)
+    )
     return float(edge[is_stray].min(initial=np.inf))
 
 

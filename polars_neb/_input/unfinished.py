@@ -1,7 +1,10 @@
 """Whether the last period of a log is unfinished, as judged by the periods before it."""
 
+from statistics import median_low
+
 import numpy as np
 
+from polars_neb._core.calendar import DAY, WEEK
 from polars_neb._input.census import Census
 from polars_neb._input.periods import Periods
 from polars_neb._input.span import WholePeriod
@@ -13,6 +16,9 @@ _LAST_ROWS = 4
 _LAST_SHARE = 0.01
 # A period with this share of a quiet period's rows has almost none.
 _ALMOST_NONE = 0.1
+# Closing times vary, so a period must stop earlier by this share of it, or of a week if that is
+# shorter. For a day it is half an hour.
+_CLEARLY = 1 / 48
 
 
 def latest_periods(census: Census, every: Periods) -> tuple[WholePeriod, ...]:
@@ -52,7 +58,10 @@ def is_unfinished(census: Census, earlier: tuple[WholePeriod, ...], every: Perio
         margins = [period.after_start - last.after_start for period in busy]
     else:
         margins = [last.before_end - period.before_end for period in busy]
-    return _nearly_least(margins) > every.rounding
+    # Days differ, as when a shop shuts early on Sundays, so nearly all must have ended later.
+    is_short = isinstance(every.every, str) and every.length <= DAY
+    margin = _nearly_least(margins) if is_short else median_low(margins)
+    return margin > _CLEARLY * min(every.length, WEEK)
 
 
 def _nearly_least(values: list[float]) -> float:

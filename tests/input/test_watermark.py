@@ -176,10 +176,18 @@ def test_a_row_far_before_is_left_out(kind):
         assert_same_units(clean.update(joined(night, stray)), clean.update(night))
 
 
-def test_a_shop_that_opens_again_is_not_stray(daily):
-    night = LOG.filter(day=56).with_columns(pl.col("at") + timedelta(28))
-    model = daily.update(night)
-    assert (waiting(model), model.units["last_time"][0]) == (0, on(84))
+def test_a_shop_that_opens_again_is_not_stray_but_a_night_in_another_century_is(daily):
+    night = LOG.filter(day=56)
+    model = daily.update(night.with_columns(pl.col("at") + timedelta(70)))
+    assert (waiting(model), model.units["last_time"][0]) == (0, on(126))
+    with pytest.warns(UserWarning, match="far ahead"):
+        model = daily.update(night.with_columns(pl.col("at").dt.offset_by("100y")))
+    assert waiting(model) == night.height
+
+
+def test_a_week_that_a_holiday_cut_short_is_no_measure_for_the_next():
+    log = LOG.filter(DAY < 61, ~DAY.is_between(24, 27))
+    assert waiting(neb.fit(log, "y", **WEEKLY)) == log.filter(DAY >= 56).height
 
 
 def test_times_that_thin_out_gradually_are_not_stray():
