@@ -74,11 +74,6 @@ def ragged(offsets: Ints, segments: Ints) -> tuple[Ints, Ints]:
     return owner, np.arange(len(owner)) + (offsets[segments] - offsets_of(lengths)[:-1])[owner]
 
 
-def systematic(chance: Floats) -> Ints:
-    """A sample with the given chances: items at even steps through their running total."""
-    return np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + UNDER_A_HALF), prepend=0))
-
-
 def summing(slot: Ints, slots: int, weight: Floats | None = None) -> Any:
     """A sparse matrix that adds rows up by their slot."""
     from scipy import sparse

@@ -1,4 +1,8 @@
-"""Bounded samples of streamed rows. They depend on no order, chunking, scale or dtype."""
+"""Bounded samples of streamed rows, which cannot be sorted for a systematic sample.
+
+A row is kept if a hash of its covariates is small enough. That depends on no order, chunking,
+scale or dtype, and on no other group unless groups are pooled.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_neb._core.arrays import Floats, Ints, Mask, sums_by
+from polars_neb._core.arrays import Floats, Ints, Mask, as_floats, sums_by
 from polars_neb._input import checking, sql
 from polars_neb._input.aggregate import tally
 from polars_neb._input.reader import Reader
@@ -60,8 +64,12 @@ class Survey:
     rows: Ints
     units: Floats
     mark: Ints
-    #: What a row's lot is drawn from.
-    design: list[pl.Expr]
+    #: The columns that a row is hashed by: numbers, and levels.
+    numbers: list[str]
+    levels: list[str]
+    #: Numbers by groups: the least and the greatest value, which take out a number's scale.
+    low: Floats
+    high: Floats
 
     @staticmethod
     def of(batches: checking.RowBatches, n_groups: int, reader: Reader) -> "Survey":
@@ -72,8 +80,8 @@ class Survey:
         levels = {name: pl.Series(dtype=pl.String) for name in names if name not in numbers}
         copies = set(numbers[1:])
         counts = set[float]()
-        extremes = []
         numbers += reader.options.prior_inputs
+        low, high = np.full((2, len(numbers), n_groups), np.nan)
         for batch in batches():
             group = batch["group"].to_numpy()
             totals[0] += np.bincount(group, minlength=n_groups)
@@ -85,7 +93,10 @@ class Survey:
                 else set()
             )
             copies = {name for name in copies if batch[name].equals(batch["y"])}
-            extremes += [batch[numbers].min(), batch[numbers].max()]
+            for index, name in enumerate(numbers):
+                values = as_floats(batch[name].to_numpy())
+                np.fmin.at(low[index], group, values)
+                np.fmax.at(high[index], group, values)
             for name, seen in levels.items():
                 levels[name] = pl.concat([seen, batch[name].unique()]).unique()
                 if levels[name].count() > MOST_LEVELS:
@@ -98,18 +109,21 @@ class Survey:
             raise ValueError(
                 f"covariate {label!r} is the count itself; it must be known before the count"
             )
-        ends = pl.concat(extremes)
-        low = ends.min().fill_null(0).row(0, named=True) | {"s": 0}
-        high = ends.max().fill_null(0).row(0, named=True)
-        scaled = ((pl.col(name) - low[name]) / (high[name] - low[name] or 1) for name in numbers)
-        design = [
-            *((each.log() * STEPS + _OFF_THE_EDGE).floor() for each in scaled),
-            *map(pl.col, levels),
-        ]
-        design += map(pl.col, reader.options.key_covariates)
-        return Survey(
-            batches, totals[0].astype(np.int64), totals[1], totals[2].astype(np.int64), design
-        )
+        low[0] = 0  # a size has a natural zero
+        rows, mark = totals[[0, 2]].astype(np.int64)
+        hashed_levels = [*levels, *reader.options.key_covariates]
+        return Survey(batches, rows, totals[1], mark, numbers, hashed_levels, low, high)
+
+    def _design(self, rows: pl.DataFrame, group: Ints, together: bool) -> pl.DataFrame:
+        """What rows are hashed by. Each number is a position in its scope's range."""
+        columns = []
+        for name, low, high in zip(self.numbers, self.low, self.high, strict=True):
+            least = np.fmin.reduce(low) if together else low[group]
+            width = (np.fmax.reduce(high) if together else high[group]) - least
+            position = (pl.col(name) - least) / np.where(width > 0, width, 1)[()]
+            columns.append((position.log() * STEPS + _OFF_THE_EDGE).floor())
+        design = rows.select(*columns, *self.levels)
+        return design.with_columns(group=self.mark[group]) if together else design
 
     def sample(self, groups: slice, most: int, together: bool) -> pl.DataFrame:
         """Up to about `most` rows of each group, or of all `together`, distinct and weighted.
@@ -132,9 +146,7 @@ class Survey:
                 batch = batch.with_columns(pl.col("group") - groups.start)
                 group = batch["group"].to_numpy()
                 at = np.flatnonzero(totals[scope[group]] > most)
-                design = batch[at].select(self.design)
-                if together:
-                    design = design.with_columns(group=self.mark[groups][group[at]])
+                design = self._design(batch[at], group[at] + groups.start, together)
                 hashes = design.hash_rows(seed=1).to_numpy() >> 1
                 yield batch, at, np.searchsorted(large, scope[group[at]]), hashes.astype(np.int64)
 

@@ -1,8 +1,8 @@
-"""Systematic samples of whole units. They are taken in an order that the units' content decides,
-so that neither the order of the rows nor the units of a size can change them.
+"""Systematic sampling (Madow, 1949), the one way in which a fit samples what is in memory.
 
-`every_nth` gives all units one chance. `choose_within` prefers those with events,
-and weights them back.
+Items are put in an order, and taken at even steps through the running total of their inclusion
+probabilities. The rest of this file chooses orders and probabilities. An order rests on the content
+of an item's own scope, so no row order, unit of size or other group can change a sample.
 """
 
 from collections.abc import Iterable, Sequence
@@ -10,6 +10,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from polars_neb._core.arrays import (
+    TINY,
+    UNDER_A_HALF,
     Floats,
     Ints,
     Mask,
@@ -18,11 +20,12 @@ from polars_neb._core.arrays import (
     offsets_of,
     rounded,
     sums_by,
-    systematic,
 )
 from polars_neb._families.interface import ConjugateFamily
-from polars_neb._stages.rows import Covariate, Days, Levels, Rows
+from polars_neb._stages.rows import Covariate, Days, Levels, Rows, distinct_numbers
 
+# Probabilities are added up as whole multiples of 1 / this, so that a running total is exact.
+_TICKS = 2**36
 # However long its units, a sample has about this many.
 _LEAST_UNITS = 20
 # Events are rare if under this share of the units have one. A unit with none then has this much
@@ -37,8 +40,24 @@ _MULTIPLIER = 7.3
 _LEAST_POSITION = 1e-9
 
 
+def systematic(probability: Floats, order: Ints | None = None, scope: Ints | None = None) -> Mask:
+    """Which items are taken: those at which their scope's running total passes ½, 1½, 2½...
+
+    `order` lists the items that may be taken, scope after scope. By default all are, as they stand.
+    """
+    order = np.arange(len(probability)) if order is None else order
+    totals = offsets_of(np.round(probability[order] * _TICKS).astype(np.int64))
+    start = 0
+    if scope is not None:
+        start = totals[offsets_of(np.bincount(scope[order]))[scope[order]]]
+    phase = round(UNDER_A_HALF * _TICKS) - start
+    is_taken = np.zeros(len(probability), dtype=bool)
+    is_taken[order] = (totals[1:] + phase) // _TICKS > (totals[:-1] + phase) // _TICKS
+    return is_taken
+
+
 def every_nth(scope: Ints, cost: Floats, keys: Sequence[Floats], most: float) -> Mask:
-    """Items at even steps through each scope, so that a scope's cost is at most about `most`.
+    """With equal probabilities in each scope, so that a scope's cost is at most about `most`.
 
     Items are ordered by the `keys`, the last first. Those are rounded, so that the order in which
     a sum was added up decides nothing. An item that costs nothing is not taken.
@@ -47,12 +66,7 @@ def every_nth(scope: Ints, cost: Floats, keys: Sequence[Floats], most: float) ->
     if (step == 1).all():
         return cost > 0
     order = np.lexsort(np.vstack([rounded(keys), scope]))
-    order = order[cost[order] > 0]
-    owner = scope[order]
-    rank = np.arange(len(order)) - offsets_of(np.bincount(owner))[owner]
-    chosen = np.zeros(len(scope), dtype=bool)
-    chosen[order] = rank % step[owner] == step[owner] // 2
-    return chosen
+    return systematic(1 / step[scope], order[cost[order] > 0], scope)
 
 
 def spread_evenly(units: Rows, most: int) -> Rows:
@@ -71,23 +85,35 @@ def some_units(rows: Rows, pool: bool, most: int) -> Rows:
     n_units = len(rows.units)
     fitted = rows.fitted
     if len(rows) > most:
-        time = rows.times.instant
+        scope = rows.group[rows.units.example] * (not pool)
         repeats = rows.weight * fitted
         lengths = sums_by(number, repeats, n_units)
         size = sums_by(number, rows.size * repeats, n_units)
+        share_of_size = size / (sums_by(scope, size)[scope] + TINY)
         repeats *= rows.count
         events = sums_by(number, repeats, n_units)
-        repeats *= (time - time.min()) / (np.ptp(time) or 1) + np.pi
-        keys = [size / (size.max() or 1), sums_by(number, repeats, n_units), events, lengths]
-        scope = rows.group[rows.units.example] * (not pool)
+        repeats *= _positions(rows.times.instant, scope[number]) + np.pi
+        keys = [share_of_size, sums_by(number, repeats, n_units), events, lengths]
         fitted &= every_nth(scope, np.minimum(lengths, most / _LEAST_UNITS), keys, most)[number]
     return rows.of_whole_units(np.flatnonzero(fitted))
+
+
+def _positions(values: Floats, scope: Ints) -> Floats:
+    """From 0 at each scope's least value to 1 at its greatest."""
+    low = np.full(scope.max() + 1, np.inf)
+    high = -low
+    np.minimum.at(low, scope, values)
+    np.maximum.at(high, scope, values)
+    return (values - low[scope]) / (high - low + TINY)[scope]
 
 
 def choose_within(
     family: ConjugateFamily, rows: Rows, limits: Iterable[tuple[Ints, int]]
 ) -> tuple[Mask, Floats]:
-    """A sample of each of several sets of rows, given with its limit. Other rows are kept."""
+    """A sample of each of several sets of rows, given with its limit. Other rows are kept.
+
+    Where events are rare, units that have one are preferred, and weighted back.
+    """
     is_kept = np.ones(len(rows), dtype=bool)
     weight = np.array(rows.weight if rows.membership is None else rows.units.weight)
     for at, most in limits:
@@ -123,8 +149,7 @@ def _choose(family: ConjugateFamily, rows: Rows, most: int) -> tuple[Ints, Float
 
     # In order of their events, and then of a hash of their content.
     order = np.argsort(np.sqrt(events) * _EVENTS_FIRST + np.sin(total(_hashes(rows))))
-    chosen = np.zeros(len(weight), dtype=bool)
-    chosen[order[systematic(chance[order])]] = True
+    chosen = systematic(chance, order)
     # Scaled so that a sample claims no more information than it has.
     scale = np.max((chance / np.minimum(weight, 1))[chosen]).clip(max=1)
     return np.flatnonzero(chosen[unit]), np.where(chosen, weight / chance * scale, 0)
@@ -143,7 +168,8 @@ def _hashes(rows: Rows) -> Floats:
 
 def _without_scale(values: Covariate) -> Floats:
     if isinstance(values, Levels):
-        return as_floats(values.code)
+        # Codes count the levels of other groups too, and ranks among these rows do not.
+        return as_floats(distinct_numbers(values.code)[1])
     numbers = values.days if isinstance(values, Days) else values
     low = np.fmin.reduce(numbers)
     high = np.fmax.reduce(numbers)

@@ -14,11 +14,11 @@ from polars_neb._core.arrays import (
     fingerprint,
     ragged,
     rounded,
-    systematic,
 )
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._mixtures.histograms import Histograms, rescaled
 from polars_neb._stages.pooling.classes import TRIALS_AN_EVENT, LatentClasses, distinct_pairs
+from polars_neb._stages.subsampling import systematic
 
 MOST_GROUPS = 3000
 MOST_CELLS = 16_000
