@@ -11,6 +11,7 @@ from polars_neb._api.model import Model, fit
 from polars_neb._api.tables import without_clashes
 from polars_neb._api.training import train
 from polars_neb._core.arrays import Ints
+from polars_neb._families import check_predictable
 from polars_neb._input import checking
 from polars_neb._input import options as opt
 from polars_neb._input.census import starts_of
@@ -73,7 +74,7 @@ def backtest(
     horizon = opt.check_whole("horizon", horizon, 1)
     origins = opt.check_whole("origins", origins, 1)
     level = opt.check_level(level)
-    opt.check_predictable(family)
+    check_predictable(family, "backtest")
     bar = progress_bar(progress)
     bound = inspect.signature(fit).bind(frame, column, family, **options)
     bound.apply_defaults()

@@ -5,12 +5,15 @@ from types import MethodType
 
 import polars as pl
 
-from polars_neb._answer.question import Question
 from polars_neb._api.gateway import grouped
+from polars_neb._families import check_predictable
 from polars_neb._families.power_series import PowerSeries
 from polars_neb._input import options as opt
 from polars_neb._input.options import Column, check_above, check_choice, check_level, parse
 from polars_neb._input.prior import Prior
+from polars_neb._questions.described import Described
+from polars_neb._questions.predicted import Predicted
+from polars_neb._questions.shrunk import Shrunk
 
 
 def shrink(
@@ -96,7 +99,7 @@ def shrink(
     >>> ads.select(neb.shrink("clicks", "binomial", trials="views").round(2))["clicks"].to_list()
     [0.04, 0.04, 0.08, 0.1, 0.02]
     """
-    return grouped(column, parse(locals()), Question())
+    return grouped(column, parse(locals()), Shrunk())
 
 
 def posterior(
@@ -136,9 +139,7 @@ def posterior(
     {'mean': 0.1, 'sd': 0.01, 'lower': 0.08, 'upper': 0.13}
     """
     check_choice("family", family, opt.FamilyName, "; a PowerSeries has no intervals")
-    return grouped(
-        column, parse(locals()), Question("posterior", check_level(level), check_above(above))
-    )
+    return grouped(column, parse(locals()), Described(check_level(level), check_above(above)))
 
 
 def predict(
@@ -183,9 +184,9 @@ def predict(
     >>> ahead.select(pl.col("expected").round(), "lower", "upper").row(7)
     (29.0, 19, 39)
     """
-    opt.check_predictable(family)
+    check_predictable(family)
     options = parse(locals())
-    question = Question("predicted", check_level(level), odds=options.on_odds)
+    question = Predicted(check_level(level), options.on_odds)
     if folds is not None:
         folds = opt.check_whole("folds", folds, 2)
         if time is not None:

@@ -7,9 +7,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_neb._answer.answer import answer, through_the_stages
-from polars_neb._answer.estimates import Estimator
-from polars_neb._answer.question import Question
 from polars_neb._core.arrays import Ints
 from polars_neb._input import checking
 from polars_neb._input.groups import number_groups
@@ -18,10 +15,12 @@ from polars_neb._input.options import Column, Options, check_covariates
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import usable
 from polars_neb._input.watermark import SIDE, marked_apart
-from polars_neb._pipeline.asking import as_column, ask, dtype_of, thresholds
+from polars_neb._pipeline.asking import as_column, ask, dtype_of
 from polars_neb._pipeline.fallbacks import warn_of_fallbacks
 from polars_neb._pipeline.fitting import Fitter
 from polars_neb._pipeline.folds import assign_folds, cross_fitted
+from polars_neb._posterior.estimates import Estimator
+from polars_neb._questions.question import Question
 from polars_neb._stages.rows import Conditioning
 
 
@@ -92,7 +91,7 @@ def _answer(
     folds: int | None,
 ) -> pl.Series:
     labels = reader.labels
-    predicts = question.kind == "predicted"
+    predicts = question.PREDICTS
     # A selector's columns are only known now. A lagged count has the count's name, not its values.
     names = reader.options.given_covariate_names
     check_covariates(labels["y"], [labels[x] if rows[x].equals(rows["y"]) else None for x in names])
@@ -107,7 +106,7 @@ def _answer(
         cleaned = marked_apart(cleaned, reader, cleaned["group"].to_numpy())
     else:
         reader, cleaned = read_log(reader, cleaned)
-    fitter = Fitter.of(reader, () if question.kind == "shrunk" else ["intervals"], predicts)
+    fitter = Fitter.of(reader, question.USES, predicts)
     if folds:
         # Groups that are fitted apart must not depend on each other's positions either.
         fold = assign_folds(group * (not reader.options.pool), folds)
@@ -121,8 +120,7 @@ def _answer(
     if staged is None or not as_fitted:
         values = ask(Estimator(fitted), reader, cleaned, question, conditioning)
     else:
-        respond = through_the_stages if fitted.time else answer
-        values = respond(Estimator(fitted), staged, question, thresholds(cleaned, question))
+        values = question.answer(Estimator(fitted), staged, are_staged=True)
     return as_column(question, values, kept).alias(labels["y"])
 
 

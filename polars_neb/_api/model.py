@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 import polars as pl
 
-from polars_neb._answer.question import Question
-from polars_neb._api import joint, tables, updating
+from polars_neb._api import tables, together, updating
 from polars_neb._api.effects import effects
 from polars_neb._api.future import future
 from polars_neb._api.scoring import add_column, model_sources
@@ -18,6 +17,10 @@ from polars_neb._input.frames import ArrowTable, as_polars, collected
 from polars_neb._input.options import Column, check_above, check_choice, check_level, parse
 from polars_neb._input.prior import Prior
 from polars_neb._input.watermark import Until
+from polars_neb._questions.described import Described
+from polars_neb._questions.predicted import Predicted
+from polars_neb._questions.sample import Drawn
+from polars_neb._questions.shrunk import Shrunk
 from polars_neb._storage import format as storage
 from polars_neb._storage.contents import Contents
 from polars_neb._storage.files import File
@@ -101,7 +104,7 @@ class Model:
             nulls, or a ValueError.
         """
         check_choice("unseen", unseen, opt.Unseen)
-        return add_column(self._contents, as_polars(frame), Question(), name, unseen)
+        return add_column(self._contents, as_polars(frame), Shrunk(), name, unseen)
 
     @overload
     def posterior(
@@ -137,7 +140,7 @@ class Model:
         `unseen` and laziness are as in `transform`.
         """
         check_choice("unseen", unseen, opt.Unseen)
-        question = Question("posterior", check_level(level), check_above(above))
+        question = Described(check_level(level), check_above(above))
         return add_column(self._contents, as_polars(frame), question, name, unseen)
 
     @overload
@@ -167,7 +170,7 @@ class Model:
         be absent, and serves only `at_most` and `at_least`. A lazy frame streams.
         """
         check_choice("unseen", unseen, opt.Unseen)
-        question = Question("predicted", check_level(level), odds=self._contents.options.on_odds)
+        question = Predicted(check_level(level), self._contents.options.on_odds)
         return add_column(self._contents, as_polars(frame), question, name, unseen)
 
     def future(self, periods: int) -> pl.DataFrame:
@@ -193,13 +196,13 @@ class Model:
         """
         check_choice("unseen", unseen, opt.Unseen)
         keys = opt.check_columns("by", by)
-        return joint.total(self._contents, collected(frame), keys, check_level(level), unseen)
+        return together.total(self._contents, collected(frame), keys, check_level(level), unseen)
 
     def sample(
         self,
         frame: pl.DataFrame | pl.LazyFrame | ArrowTable,
         n: int,
-        of: joint.Drawn = "count",
+        of: Drawn = "count",
         seed: int | None = None,
         name: str | None = None,
         unseen: opt.Unseen = "pooled",
@@ -208,11 +211,12 @@ class Model:
 
         The k-th draws of all rows are one possible future: a unit's rows share its state, and a
         period's rows share what is common. The same `seed` and frame give the same draws.
+        Without `unit`, a row's rate is drawn given its own count, where the frame has one.
         """
         check_choice("unseen", unseen, opt.Unseen)
-        check_choice("of", of, joint.Drawn)
+        check_choice("of", of, Drawn)
         rows = collected(frame)
-        draws = joint.sample(self._contents, rows, opt.check_whole("n", n, 1), of, seed, unseen)
+        draws = together.sample(self._contents, rows, opt.check_whole("n", n, 1), of, seed, unseen)
         return rows.with_columns(
             draws.alias(f"{self._contents.labels['y']}_draws" if name is None else name)
         )
@@ -234,7 +238,7 @@ class Model:
         check_choice("late", late, updating.Late)
         updating.require_units(self._contents)
         rows = collected(frame)
-        sources = model_sources(self._contents, rows.lazy(), Question())[1]
+        sources = model_sources(self._contents, rows.lazy(), Shrunk())[1]
         return Model(updating.update(self._contents, with_sources(rows, sources), late, until))
 
     def plot(self, *, max_groups: int = 8) -> "Figure":

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_neb._answer.unit_table import TRAIL_FIGURES
 from polars_neb._api.effects import REACH, points, regressions, title
 from polars_neb._api.tables import estimates_at
 from polars_neb._core.arrays import Floats
@@ -14,6 +13,7 @@ from polars_neb._core.calendar import DAY
 from polars_neb._input.kinds import restored_times
 from polars_neb._input.sql import describe_group
 from polars_neb._pipeline.unit_rates import forecast
+from polars_neb._questions.units import TRAIL_FIGURES
 from polars_neb._stages.effects.regression import Regression
 from polars_neb._storage.contents import Contents
 

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_neb._answer.estimates import Estimator
-from polars_neb._answer.question import Question
 from polars_neb._core.arrays import Ints, Mask
 from polars_neb._input import checking, sql, watermark
 from polars_neb._input.census import Census
 from polars_neb._input.expressions import looks_across_rows, runs_on
 from polars_neb._input.groups import comparable_keys, find_groups, number_groups
-from polars_neb._input.options import Unseen, check_predictable
+from polars_neb._input.options import Unseen
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import usable
 from polars_neb._input.span import Span
 from polars_neb._input.spellings import respellings
 from polars_neb._pipeline.asking import as_column, ask, dtype_of
 from polars_neb._pipeline.remembering import Recall
+from polars_neb._posterior.estimates import Estimator
+from polars_neb._questions.question import Question
 from polars_neb._stages.defaults import by_default
 from polars_neb._stages.rows import Conditioning, Memory
 from polars_neb._storage.contents import Contents
@@ -35,7 +35,7 @@ def add_column(
     name: str | None,
     unseen: Unseen,
 ) -> pl.DataFrame | pl.LazyFrame:
-    name = f"{model.labels['y']}_{question.kind}" if name is None else name
+    name = f"{model.labels['y']}_{question.SUFFIX}" if name is None else name
     model, sources = model_sources(model, frame.lazy(), question)
     # Built now, so that a wrong dtype is reported before the query runs.
     scorer = Scorer.of(
@@ -66,7 +66,7 @@ def model_sources(
         for key, source in model.options.sources(model.count).items()
     }
     sources |= question.inputs
-    if question.kind == "predicted" and is_lacking(sources["y"], schema.names()):
+    if question.PREDICTS and is_lacking(sources["y"], schema.names()):
         sources["y"] = pl.lit(None, pl.Int64)
     for source in sources.values():
         if isinstance(source, str):
@@ -76,16 +76,11 @@ def model_sources(
 
 def ready_for(model: Contents, question: Question, columns: list[str]) -> Contents:
     """New data may lack the weights. Intervals always come from the default options."""
-    if is_lacking(model.options.weights, columns) or question.kind == "predicted":
+    if is_lacking(model.options.weights, columns) or question.PREDICTS:
         model = replace(model, reader=model.reader.with_options(weights=None))
-    if question.kind == "shrunk":
+    family = question.family_under_defaults(model.options.spec.family)
+    if family is None:
         return model
-    family = model.options.spec.family
-    if question.kind == "predicted":
-        check_predictable(family.name)
-        family = family.borrowing.on_means
-    if "conjugate prior" not in family.offers:
-        raise ValueError("a model of a PowerSeries has no intervals")
     # Refitted now, once, and not by several of a query's threads.
     fitted = by_default(model.fitted, family)
     return replace(
@@ -138,11 +133,12 @@ class Scorer:
         same_rows: bool = False,
     ) -> "Scorer":
         """`same_rows` says that the rows to come are those that were fitted."""
-        labels = {"threshold": str(question.above), "w": "weights"} | model.labels
+        labels = {name: str(source) for name, source in question.inputs.items()}
+        labels |= {"w": "weights"} | model.labels
         model = replace(model, reader=replace(model.reader, labels=labels))
         model.reader.conversions(schema)
         conditioning: Conditioning = (
-            "filtered" if question.kind != "predicted" else "held out" if same_rows else "forecast"
+            "filtered" if not question.PREDICTS else "held out" if same_rows else "forecast"
         )
         recalls = model.options.unit and (
             conditioning == "forecast" or model.options.time is not None

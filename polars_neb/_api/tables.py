@@ -5,15 +5,14 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from polars_neb._answer.answer import answer
-from polars_neb._answer.estimates import Estimator
-from polars_neb._answer.question import Question
-from polars_neb._answer.unit_table import RATES, RATIOS
 from polars_neb._core.arrays import Floats, Ints, as_floats
 from polars_neb._input.kinds import elapsed
 from polars_neb._input.records import given_prior, key_levels
 from polars_neb._mixtures.histograms import Histograms
 from polars_neb._pipeline.unit_rates import with_present_rates
+from polars_neb._posterior.estimates import Estimator
+from polars_neb._questions.shrunk import Shrunk
+from polars_neb._questions.units import RATES, RATIOS
 from polars_neb._stages.effects.stage import Effects
 from polars_neb._stages.rows import Rows
 from polars_neb._stages.time.stage import Time
@@ -87,7 +86,9 @@ def units(model: Contents) -> pl.DataFrame:
         )
     table = with_present_rates(model.fitted, model.reader, table)
     columns = [table[name].alias(model.labels[name]) for name in options.unit_names]
-    names = ("rows", "events", "size", *RATES, "last_time", "expected", *RATIOS)
+    names: tuple[str, ...] = ("rows", "events", "size", *RATES, "last_time")
+    if options.covariates:
+        names += ("expected", *RATIOS)
     lines = table.select(name for name in names if name in table.columns)
     if options.weights is None:
         lines = lines.with_columns(pl.col("rows", "events").cast(pl.Int64, strict=False))
@@ -123,7 +124,7 @@ def estimates_at(model: Contents, group: Ints, count: Floats, size: Floats) -> F
     fitted = model.fitted.without(Units, Time)
     if not rows.covariates:
         fitted = fitted.without(Effects)
-    return as_floats(answer(Estimator(fitted), fitted.apply(rows), Question())[0])
+    return as_floats(Shrunk().answer(Estimator(fitted), rows)[0])
 
 
 def _as_seen(model: Contents) -> Histograms:

@@ -7,7 +7,6 @@ from typing import Literal, TypeAlias
 import numpy as np
 import polars as pl
 
-from polars_neb._answer.question import Question
 from polars_neb._api import waiting
 from polars_neb._api.scoring import Scorer
 from polars_neb._input import watermark
@@ -20,6 +19,7 @@ from polars_neb._input.sql import describe_group
 from polars_neb._input.strays import without_early_strays
 from polars_neb._pipeline.remembering import Recall
 from polars_neb._pipeline.updating import late_rows, update_units
+from polars_neb._questions.shrunk import Shrunk
 from polars_neb._stages import loop
 from polars_neb._stages.rows import Memory
 from polars_neb._storage.contents import Contents
@@ -62,7 +62,7 @@ def update(
     options = model.options
     # Rows are read as those of a fit are: only they say whether they have weights.
     reader = model.reader.with_options(weights=options.weights if "w" in rows.columns else None)
-    scorer = Scorer.of(replace(model, reader=reader), rows.schema, Question(), "pooled")
+    scorer = Scorer.of(replace(model, reader=reader), rows.schema, Shrunk(), "pooled")
     recall = scorer.recall or Recall.of(units, model.fitted, reader, rows.schema)
     frame = scorer.numbered(rows, whole=True, stamped=True)
     # Rows that were waiting have negative lines.

@@ -25,3 +25,12 @@ def restore_family(header: dict[str, Any]) -> Family:
     if series := header.get(Series.name):
         return Series(np.array(series["log_a"]), series["lowest"], series["highest"] or np.inf)
     return FAMILIES[header["family"]](natural=header["target"] == "natural")
+
+
+def check_predictable(family: object, question: str = "predict") -> None:
+    valid = [name for name, each in FAMILIES.items() if "borrowing" in each.offers]
+    if family not in valid:
+        which = repr(family) if isinstance(family, str) else "a PowerSeries"
+        raise ValueError(
+            f"{question} cannot serve the family {which}; valid: {', '.join(map(repr, valid))}"
+        )

@@ -7,9 +7,10 @@ the others, which gives r its unbiased risk estimate.
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, reciprocal_or_zero
+from polars_neb._core.arrays import TINY, Floats, Ints, reciprocal_or_zero
 from polars_neb._families.beta import BetaFamily, odds
 from polars_neb._families.interface import BorrowingFamily, NaturalRule, Sizing, SteinTerms
+from polars_neb._families.interface.borrowing import LEAST_EXCESS, OneCount
 from polars_neb._families.limits import (
     FEW_EVENTS,
     LEAST_NOISE,
@@ -21,6 +22,8 @@ _HIGHEST_LOCATION = 36
 # Of a very wide component. Above 2, it gives the odds a variance.
 _VAGUE_B = 2.5
 _LEAST_LIFT = 1e-20
+# A beta needs a correlation between trials below 1.
+_MOST_CORRELATION = 1 - 1e-9
 
 
 class Binomial(BetaFamily, BorrowingFamily):
@@ -44,6 +47,9 @@ class Binomial(BetaFamily, BorrowingFamily):
 
     def top(self, size: Floats) -> Floats:
         return size
+
+    def with_more_events(self, count: Floats, size: Floats, more: Floats) -> tuple[Floats, Floats]:
+        return count + more, size + more
 
     def ratio(self, count: Floats, size: Floats) -> Floats:
         return (count + 1) * reciprocal_or_zero(size - count)
@@ -157,6 +163,46 @@ class Binomial(BetaFamily, BorrowingFamily):
 
     def quadratic_term(self, link_variance: Floats, mean: Floats) -> Floats:
         return link_variance * self.variance_function(mean)
+
+    def variance_slope(self, mean: Floats) -> Floats:
+        return 1 - 2 * mean
+
+    def mean_variance_function(self, mean: Floats, variance: Floats) -> Floats:
+        return np.maximum(self.variance_function(mean) - variance, 0)
+
+    def off_the_limits(self, rate: Floats, other: Floats, share: float) -> Floats:
+        return np.minimum(np.maximum(rate, share * other), 1 - share * (1 - other))
+
+    def as_one_count(self, size: Floats, mean: Floats, variance: Floats) -> OneCount:
+        """Trials of unequal probabilities vary less than a binomial of their size.
+
+        Their sum is then a shifted binomial (Peköz, Röllin, Čekanavičius and Shwartz, 2009): some
+        trials are taken as certain, and the others have the variance. Rounding widens it.
+        """
+        size = np.maximum(size, 1)
+        if_alike = size * self.variance_function(mean / size)
+        certain = np.floor(mean * (1 - np.minimum(variance / (if_alike + TINY), 1)))
+        left = mean - certain
+        needed = np.ceil(left**2 / np.maximum(left - variance, TINY))
+        trials = np.maximum(np.minimum(needed, size - certain), 1)
+        rate = left / trials
+        excess = np.maximum(variance / trials - self.variance_function(rate), 0)
+        return OneCount(certain, trials, rate, excess / np.maximum(trials - 1, 1))
+
+    def draw_rates(self, a: Floats, b: Floats, generator: np.random.Generator) -> Floats:
+        return generator.beta(a, b)
+
+    def draw_counts(
+        self, size: Floats, rate: Floats, inflation: Floats, generator: np.random.Generator
+    ) -> Ints:
+        correlation = (inflation - 1) / np.maximum(size - 1, 1)
+        strength = 1 / np.clip(correlation, LEAST_EXCESS, _MOST_CORRELATION) - 1
+        probability = generator.beta(strength * rate + TINY, strength * (1 - rate) + TINY)
+        return generator.binomial(size.astype(np.int64), probability)
+
+    @property
+    def targets_the_mean(self) -> bool:
+        return not self.natural
 
     def to_mean(self, target: Floats) -> Floats:
         return target / (1 + target) if self.natural else target

@@ -7,8 +7,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats
+from polars_neb._core.arrays import TINY, Floats, Ints
 from polars_neb._families.interface import BorrowingFamily, Sizing
+from polars_neb._families.interface.borrowing import LEAST_EXCESS, OneCount
 from polars_neb._families.limits import (
     FEW_EVENTS,
     LEAST_DIVISOR,
@@ -20,6 +21,8 @@ from polars_neb._families.stirling import log_gamma_moments
 
 # The most that a very wide component is worth, in events.
 _VAGUE_SHAPE = 0.01
+# NumPy draws no Poisson count with a larger mean.
+_LARGEST_MEAN = 4e18
 
 
 class Poisson(BorrowingFamily):
@@ -122,3 +125,26 @@ class Poisson(BorrowingFamily):
 
     def dispersion_terms(self, size: Floats, expected: Floats) -> tuple[Floats, Floats]:
         return np.ones_like(expected), expected
+
+    def variance_slope(self, mean: Floats) -> float:
+        return 1.0
+
+    def mean_variance_function(self, mean: Floats, variance: Floats) -> Floats:
+        return mean
+
+    def off_the_limits(self, rate: Floats, other: Floats, share: float) -> Floats:
+        return np.maximum(rate, share * other)
+
+    def as_one_count(self, size: Floats, mean: Floats, variance: Floats) -> OneCount:
+        return OneCount(0.0, np.ones(len(mean)), mean, np.maximum(variance - mean, 0))
+
+    def draw_rates(self, a: Floats, b: Floats, generator: np.random.Generator) -> Floats:
+        return generator.standard_gamma(a) / b
+
+    def draw_counts(
+        self, size: Floats, rate: Floats, inflation: Floats, generator: np.random.Generator
+    ) -> Ints:
+        expected = size * rate
+        shape = expected / np.maximum(inflation - 1, LEAST_EXCESS * expected + TINY) + TINY
+        mean = expected * generator.standard_gamma(shape) / shape
+        return generator.poisson(np.minimum(mean, _LARGEST_MEAN))

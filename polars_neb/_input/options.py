@@ -304,13 +304,6 @@ def check_choice(option: str, value: object, kind: Any, more: str = "") -> None:
         raise ValueError(f"unknown {option} {value!r}; valid: {listed(get_args(kind))}{more}")
 
 
-def check_predictable(family: object) -> None:
-    valid = [name for name, each in FAMILIES.items() if "borrowing" in each.offers]
-    if family not in valid:
-        which = repr(family) if isinstance(family, str) else "a PowerSeries"
-        raise ValueError(f"predict cannot serve the family {which}; valid: {listed(valid)}")
-
-
 def check_flag(option: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"{option} must be True or False, not {value!r}")

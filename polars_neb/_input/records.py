@@ -65,6 +65,7 @@ def to_rows(
         ),
         when=None if options.time is None else _times(frame, reader.kinds["clock"]),
         truncated=frame["truncated"].to_numpy() if "truncated" in frame.columns else None,
+        threshold=_thresholds(frame),
         given=given_prior(frame, options.prior),
         conditioning=conditioning,
     )
@@ -83,6 +84,10 @@ def to_rows(
         repeats[lone] = 1
         repeats[weight[unit] == 0] = 1
     return replace(rows, membership=Membership(unit, weight), weight=repeats)
+
+
+def _thresholds(frame: pl.DataFrame) -> Floats | None:
+    return frame["threshold"].cast(pl.Float64).to_numpy() if "threshold" in frame.columns else None
 
 
 def _times(frame: pl.DataFrame, kind: str) -> Times:

@@ -1,13 +1,11 @@
 """From cleaned rows, through the stages, to the column that answers a question."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from polars_neb._answer.answer import through_the_stages
-from polars_neb._answer.estimates import Estimator
-from polars_neb._answer.question import Question
 from polars_neb._core.arrays import Floats, Ints, Mask
 from polars_neb._input.checking import with_nulls
 from polars_neb._input.groups import distinct_rows
@@ -15,9 +13,9 @@ from polars_neb._input.logs import completed
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import to_rows
 from polars_neb._input.watermark import with_whole_counts
+from polars_neb._posterior.estimates import Estimator
+from polars_neb._questions.question import Question
 from polars_neb._stages.rows import Conditioning, Effective, Memory, Rows
-
-_WHOLE_FIELDS = ("lower", "upper")
 
 
 def ask(
@@ -30,24 +28,23 @@ def ask(
 ) -> Floats:
     """Fields by rows, for usable rows with their `group` and `remembered` place in `memory`."""
     options = reader.options
-    threshold = thresholds(frame, question)
     remembered_to = reader.span.last if memory and reader.span else None
     table, place = completed(
         with_whole_counts(frame, reader), reader, conditioning != "forecast", remembered_to
     )
-    if place is not None and threshold is not None:
-        table, place, threshold = _by_threshold(table, place, threshold)
-    elif question.kind != "shrunk" and (conditioning == "forecast" or not options.unit):
-        # Rows that are alike share their work.
+    if place is not None and question.inputs:
+        table, place = _by_threshold(table, place, frame["threshold"])
+    elif question.USES and (conditioning == "forecast" or not options.unit):
+        # Intervals are slow to find, so rows that are alike share the work.
         table, alike = distinct_rows(table.drop(options.unit_names))
         place = alike if place is None else alike[place]
-        threshold = thresholds(table, question)
-    rows = recalled(
-        to_rows(table, reader, estimator.fitted.priors.n_groups, conditioning), table, memory
-    )
+    rows = to_rows(table, reader, estimator.fitted.priors.n_groups, conditioning)
+    rows = recalled(rows, table, memory)
+    if question.RANKS and place is not None and not options.unit:
+        rows = replace(rows, weight=rows.weight * np.bincount(place))
     if memory and conditioning == "filtered":
         _warn_of_partial_histories(estimator, rows)
-    values = through_the_stages(estimator, rows, question, threshold)
+    values = question.answer(estimator, rows)
     values = values if place is None else values[:, place]
     if options.every and conditioning == "filtered":
         values[:, frame["y"].to_numpy() < 0] = np.nan
@@ -55,12 +52,11 @@ def ask(
 
 
 def _by_threshold(
-    table: pl.DataFrame, place: Ints, threshold: Floats
-) -> tuple[pl.DataFrame, Ints, Floats]:
+    table: pl.DataFrame, place: Ints, threshold: pl.Series
+) -> tuple[pl.DataFrame, Ints]:
     """A period's rows may differ in their thresholds, so each is asked as a row with no count."""
-    asked = table[place].with_columns(y=pl.lit(-1.0))
-    both = np.append(np.full(table.height, np.nan), threshold)
-    return pl.concat([table, asked]), table.height + np.arange(len(place)), both
+    asked = table[place].with_columns(threshold, y=pl.lit(-1.0))
+    return pl.concat([table, asked], how="diagonal"), table.height + np.arange(len(place))
 
 
 def _warn_of_partial_histories(estimator: Estimator, rows: Rows) -> None:
@@ -83,16 +79,11 @@ def recalled(rows: Rows, frame: pl.DataFrame, memory: Memory | None) -> Rows:
     return rows.with_units(memory=Memory(memory.state[place], fitted))
 
 
-def thresholds(frame: pl.DataFrame, question: Question) -> Floats | None:
-    if question.inputs:
-        return frame["threshold"].cast(pl.Float64).to_numpy()
-    return None if question.above is None else np.broadcast_to(question.above, frame.height)
-
-
 def dtype_of(question: Question) -> pl.DataType:
-    if question.kind == "shrunk":
+    """One field is a plain column, and several are a struct."""
+    if len(question.fields) == 1:
         return pl.Float64()
-    whole = _WHOLE_FIELDS if question.kind == "predicted" else ()
+    whole = question.WHOLE_FIELDS
     return pl.Struct({name: pl.Int64 if name in whole else pl.Float64 for name in question.fields})
 
 
@@ -102,7 +93,7 @@ def as_column(question: Question, values: Floats, kept: Mask | None = None) -> p
         values, some = np.full((len(values), len(kept)), np.nan), values
         values[:, kept] = some
     columns = list(map(with_nulls, question.fields, values))
-    if question.kind == "shrunk":
+    if len(columns) == 1:
         return columns[0]
     struct = pl.when(pl.first().is_not_null()).then(pl.struct(pl.all()).cast(dtype_of(question)))
     return pl.DataFrame(columns).select(struct).to_series()

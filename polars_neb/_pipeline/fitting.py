@@ -9,9 +9,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_neb._answer.estimates import Estimator
-from polars_neb._answer.risks import risks
-from polars_neb._answer.unit_table import last_rows
 from polars_neb._core.arrays import Floats
 from polars_neb._input import sampling
 from polars_neb._input.aggregate import histograms_of, in_batches, recounted
@@ -20,6 +17,9 @@ from polars_neb._input.reader import Reader
 from polars_neb._input.records import given_prior, to_rows
 from polars_neb._methods import METHODS
 from polars_neb._mixtures.histograms import Histograms
+from polars_neb._posterior.estimates import Estimator
+from polars_neb._questions.risks import risks
+from polars_neb._questions.units import last_rows
 from polars_neb._stages import loop
 from polars_neb._stages.fitted import Fitted, Report
 from polars_neb._stages.prior.learned import LearnedPrior

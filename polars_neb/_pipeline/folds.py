@@ -5,15 +5,14 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from polars_neb._answer.answer import answer
-from polars_neb._answer.estimates import Estimator
-from polars_neb._answer.question import Question
 from polars_neb._core.arrays import Floats, Ints, as_floats, offsets_of
 from polars_neb._input import sampling
 from polars_neb._input.aggregate import in_batches
 from polars_neb._input.records import to_rows
 from polars_neb._pipeline.fallbacks import warn_of_fallbacks
 from polars_neb._pipeline.fitting import Fitter
+from polars_neb._posterior.estimates import Estimator
+from polars_neb._questions.question import Question
 
 # SplitMix64's multipliers.
 _MIXERS = (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
@@ -52,5 +51,5 @@ def cross_fitted(
         # A hidden row leaves nothing to be left out, so it sees its unit's whole.
         staged = fitted.apply(hidden).at(held)
         seen = replace(staged, count=as_floats(rows.count[held]), conditioning="forecast")
-        found[:, held] = answer(Estimator(fitted), seen, question)
+        found[:, held] = question.answer(Estimator(fitted), seen, are_staged=True)
     return found

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_neb._answer.estimates import Estimator
-from polars_neb._answer.unit_table import last_rows, rates, totals, trail
 from polars_neb._core.arrays import Floats, Ints
 from polars_neb._input.absent import kept_by_unit
 from polars_neb._input.checking import as_lists
@@ -14,6 +12,8 @@ from polars_neb._input.groups import comparable_keys, find_groups
 from polars_neb._input.kinds import in_fitted_zone
 from polars_neb._input.options import Options
 from polars_neb._input.reader import Reader
+from polars_neb._posterior.estimates import Estimator
+from polars_neb._questions.units import UnitRates, trail
 from polars_neb._stages.defaults import by_default
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.rows import Effective, Memory, Rows
@@ -32,7 +32,8 @@ def remember(fitted: Fitted, reader: Reader, frame: pl.DataFrame, rows: Rows) ->
     options, units = reader.options, rows.units
     assert units.whole
     estimator = Estimator(by_default(fitted, fitted.priors.spec.family))
-    lines = totals(estimator, rows) | rates(estimator, rows, last_rows(fitted, rows))
+    rates = UnitRates.of(estimator, rows)
+    lines = dict(rates.totals) | rates.columns()
     lines |= dict(zip(FITTED, units.whole, strict=True))
     table = describe_units(fitted, reader, frame, rows).hstack(
         pl.DataFrame(lines, nan_to_null=True)

@@ -5,15 +5,14 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from polars_neb._answer.answer import answer
-from polars_neb._answer.estimates import Estimator
-from polars_neb._answer.question import Question
-from polars_neb._answer.unit_table import rates
 from polars_neb._core.arrays import Floats
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import to_rows
 from polars_neb._pipeline.asking import recalled
 from polars_neb._pipeline.remembering import Recall
+from polars_neb._posterior.estimates import Estimator
+from polars_neb._posterior.posterior import Posterior
+from polars_neb._questions.units import TOTALS, UnitRates, ends_of
 from polars_neb._stages.defaults import by_default
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.rows import Conditioning, Rows
@@ -46,10 +45,12 @@ def with_present_rates(fitted: Fitted, reader: Reader, units: pl.DataFrame) -> p
     if stale.is_empty():
         return units
     conditioning: Conditioning = "filtered" if fitted.time else "forecast"
-    rows = fitted.apply(_last_rows(fitted, reader, units[stale], conditioning))
-    found = rates(Estimator(by_default(fitted, reader.options.spec.family)), rows, rows.of_units())
-    for name in found:
-        fresh = pl.Series(found[name][rows.units.number], nan_to_null=True)
+    moved = units[stale]
+    estimator = Estimator(by_default(fitted, reader.options.spec.family))
+    posterior = Posterior.of(estimator, _last_rows(fitted, reader, moved, conditioning))
+    totals = {name: moved[name].to_numpy() for name in TOTALS if name in moved.columns}
+    for name, values in UnitRates(posterior, totals).columns().items():
+        fresh = pl.Series(values, nan_to_null=True)
         units = units.with_columns(units[name].clone().scatter(stale, fresh))
     return units
 
@@ -62,5 +63,4 @@ def forecast(fitted: Fitted, reader: Reader, unit: pl.DataFrame, steps: int) -> 
     rows = _last_rows(fitted, reader, unit, "forecast").at(np.zeros(steps, dtype=np.intp))
     rows = replace(rows, when=model.own.clock.later(rows.times, np.arange(1, steps + 1)))
     estimator = Estimator(by_default(fitted, reader.options.spec.family))
-    ends = answer(estimator, fitted.apply(rows), Question("posterior"))[[0, 2, 3]]
-    return np.vstack([rows.times.instant, ends])
+    return np.vstack([rows.times.instant, ends_of(Posterior.of(estimator, rows))])

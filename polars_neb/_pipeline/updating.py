@@ -5,13 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_neb._answer.estimates import Estimator
-from polars_neb._answer.unit_table import (
-    MOST_OBSERVATIONS,
-    TRAIL_FIGURES,
-    totals,
-    trail,
-)
 from polars_neb._core.arrays import Floats, Mask
 from polars_neb._input import absent, kinds
 from polars_neb._input.census import starts_of
@@ -22,6 +15,14 @@ from polars_neb._input.records import to_rows
 from polars_neb._input.span import Span
 from polars_neb._pipeline.asking import recalled
 from polars_neb._pipeline.remembering import FITTED, Recall, describe_units, with_trails
+from polars_neb._posterior.estimates import Estimator
+from polars_neb._posterior.posterior import Posterior
+from polars_neb._questions.units import (
+    MOST_OBSERVATIONS,
+    TRAIL_FIGURES,
+    totals,
+    trail,
+)
 from polars_neb._stages import loop
 from polars_neb._stages.defaults import on_means
 from polars_neb._stages.fitted import Fitted
@@ -74,7 +75,7 @@ def update_units(
     place = frame["remembered"].to_numpy()[rows.units.example]
     sums = {
         name: np.append(units[name].fill_null(0).to_numpy(), 0)[place] + more
-        for name, more in totals(estimator, rows).items()
+        for name, more in totals(Posterior(estimator, rows)).items()
         if name in units.columns
     }
     in_fit = {name: each[place] for name, each in zip(FITTED, memory.fitted, strict=True)}

@@ -181,6 +181,8 @@ class Rows:
     given: Given = _NO_PRIOR
     #: With `every`: whether the row is only in the table because it has an event.
     truncated: Mask | None = None
+    #: From the question, if it has a column of thresholds.
+    threshold: Floats | None = None
 
     # From the stages.
     predictor: Predictor | None = None
@@ -201,6 +203,11 @@ class Rows:
         if self.membership is None:
             raise TypeError("these rows have no units")
         return self.membership
+
+    @property
+    def unit_numbers(self) -> Ints:
+        """Without `unit`, each row is one."""
+        return np.arange(len(self)) if self.membership is None else self.units.number
 
     @property
     def times(self) -> Times:

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_neb._answer.unit_table import TRAIL_FIGURES
 from polars_neb._core.arrays import TINY, Floats
 from polars_neb._core.calendar import DAY
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._input.kinds import restored_times
 from polars_neb._input.reader import Reader
 from polars_neb._pipeline.remembering import FITTED, as_states, from_states, with_trails
+from polars_neb._questions.units import TRAIL_FIGURES
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.rows import Times, runs
 from polars_neb._stages.saved import floats

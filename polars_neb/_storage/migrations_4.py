@@ -15,6 +15,14 @@ def renamed(header: dict[str, Any], frame: pl.DataFrame) -> tuple[dict[str, Any]
     return header, frame
 
 
+def units(table: pl.DataFrame) -> pl.DataFrame:
+    """Remembered units."""
+    if "expected" in table.columns:
+        # Not known for the rows so far. A value this large is read as rows of one usual rate.
+        table = table.with_columns(expected_variance="expected")
+    return table
+
+
 def _with_a_given_prior(
     header: dict[str, Any], frame: pl.DataFrame, has_mean: bool
 ) -> tuple[dict[str, Any], pl.DataFrame]:

@@ -11,16 +11,17 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.functions import arrow_udf
 from pyspark.sql.pandas.types import from_arrow_type
 
-from polars_neb._answer.question import Question
 from polars_neb._input import sql
 from polars_neb._input.expressions import looks_across_rows
 from polars_neb._input.kinds import ZONED
 from polars_neb._input.options import Options, check_covariates
 from polars_neb._input.reader import NUMBERS, Reader
+from polars_neb._questions.question import Question
+from polars_neb._questions.shrunk import Shrunk
 from polars_neb.spark._zones import in_zone, is_named, session_zone
 
 Source: TypeAlias = str | Column
-_ESTIMATE = Question()
+_ESTIMATE = Shrunk()
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Inputs:
         empty = _no_rows(frame.select(*columns.values()))
         inner = given.with_sources({name: name for name in columns})
         reader = _in_session_zone(frame, Reader.of(inner, labels, pl.DataFrame(empty).schema))
-        question = replace(question, above="threshold") if question.inputs else question
+        question = question.with_named_inputs()
         collations = {name: text for name, field in fields.items() if (text := _collation(field))}
         return Inputs(frame, named["y"], given, columns, reader, question, empty, collations)
 

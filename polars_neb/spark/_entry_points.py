@@ -7,15 +7,19 @@ import polars as pl
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from polars_neb._answer.question import Question
 from polars_neb._api import updating
 from polars_neb._api.model import Model
 from polars_neb._api.scoring import is_lacking, ready_for
+from polars_neb._families import check_predictable
 from polars_neb._families.power_series import PowerSeries
 from polars_neb._input import options as opt
 from polars_neb._input.options import Options, check_above, check_choice, check_level, parse
 from polars_neb._input.prior import Prior
 from polars_neb._input.watermark import Until
+from polars_neb._questions.described import Described
+from polars_neb._questions.predicted import Predicted
+from polars_neb._questions.question import Question
+from polars_neb._questions.shrunk import Shrunk
 from polars_neb.spark import _logs
 from polars_neb.spark._columns import Inputs, Source, require_frame
 from polars_neb.spark._fitting import answer_counts, fit_model, fit_to_score
@@ -55,7 +59,7 @@ def shrink(
 
     The call checks the data and fits at once. The result reads `frame` once more.
     """
-    return _fit_and_add(frame, column, parse(locals(), Column), Question(), name)
+    return _fit_and_add(frame, column, parse(locals(), Column), Shrunk(), name)
 
 
 def posterior(
@@ -83,7 +87,7 @@ def posterior(
     """Like `shrink`, with the struct of `polars_neb.posterior`; by default "<count>_posterior"."""
     check_choice("family", family, opt.FamilyName, "; a PowerSeries has no intervals")
     options = parse(locals(), Column)
-    question = Question("posterior", check_level(level), check_above(above, Column))
+    question = Described(check_level(level), check_above(above, Column))
     return _fit_and_add(frame, column, options, question, name)
 
 
@@ -109,9 +113,9 @@ def predict(
     name: str | None = None,
 ) -> DataFrame:
     """Like `shrink`, with the struct of `polars_neb.predict`; by default "<count>_predicted"."""
-    opt.check_predictable(family)
+    check_predictable(family)
     options = parse(locals(), Column)
-    question = Question("predicted", check_level(level), odds=options.on_odds)
+    question = Predicted(check_level(level), options.on_odds)
     return _fit_and_add(frame, column, options.on_means, question, name)
 
 
@@ -164,9 +168,11 @@ def transform(
     _require_model(model)
     check_choice("unseen", unseen, opt.Unseen)
     check_choice("answer", answer, _Answer)
-    question = Question(answer, check_level(level), odds=model._contents.options.on_odds)
+    level = check_level(level)
+    questions = Shrunk(), Described(level), Predicted(level, model._contents.options.on_odds)
+    question = next(each for each in questions if answer == each.SUFFIX)
     contents = ready_for(model._contents, question, require_frame(frame).columns)
-    unseen_count = answer == "predicted" and is_lacking(contents.count, frame.columns)
+    unseen_count = question.PREDICTS and is_lacking(contents.count, frame.columns)
     count = F.lit(None).cast("long") if unseen_count else contents.count
     inputs = Inputs.of(frame, count, contents.options, question)
     name = f"{contents.labels['y']}_{answer}" if name is None else name
@@ -180,7 +186,7 @@ def update(
     _require_model(model)
     check_choice("late", late, updating.Late)
     updating.require_units(model._contents)
-    contents = ready_for(model._contents, Question(), require_frame(frame).columns)
+    contents = ready_for(model._contents, Shrunk(), require_frame(frame).columns)
     inputs = Inputs.of(frame, contents.count, contents.options)
     rows = pl.DataFrame(in_zone(inputs.rows().toArrow()))
     return Model(updating.update(model._contents, rows, late, until))
@@ -195,11 +201,11 @@ def _fit_and_add(
     frame: DataFrame, count: Source, options: Options, question: Question, name: str | None
 ) -> DataFrame:
     inputs = Inputs.of(frame, count, options, question)
-    default = f"{inputs.reader.labels['y']}_{question.kind}"
+    default = f"{inputs.reader.labels['y']}_{question.SUFFIX}"
     # Whole counts join exactly, which spares their rows the trip through Python.
     only_counts = set(inputs.columns) <= {"y", "w", *options.key_names} and not (
         options.key_covariates or options.prior
     )
-    joins = only_counts and question.kind != "predicted"
+    joins = only_counts and not question.PREDICTS
     answers = answer_counts(inputs) if joins else fit_to_score(inputs)
     return add_column(inputs, answers, default if name is None else name)

@@ -7,8 +7,6 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from polars_neb._answer.estimates import Estimator
-from polars_neb._answer.question import Question
 from polars_neb._core.arrays import Ints
 from polars_neb._core.errors import InvalidCountError
 from polars_neb._input.aggregate import bin_centres, count_cells, in_batches, to_histograms
@@ -20,6 +18,8 @@ from polars_neb._input.watermark import marked
 from polars_neb._pipeline.asking import as_column, ask, dtype_of
 from polars_neb._pipeline.fitting import Fitter
 from polars_neb._pipeline.remembering import remember
+from polars_neb._posterior.estimates import Estimator
+from polars_neb._questions.question import Question
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.rows import Rows
 from polars_neb._storage.contents import Contents

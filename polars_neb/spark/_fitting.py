@@ -138,10 +138,10 @@ def _prepared(
     options = inputs.options
     counted = _tally.tally(inputs, giants)
     everyone = None
-    kind = inputs.question.kind
+    question = inputs.question
     reader = inputs.reader.with_options(weights="w")
-    uses = ALL_USES if whole else () if kind == "shrunk" else ALL_USES[1:]
-    executor = Executor(Fitter.of(reader, uses, kind == "predicted"), inputs.question)
+    uses = ALL_USES if whole else question.USES
+    executor = Executor(Fitter.of(reader, uses, question.PREDICTS), question)
     read_twice = options.pool or (whole and bool(options.by))
     try:
         if read_twice:

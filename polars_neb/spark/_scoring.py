@@ -72,7 +72,7 @@ def to_join(inputs: Inputs, model: Contents, rules: DataFrame) -> Shipped:
 def _scorer(inputs: Inputs, model: Contents, unseen: Unseen, same_rows: bool) -> Scorer:
     options, units = inputs.options, model.units
     keys = inputs.collated(model.keys, options.key_names)
-    if units is not None and (options.time is not None or inputs.question.kind == "predicted"):
+    if units is not None and (options.time is not None or inputs.question.PREDICTS):
         units = inputs.collated(units, ["group", *options.unit_names])
     reader = replace(model.reader, options=options)
     model = replace(model, count="y", reader=reader, keys=keys, units=units)

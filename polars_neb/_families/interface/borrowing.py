@@ -1,15 +1,27 @@
 """What pooling, covariates and units ask of a family. They work on the mean per unit of size."""
 
 from abc import abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats
+from polars_neb._core.arrays import TINY, Floats, Ints
 from polars_neb._families.interface.conjugate import MovableComponents, Quantiles
 
 #: A beta's variance has a limit, which is approached and not reached. By moments its strength is
 #: mean × (1 - mean) / variance - 1, but at least this share of the first term.
 LEAST_STRENGTH_SHARE = 0.05
+#: A smaller excess variance is as good as none, and still gives a distribution to draw from.
+LEAST_EXCESS = 1e-18
+
+
+class OneCount(NamedTuple):
+    """A number of certain events, plus one count of this size at an uncertain rate."""
+
+    certain: Floats | float
+    size: Floats
+    rate: Floats
+    rate_variance: Floats
 
 
 class MeanScale(MovableComponents, Quantiles):
@@ -38,6 +50,36 @@ class MeanScale(MovableComponents, Quantiles):
     @abstractmethod
     def dispersion_terms(self, size: Floats, expected: Floats) -> tuple[Floats, Floats]:
         """What the linear and the quadratic term of overdispersion multiply, in an inflation."""
+
+    @abstractmethod
+    def variance_slope(self, mean: Floats) -> Floats | float:
+        """The derivative of the variance function."""
+
+    @abstractmethod
+    def mean_variance_function(self, mean: Floats, variance: Floats) -> Floats:
+        """E V(rate), for a rate with this mean and variance."""
+
+    @abstractmethod
+    def off_the_limits(self, rate: Floats, other: Floats, share: float) -> Floats:
+        """The rate, but with at least this share of each outcome that the other rate expects."""
+
+    @abstractmethod
+    def as_one_count(self, size: Floats, mean: Floats, variance: Floats) -> OneCount:
+        """What has the mean and variance of a sum of counts, whose sizes add up to `size`."""
+
+    @abstractmethod
+    def draw_rates(self, a: Floats, b: Floats, generator: np.random.Generator) -> Floats:
+        """One from each component."""
+
+    @abstractmethod
+    def draw_counts(
+        self, size: Floats, rate: Floats, inflation: Floats, generator: np.random.Generator
+    ) -> Ints:
+        """Overdispersion is so much more variance in the rate that each count meets."""
+
+    @property
+    def targets_the_mean(self) -> bool:
+        return True
 
     def quadratic_term(self, link_variance: Floats, mean: Floats) -> Floats:
         """The φ₂ of counts whose rates each vary by so much on the link scale, about this mean."""

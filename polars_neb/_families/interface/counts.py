@@ -48,6 +48,10 @@ class Counts(ABC):
         """The greatest possible count."""
         return np.full_like(size, self.highest)
 
+    def with_more_events(self, count: Floats, size: Floats, more: Floats) -> tuple[Floats, Floats]:
+        """The count and size after so many further events."""
+        return count + more, size
+
     @abstractmethod
     def ratio(self, count: Floats, size: Floats) -> Floats:
         """a_y / a_(y+1), and 0 where either lies outside the support."""

@@ -6,11 +6,11 @@ The prior's rule extends a table to the counts that it lacks.
 
 import numpy as np
 
-from polars_neb._answer.bayes import bayes_estimates
 from polars_neb._core.arrays import Floats, Ints, as_floats
 from polars_neb._core.threads import arithmetic
 from polars_neb._methods import require_unequal_sizes
 from polars_neb._mixtures.histograms import rescaled
+from polars_neb._posterior.bayes import bayes_estimates
 from polars_neb._stages.prior.learned import LearnedPrior
 from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.rows import Rows

@@ -115,5 +115,5 @@ def test_mistakes():
 def test_totals_do_not_depend_on_how_keys_are_batched(key, monkeypatch):
     model = neb.fit(PAST, **BORROWING["all with time"] | SIZED["poisson"])
     whole = model.total(FUTURE, by=key)
-    monkeypatch.setattr("polars_neb._answer.joint._ROWS_AT_A_TIME", 300)
+    monkeypatch.setattr("polars_neb._questions.total._ROWS_AT_A_TIME", 300)
     assert_frame_equal(model.total(FUTURE, by=key), whole)

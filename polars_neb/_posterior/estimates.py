@@ -2,18 +2,26 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._answer.bayes import bayes_estimates
-from polars_neb._answer.table import Table
 from polars_neb._core.arrays import Floats, Ints, Mask, spans
 from polars_neb._core.threads import in_parallel
+from polars_neb._posterior.bayes import bayes_estimates
+from polars_neb._posterior.table import Table
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.prior.evidence import seen_at_baseline
 from polars_neb._stages.rows import Rows
 
 _ROWS_AT_A_TIME = 131_072
+
+
+class Corrected(NamedTuple):
+    estimate: Floats
+    #: The prior's own rule, and the step from it to the estimate on the link scale.
+    start: Floats
+    correction: Floats
 
 
 @dataclass(frozen=True)
@@ -29,18 +37,16 @@ class Estimator:
     def estimates(self, rows: Rows) -> Floats:
         return self.corrected(rows, self.uncorrected(rows))
 
-    def with_corrections(self, rows: Rows) -> tuple[Floats, Floats, Floats]:
-        """The estimates, the priors' own rule, and the step between them on the link scale."""
+    def with_corrections(self, rows: Rows) -> Corrected:
         priors = self.fitted.priors
         uncorrected = self.uncorrected(rows)
         estimate = self.corrected(rows, uncorrected)
         start = uncorrected[0].copy()
         corrected_in_table = (self._tabled_groups(rows) & ~np.isnan(priors.bandwidth))[rows.group]
-        start[corrected_in_table] = bayes_estimates(self.fitted.prior, rows.at(corrected_in_table))[
-            0
-        ]
+        rule = bayes_estimates(self.fitted.prior, rows.at(corrected_in_table))
+        start[corrected_in_table] = rule[0]
         ends = [priors.spec.family.conjugate.to_log_odds(x, rows.size) for x in (estimate, start)]
-        return estimate, start, np.nan_to_num(ends[0] - ends[1], posinf=0, neginf=0)
+        return Corrected(estimate, start, np.nan_to_num(ends[0] - ends[1], posinf=0, neginf=0))
 
     def uncorrected(self, rows: Rows) -> Floats:
         """Fields by rows: the estimates and, if the correction stage needs them, priors' means."""
@@ -87,6 +93,8 @@ class Estimator:
         moved |= not self.fitted.prior.SERVES_BY_GROUP
         if self.fitted.effects:
             moved |= self.fitted.effects.number >= 0
+        else:
+            moved |= rows.predictor is not None
         return ~moved
 
 

@@ -6,7 +6,7 @@ from polars.testing import assert_series_equal
 from scipy import stats
 
 import polars_neb as neb
-from polars_neb._answer import intervals
+from polars_neb._posterior import intervals
 from tests.helpers import FAMILIES, NAMED, stores
 
 

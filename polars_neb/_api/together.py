@@ -1,13 +1,12 @@
 """`Model.total` and `Model.sample`: what a frame's rows will be, taken together."""
 
 from collections.abc import Iterator
-from typing import Literal, TypeAlias
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from polars_neb._answer.joint import Forecasts, Future, moments_by_key, ranges
-from polars_neb._answer.question import Question
 from polars_neb._api.scoring import Scorer, model_sources
 from polars_neb._api.tables import without_clashes
 from polars_neb._core.arrays import Ints, Mask, as_floats
@@ -18,30 +17,51 @@ from polars_neb._input.logs import completed
 from polars_neb._input.options import Column, Unseen
 from polars_neb._input.records import to_rows
 from polars_neb._pipeline.asking import recalled
+from polars_neb._posterior.estimates import Estimator
+from polars_neb._posterior.posterior import Posterior
+from polars_neb._questions.predicted import Predicted
+from polars_neb._questions.sample import Drawn, fill
+from polars_neb._questions.total import MOMENTS, moments_by_key, ranges
+from polars_neb._stages.rows import Rows
 from polars_neb._storage.contents import Contents
 
-Drawn: TypeAlias = Literal["count", "rate"]
 _MOST_VALUES = 10**9
 
 
-def _futures(
-    model: Contents, frame: pl.DataFrame, unseen: Unseen
-) -> Iterator[tuple[Future, Ints, Ints]]:
-    """Those of the fitted groups' rows, and of the others'. Also the frame's rows that each serves,
-    and their places in it. With `every`, rows of one unit and period have one place.
-    """
-    question = Question("predicted")
+class _Part(NamedTuple):
+    """The rows of the fitted groups, or those of the others, as they were read."""
+
+    estimator: Estimator
+    rows: Rows
+    #: By row. It also tells apart the groups that an unseen group's rule serves.
+    group: Ints
+    #: The frame's rows that it serves, and their places in `rows`. With `every`, rows of one unit
+    #: and period have one place.
+    at: Ints
+    place: Ints
+
+
+def _parts(
+    model: Contents, frame: pl.DataFrame, unseen: Unseen, given_counts: bool = False
+) -> Iterator[_Part]:
+    """With `given_counts`, a row that has a count is conditioned on it."""
+    question = Predicted()
     model, sources = model_sources(model, frame.lazy(), question)
-    rows = checking.with_sources(frame, sources | {"y": pl.lit(None, pl.Int64)})
-    scorer = Scorer.of(model, rows.schema, question, unseen)
-    for estimator, some, at in scorer.parts(rows, whole=True):
+    if not given_counts:
+        sources["y"] = pl.lit(None, pl.Int64)
+    table = checking.with_sources(frame, sources)
+    scorer = Scorer.of(model, table.schema, question, unseen)
+    for estimator, some, at in scorer.parts(table, whole=True):
         if some.is_empty():
             continue
-        table, place = completed(some, scorer.model.reader, fill=False)
-        group = table["within" if "within" in table.columns else "group"].to_numpy()
-        staged = to_rows(table, scorer.model.reader, estimator.fitted.priors.n_groups, "forecast")
-        staged = recalled(staged, table, scorer.memory)
-        yield Future(estimator, staged, group), at, np.arange(len(at)) if place is None else place
+        some, place = completed(some, scorer.model.reader, fill=False)
+        group = some["within" if "within" in some.columns else "group"].to_numpy()
+        rows = to_rows(some, scorer.model.reader, estimator.fitted.priors.n_groups, "forecast")
+        rows = recalled(rows, some, scorer.memory)
+        if given_counts:
+            count, size = np.maximum(rows.count, 0), rows.size * (rows.count >= 0)
+            rows = replace(rows, count=count, size=size, conditioning="filtered")
+        yield _Part(estimator, rows, group, at, np.arange(len(at)) if place is None else place)
 
 
 def total(
@@ -57,16 +77,16 @@ def total(
         keys = keys[order].rename(dict(zip(names, given.columns, strict=True)))
         key = np.argsort(order)[key]
     n_keys = keys.height if by else 1
-    moments = np.zeros((3, n_keys))
+    moments = np.zeros((MOMENTS, n_keys))
     answered = np.zeros(frame.height, dtype=bool)
-    for future, at, place in _futures(model, frame, unseen):
-        own_key = np.zeros(len(future.rows), dtype=np.int64)
+    for estimator, rows, group, at, place in _parts(model, frame, unseen):
+        own_key = np.zeros(len(rows), dtype=np.int64)
         own_key[place] = key[at]
         if (own_key[place] != key[at]).any():
             raise ValueError(
                 "by splits a unit's period in two, but with every the period has one count"
             )
-        moments += moments_by_key(future, own_key, n_keys)
+        moments += moments_by_key(estimator, rows, group, own_key, n_keys)
         answered[at] = True
     # A total that left out a row with no prediction would be too low, so it is null.
     unanswered = np.bincount(key[~answered], minlength=n_keys)
@@ -91,14 +111,14 @@ def sample(
     generator = np.random.default_rng(seed)
     draws = np.zeros((frame.height, n), dtype=np.int64 if of == "count" else np.float64)
     known = np.zeros(frame.height, dtype=bool)
-    for future, at, place in _futures(model, frame, unseen):
-        forecasts = Forecasts.of(*future)
-        first = np.empty(len(future.rows), dtype=np.int64)
+    given_counts = of == "rate" and not model.options.unit
+    for estimator, rows, group, at, place in _parts(model, frame, unseen, given_counts):
+        first = np.empty(len(rows), dtype=np.int64)
         first[place] = at
-        forecasts.fill(draws, first, of == "count", generator)
+        is_known = fill(draws, first, Posterior.of(estimator, rows), group, of, generator)
         repeated = first[place] != at
         draws[at[repeated]] = draws[first[place[repeated]]]
-        known[at] = ~np.isnan(forecasts.rate[place])
+        known[at] = is_known[place]
     if of == "rate" and model.options.on_odds:
         draws = odds(as_floats(draws))
     column = (

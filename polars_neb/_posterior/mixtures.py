@@ -45,7 +45,7 @@ def measured(prior: LearnedPrior, rows: Rows, use: Use, measure: Measure, n_fiel
     return found
 
 
-def posterior(family: Family, given: PriorAndData, rows: Rows) -> MixturePosterior:
+def conditioned(family: Family, given: PriorAndData, rows: Rows) -> MixturePosterior:
     """Of the row's rate, in the prior's scale. With time, each component is moved as `Now` says."""
     start = MixturePosterior(family, given.prior, given.count[None], given.size[None])
     if not rows.now:
@@ -73,8 +73,7 @@ def _blended(
 
 def at_least_one(family: Family, count: Floats, size: Floats) -> tuple[Floats, Floats]:
     """Under scaled loss a fraction of an event gives 0, so an effective one counts as whole."""
-    more = np.where(count > 0, np.maximum(1 - count, 0), 0)
-    return count + more, size + more * family.sizing.caps_count
+    return family.with_more_events(count, size, np.where(count > 0, np.maximum(1 - count, 0), 0))
 
 
 def best_estimate(family: Family, scaled: bool, given: PriorAndData, rows: Rows) -> Floats:
@@ -86,8 +85,8 @@ def best_estimate(family: Family, scaled: bool, given: PriorAndData, rows: Rows)
         at_least_one(family, given.count, given.size) if scaled else (given.count, given.size)
     )
     has_data = size > LEAST_SIZE
-    if rows.now and (scaled or (family.sizing.caps_count and family.natural)):
-        distribution = posterior(family, given._replace(count=count, size=size), rows)
+    if rows.now and (scaled or not family.borrowing.targets_the_mean):
+        distribution = conditioned(family, given._replace(count=count, size=size), rows)
         estimate = distribution.mean()[0]
         if scaled:
             estimate = np.where(has_data, _harmonic(family, distribution) * (count > 0), estimate)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from polars_neb._answer.posteriors import at_least_one, best_estimate, measured
 from polars_neb._core.arrays import Floats, Mask
 from polars_neb._mixtures import moves
 from polars_neb._mixtures.histograms import rescaled
+from polars_neb._posterior.mixtures import at_least_one, best_estimate, measured
 from polars_neb._stages.prior.evidence import seen_at_baseline
 from polars_neb._stages.prior.learned import LearnedPrior, PriorAndData, added_variance
 from polars_neb._stages.prior.state import Priors

@@ -1,21 +1,25 @@
-"""Each row's posterior mean, standard deviation, interval and chance of exceeding a threshold.
+"""Each row's posterior mean, standard deviation, interval and probability above a threshold.
 
 They are read from the posterior under the wider prior for intervals. Where the Stein correction
 moves an estimate along the link scale, the whole posterior moves with it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from polars_neb._answer.estimates import Estimator
-from polars_neb._answer.posteriors import measured, posterior
-from polars_neb._core.arrays import TINY, Floats, Mask
+from polars_neb._core.arrays import TINY, Floats, Mask, as_floats
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._mixtures.intervals import chance_above, interval
+from polars_neb._mixtures.prior import average
+from polars_neb._posterior.estimates import Corrected
+from polars_neb._posterior.mixtures import conditioned, measured
+from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.prior.learned import PriorAndData
 from polars_neb._stages.rows import Rows
 
-# Quantiles are dear. A group with more distinct rows than this has them interpolated in exposure,
-# between nodes that are this many to a standard deviation of the count, or of a small count.
+# Quantiles are slow to find. A group with more distinct rows than this has them interpolated in
+# exposure, between nodes that are this many to a standard deviation of the count, or a small count.
 _MOST_EXACT = 4096
 _NODES_PER_SD = 8
 _SMALL_COUNT = 16
@@ -25,17 +29,26 @@ _ROUNDING = 1e-12
 _SUMMARIES = 5
 
 
-def describe(estimator: Estimator, rows: Rows, level: float, threshold: Floats | None) -> Floats:
-    """Fields by rows."""
-    priors = estimator.fitted.priors
-    family = priors.spec.family.conjugate
-    scale = priors.scale[rows.group]
-    estimate, start, correction = estimator.with_corrections(rows)
+class Description(NamedTuple):
+    mean: Floats
+    sd: Floats
+    lower: Floats
+    upper: Floats
+    #: The probability of exceeding the threshold; NaN if there is none.
+    above: Floats
+
+
+def describe(
+    fitted: Fitted, rows: Rows, corrected: Corrected, level: float, threshold: Floats | None
+) -> Description:
+    family = fitted.family.conjugate
+    scale = fitted.priors.scale[rows.group]
+    estimate, start, correction = corrected
     uncorrected = None if threshold is None else _moved(family, threshold, -correction, rows.size)
-    many = _are_many(estimator, rows)
-    mean, variance, lower, upper, above = _summaries(estimator, rows, level, uncorrected, ~many)
+    many = _are_many(fitted, rows)
+    mean, variance, lower, upper, above = _summaries(fitted, rows, level, uncorrected, ~many)
     if many.any():
-        lower[many], upper[many] = _interpolated(estimator, rows.at(many), level)
+        lower[many], upper[many] = _interpolated(fitted, rows.at(many), level)
 
     # By the delta method: the derivative of the corrected value by the uncorrected one.
     room = np.nan_to_num((1 - estimate / family.ceiling) / (1 - start / family.ceiling), nan=1)
@@ -44,7 +57,31 @@ def describe(estimator: Estimator, rows: Rows, level: float, threshold: Floats |
     lower, upper = (_moved(family, end, correction, rows.size) for end in (lower, upper))
     lower = np.minimum(lower, estimate * (1 - _ROUNDING))
     upper = np.maximum(upper, np.minimum(estimate * (1 + _ROUNDING), family.ceiling))
-    return np.array([estimate, sd, lower, upper] + [above] * (threshold is not None))
+    return Description(estimate, sd, lower, upper, above)
+
+
+def probability_above(fitted: Fitted, rows: Rows, correction: Floats, threshold: Floats) -> Floats:
+    """The last field of `describe`, without the cost of the others."""
+    family = fitted.family.conjugate
+    uncorrected = _moved(family, threshold, -correction, rows.size)
+
+    def measure(given: PriorAndData, some: Rows) -> Floats:
+        distribution = conditioned(family, given, some)
+        return chance_above(family, distribution, uncorrected[given.at] * given.scale)
+
+    return as_floats(measured(fitted.prior, rows, "intervals", measure, 1)[0])
+
+
+def link_mean(fitted: Fitted, rows: Rows) -> Floats:
+    """E[link(rate)], under the prior for estimates."""
+    family = fitted.family.conjugate
+
+    def measure(given: PriorAndData, some: Rows) -> Floats:
+        mixture = conditioned(family, given, some).as_prior()
+        by_component = family.log_odds_shape(mixture.a, mixture.b)[0]
+        return as_floats(average(mixture.weight, by_component) - np.log(given.scale))
+
+    return as_floats(measured(fitted.prior, rows, "estimates", measure, 1)[0])
 
 
 def _moved(family: ConjugateFamily, target: Floats, shift: Floats, size: Floats) -> Floats:
@@ -58,13 +95,13 @@ def _moved(family: ConjugateFamily, target: Floats, shift: Floats, size: Floats)
 
 
 def _summaries(
-    estimator: Estimator, rows: Rows, level: float, threshold: Floats | None, with_ends: Mask
+    fitted: Fitted, rows: Rows, level: float, threshold: Floats | None, with_ends: Mask
 ) -> Floats:
     """The posterior's mean and variance in its prior's scale, its two ends, and its tail."""
-    family = estimator.fitted.priors.spec.family.conjugate
+    family = fitted.family.conjugate
 
     def measure(given: PriorAndData, some: Rows) -> Floats:
-        distribution = posterior(family, given, some)
+        distribution = conditioned(family, given, some)
         found = np.full((_SUMMARIES, len(some)), np.nan)
         found[0] = distribution.mean()[0]
         found[1] = distribution.expected_loss(found[None, 0], scaled=False)[0]
@@ -74,11 +111,11 @@ def _summaries(
             found[4] = chance_above(family, distribution, threshold[given.at] * given.scale)
         return found
 
-    return measured(estimator.fitted.prior, rows, "intervals", measure, _SUMMARIES)
+    return measured(fitted.prior, rows, "intervals", measure, _SUMMARIES)
 
 
-def _are_many(estimator: Estimator, rows: Rows) -> Mask:
-    priors = estimator.fitted.priors
+def _are_many(fitted: Fitted, rows: Rows) -> Mask:
+    priors = fitted.priors
     plain = (
         priors.spec.family.sizing.rescales
         and rows.membership is None
@@ -88,9 +125,9 @@ def _are_many(estimator: Estimator, rows: Rows) -> Mask:
     return np.asarray((crowded & priors.has_unequal_sizes)[rows.group] & (rows.size > 0) & plain)
 
 
-def _interpolated(estimator: Estimator, rows: Rows, level: float) -> Floats:
+def _interpolated(fitted: Fitted, rows: Rows, level: float) -> Floats:
     """Two ends by rows, linear in their logs between exact ones at exposures on each side."""
-    priors = estimator.fitted.priors
+    priors = fitted.priors
 
     def nodes_per_log(count: Floats) -> Floats:
         return _NODES_PER_SD * np.sqrt(_SMALL_COUNT + count)
@@ -105,7 +142,7 @@ def _interpolated(estimator: Estimator, rows: Rows, level: float) -> Floats:
     group = group.astype(np.intp)
     size = np.exp(node / nodes_per_log(count)) * priors.scale[group]
     at_nodes = Rows(rows.n_groups, group, count, size, np.ones(len(size)))
-    ends = _summaries(estimator, at_nodes, level, None, np.ones(len(size), dtype=bool))[2:4]
+    ends = _summaries(fitted, at_nodes, level, None, np.ones(len(size), dtype=bool))[2:4]
     place = np.empty(len(order), dtype=np.intp)
     place[order] = np.cumsum(is_new) - 1
     left, right = np.split(np.log(np.maximum(ends, TINY))[:, place], 2, axis=1)

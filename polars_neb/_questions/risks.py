@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from polars_neb._answer.estimates import Estimator
-from polars_neb._answer.posteriors import measured, posterior
 from polars_neb._core.arrays import Floats, as_floats, sums_by
 from polars_neb._core.threads import arithmetic
+from polars_neb._posterior.estimates import Estimator
+from polars_neb._posterior.mixtures import conditioned, measured
 from polars_neb._stages.prior.learned import PriorAndData
 from polars_neb._stages.rows import Rows
 from polars_neb._stages.stage import Use
@@ -20,7 +20,7 @@ def risks(estimator: Estimator, units: Rows) -> Floats:
 
     def losses(rows: Rows, estimate: Floats, use: Use) -> Floats:
         def measure(given: PriorAndData, some: Rows) -> Floats:
-            distribution = posterior(family, given, some)
+            distribution = conditioned(family, given, some)
             guesses = estimate[given.at] * given.scale, family.raw(given.count, given.size)
             each = [distribution.expected_loss(guess[None], scaled)[0] for guess in guesses]
             return as_floats(np.array(each) / given.scale**power)

@@ -1,1 +1,0 @@
-"""The one place that turns a prior and a count into a number."""

@@ -1,0 +1,1 @@
+"""The one posterior of any rows under a fitted model. `posterior.py` is its interface."""

@@ -1,0 +1,65 @@
+"""Joint draws of the rows' rates, as rows by draws."""
+
+import numpy as np
+
+from polars_neb._core.arrays import TINY, Floats, Ints
+from polars_neb._mixtures import moves
+from polars_neb._posterior.sharing import Parts, unit_rates
+from polars_neb._stages.fitted import Fitted
+from polars_neb._stages.rows import Rows
+
+# A rate that either family allows, for a row that has no answer.
+_PLACEHOLDER = 0.5
+
+
+def rates(
+    fitted: Fitted,
+    rows: Rows,
+    parts: Parts,
+    group: Ints,
+    n_draws: int,
+    generator: np.random.Generator,
+) -> Floats:
+    """Each unit's own part has its posterior's shape. What rows share is normal on the link."""
+    family = fitted.family.borrowing
+    mean = np.nan_to_num(parts.rate)
+    own_share = np.nan_to_num(parts.of_unit / (parts.of_unit + parts.of_group))
+    own_deviation = _unit_rates(fitted, rows, mean, n_draws, generator) - mean[:, None]
+    drawn = mean[:, None] + np.sqrt(own_share)[:, None] * own_deviation
+
+    groups, place = np.unique(group, return_inverse=True)
+    variance = np.nan_to_num(parts.of_group)
+    of_groups = generator.standard_normal((len(groups), n_draws))
+    deviation = np.sqrt(variance)[:, None] * of_groups[place]
+    for stage in fitted.stages:
+        more, more_variance = stage.deviations(rows, n_draws, generator)
+        deviation += more
+        variance += more_variance
+
+    # A lognormal factor with a mean of 1, and this variance.
+    log_variance = np.log1p(variance)[:, None]
+    deviation *= np.sqrt(log_variance / (variance[:, None] + TINY))
+    return family.shifted(drawn, deviation - family.variance_slope(drawn) * log_variance / 2)
+
+
+def _unit_rates(
+    fitted: Fitted, rows: Rows, mean: Floats, n_draws: int, generator: np.random.Generator
+) -> Floats:
+    """Each unit is drawn from its posterior at one of its rows, and moved to each row's mean."""
+    family = fitted.family.borrowing
+    units = rows.of_units()
+    drawn = np.full((len(units), n_draws), _PLACEHOLDER)
+    unit_mean = np.full(len(units), _PLACEHOLDER)
+    for given in fitted.prior.for_rows(units, "intervals"):
+        mixture = unit_rates(family, given, units.at(given.at))
+        uniform = generator.random((len(given.at), n_draws))
+        component = np.zeros(uniform.shape, np.intp)
+        for bound in np.cumsum(mixture.weight[0], axis=0)[:-1]:
+            component += uniform > bound[:, None]
+        a = np.take_along_axis(mixture.a[0].T, component, axis=1)
+        b = np.take_along_axis(mixture.b[0].T, component, axis=1)
+        drawn[given.at] = family.draw_rates(a, b, generator)
+        unit_mean[given.at] = moves.mean_of(family, mixture)
+    unit = rows.unit_numbers
+    shift = family.location(mean) - family.location(unit_mean)[unit]
+    return family.shifted(drawn[unit], shift[:, None])

@@ -1,0 +1,1 @@
+"""What can be asked of the posterior, a file for each question."""
