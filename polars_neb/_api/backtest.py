@@ -151,8 +151,13 @@ def _stretch(table: pl.DataFrame, origin: int, horizon: int) -> pl.DataFrame:
 
 def _on_internal_names(model: Contents) -> Model:
     """A model that reads columns which are already computed. It needs no count."""
-    options = model.options.with_sources({name: name for name in model.options.sources("y")})
-    return Model(replace(model, count="no count", reader=replace(model.reader, options=options)))
+    # With `every`, a period's trials are the sum of its rows', even if each has the same number.
+    names = [*model.options.sources("y"), "s"]
+    options = model.options.with_sources({name: name for name in names})
+    if model.options.fills_zeros:
+        options = replace(options, size=model.options.size)
+    reader = replace(model.reader, options=options, labels={"s": "s"} | model.labels)
+    return Model(replace(model, count="no count", reader=reader))
 
 
 def _named(found: pl.DataFrame, reader: Reader) -> pl.DataFrame:
@@ -165,7 +170,9 @@ def _named(found: pl.DataFrame, reader: Reader) -> pl.DataFrame:
     sources = options.sources("y")
     keys = list({str(sources[name]): name for name in keys}.values())
     names = [*keys, "origin", "clock", "step", "y", *_FORECAST, "average"]
-    # The user's columns keep their names, so they are named first.
-    ordered = sorted(names, key=lambda name: name not in labels)
+    # Where names clash, the first keeps its own: the user's columns, and then their expressions.
+    ordered = sorted(
+        names, key=lambda name: (name not in labels, isinstance(sources.get(name), pl.Expr))
+    )
     named = without_clashes([found[name].alias(labels.get(name, name)) for name in ordered])
     return named[:, [ordered.index(name) for name in names]]

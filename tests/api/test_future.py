@@ -120,6 +120,26 @@ def test_a_backtest_of_rows_stamped_at_any_hour_counts_days():
     assert found["step"].to_list() == [1, 2, 3] * 10
 
 
+def test_a_backtest_of_a_binomial_log_forecasts_all_of_a_periods_trials():
+    log = LOG.with_columns(y=pl.int_range(pl.len()) % 2)
+    options = DAILY | {"every": "1w", "horizon": 1, "origins": 1}
+    found = neb.backtest(log, "y", "binomial", trials=1, **options)
+    assert found["expected"].sum() == pytest.approx(found["y"].sum(), rel=0.1)
+    as_column = neb.backtest(log.with_columns(n=1), "y", "binomial", trials="n", **options)
+    assert_frame_equal(found, as_column)
+
+
+def test_a_column_keeps_its_name_beside_a_key_that_is_computed_from_it():
+    found = neb.backtest(LOG, "y", horizon=1, origins=1, by=pl.col("item") % 2, **DAILY)
+    assert (found["item"].n_unique(), found["item_"].n_unique()) == (20, 2)
+
+
+def test_future_times_that_their_dtype_cannot_hold_are_widened():
+    log = LOG.with_columns((DAY + 88).cast(pl.Int8))
+    future = neb.fit(log, "y", unit="item", time="day", every=1).future(2)
+    assert future["day"][:2].to_list() == [128, 129]
+
+
 def test_a_backtest_leaves_out_an_unfinished_period():
     found = neb.backtest(LOG, "y", horizon=1, origins=1, **DAILY | {"every": "1w"})
     assert found["y"].sum() == LOG.filter(DAY.is_between(28, 34)).height
@@ -145,5 +165,6 @@ def test_a_model_shows_the_options_that_it_was_given():
         f"<Model of 'y': poisson, 2 group(s), by=['kind', {DAY * 0}], unit='item', time='at', "
         "every='1d', prior=Prior(mean=None, strength=2.0)>"
     )
+    assert "every='2d'" in repr(neb.fit(LOG, "y", **DAILY | {"every": timedelta(2)}))
     model = neb.fit(LOG, "y", "binomial", trials=3, bounds=(None, 0.5))
     assert repr(model) == "<Model of 'y': binomial, 1 group(s), trials=3.0, bounds=(None, 0.5)>"
