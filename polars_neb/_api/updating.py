@@ -133,8 +133,8 @@ def _remark_on_late(
         f"it already, such as one of {which}"
     )
     advice = (
-        "If rows arrive late, keep a model that is settled up to an earlier time, with until=, and "
-        "update that with all the rows since"
+        "If a period comes in several frames, pass until= with each. If rows arrive late, keep a "
+        "model that is settled up to an earlier time, and update that with all the rows since"
     )
     if late == "raise":
         if is_repeat:

@@ -49,7 +49,8 @@ def _filling(log: pl.DataFrame, reader: Reader, name: str) -> Filling:
         warnings.warn(
             f"covariate {reader.labels[name]!r} is unknown in periods in which a unit has no row, "
             "so they get the unit's usual value, and events look more likely under its other "
-            "values than they are. Add its calendar to the log, as rows with a count of 0",
+            "values than they are. Add its calendar to the log, as rows with a count of 0, up to "
+            "the log's end",
             stacklevel=2,
         )
     return Filling("usual")

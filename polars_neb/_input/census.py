@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_neb._core.arrays import Floats, as_floats, sums_by
+from polars_neb._core.arrays import Floats, Mask, as_floats, sums_by
+from polars_neb._input import kinds
 from polars_neb._input.reader import Reader
 from polars_neb._input.span import Span
 
@@ -33,9 +34,14 @@ class Census(NamedTuple):
         weight = log["w"].to_numpy() if "w" in log.columns else np.ones(log.height)
         return Census(times, sums_by(place, weight, len(times)), starts_of(log[first], reader))
 
-    def between(self, first: float, last: float) -> "Census":
-        kept = (self.starts >= first) & (self.starts <= last)
+    def where(self, kept: Mask) -> "Census":
         return Census(*(each[kept] for each in self))
+
+    def between(self, first: float, last: float) -> "Census":
+        return self.where((self.starts >= first) & (self.starts <= last))
+
+    def before(self, start: float) -> "Census":
+        return self.where(self.starts < start)
 
     def by_start(self) -> tuple[Floats, Floats]:
         """The distinct starts, and their rows."""
@@ -45,6 +51,18 @@ class Census(NamedTuple):
     def repeats(self, span: Span) -> bool:
         """Whether these rows hold the end of a frame that the model was given before."""
         return any(self.rows[self.times == time].sum() == rows for time, rows in span.endings)
+
+    def described(self, reader: Reader) -> str:
+        """The start of a warning about these rows."""
+        every, kind = reader.options.every, reader.kinds["clock"]
+        if every and every.on_local_clock and kind.startswith(kinds.ZONED):
+            kind = "date"
+        ends = kinds.restored_times(pl.Series(np.unique(self.times[[0, -1]])), kind)
+        texts = ends.dt.to_string("%F %T") if kind.startswith("date") else map(str, ends)
+        return (
+            f"time {reader.labels['clock']!r}: {self.rows.sum():,.9g} row(s), "
+            f"at {' to '.join(texts)}, are"
+        )
 
 
 def _times(log: pl.DataFrame, reader: Reader) -> Floats:

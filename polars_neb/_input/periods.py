@@ -37,6 +37,7 @@ _ROUNDING = 1e-9
 # So is one that is this many units in its last place short, but never by more than this share.
 _ULPS = 2
 _MOST_ROUNDING = 0.25
+# A step within this share of a whole number of days is taken as that number.
 _NEARLY_WHOLE = 0.1
 _EXAMPLES = 'a duration such as "1h", "1d", "1w" or "1mo", or a positive number for a numeric time'
 
@@ -45,6 +46,13 @@ def in_whole_days(steps: Floats) -> Floats:
     """Steps that are nearly whole days, as when daily rows are stamped at any hour, made so."""
     days = np.maximum(np.rint(steps / DAY), 1) * DAY
     return np.where(np.abs(steps - days) <= _NEARLY_WHOLE * days, days, steps)
+
+
+def _as_text(length: timedelta) -> str:
+    """In the largest unit that divides it."""
+    ticks = length // timedelta(microseconds=1)
+    name = next(name for name in reversed(_MICROSECONDS) if ticks % _MICROSECONDS[name] == 0)
+    return f"{ticks // _MICROSECONDS[name]}{name}"
 
 
 @dataclass(frozen=True)
@@ -62,7 +70,7 @@ class Periods:
     @staticmethod
     def parse(every: object) -> "Periods":
         if isinstance(every, timedelta):
-            every = f"{every // timedelta(microseconds=1)}us"
+            every = _as_text(every)
         if isinstance(every, Real) and not isinstance(every, bool):
             if not 0 < float(every) < np.inf:
                 raise ValueError(f"every must be {_EXAMPLES}, not {every!r}")
@@ -152,4 +160,8 @@ class Periods:
         if kind.startswith(kinds.ZONED) and self.on_local_clock:
             return kinds.from_local_clock(starts, kind).cast(dtype)
         times = kinds.restored_times(starts, kind)
-        return times if dtype.is_integer() and self.width % 1 else times.cast(dtype, strict=False)
+        if dtype.is_integer() and self.width % 1:
+            return times
+        cast = times.cast(dtype, strict=False)
+        overflows = dtype.is_integer() and cast.null_count() > times.null_count()
+        return times.cast(pl.Int64, strict=False) if overflows else cast

@@ -3,10 +3,8 @@
 import warnings
 
 import numpy as np
-import polars as pl
 
-from polars_neb._core.arrays import Floats, Mask, as_floats
-from polars_neb._input import kinds
+from polars_neb._core.arrays import Floats, as_floats
 from polars_neb._input.census import Census
 from polars_neb._input.periods import Periods
 from polars_neb._input.reader import Reader
@@ -52,7 +50,7 @@ def without_early_strays(span: Span | None, census: Census, reader: Reader) -> C
     stray = census.starts < first
     if stray.any():
         warnings.warn(
-            f"{_described(census, stray, reader)} far before all others, and left out; "
+            f"{census.where(stray).described(reader)} far before all others, and left out; "
             "correct the time if it is mistyped",
             stacklevel=2,
         )
@@ -70,8 +68,9 @@ def without_late_strays(
         last = new[new <= last].max(initial=-np.inf)
     if stray.any():
         warnings.warn(
-            f"{_described(census, stray, reader)} far ahead of all others, and not counted until "
-            "the log gets there. If the log is whole that far, say so with until= in fit or update",
+            f"{census.where(stray).described(reader)} far ahead of all others, and not counted "
+            "until the log gets there. If the log is whole that far, say so with until= in fit or "
+            "update",
             stacklevel=2,
         )
     return census.between(-np.inf, last)
@@ -110,15 +109,3 @@ def _last_before_strays(
         & (gap >= least_share * length)
     )
     return float(edge[is_stray].min(initial=np.inf))
-
-
-def _described(census: Census, stray: Mask, reader: Reader) -> str:
-    every, kind = reader.options.every, reader.kinds["clock"]
-    if every and every.on_local_clock and kind.startswith(kinds.ZONED):
-        kind = "date"
-    ends = kinds.restored_times(pl.Series(np.unique(census.times[stray][[0, -1]])), kind)
-    texts = ends.dt.to_string("%F %T") if kind.startswith("date") else map(str, ends)
-    return (
-        f"time {reader.labels['clock']!r}: {census.rows[stray].sum():,.9g} row(s), "
-        f"at {' to '.join(texts)}, are"
-    )

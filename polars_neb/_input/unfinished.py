@@ -1,5 +1,7 @@
-"""Whether the last period of a log is unfinished, as judged by the periods before it."""
+"""Which of a log's last periods are unfinished, as judged by the periods before them."""
 
+import warnings
+from itertools import pairwise
 from statistics import median_low
 
 import numpy as np
@@ -7,52 +9,99 @@ import numpy as np
 from polars_neb._core.calendar import DAY, WEEK
 from polars_neb._input.census import Census
 from polars_neb._input.periods import Periods
-from polars_neb._input.span import WholePeriod
+from polars_neb._input.reader import Reader
+from polars_neb._input.span import Span, WholePeriod
 
-# The last period is compared with this many. Two weeks of days hold each weekday twice.
-RECENT = 14
+# A period is compared with this many before it. Two weeks of days hold each weekday twice.
+_RECENT = 14
 # A period is nearly over when only this many rows, or this share of them, are still to come.
 _LAST_ROWS = 4
 _LAST_SHARE = 0.01
-# A period with this share of a quiet period's rows has almost none.
-_ALMOST_NONE = 0.1
+# A period with this share of a quiet period's rows is nearly empty.
+_NEARLY_EMPTY = 0.1
 # Closing times vary, so a period must stop earlier by this share of it, or of a week if that is
 # shorter. For a day it is half an hour.
 _CLEARLY = 1 / 48
 
 
-def latest_periods(census: Census, every: Periods) -> tuple[WholePeriod, ...]:
-    """Enough for the last one to be compared with those before it."""
+def without_unfinished(span: Span | None, census: Census, reader: Reader) -> Census:
+    """Less the nearly empty periods at its end, and then a last one that stops early."""
+    every = reader.options.every
+    assert every
+    ahead = _after(span, census)
+    if not len(ahead.times):
+        return census
+    starts, rows = ahead.by_start()
+    earlier = [period.rows for period in span.recent] if span else []
+    n_empty = _count_nearly_empty([*earlier, *rows.tolist()], len(starts))
+    if n_empty:
+        _warn_of_nearly_empty(ahead.between(starts[-n_empty], np.inf), reader)
+        census = census.before(starts[-n_empty])
+    if n_empty < len(starts) and _stops_early(census, recent_periods(span, census, every), every):
+        return census.before(census.starts[-1])
+    return census
+
+
+def recent_periods(span: Span | None, census: Census, every: Periods) -> tuple[WholePeriod, ...]:
+    """The last period that has rows, and those with which it is compared."""
+    census = _after(span, census)
     edges = np.append(np.flatnonzero(np.diff(census.starts, prepend=-np.inf)), len(census.times))
-    edges = edges[-RECENT - 2 :]
-    period_starts = census.starts[edges[:-1]]
-    found = []
-    for start, first, stop in zip(period_starts, edges, edges[1:], strict=False):
+    edges = edges[-_RECENT - 2 :]
+    found = list(span.recent) if span else []
+    for first, stop in pairwise(edges):
         to_come = np.cumsum(census.rows[first:stop][::-1])
         back = np.searchsorted(to_come, max(_LAST_ROWS, _LAST_SHARE * to_come[-1]))
         nearly_over = census.times[max(stop - 1 - back, first)]
-        found.append(_period(float(to_come[-1]), float(nearly_over), float(start), every))
-    return tuple(found)
+        found.append(_period(to_come[-1], nearly_over, census.starts[first], every))
+    return tuple(found[-_RECENT - 1 :])
+
+
+def _after(span: Span | None, census: Census) -> Census:
+    return census.between(np.nextafter(span.last, np.inf), np.inf) if span else census
 
 
 def _period(rows: float, time: float, start: float, every: Periods) -> WholePeriod:
-    end = float(every.after(start, np.array([1]))[0])
-    return WholePeriod(rows, time - start, end - time)
+    end = every.after(start, np.array([1]))[0]
+    return WholePeriod(float(rows), float(time - start), float(end - time))
 
 
-def is_unfinished(census: Census, earlier: tuple[WholePeriod, ...], every: Periods) -> bool:
-    """Whether the last period has almost no rows, or stops before periods are nearly over."""
-    earlier = earlier[-RECENT:]
-    if not earlier:
-        return False
-    start = float(census.starts[-1])
-    rows = float(census.rows[census.starts == start].sum())
-    last = _period(rows, float(census.times[-1]), start, every)
-    if last.rows <= _ALMOST_NONE * _nearly_least([period.rows for period in earlier]):
-        return True
+def _count_nearly_empty(rows: list[float], at_most: int) -> int:
+    """How many periods at the end each have almost none of the rows of those before them.
+
+    Orders placed for later days make several. Once they add up to a usual period's rows, they are
+    taken as a real fall.
+    """
+    count, total, largest = 0, 0.0, 0.0
+    busiest = max(rows)
+    for length in range(1, min(at_most, len(rows) - 1) + 1):
+        total += rows[-length]
+        largest = max(largest, rows[-length])
+        if largest > _NEARLY_EMPTY * busiest or total > busiest:
+            break
+        earlier = rows[-length - _RECENT : -length]
+        if largest <= _NEARLY_EMPTY * _nearly_least(earlier) and total <= median_low(earlier):
+            count = length
+    return count
+
+
+def _warn_of_nearly_empty(census: Census, reader: Reader) -> None:
+    """One such period is ordinary, and so are a night's quiet hours."""
+    length = census.starts[-1] - census.starts[0]
+    if length > 0 and (reader.kinds["clock"] == "number" or length >= DAY):
+        warnings.warn(
+            f"{census.described(reader)} in periods with almost no rows at the end of the log, and "
+            "not counted yet. If the log is whole that far, say so with until= in fit or update",
+            stacklevel=2,
+        )
+
+
+def _stops_early(census: Census, recent: tuple[WholePeriod, ...], every: Periods) -> bool:
+    """Whether the last period's rows stop before the earlier periods were nearly over."""
+    earlier = recent[:-1]
     busy = [period for period in earlier if period.rows >= _LAST_ROWS]
-    if 2 * len(busy) < len(earlier):
+    if not busy or 2 * len(busy) < len(earlier):
         return False
+    last = _period(recent[-1].rows, census.times[-1], census.starts[-1], every)
     # Months differ in length, so a time is measured from the nearer end of its period.
     if last.after_start < last.before_end:
         margins = [period.after_start - last.after_start for period in busy]
@@ -66,4 +115,4 @@ def is_unfinished(census: Census, earlier: tuple[WholePeriod, ...], every: Perio
 
 def _nearly_least(values: list[float]) -> float:
     """The least; but of a full set the second least, since one period may have been a holiday."""
-    return sorted(values)[len(values) // RECENT]
+    return sorted(values)[len(values) // _RECENT]

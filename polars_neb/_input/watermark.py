@@ -1,7 +1,7 @@
 """Where a log ends: the time up to which it is whole. Rows after that wait.
 
 The watermark is `until`, if that is given. Otherwise it is read from a census of the rows' times:
-stray rows are set aside, and then a last period that is unfinished.
+stray rows are set aside, and then the last periods if they are unfinished.
 """
 
 from datetime import date, datetime, timedelta
@@ -17,14 +17,14 @@ from polars_neb._input.census import Census, starts_of
 from polars_neb._input.reader import Reader
 from polars_neb._input.span import Span
 from polars_neb._input.strays import FAR, usual_gap, without_early_strays, without_late_strays
-from polars_neb._input.unfinished import RECENT, is_unfinished, latest_periods
+from polars_neb._input.unfinished import recent_periods, without_unfinished
 
 Until: TypeAlias = date | datetime | timedelta | float | None
 
 #: A column that `marked` adds. It is 0 for a row in the span.
 SIDE = "side"
 BEFORE, AFTER = -1, 1
-# The frames that are known again if they are sent twice.
+# A model recognises this many of its latest frames, if one is sent again.
 _MOST_ENDINGS = 14
 
 
@@ -105,7 +105,7 @@ def extended(
     last: float | None = None,
     new: Floats | None = None,
 ) -> Span | None:
-    """`span`, taken on through the rows of `census` as far as they are whole, or up to `last`.
+    """`span`, extended through the rows of `census` as far as they are whole, or up to `last`.
 
     `new` has the starts of those that were not waiting before, if some were.
     """
@@ -116,13 +116,7 @@ def extended(
     gap = usual_gap(span, census, every)
     if last is None:
         census = without_late_strays(span, census, reader, gap, new)
-    recent = span.recent if span else ()
-    if every:
-        ahead = census.between(np.nextafter(span.last, np.inf), np.inf) if span else census
-        recent += latest_periods(ahead, every)
-        if last is None and len(ahead.times) and is_unfinished(ahead, recent[:-1], every):
-            census = census.between(-np.inf, np.nextafter(ahead.starts[-1], -np.inf))
-            recent = recent[:-1]
+        census = without_unfinished(span, census, reader) if every else census
     ends = [*census.starts[:1], *census.starts[-1:], *(span[:2] if span else ())]
     if not ends:
         return None
@@ -130,7 +124,8 @@ def extended(
         ends.append(max(last, min(ends)))
     rows = float(census.rows.sum()) + (span.rows if span else 0)
     endings = span.endings if span else ()
-    return Span(float(min(ends)), float(max(ends)), rows, gap, recent[-RECENT:], endings)
+    recent = recent_periods(span, census, every) if every else ()
+    return Span(float(min(ends)), float(max(ends)), rows, gap, recent, endings)
 
 
 def marked(log: pl.DataFrame, reader: Reader, span: Span | None) -> pl.DataFrame:

@@ -185,6 +185,29 @@ def test_a_shop_that_opens_again_is_not_stray_but_a_night_in_another_century_is(
     assert waiting(model) == night.height
 
 
+def test_orders_for_the_coming_days_wait_until_they_add_up_to_a_day(daily):
+    ahead = [one_row(day) for day in range(56, 80)]
+    with pytest.warns(UserWarning, match="24 row.*almost no rows"):
+        assert_same_units(neb.fit(joined(LOG.filter(DAY < 56), *ahead), "y", **DAILY), daily)
+    model, sent = daily, []
+    for day in range(56, 60):
+        sent.append(joined(LOG.filter(day=day), one_row(day + 1), one_row(day + 2, 6)))
+        with pytest.warns(UserWarning, match="almost no rows"):
+            model = reloaded(model.update(sent[-1]))
+    assert waiting(model) == 3
+    assert_same_units(model, daily.update(joined(*sent), until=on(60)))
+    for_good = joined(*(one_row(day, minutes) for day in range(56, 100) for minutes in (5, 6, 7)))
+    assert daily.update(for_good).units["last_time"][0] == on(99)
+
+
+def test_hourly_files_with_until_give_what_the_day_does(daily):
+    model, day = daily, LOG.filter(day=56)
+    for hour in range(8, 24):
+        rows = day.filter(pl.col("at").dt.hour() == hour)
+        model = model.update(rows, until=on(56) + timedelta(hours=hour + 1))
+    assert_same_units(model, daily.update(day))
+
+
 def test_a_week_that_a_holiday_cut_short_is_no_measure_for_the_next():
     log = LOG.filter(DAY < 61, ~DAY.is_between(24, 27))
     assert waiting(neb.fit(log, "y", **WEEKLY)) == log.filter(DAY >= 56).height
@@ -241,7 +264,7 @@ def test_a_wrong_until_says_what_to_write(options, until, error, message):
 
 def test_late_rows_that_are_no_repeat_are_not_dropped_in_silence(daily):
     forgotten = LOG.filter(day=54)[:10]
-    with pytest.raises(ValueError, match=r"may lose them.*until="):
+    with pytest.raises(ValueError, match=r"may lose them.*until=.*settled"):
         daily.update(forgotten)
     with pytest.warns(UserWarning, match="most of the frame"):
         assert_same_units(daily.update(forgotten, late="skip"), daily)
