@@ -6,6 +6,7 @@ from types import MethodType
 import polars as pl
 
 from polars_neb._api.gateway import grouped
+from polars_neb._api.lift import lift
 from polars_neb._families import check_predictable
 from polars_neb._families.power_series import PowerSeries
 from polars_neb._input import options as opt
@@ -14,6 +15,7 @@ from polars_neb._input.prior import Prior
 from polars_neb._questions.described import Described
 from polars_neb._questions.predicted import Predicted
 from polars_neb._questions.shrunk import Shrunk
+from polars_neb._questions.top import Ranked
 
 
 def shrink(
@@ -108,6 +110,7 @@ def posterior(
     *,
     level: float = 0.9,
     above: float | Column | None = None,
+    top: float | None = None,
     exposure: float | Column | None = None,
     trials: float | Column | None = None,
     size: float | None = None,
@@ -126,8 +129,9 @@ def posterior(
 
     `mean` is what `shrink` gives by default. The interval holds the true value with
     probability `level`, has equal tails, and always includes the mean. `above`, a number or a
-    column, adds a field of that name: the probability that the true value exceeds it. The other
-    parameters are those of `shrink`.
+    column, adds a field of that name: the probability that the true value exceeds it. `top`, a
+    share such as 0.1, adds the probability that the true value is among that share of its group's
+    highest; with `unit`, units are ranked. The other parameters are those of `shrink`.
 
     Examples
     --------
@@ -139,7 +143,11 @@ def posterior(
     {'mean': 0.1, 'sd': 0.01, 'lower': 0.08, 'upper': 0.13}
     """
     check_choice("family", family, opt.FamilyName, "; a PowerSeries has no intervals")
-    return grouped(column, parse(locals()), Described(check_level(level), check_above(above)))
+    options = parse(locals())
+    question = Described(check_level(level), check_above(above))
+    if top is not None:
+        question = Ranked(question.level, question.above, share=opt.check_top(top))
+    return grouped(column, options, question)
 
 
 def predict(
@@ -147,7 +155,7 @@ def predict(
     family: opt.FamilyName = "poisson",
     *,
     level: float = 0.9,
-    folds: int | None = None,
+    folds: int | Column | None = None,
     exposure: float | Column | None = None,
     trials: float | Column | None = None,
     size: float | None = None,
@@ -173,7 +181,8 @@ def predict(
 
     Without `time`, a higher count leaves a lower `rate` than its unit's other rows get, and trees
     can learn that. To train them on it, pass `folds=5`: each row is then predicted from the
-    other folds' rows alone. Folds are fixed by the rows' positions.
+    other folds' rows alone. Folds are fixed by the rows' positions. To keep related rows in one
+    fold, such as a patient's, pass a column instead: its values are the folds.
 
     Examples
     --------
@@ -187,12 +196,12 @@ def predict(
     check_predictable(family)
     options = parse(locals())
     question = Predicted(check_level(level), options.on_odds)
-    if folds is not None:
+    if not isinstance(folds, str | pl.Expr | None):
         folds = opt.check_whole("folds", folds, 2)
-        if time is not None:
-            raise ValueError(
-                "folds is not needed with time, where a row is predicted from earlier rows alone"
-            )
+    if folds is not None and time is not None:
+        raise ValueError(
+            "folds is not needed with time, where a row is predicted from earlier rows alone"
+        )
     return grouped(column, options.on_means, question, folds)
 
 
@@ -215,3 +224,7 @@ class Namespace:
     @property
     def predict(self) -> Callable[..., pl.Expr]:
         return MethodType(predict, self._column)
+
+    @property
+    def lift(self) -> Callable[..., pl.Expr]:
+        return MethodType(lift, self._column)

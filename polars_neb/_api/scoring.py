@@ -198,9 +198,9 @@ class Scorer:
         for estimator, some, at in self.parts(rows, whole):
             answers = ask(estimator, reader, some, self.question, self.conditioning, memory)
             if len(at) == rows.height:
-                return as_column(self.question, answers)
+                return as_column(dtype_of(self.question), answers)
             values[:, at] = answers
-        return as_column(self.question, values)
+        return as_column(dtype_of(self.question), values)
 
     def numbered(self, rows: pl.DataFrame, whole: bool, stamped: bool = False) -> pl.DataFrame:
         """Cleaned, with each row's `group`, or -1."""

@@ -46,6 +46,14 @@ Bandwidth: TypeAlias = float | Iterable[float] | None
 Bounds: TypeAlias = tuple[float | None, float | None] | None
 
 _MOST_COVARIATES = 50
+# Of the options that some public functions lack.
+_DEFAULTS = {
+    "loss": "squared",
+    "method": "auto",
+    "target": "mean",
+    "pool": False,
+    **dict.fromkeys(("size", "covariates", "time", "every", "prior")),
+}
 
 
 @dataclass(frozen=True)
@@ -166,7 +174,7 @@ class Options:
 
 def parse(given: Mapping[str, Any], expression_type: type = pl.Expr) -> Options:
     """Check a door's arguments, which it passes as `locals()`. Those it lacks take defaults."""
-    given = {"loss": "squared", "method": "auto", **given}
+    given = {**_DEFAULTS, **given}
     family = given["family"]
     method = given["method"]
     monotone = given.get("monotone")
@@ -322,6 +330,12 @@ def check_level(level: float) -> float:
     if not (_is_number(level) and 0 < level < 1):
         raise ValueError(f"level must be a number between 0 and 1, such as 0.9, not {level!r}")
     return float(level)
+
+
+def check_top(top: float) -> float:
+    if not (_is_number(top) and 0 < top < 1):
+        raise ValueError(f"top must be a share between 0 and 1, such as 0.1, not {top!r}")
+    return float(top)
 
 
 def check_above(above: Any, expression_type: type = pl.Expr) -> Any:

@@ -87,13 +87,13 @@ def dtype_of(question: Question) -> pl.DataType:
     return pl.Struct({name: pl.Int64 if name in whole else pl.Float64 for name in question.fields})
 
 
-def as_column(question: Question, values: Floats, kept: Mask | None = None) -> pl.Series:
-    """`values` are those of the `kept` rows. The others are null."""
+def as_column(dtype: pl.DataType, values: Floats, kept: Mask | None = None) -> pl.Series:
+    """`values` are fields by the `kept` rows. The others are null."""
     if kept is not None:
         values, some = np.full((len(values), len(kept)), np.nan), values
         values[:, kept] = some
-    columns = list(map(with_nulls, question.fields, values))
-    if len(columns) == 1:
-        return columns[0]
-    struct = pl.when(pl.first().is_not_null()).then(pl.struct(pl.all()).cast(dtype_of(question)))
-    return pl.DataFrame(columns).select(struct).to_series()
+    if not isinstance(dtype, pl.Struct):
+        return with_nulls("estimate", values[0])
+    columns = map(with_nulls, dtype.to_schema(), values)
+    struct = pl.when(pl.first().is_not_null()).then(pl.struct(pl.all()).cast(dtype))
+    return pl.DataFrame(list(columns)).select(struct).to_series()

@@ -8,12 +8,15 @@ import polars as pl
 from polars_neb._core.arrays import Floats, Ints, as_floats, offsets_of
 from polars_neb._input import sampling
 from polars_neb._input.aggregate import in_batches
+from polars_neb._input.groups import distinct_rows
 from polars_neb._input.records import to_rows
 from polars_neb._pipeline.fallbacks import warn_of_fallbacks
 from polars_neb._pipeline.fitting import Fitter
 from polars_neb._posterior.estimates import Estimator
 from polars_neb._questions.question import Question
 
+# Each fold is a fit. A column with more values, such as a patient's number, is dealt into so many.
+_MOST_FOLDS = 50
 # SplitMix64's multipliers.
 _MIXERS = (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 
@@ -32,6 +35,17 @@ def assign_folds(group: Ints, folds: int) -> Ints:
         scrambled *= np.uint64(mixer)
         scrambled ^= scrambled >> np.uint64(31)
     return (position + (scrambled % np.uint64(folds)).astype(np.int64)) % folds
+
+
+def folds_of_values(group: Ints, values: pl.Series) -> Ints:
+    """A fold for each distinct value in a group, null included. Rows of one value stay together."""
+    distinct, place = distinct_rows(pl.DataFrame({"group": group, "value": values}))
+    if values.dtype.base_type() in (pl.Categorical, pl.Enum):
+        distinct = distinct.cast({"value": pl.String})
+    order = distinct.select(pl.arg_sort_by("group", "value")).to_series().to_numpy()
+    fold = np.empty(distinct.height, dtype=np.int64)
+    fold[order] = assign_folds(distinct["group"].to_numpy()[order], _MOST_FOLDS)
+    return fold[place]
 
 
 def cross_fitted(

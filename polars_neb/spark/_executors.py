@@ -70,7 +70,7 @@ class Executor:
             values = ask(Estimator(fitted), reader, cleaned, self.question, "filtered")
             status = np.full(rows.height, None)
             status[first] = fitted.status
-            answer = as_column(self.question, values, kept)
+            answer = as_column(dtype_of(self.question), values, kept)
             result = rows.select("y", answer=answer, status=pl.Series(status.tolist()))
             # A count is tallied twice if some of its rows have no weight. A status must stay.
             order = np.argsort(result["status"].is_null().to_numpy(), kind="stable")

@@ -1,0 +1,58 @@
+"""An expression's work, once its columns are at hand: read them, fit them, and ask."""
+
+import polars as pl
+
+from polars_neb._core.arrays import Ints
+from polars_neb._input.logs import check_zeros, read_log, to_fit
+from polars_neb._input.reader import Reader
+from polars_neb._input.records import usable
+from polars_neb._input.watermark import SIDE, marked_apart
+from polars_neb._pipeline.asking import as_column, ask, dtype_of
+from polars_neb._pipeline.fallbacks import warn_of_fallbacks
+from polars_neb._pipeline.fitting import Fitter
+from polars_neb._pipeline.folds import assign_folds, cross_fitted, folds_of_values
+from polars_neb._posterior.estimates import Estimator
+from polars_neb._questions.question import Question
+from polars_neb._stages.rows import Conditioning
+
+
+def fit_and_answer(
+    question: Question,
+    folds: int | None,
+    rows: pl.DataFrame,
+    reader: Reader,
+    group: Ints,
+    n_groups: int,
+) -> pl.Series:
+    """A `fold` column takes the place of a number of `folds`."""
+    options = reader.options
+    fold = None
+    # Groups that are fitted apart must not depend on each other's folds either.
+    if "fold" in rows.columns:
+        fold = folds_of_values(group * (not options.pool), rows["fold"])
+    elif folds:
+        fold = assign_folds(group * (not options.pool), folds)
+
+    conditioning: Conditioning = "held out" if question.PREDICTS else "filtered"
+    checked = reader.check(rows.drop("fold", strict=False)).with_columns(group=group)
+    cleaned, kept = usable(checked, reader, conditioning)
+    check_zeros(cleaned, reader)
+    if options.time is not None and n_groups > 1 and not (options.by or options.every):
+        cleaned = marked_apart(cleaned, reader, cleaned["group"].to_numpy())
+    else:
+        reader, cleaned = read_log(reader, cleaned)
+
+    fitter = Fitter.of(reader, question.USES, question.PREDICTS)
+    if fold is not None:
+        fold = fold if kept is None else fold[kept]
+        return as_column(
+            dtype_of(question), cross_fitted(fitter, cleaned, n_groups, fold, question), kept
+        )
+    as_fitted = not (question.PREDICTS or options.every or SIDE in cleaned.columns)
+    fitted, staged = fitter.planning(by_row=as_fitted).of_frame(to_fit(cleaned, reader), n_groups)
+    warn_of_fallbacks(fitted)
+    if staged is None or not as_fitted:
+        values = ask(Estimator(fitted), reader, cleaned, question, conditioning)
+    else:
+        values = question.answer(Estimator(fitted), staged, are_staged=True)
+    return as_column(dtype_of(question), values, kept)

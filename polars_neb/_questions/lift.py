@@ -1,0 +1,122 @@
+"""`lift`: an arm's rate over the control's in the same unit, shrunk toward the other units' ratios.
+
+Given the sum of two Poisson counts, the arm's is binomial and the unit's own level drops out:
+
+    y_arm | y_arm + y_control ~ Binomial,   log odds = log(ratio) + log(size_arm / size_control)
+
+So each comparison is one binomial row with a known offset, and the usual prior is fitted to those.
+A count whose variance is φ times a Poisson's enters as y / φ in a size of size / φ. That covers
+overdispersion, and the binomial's smaller variance, φ = 1 - rate.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_neb._core.arrays import TINY, Floats, Ints, sums_by
+from polars_neb._core.threads import arithmetic
+from polars_neb._families.beta import odds
+from polars_neb._families.interface import BorrowingFamily
+from polars_neb._posterior.estimates import Estimator
+from polars_neb._posterior.posterior import Posterior
+from polars_neb._stages import loop
+from polars_neb._stages.fitted import Fitted
+from polars_neb._stages.rows import Effective, Predictor, Rows
+from polars_neb._stages.stage import Plan
+from polars_neb._stages.units.stage import Units
+
+FIELDS = ("ratio", "lower", "upper", "above")
+
+
+class Comparisons(NamedTuple):
+    """An entry for each arm of each unit that has a control."""
+
+    #: Those with one number share a prior.
+    prior: Ints
+    arm: Effective
+    control: Effective
+
+
+@arithmetic()
+def as_poisson(family: BorrowingFamily, rows: Rows) -> Effective:
+    """By cell: a Poisson count and size with the cell's raw rate, and that rate's variance.
+
+    The rows' units are the cells, each of one unit and arm.
+    """
+    cell, n_cells = rows.units.number, len(rows.units)
+    group = rows.group[rows.units.example]
+    count = sums_by(cell, rows.weight * rows.count, n_cells)
+    size = sums_by(cell, rows.weight * rows.size, n_cells)
+    dispersion = _overdispersion(family, rows, count, size)
+    if family.sizing.caps_count:
+        dispersion = dispersion * _failure_rate(group, count, size)
+    return Effective(count / dispersion, size / dispersion)
+
+
+def _overdispersion(family: BorrowingFamily, rows: Rows, count: Floats, size: Floats) -> Floats:
+    """By cell: the variance of its sum over its family's, from the scatter of rows within cells."""
+    cell = rows.units.number
+    if len(rows) == len(size) and (rows.weight <= 1).all():  # nothing is repeated
+        return np.ones(len(size))
+    of_cells = Units.of_rows(family, rows, pool=False).dispersion.at(rows.group[rows.units.example])
+    rate = of_cells.level(family, count, size)[0]
+    inflation = of_cells.at(cell).inflation(family, rows.size, rows.size * rate[cell])
+    inflated = sums_by(cell, rows.weight * rows.size * inflation, len(size))
+    return np.where(size > 0, inflated / size, 1)
+
+
+def _failure_rate(group: Ints, count: Floats, size: Floats) -> Floats:
+    """With one more failure, in as many trials as the group takes for one. It is never 0."""
+    failures = size - count
+    trials_a_failure = (sums_by(group, size) + 1) / (sums_by(group, failures) + 1)
+    return (failures + 1) / (size + trials_a_failure[group])
+
+
+@dataclass(frozen=True)
+class Lifts:
+    """The posterior of each arm's share of its comparison's events."""
+
+    posterior: Posterior
+    #: The log odds of that share at a ratio of 1.
+    offset: Floats
+
+    @staticmethod
+    @arithmetic()
+    def fit(plan: Plan, comparisons: Comparisons) -> "Lifts":
+        """`plan` is for the binomial."""
+        prior, arm, control = comparisons
+        is_compared = (arm.size > 0) & (control.size > 0)
+        count = arm.count * is_compared
+        events = (arm.count + control.count) * is_compared
+        offset = np.where(is_compared, np.log(arm.size / control.size), 0)
+
+        # The prior is of the share at its comparisons' average offset.
+        weight = is_compared * (events + 1)
+        usual_offset = sums_by(prior, weight * offset) / (sums_by(prior, weight) + TINY)
+        usual_share = (sums_by(prior, count) + 0.5) / (sums_by(prior, events) + 1)
+        offset = np.where(is_compared, offset, usual_offset[prior])
+        predictor = Predictor.of_offset(usual_share[prior], offset - usual_offset[prior])
+        rows = Rows(len(usual_share), prior, count, events, np.ones(len(prior)))
+        fitted, rows = loop.fit(plan, replace(rows, predictor=predictor))
+        return Lifts(Posterior(Estimator(fitted), rows), offset)
+
+    @property
+    def fitted(self) -> Fitted:
+        return self.posterior.fitted
+
+    @arithmetic()
+    def read(self, level: float, threshold: Floats) -> Floats:
+        """`FIELDS` by comparisons."""
+        share = self.posterior.describe(level, self._share_at(threshold))
+        lower, upper = (odds(end) / np.exp(self.offset) for end in (share.lower, share.upper))
+        ratio = np.exp(self.posterior.link_mean() - self.offset)
+        return np.array([ratio, np.minimum(lower, ratio), np.maximum(upper, ratio), share.above])
+
+    def above(self, threshold: Floats, at: Ints) -> Floats:
+        """The probability that the ratio exceeds its threshold, for these comparisons."""
+        with arithmetic():
+            return self.posterior.above(self._share_at(threshold, at), at)
+
+    def _share_at(self, ratio: Floats, at: Ints | slice = slice(None)) -> Floats:
+        return 1 / (1 + np.exp(-self.offset[at]) / np.maximum(ratio, 0))

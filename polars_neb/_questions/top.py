@@ -1,0 +1,158 @@
+"""`posterior(top=...)`: the probability of being among a share of the group's highest rates.
+
+With t the group's threshold, and θ the rates of its rows or, with `unit`, of its units:
+
+    top = P(θ > t),   where  Σ weight × P(θ > t) = share × Σ weight
+
+This is the rule of Lin, Louis, Paddock and Ridgeway (2006) for a large group, in which the
+quantile of the true rates is nearly certain.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import ClassVar
+
+import numpy as np
+
+from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, sums_by
+from polars_neb._core.threads import arithmetic
+from polars_neb._families.interface import ConjugateFamily
+from polars_neb._posterior.estimates import Estimator
+from polars_neb._posterior.posterior import Posterior
+from polars_neb._questions.described import Described
+from polars_neb._questions.units import UnitRates
+from polars_neb._stages.rows import Rows
+
+# The search ends when the probabilities add up to within this much of the share, or of the rest.
+_TOLERANCE = 1e-4
+# Bisection alone narrows a bracket to rounding error in this many steps. Only ties take so many.
+_MOST_STEPS = 50
+# The threshold's first guess and first step are those of a normal with at least this sd.
+_LEAST_SD = 1e-3
+# A step with no bracket goes at most this many times as far as the first.
+_LONGEST_STEP = 4
+_NORMAL = NormalDist()
+
+#: P(θ > t) of some entries, given their thresholds on the link scale and their places.
+Tail = Callable[[Floats, Ints], Floats]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ranked(Described):
+    RANKS: ClassVar[bool] = True
+
+    share: float
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (*super().fields, "top")
+
+    def read(self, posterior: Posterior) -> Floats:
+        """With room for `top`, which needs all of a group's rows at once."""
+        return np.vstack([super().read(posterior), np.empty(len(posterior.rows))])
+
+    def answer(self, estimator: Estimator, rows: Rows, are_staged: bool = False) -> Floats:
+        found = super().answer(estimator, rows, are_staged)
+        if not len(rows):
+            return found
+        staged = rows if are_staged else estimator.fitted.apply(rows, by_row=False)
+        with arithmetic():
+            if rows.membership is None:
+                found[-1] = self._of_rows(Posterior(estimator, staged), *found[:2])
+            else:
+                found[-1] = self._of_units(estimator, staged, *found[:2])[staged.units.number]
+        return found
+
+    def _of_rows(self, posterior: Posterior, mean: Floats, sd: Floats) -> Floats:
+        rows, family = posterior.rows, posterior.fitted.family.conjugate
+
+        def tail(link: Floats, at: Ints) -> Floats:
+            return posterior.above(family.from_log_odds(link, rows.size[at]), at)
+
+        normal = _on_the_link_scale(family, mean, sd, rows.size)
+        return probabilities_of_top(tail, self.share, rows.group, rows.weight, *normal)
+
+    def _of_units(self, estimator: Estimator, rows: Rows, mean: Floats, sd: Floats) -> Floats:
+        """Units are ranked by the rates that `Model.units` shows."""
+        rates = UnitRates.of(estimator, rows)
+        units, family = rates.posterior.rows, estimator.fitted.family.conjugate
+
+        def tail(link: Floats, at: Ints) -> Floats:
+            threshold = family.from_log_odds(link, units.size[at])
+            return rates.posterior.above(rates.at_the_row(threshold, at), at)
+
+        example = rows.units.example
+        normal = _on_the_link_scale(family, mean[example], sd[example], units.size)
+        return probabilities_of_top(tail, self.share, units.group, rows.units.weight, *normal)
+
+
+def _on_the_link_scale(
+    family: ConjugateFamily, mean: Floats, sd: Floats, size: Floats
+) -> tuple[Floats, Floats]:
+    """Roughly the link's mean and variance, as for a lognormal."""
+    variance = np.log1p((sd / (mean * (1 - mean / family.ceiling))) ** 2)
+    return as_floats(family.to_log_odds(mean, size)), variance
+
+
+def probabilities_of_top(
+    tail: Tail, share: float, group: Ints, weight: Floats, mean: Floats, variance: Floats
+) -> Floats:
+    """Find each group's threshold by the secant method, within a bracket.
+
+    The log odds of the share above are nearly linear in the threshold's link. The last step
+    interpolates between the probabilities at the bracket's ends. They then add up exactly, and
+    rates that are tied at the threshold divide what is left.
+    """
+    n_groups = int(group.max()) + 1
+    total = sums_by(group, weight, n_groups)
+    point, sd = _normal_quantile(share, group, weight, mean, variance)
+    slope = -_NORMAL.pdf(_NORMAL.inv_cdf(share)) / (share * (1 - share) * sd)
+    low, high = np.full(n_groups, -np.inf), np.full(n_groups, np.inf)
+    at_low, at_high = np.ones(len(group)), np.zeros(len(group))
+    last_point, last_gap = np.full((2, n_groups), np.nan)
+    is_open = total > 0
+    for step in range(_MOST_STEPS):
+        at = np.flatnonzero(is_open[group])
+        if not len(at):
+            break
+        probability = tail(point[group[at]], at)
+        above = sums_by(group[at], weight[at] * probability, n_groups) / total
+        is_too_low = above > share
+        low, high = np.where(is_too_low, (point, high), (low, point))
+        at_low[at] = np.where(is_too_low[group[at]], probability, at_low[at])
+        at_high[at] = np.where(is_too_low[group[at]], at_high[at], probability)
+        is_open &= np.abs(above - share) > _TOLERANCE * min(share, 1 - share)
+
+        gap = np.log(above / (1 - above) * (1 - share) / share)
+        if step:
+            slope = (gap - last_gap) / (point - last_point)
+        last_point, last_gap = point, gap
+        point = _within(point - gap / slope, low, high, reach=sd * _LONGEST_STEP * 2.0**step)
+
+    most, least = (sums_by(group, weight * each, n_groups) for each in (at_low, at_high))
+    along = (share * total - least) / (most - least + TINY)
+    found = at_high + along[group] * (at_low - at_high)
+    return np.where((total > 0)[group], np.clip(found, 0, 1), np.nan)
+
+
+def _normal_quantile(
+    share: float, group: Ints, weight: Floats, mean: Floats, variance: Floats
+) -> tuple[Floats, Floats]:
+    """By group: the threshold if its rates' links were normal, and their sd."""
+    is_finite = np.isfinite(mean + variance)
+    weight, mean, variance = (np.where(is_finite, each, 0) for each in (weight, mean, variance))
+    total = sums_by(group, weight) + TINY
+    centre = sums_by(group, weight * mean) / total
+    spread = sums_by(group, weight * (variance + (mean - centre[group]) ** 2)) / total
+    sd = np.maximum(np.sqrt(spread), _LEAST_SD)
+    return centre - _NORMAL.inv_cdf(share) * sd, sd
+
+
+def _within(proposal: Floats, low: Floats, high: Floats, reach: Floats) -> Floats:
+    """The proposal if it is inside the bracket, or else its middle. An open end is `reach` away."""
+    low, high = (
+        np.where(np.isinf(low), high - reach, low),
+        np.where(np.isinf(high), low + reach, high),
+    )
+    return np.where((low < proposal) & (proposal < high), proposal, (low + high) / 2)
