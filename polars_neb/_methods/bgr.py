@@ -11,7 +11,8 @@ from scipy import optimize, special, stats
 from polars_neb._core.arrays import Floats, reciprocal_or_zero
 from polars_neb._families.interface import NaturalRule
 from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
-from polars_neb._methods.natural import Group, fit_each, through
+from polars_neb._methods.interpolation import through
+from polars_neb._methods.natural import Group, fit_each
 
 BANDWIDTHS = (0.1, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 5.0)
 _KEPT = 0.9  # the share of events that thinning keeps for the fit
@@ -37,7 +38,7 @@ def _fit_group(spec: RuleSpec, group: Group) -> tuple[NaturalRule, float]:
     if len(bandwidths) > 1:
         best = bandwidths[int(np.argmin(_thinning_errors(group, bandwidths)))]
     values = smoothed_robbins(group.count, group.units, best)
-    return through(group.count, values, cubic=False), best
+    return through(group.count, values), best
 
 
 def smoothed_robbins(count: Floats, units: Floats, h: float) -> Floats:

@@ -1,8 +1,7 @@
 """The one quadratic program that every method reduces its own to, and the only use of Clarabel."""
 
-from copy import copy
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,7 +43,7 @@ def _solve(constraints: Floats, slack: Floats) -> Floats:
 
     unknowns = constraints.shape[1]
     cones = [clarabel.NonnegativeConeT(len(slack))]
-    program = _identity(unknowns), np.zeros(unknowns), _by_columns(constraints), slack
+    program = _identity(unknowns), [0.0] * unknowns, _by_columns(constraints), slack.tolist()
     solution = clarabel.DefaultSolver(*program, cones, _settings()).solve()
     step: Floats = np.array(solution.x)
     solved = solution.status == clarabel.SolverStatus.Solved
@@ -69,25 +68,24 @@ def _settings() -> Any:
     return settings
 
 
+class _Sparse(NamedTuple):
+    """The fields that Clarabel reads from SciPy's CSC matrix, which takes longer to build than a
+    small program does to solve. It reads lists faster than arrays.
+    """
+
+    shape: tuple[int, ...]
+    data: list[float]
+    indices: list[int]
+    indptr: list[int]
+    has_canonical_format: bool = True
+
+
 @lru_cache(_SHAPES_KEPT)
-def _identity(size: int) -> Any:
+def _identity(size: int) -> _Sparse:
     return _by_columns(np.eye(size))
 
 
-def _by_columns(dense: Floats) -> Any:
-    """As the CSC matrix that Clarabel assumes. SciPy's constructor takes longer than a solve."""
-    column, row = np.nonzero(dense.T)
-    matrix = copy(_empty(dense.shape))
-    matrix.data = dense[row, column]
-    matrix.indices = row
-    matrix.indptr = column.searchsorted(np.arange(dense.shape[1] + 1))
-    return matrix
-
-
-@lru_cache(_SHAPES_KEPT)
-def _empty(shape: tuple[int, int]) -> Any:
-    from scipy import sparse
-
-    matrix = sparse.csc_matrix(shape)
-    matrix.has_canonical_format = True  # its copies' entries will be sorted and distinct
-    return matrix
+def _by_columns(dense: Floats) -> _Sparse:
+    column, row = dense.T.nonzero()
+    starts = column.searchsorted(np.arange(dense.shape[1] + 1))
+    return _Sparse(dense.shape, dense[row, column].tolist(), row.tolist(), starts.tolist())

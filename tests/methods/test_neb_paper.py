@@ -5,9 +5,10 @@ from scipy import optimize, stats
 from scipy.interpolate import CubicSpline
 
 from polars_neb._families import FAMILIES
-from polars_neb._methods import neb_paper
+from polars_neb._methods import paper_programs
 from polars_neb._methods.interface import RuleSpec
-from polars_neb._methods.natural import Group, risk_estimate, through
+from polars_neb._methods.interpolation import natural_splines
+from polars_neb._methods.natural import Group, risk_estimate
 from tests.helpers import shrunk
 
 Y = np.random.default_rng(3).poisson(np.linspace(0.5, 9, 60)).astype(float)
@@ -28,7 +29,7 @@ def brute_force(h, scaled, bandwidth):
     else:
         by_v, by_u = (kernel(u + 1, v + 1) - kernel(a, b) for a, b in ((u + 1, v), (u, v + 1)))
         kappa = hu * hv * kernel(u, v) + hu * v * by_v + hv * u * by_u + u * v * both
-    return kappa.sum() + neb_paper.RIDGE * h @ h
+    return kappa.sum() + paper_programs.RIDGE * h @ h
 
 
 def h_of(unknown, scaled):
@@ -39,9 +40,9 @@ def h_of(unknown, scaled):
 @pytest.mark.parametrize("scaled", [False, True])
 @pytest.mark.parametrize("bandwidth", [1.5, 10])
 def test_collapsed_objective_equals_the_sum_over_pairs(scaled, bandwidth):
-    group = Group(COUNT, np.ones(len(COUNT)), UNITS.astype(float))
-    program = neb_paper.Program(RuleSpec(FAMILIES["poisson"](), scaled), group)
-    hessian, linear = (both[0] for both in program.quadratics(np.array([bandwidth, 50])))
+    stack = Group(COUNT[None], np.ones((1, len(COUNT))), 1.0 * UNITS[None])
+    program = paper_programs.Programs(RuleSpec(FAMILIES["poisson"](), scaled), stack)
+    hessian, linear = (both[0, 0] for both in program.quadratics(np.array([bandwidth, 50])))
     constant = brute_force(h_of(np.zeros(len(linear)), scaled), scaled, bandwidth)
     for u in np.random.default_rng(0).uniform(0.1, 5, (3, len(linear))):
         collapsed = u @ hessian @ u + 2 * linear @ u + constant
@@ -97,9 +98,9 @@ def test_risk_estimate_is_unbiased_for_a_fixed_rule(name, scaled):
 def test_many_distinct_counts_use_fewer_unknowns_to_the_same_effect(monkeypatch):
     rng = np.random.default_rng(0)
     y = rng.poisson(rng.gamma(9, 20, 20_000))
-    assert len(np.unique(y)) > neb_paper._MOST_UNKNOWNS
+    assert len(np.unique(y)) > paper_programs._MOST_UNKNOWNS
     reduced = shrunk(y, method="neb_paper", bandwidth=40)
-    monkeypatch.setattr(neb_paper, "_MOST_UNKNOWNS", 1000)
+    monkeypatch.setattr(paper_programs, "_MOST_UNKNOWNS", 1000)
     assert np.abs(reduced - shrunk(y, method="neb_paper", bandwidth=40)).mean() < 0.5
 
 
@@ -126,7 +127,19 @@ def test_a_failed_program_costs_only_its_own_bandwidth(solver_calls):
 
 @pytest.mark.parametrize("knots", [[0, 4], [0, 3, 9], [0, 1, 2, 5, 6, 14]])
 def test_the_spline_is_scipys_natural_one(knots):
-    values = 50 + np.random.default_rng(0).normal(size=(3, len(knots)))
-    counts = np.arange(knots[-1] + 1.0)
-    expected = CubicSpline(knots, values, axis=-1, bc_type="natural")(counts)
-    assert_allclose(through(np.array(knots, float), values, cubic=True)(counts), expected)
+    knots = np.outer([1.0, 2.0], knots)
+    values = 50 + np.random.default_rng(0).normal(size=(2, 3, knots.shape[1]))
+    counts = np.linspace(0, knots[:, -1], 15, axis=1)
+    found = natural_splines(knots, values)(counts[:, None])
+    for group in range(2):
+        spline = CubicSpline(knots[group], values[group], axis=-1, bc_type="natural")
+        assert_allclose(found[group], spline(counts[group]))
+
+
+@pytest.mark.parametrize("loss", ["squared", "scaled"])
+def test_stacked_groups_get_what_each_gets_alone(loss):
+    rng = np.random.default_rng(0)
+    y = rng.binomial(6, rng.beta(2, 2, (30, 25)))
+    options = {"family": "binomial", "trials": 6, "method": "neb_paper", "loss": loss}
+    together = shrunk(y.ravel(), by=np.arange(y.size) // 25, **options)
+    assert_allclose(together, np.hstack([shrunk(each, **options) for each in y]), rtol=1e-9)
