@@ -27,6 +27,9 @@ from polars_neb._stages.stage import Plan
 from polars_neb._stages.units.stage import Units
 
 FIELDS = ("ratio", "lower", "upper", "above")
+# Each arm is read with this many more events, as under Jeffreys' prior. A prior that is fitted to a
+# few comparisons can allow a share of 0 or 1, and the log ratio would then have no mean.
+_HALF_EVENT = 0.5
 
 
 class Comparisons(NamedTuple):
@@ -94,11 +97,12 @@ class Lifts:
         # The prior is of the share at its comparisons' average offset.
         weight = is_compared * (events + 1)
         usual_offset = sums_by(prior, weight * offset) / (sums_by(prior, weight) + TINY)
-        usual_share = (sums_by(prior, count) + 0.5) / (sums_by(prior, events) + 1)
+        usual_share = (sums_by(prior, count) + _HALF_EVENT) / (sums_by(prior, events) + 1)
         offset = np.where(is_compared, offset, usual_offset[prior])
         predictor = Predictor.of_offset(usual_share[prior], offset - usual_offset[prior])
         rows = Rows(len(usual_share), prior, count, events, np.ones(len(prior)))
         fitted, rows = loop.fit(plan, replace(rows, predictor=predictor))
+        rows = replace(rows, count=count + _HALF_EVENT, size=events + 2 * _HALF_EVENT)
         return Lifts(Posterior(Estimator(fitted), rows), offset)
 
     @property

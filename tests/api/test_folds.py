@@ -1,6 +1,7 @@
 """`folds`, beside the same thing done by hiding counts."""
 
 import numpy as np
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
@@ -28,14 +29,38 @@ def test_a_row_is_predicted_from_the_other_folds(name):
             ).abs().mean() < 0.06 * expected[field].mean()
 
 
-def test_a_rows_own_count_does_not_move_its_rate():
-    changed = FRAME.with_columns(FRAME["y"].clone().scatter(7, 500))
+@pytest.mark.parametrize("name", ["keys", "covariates", "pool", "all"])
+def test_a_rows_own_count_does_not_move_its_rate(name):
+    rows = FRAME[:200]
+    changed = rows.with_columns(rows["y"].clone().scatter(7, 500))
     before, after = (
-        each.select(neb.predict("y", unit=["kind", "shop"], folds=5))["y"].struct["rate"]
-        for each in (FRAME, changed)
+        each.select(neb.predict("y", folds=3, **BORROWING[name]))["y"].struct["rate"]
+        for each in (rows, changed)
     )
     assert after[7] == pytest.approx(before[7], rel=1e-9)
-    assert after[6] > 2 * before[6]
+    assert after[6] != pytest.approx(before[6], rel=0.01)
+
+
+@pytest.mark.parametrize("folds", [pl.col("shop") % 3, "kind", "shop"])
+def test_rows_with_one_value_of_the_column_do_not_see_each_other(folds):
+    rows = FRAME[:240].with_columns(kind=pl.col("kind").replace("1", None))
+    changed = rows.with_columns(rows["y"].clone().scatter(7, 500))
+    before, after = (
+        each.select(neb.predict("y", unit="g", folds=folds))["y"].struct["rate"]
+        for each in (rows, changed)
+    )
+    assert_allclose(after[6:9], before[6:9], rtol=1e-9)
+    assert after.mean() > 1.1 * before.mean()
+
+
+def test_a_columns_values_are_the_folds_in_any_order_of_rows():
+    options = {"unit": "g", "exposure": "days"}
+    found = FRAME.reverse().select(neb.predict("y", folds="kind", **options)).reverse()
+    is_held = FRAME["kind"] == "2"
+    expected = neb.fit(FRAME.filter(~is_held), "y", **options).predict(FRAME.filter(is_held))
+    assert_allclose(
+        found["y"].filter(is_held).struct["rate"], expected["y_predicted"].struct["rate"], rtol=1e-6
+    )
 
 
 def test_folds_are_even_in_a_table_that_repeats_itself():
@@ -44,8 +69,9 @@ def test_folds_are_even_in_a_table_that_repeats_itself():
     assert np.bincount(fold[::5]).min() > 20
 
 
-def test_by_and_over_agree():
-    by, over = neb.predict("y", by="kind", folds=3), neb.predict("y", folds=3).over("kind")
+@pytest.mark.parametrize("folds", [3, "week"])
+def test_by_and_over_agree(folds):
+    by, over = neb.predict("y", by="kind", folds=folds), neb.predict("y", folds=folds).over("kind")
     assert_frame_equal(FRAME.select(by), FRAME.select(over))
 
 

@@ -117,3 +117,23 @@ def test_totals_do_not_depend_on_how_keys_are_batched(key, monkeypatch):
     whole = model.total(FUTURE, by=key)
     monkeypatch.setattr("polars_neb._questions.total._ROWS_AT_A_TIME", 300)
     assert_frame_equal(model.total(FUTURE, by=key), whole)
+
+
+def test_without_units_a_rate_is_drawn_given_its_own_count():
+    arms = pl.DataFrame({"wins": [100, 133, 199]})
+    model = neb.fit(arms, "wins", "binomial", trials=400)
+    draws = model.sample(arms, 500, of="rate", seed=0)["wins_draws"].to_numpy()
+    assert (draws.argmax(axis=0) == 2).all()
+    assert_allclose(draws.mean(axis=1), arms["wins"] / 400, atol=0.01)
+
+
+def test_rows_under_a_given_prior_share_nothing():
+    model = neb.fit(pl.DataFrame({"y": [0, 1, 0], "m": 0.5}), "y", prior=neb.Prior("m", 2))
+    _, *ends = model.total(pl.DataFrame({"m": [0.5] * 1000})).row(0)
+    assert_allclose(ends, stats.nbinom(1000, 2 / 3).ppf([0.05, 0.95]), atol=1)
+
+
+def test_trials_that_are_nearly_certain_have_a_nearly_certain_total():
+    trials = pl.DataFrame({"p": [0.01, 0.99] * 500, "y": [0, 1] * 500})
+    model = neb.fit(trials, "y", "binomial", trials=1, prior=neb.Prior("p", 1e4))
+    assert_allclose(model.total(trials.drop("y")).row(0), [500, 495, 505], atol=1)

@@ -1,0 +1,178 @@
+"""`lift`, beside the classical interval, the Bayes rule and simulated truth."""
+
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from polars.testing import assert_frame_equal
+from scipy import special, stats
+
+import polars_neb as neb
+
+SIZED = {"poisson": {"exposure": "size"}, "binomial": {"family": "binomial", "trials": "size"}}
+Z = stats.norm.ppf(0.95)
+
+
+def table(y, size, truth=1.0):
+    """From arrays of arms by units by any rows. Arm 0 is the control."""
+    y, size, truth = np.broadcast_arrays(y, size, truth)
+    arm, unit = np.indices(y.shape)[:2].reshape(2, -1)
+    columns = {"y": y.ravel(), "size": size.ravel(), "truth": truth.ravel()}
+    return pl.DataFrame({"unit": unit, "arm": arm, **columns})
+
+
+def lifted(frame, family="poisson", **options):
+    options = {"arm": "arm", "control": 0, "unit": "unit"} | SIZED[family] | options
+    return frame.with_columns(lift=neb.lift("y", **options)).unnest("lift")
+
+
+def coverage(result):
+    return result.select(pl.col("truth").is_between("lower", "upper").mean()).item()
+
+
+def experiment(seed=0, units=600, sd=0.2, means=(0.05,), events=30):
+    rng = np.random.default_rng(seed)
+    truth = np.exp([np.zeros(units), *(rng.normal(mean, sd, units) for mean in means)])
+    size = np.ceil(rng.lognormal(np.log(events / 0.03), 0.7, truth.shape)).astype(int)
+    return table(rng.poisson(size * truth * rng.gamma(8, 0.03 / 8, units)), size, truth)
+
+
+@pytest.mark.parametrize("family", SIZED)
+@pytest.mark.parametrize(
+    ("y", "size"),
+    [((400, 500), (9000, 9000)), ((60, 900), (400, 4000)), ((850, 930), (1000, 1000))],
+)
+def test_one_comparison_has_about_the_classical_interval(family, y, size):
+    y, size = np.array(y), np.array(size)
+    row = lifted(table(y[:, None], size[:, None]), family, unit=None).row(1, named=True)
+    log_ratio = np.diff(np.log(y / size))[0]
+    error = np.sqrt(np.sum(1 / y - (family == "binomial") / size))
+    found = np.log([row["lower"], row["ratio"], row["upper"]])
+    assert_allclose((found - log_ratio) / error, [-Z, 0, Z], atol=0.15)
+    assert row["above"] == pytest.approx(stats.norm.cdf(log_ratio / error), abs=0.02)
+
+
+def test_it_is_near_the_bayes_rule_with_arms_of_unequal_sizes():
+    frame = experiment(units=1500)
+    result = lifted(frame).filter(arm=1)
+    y, size = (frame[name].to_numpy().reshape(2, -1, 1) for name in ("y", "size"))
+    grid = np.linspace(-1.5, 1.5, 301)
+    likelihood = stats.binom.pmf(y[1], y.sum(0), special.expit(grid + np.log(size[1] / size[0])))
+    posterior = likelihood * stats.norm.pdf(grid, 0.05, 0.2)
+    truth = result["truth"].log().to_numpy()
+    best = np.mean((posterior @ grid / posterior.sum(axis=1) - truth) ** 2)
+    assert np.mean((result["ratio"].log().to_numpy() - truth) ** 2) < 1.06 * best
+    assert 0.87 < coverage(result) < 0.94
+
+
+def test_identical_arms_have_no_winners():
+    result = lifted(experiment(sd=0, means=(0,)))
+    assert result["ratio"].log().abs().max() < 0.1
+    assert ((result["above"] - 0.5).abs() > 0.475).sum() <= 3
+
+
+def test_high_conversion_rates_have_the_binomials_narrower_intervals():
+    rng = np.random.default_rng(0)
+    rate = special.expit(rng.normal(2, 0.4, 800) + rng.normal(0, [[0], [0.3]], (2, 800)))
+    result = lifted(table(rng.binomial(400, rate), 400, rate / rate[0]), "binomial")
+    assert 0.85 < coverage(result) < 0.94
+    assert (result["upper"] / result["lower"]).log().median() < 2 * Z * np.sqrt(2 * 0.13 / 350)
+
+
+def test_an_arm_that_does_nothing_is_not_pulled_toward_one_that_works():
+    result = lifted(experiment(sd=0, means=(0, 0.3), events=5))
+    medians = result.group_by("arm").agg(pl.median("ratio")).sort("arm")["ratio"]
+    assert medians.to_list() == [None, pytest.approx(1, abs=0.05), pytest.approx(1.35, abs=0.07)]
+
+
+def test_arms_whose_names_are_new_in_each_unit_still_share_a_prior():
+    frame = experiment(means=(0.05, 0.05))
+    renamed = frame.with_columns(arm=pl.col("arm").sign() * (pl.col("arm") + 10 * pl.col("unit")))
+    assert_frame_equal(lifted(renamed).drop("arm"), lifted(frame).drop("arm"))
+
+
+def test_overdispersed_days_widen_the_interval():
+    rng = np.random.default_rng(0)
+    truth = np.exp(rng.normal(0, [[0], [0.2]], (2, 400)))[..., None]
+    days = table(rng.poisson(40 * truth * rng.gamma(5, 0.2, (2, 400, 10))), 1, truth)
+    summed = days.group_by("unit", "arm").agg(pl.sum("y", "size"), pl.first("truth"))
+    assert 0.86 < coverage(lifted(days)) < 0.95
+    assert coverage(lifted(summed)) < 0.6
+
+
+def test_a_row_for_each_trial_or_a_weight_is_the_sum():
+    frame = experiment(units=40, events=3)
+    cell = np.repeat(np.arange(frame.height), frame["size"])
+    trials = frame[cell].with_columns(
+        y=pl.int_range(pl.len()).over("unit", "arm") < pl.col("y"), size=1
+    )
+    fields = ["ratio", "lower", "upper", "above"]
+    expected = lifted(frame, "binomial")[fields]
+    assert_frame_equal(lifted(trials, "binomial")[fields], expected[cell])
+    tally = trials.group_by("unit", "arm", "y", "size").len()
+    weighted = lifted(tally, "binomial", weights="len").filter(~pl.col("y")).sort("arm", "unit")
+    assert_frame_equal(weighted[fields], expected)
+
+
+def test_rows_that_cannot_be_compared_are_null_and_those_without_events_get_the_prior():
+    odd = pl.DataFrame(
+        [
+            (-1, 1, 5, 100),  # no control
+            (None, 0, 5, 100),
+            (None, 1, 5, 100),
+            (0, None, 500, 1000),
+            (0, 1, None, 1000),
+            (-2, 0, 0, 10),  # no event
+            (-2, 1, 0, 1000),
+            (-3, 0, 0, 0),  # no exposure
+            (-3, 1, 9, 100),
+        ],
+        schema=["unit", "arm", "y", "size"],
+        orient="row",
+    )
+    frame = experiment(means=(0.3,)).drop("truth")
+    result = lifted(pl.concat([odd, frame]))
+    assert result["ratio"][:9].is_not_null().arg_true().to_list() == [6, 8]
+    for row in (6, 8):
+        found = np.log(result.select("lower", "ratio", "upper").row(row))
+        assert_allclose(found, 0.3 + 0.2 * np.array([-Z, 0, Z]), atol=0.07)
+    assert_allclose(result["ratio"][9:], lifted(frame)["ratio"], rtol=0.01)
+
+
+@pytest.mark.parametrize("y", [(0, 5), (5, 0), (0, 1)])
+def test_an_arm_without_events_has_a_finite_ratio_like_jeffreys(y):
+    row = lifted(table(np.array(y)[:, None], 100)).row(1, named=True)
+    shapes = np.array(y[::-1]) + 0.5
+    assert np.log(row["ratio"]) == pytest.approx(-np.diff(special.digamma(shapes))[0], abs=0.5)
+    assert row["above"] == pytest.approx(stats.beta.sf(0.5, *shapes), abs=0.08)
+
+
+def test_above_is_read_from_the_same_posterior_as_the_interval():
+    frame = pl.concat([experiment(units=50)] * 2, how="vertical").with_row_index()
+    first = lifted(frame, level=0.8)
+    bar = pl.when(pl.col("index") < 100).then("lower").otherwise("upper")
+    result = lifted(frame.with_columns(first.select(bar=bar)), above="bar").filter(arm=1)
+    assert_allclose(result["above"], np.repeat([0.9, 0.1], 50), atol=2e-3)
+
+
+def test_groups_are_independent_through_every_door():
+    frame = experiment(units=300).with_columns(g=pl.col("unit") % 3, arm=pl.col("arm") == 1)
+    options = {"exposure": "size", "arm": "arm", "control": False, "unit": "unit"}
+    by = frame.select(neb.lift("y", by="g", **options))
+    over = frame.reverse().lazy().select(pl.col("y").neb.lift(**options).over("g")).collect()
+    assert_frame_equal(over.reverse().unnest("y"), by.unnest("y"))
+    alone = frame.filter(g=1).select(neb.lift("y", **options))
+    assert_frame_equal(alone.unnest("y"), by.filter(frame["g"] == 1).unnest("y"))
+    assert frame.clear().select(neb.lift("y", **options)).schema == by.schema
+
+
+def test_mistakes():
+    frame = experiment(units=5).with_columns(pl.format("v{}", "arm").cast(pl.Categorical))
+    with pytest.raises(ValueError, match=r"control='V0'; the arms in 'arm' are 'v0', 'v1'"):
+        lifted(frame, control="V0")
+    with pytest.raises(neb.InvalidCountError, match="negative"):
+        lifted(frame.with_columns(-pl.col("y")), control="v0")
+    with pytest.raises(ValueError, match="valid: 'poisson', 'binomial'"):
+        neb.lift("y", "geometric", arm="arm", control=0)
+    with pytest.raises(TypeError, match="control takes one value"):
+        neb.lift("y", arm="arm", control=pl.col("first"))
