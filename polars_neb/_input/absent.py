@@ -21,6 +21,10 @@ USUAL = "usual_"
 IDLE = "idle"
 
 
+def is_idle(log: pl.DataFrame) -> Mask:
+    return log[IDLE].to_numpy() if IDLE in log.columns else np.zeros(log.height, dtype=bool)
+
+
 def with_fillings(reader: Reader, log: pl.DataFrame) -> Reader:
     """With how each covariate is filled in, as these whole, usable rows show."""
     options = reader.options
@@ -143,7 +147,7 @@ def filled(
     """
     if not reader.fillings:
         return table
-    idle = log[IDLE].to_numpy() if IDLE in log.columns else np.zeros(log.height, dtype=bool)
+    idle = is_idle(log)
     present = np.zeros(table.height, dtype=bool)
     present[place[~idle]] = True
     for name, filling in reader.fillings.items():

@@ -82,9 +82,10 @@ def completed(
 
     repeats = counted * (log["w"].to_numpy() if "w" in log.columns else 1.0)
     total = sums_by(place, repeats * count, len(owner))
+    is_given = ~absent.is_idle(log)
     has_count = np.ones(len(owner), dtype=bool)
-    has_count[place] = False
-    has_count[place[counted]] = True
+    has_count[place[is_given]] = False
+    has_count[place[is_given & counted]] = True
     clock = periods.after(origin, number)
     columns: dict[str, Floats | Mask] = {"y": np.where(has_count, total, -1), "clock": clock}
     if "local" in log.columns:

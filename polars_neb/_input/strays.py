@@ -14,8 +14,8 @@ from polars_neb._input.span import Span
 FAR = 1.9
 # They are at most this share of all rows, and of those in an equal stretch before the gap.
 _STRAY_SHARE = 0.05
-# They are fewer than a log that resumes would bring: at most this many, or this share of all rows,
-# or half the rows of a usual step.
+# In each usual step they are fewer than a log that resumes would bring: at most this many, or this
+# share of all rows, or half the rows of the last step before the gap.
 _FEW_ROWS = 10
 _FEW_SHARE = 1e-4
 # No log resumes after a gap of this many times its length, so there they need not be so few.
@@ -100,12 +100,20 @@ def _last_before_strays(
     def rows_before(stretch: Floats | float) -> Floats:
         return as_floats(so_far[at] - np.interp(edge - stretch, times, so_far, left=0))
 
-    beyond = so_far[np.searchsorted(times, edge + 2 * gap, side="right") - 1] - so_far[at]
-    ends_abruptly = beyond <= _STRAY_SHARE * rows_before(gap)
+    stops = np.searchsorted(times, edge + 2 * gap, side="right")
+    ends_abruptly = so_far[stops - 1] - so_far[at] <= _STRAY_SHARE * rows_before(gap)
+    busiest = np.array(
+        [_most_in_a_step(times[own], rows[own], step) for own in map(slice, at + 1, stops)]
+    )
     few = np.maximum(rows_before(step) / 2, max(_FEW_ROWS, _FEW_SHARE * total))
     is_stray = (
         ends_abruptly
-        & ((beyond <= few) | (gap > _VERY_FAR * length))
+        & ((busiest <= few) | (gap > _VERY_FAR * length))
         & (gap >= least_share * length)
     )
     return float(edge[is_stray].min(initial=np.inf))
+
+
+def _most_in_a_step(times: Floats, rows: Floats, step: float) -> float:
+    before = np.append(0, np.cumsum(rows))
+    return float((before[np.searchsorted(times, times + step)] - before[:-1]).max())

@@ -176,6 +176,25 @@ def test_a_row_far_before_is_left_out(kind):
         assert_same_units(clean.update(joined(night, stray)), clean.update(night))
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_rows_of_a_till_that_is_set_to_next_year_wait(kind):
+    rows, options = KINDS[kind]
+    rows = rows.filter(DAY < 56)
+    misdated = rows.sample(fraction=0.02, seed=0).with_columns(pl.col("at").dt.offset_by("1y"))
+    with pytest.warns(UserWarning, match="far ahead"):
+        model = neb.fit(joined(rows, misdated), "y", **options)
+    assert waiting(model) == misdated.height
+    assert_same_units(model, neb.fit(rows, "y", **options))
+
+
+def test_lost_nights_that_are_sent_as_null_counts_are_not_zeros(daily):
+    lost = daily.future(3).with_columns(y=pl.lit(None, pl.Int64))
+    night = LOG.filter(day=59)
+    model = daily.update(joined(lost, night))
+    assert (model.units["rows"] - daily.units["rows"]).unique().to_list() == [1]
+    assert_same_units(daily.update(lost).update(night), model)
+
+
 def test_a_shop_that_opens_again_is_not_stray_but_a_night_in_another_century_is(daily):
     night = LOG.filter(day=56)
     model = daily.update(night.with_columns(pl.col("at") + timedelta(70)))
