@@ -37,10 +37,8 @@ def fit_and_answer(
     checked = reader.check(rows.drop("fold", strict=False)).with_columns(group=group)
     cleaned, kept = usable(checked, reader, conditioning)
     check_zeros(cleaned, reader)
-    if options.time is not None and n_groups > 1 and not (options.by or options.every):
-        cleaned = marked_apart(cleaned, reader, cleaned["group"].to_numpy())
-    else:
-        reader, cleaned = read_log(reader, cleaned)
+    if options.time is not None:
+        reader, cleaned = _with_its_end(reader, cleaned, n_groups)
 
     fitter = Fitter.of(reader, question.USES, question.PREDICTS)
     if fold is not None:
@@ -56,3 +54,12 @@ def fit_and_answer(
     else:
         values = question.answer(Estimator(fitted), staged, are_staged=True)
     return as_column(dtype_of(question), values, kept)
+
+
+def _with_its_end(
+    reader: Reader, cleaned: pl.DataFrame, n_groups: int
+) -> tuple[Reader, pl.DataFrame]:
+    """Find where a history ends: once for the table with `by`, but under `.over` in each group."""
+    if n_groups > 1 and not (reader.options.by or reader.options.every):
+        return reader, marked_apart(cleaned, reader, cleaned["group"].to_numpy())
+    return read_log(reader, cleaned)

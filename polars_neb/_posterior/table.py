@@ -37,8 +37,9 @@ class Table:
         known = priors.estimate[small]
         # A pooled group has no table of its own, but many of its rows are alike.
         pooled = np.isnan(priors.table_size[group])
-        with arithmetic():
-            known[pooled] = self._rule(group[pooled], count[pooled], cells.size[small[pooled]])
+        if pooled.any():
+            with arithmetic():
+                known[pooled] = self._rule(group[pooled], count[pooled], cells.size[small[pooled]])
         self._lookup[group, count.astype(np.intp)] = known
 
     def read(self, group: Ints, count: Floats | Ints, size: Floats) -> Floats:

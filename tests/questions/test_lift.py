@@ -1,5 +1,9 @@
 """`lift`, beside the classical interval, the Bayes rule and simulated truth."""
 
+import runpy
+import sys
+from pathlib import Path
+
 import numpy as np
 import polars as pl
 import pytest
@@ -176,3 +180,12 @@ def test_mistakes():
         neb.lift("y", "geometric", arm="arm", control=0)
     with pytest.raises(TypeError, match="control takes one value"):
         neb.lift("y", arm="arm", control=pl.col("first"))
+
+
+def test_the_example_finds_the_leagues_rise_in_home_runs(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["lifts.py"])
+    found = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "lifts.py"))
+    league = found["batting"].group_by("season").agg(pl.sum("home_runs") / pl.sum("at_bats"))
+    rate = dict(league.rows())
+    assert found["players"]["ratio"].median() == pytest.approx(rate[2019] / rate[2018], abs=0.04)
+    assert "724 players" in capsys.readouterr().out
