@@ -12,6 +12,8 @@ ROOT = Path(__file__).parent.parent
 WITH_CODE = ["README.md", "docs/guide.md"]  # and spark.md, which Spark's tests run
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# A block that imports one of these has a test of its own, which needs the others listed.
+OPTIONAL = {"duckdb": ["pandas"], "sklearn": []}
 
 
 def run_session(text, names, label):
@@ -22,11 +24,24 @@ def run_session(text, names, label):
     return result.attempted
 
 
+def blocks_of(page):
+    blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
+    # .ci/run runs the README's shell commands.
+    blocks = [block for block in blocks if (page.name, block[0]) != ("README.md", "sh")]
+    assert {language for language, _ in blocks} == {"pycon"}
+    return [text for _, text in blocks]
+
+
+def imports(block, library):
+    return f">>> import {library}" in block or f">>> from {library}" in block
+
+
 def run_blocks(page):
     names, ran = {}, 0
-    for language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
-        if (page.name, language) != ("README.md", "sh"):  # .ci/run runs those
-            assert language == "pycon"
+    for text in blocks_of(page):
+        if any(imports(text, library) for library in OPTIONAL):
+            ran += text.count(">>> ")
+        else:
             ran += run_session(text, names, page.name)
     return ran
 
@@ -37,19 +52,56 @@ def test_page(name, tmp_path, monkeypatch):
     assert run_blocks(ROOT / name) == (ROOT / name).read_text(encoding="utf-8").count(">>> ") > 0
 
 
+@pytest.mark.parametrize("library", OPTIONAL)
+def test_other_library(library):
+    for needed in (library, *OPTIONAL[library]):
+        pytest.importorskip(needed)
+    setup, *blocks = blocks_of(ROOT / "docs" / "guide.md")
+    [block] = (text for text in blocks if imports(text, library))
+    names = {}
+    run_session(setup, names, "guide.md")
+    assert run_session(block, names, library) > 0
+
+
 def test_no_other_page_has_code_that_is_never_run():
     found = {page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))}
     assert found == {ROOT / name for name in (*WITH_CODE, "docs/spark.md")}
 
 
 @pytest.mark.parametrize(
-    "name", ["shrink", "posterior", "predict", "fit", "compare", "backtest", "PowerSeries", "Prior"]
+    "name",
+    [
+        "shrink",
+        "posterior",
+        "predict",
+        "lift",
+        "fit",
+        "compare",
+        "backtest",
+        "PowerSeries",
+        "Prior",
+    ],
 )
 def test_docstring(name):
     assert run_session(getattr(neb, name).__doc__, {}, name) > 0
 
 
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", text).replace(" ", "-").lower() for text in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
+    for path, anchor in links:
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors_of(target), f"{path}#{anchor}"
+
+
+def test_the_reference_names_all_that_is_public():
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    members = [name for name in vars(neb.Model) if not name.startswith("_")]
+    assert [name for name in (*neb.__all__, *members) if f"`{name}" not in text] == []
+    assert f"This is version {neb.__version__}," in text
