@@ -127,6 +127,10 @@ class Now(NamedTuple):
     #: The overdispersion of a count at this time; the quadratic term is a variance of the link.
     linear: Floats
     quadratic: Floats
+    #: The noise is the filter's deviations times this, plus a part that lasts through all the
+    #: unit's forecasts.
+    path_scale: Floats
+    lasting_variance: Floats
 
 
 class Memory(NamedTuple):

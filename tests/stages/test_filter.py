@@ -50,19 +50,17 @@ def conditioned(seen):
 
 
 def log_rates(found):
-    _, _, _, anchor, shift, _, _ = found
-    return np.log(anchor / 1e5) + shift
+    return np.log(found.anchor / 1e5) + found.shift
 
 
 def variances(found):
-    count, _, weight, _, _, variance, _ = found
-    return variance + weight**2 / (count + 1 / MOVING.parameters.prior_variance)
+    return found.variance + found.weight**2 * found.anchor_variance
 
 
 def test_filtering_and_forecasting_equal_conditioning_a_normal_on_all_counts_at_once():
     logs = np.random.default_rng(0).normal(0, 0.006, len(TIME))
     series, states = one_series(1e5 * np.exp(logs), np.ones(len(TIME))), MOVING.new_states(1)
-    filtered = MOVING.run(series.at(np.arange(7)), states, filter.AFTER)
+    filtered = MOVING.follow(series.at(np.arange(7)), states, with_own_count=True).forecasts
     for seen in range(1, 8):
         covariance, gain = conditioned(seen)
         assert log_rates(filtered)[seen - 1] == pytest.approx(
@@ -71,7 +69,7 @@ def test_filtering_and_forecasting_equal_conditioning_a_normal_on_all_counts_at_
         assert variances(filtered)[seen - 1] == pytest.approx(
             covariance[seen - 1, seen - 1], rel=0.03
         )
-    ahead = MOVING.run(series.at(np.arange(7, 10)), states, filter.FORECAST)
+    ahead = MOVING.forecast(series.at(np.arange(7, 10)), states)
     assert_allclose(log_rates(ahead), gain[7:] @ logs[:7], atol=1e-4)
     assert_allclose(variances(ahead), np.diag(covariance)[7:], rtol=0.03)
 
@@ -80,9 +78,10 @@ def test_filtering_and_forecasting_equal_conditioning_a_normal_on_all_counts_at_
 def test_a_rate_that_stands_still_has_its_sums_and_its_conjugate_predictive(beta):
     count, size = np.array([1, 0, 3, 2, 0, 1, 4, 0, 0, 2]), np.arange(10, 20)
     model = Dynamics(beta, CLOCK, Parameters(prior_mean=0.2, prior_variance=0.5))
-    found = model.run(one_series(count, size), model.new_states(1), filter.AFTER)
+    verdicts, found = model.follow(
+        one_series(count, size), model.new_states(1), with_own_count=True
+    )
     assert_allclose(found[:3], [np.cumsum(count), np.cumsum(size), np.ones(10)], rtol=1e-9)
-    logs = model.run(one_series(count, size), model.new_states(1), filter.LOG_LIKELIHOOD)[0]
     strength = 1 / (0.5 * 0.2 * (0.8 if beta else 1))
     a, total = 0.2 * strength + np.cumsum(count)[:-1], strength + np.cumsum(size)[:-1]
     exact = (
@@ -90,7 +89,7 @@ def test_a_rate_that_stands_still_has_its_sums_and_its_conjugate_predictive(beta
         if beta
         else stats.nbinom(a, total / (total + size[1:]))
     )
-    assert_allclose(logs[1:], exact.logpmf(count[1:]), atol=1e-6)
+    assert_allclose(verdicts.log_probability[1:], exact.logpmf(count[1:]), atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -104,7 +103,7 @@ def test_spikes_leave_no_trace_and_breaks_are_followed(later, expected):
         False, CLOCK, Parameters(spike_chance=1e-3, break_chance=1e-4, prior_mean=20.0)
     )
     series = one_series(count, np.ones(len(count)), np.arange(len(count)) * 1.0)
-    found = model.run(series, model.new_states(1), filter.AFTER)
+    found = model.follow(series, model.new_states(1), with_own_count=True).forecasts
     assert 1e5 * np.exp(log_rates(found))[-1] == pytest.approx(expected, rel=0.15, abs=0.5)
 
 

@@ -95,11 +95,9 @@ def test_one_surge_is_no_season():
     model = neb.fit(
         frame.filter(pl.col("week") < 104), "y", unit="shop", time="day", covariates="day"
     )
-    assert_allclose(
-        model.predict(frame.filter(pl.col("week") >= 104))["y_predicted"].struct["rate"],
-        20,
-        rtol=0.2,
-    )
+    rate = model.predict(frame.filter(pl.col("week") >= 104))["y_predicted"].struct["rate"]
+    # From the calm rate up to the history's mean, and with no peak a year after the surge.
+    assert rate.is_between(0.9 * 20, 1.15 * count[week < 104].mean()).all()
 
 
 def test_hours_follow_the_local_clock_and_weekends_have_their_own_shape():

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polars_neb._core import inclusion
-from polars_neb._core.arrays import Floats, Ints, as_floats
+from polars_neb._core.arrays import TINY, Floats, Ints, as_floats
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Times
 from polars_neb._stages.saved import floats
@@ -118,18 +118,17 @@ class Layer:
         """The shift and its variance, by observations."""
         example, place = distinct_in_order(stream, self.dynamics.clock.moments(times))
         series = Series.unobserved(len(self.states), stream[example], times.at(example))
-        _, _, _, anchor, shift, variance, irregular = self.dynamics.run(
-            series, self.states.copy(), filter.FORECAST
-        )
-        variance = variance + self.start_variances()[series.number] + irregular
-        return np.array([np.log(anchor) + shift, variance])[:, place]
+        found = self.dynamics.forecast(series, self.states)
+        variance = found.variance + self.start_variances()[series.number] + found.quadratic
+        return np.array([np.log(found.anchor) + found.shift, variance])[:, place]
 
     def followed(self, cells: Cells, times: Times) -> "Layer":
         """With further periods at these times. Cells are numbered by stream, and then by period."""
         count, size = (each.reshape(len(self.states), -1) for each in cells.counts_and_sizes())
         states = self.states.copy()
-        found = self.dynamics.run(Series.of_table(count, size, times), states, filter.REALISED)
-        path = found.T.reshape(*count.shape, 4).round(_DECIMALS)
+        found = _shared(self.dynamics, Series.of_table(count, size, times), states)
+        path = np.transpose(found).reshape(*count.shape, 4).round(_DECIMALS)
+        self.dynamics.gather_sensitivity(states)
         # What all share at first is known from the start, as the prior is.
         if not len(self.moments):
             path[:, 0, 3] = path[:, 0, 1] if self.source == EVERYONE else self.spread
@@ -191,9 +190,59 @@ class Layer:
         )
 
 
+def _ahead(forecast: filter.Forecasts) -> tuple[Floats, Floats]:
+    """A period's shift, and its variance."""
+    of_the_start = forecast.weight**2 * forecast.anchor_variance
+    shift = np.log(forecast.anchor) + forecast.shift
+    return shift, forecast.variance + of_the_start + forecast.quadratic
+
+
+def _shared(dynamics: Dynamics, cells: Series, states: Floats) -> Shared:
+    """Move `states` on through the cells.
+
+    A period's own level is its forecast after a gamma update, or its raw level if it is a spike.
+    """
+    verdicts, forecast = dynamics.follow(cells, states)
+    ahead, variance = _ahead(forecast)
+    count = cells.count
+    expected = cells.size * np.exp(ahead) + TINY
+    ordinary = np.where(cells.size > 0, verdicts.ordinary, 1)
+    updated = np.log((1 + variance * count) / (1 + variance * expected))
+    # Up to half an event keeps it finite.
+    raw = np.log(count / expected + 0.5 / (1 + expected))
+    return Shared(
+        realised=ahead + ordinary * updated + (1 - ordinary) * raw,
+        realised_variance=ordinary / (1 / variance + count) + (1 - ordinary) / (1 + count),
+        ahead=ahead,
+        ahead_variance=variance,
+    )
+
+
+class FittedLayer(NamedTuple):
+    """A layer, with what it was fitted to."""
+
+    layer: Layer
+    #: As streams by periods. None if the layer is dormant.
+    cells: Series | None
+    #: By observation.
+    stream: Ints
+    realised: Floats
+
+    def replay(self, target: Ints, times: Times, cutoff: Floats) -> tuple[Floats, Floats]:
+        """Some observations' shifts and their variances, as forecast from before each `cutoff`."""
+        if self.cells is None:
+            return np.zeros(len(target)), np.zeros(len(target))
+        layer = self.layer
+        period = layer.period_at(layer.periods(times)[1])
+        known = np.minimum(layer.moments.searchsorted(cutoff), period)
+        first = self.stream[target] * len(layer.moments)
+        forecast = layer.dynamics.replay(self.cells, self.cells.at(first + period), first + known)
+        return _ahead(forecast)
+
+
 def fit_layer(
     family: BorrowingFamily, series: Series, clock: Clock, source: int, stream: Ints
-) -> Layer | None:
+) -> FittedLayer | None:
     """None if the streams' units do not move together.
 
     Everyone's layer is then kept dormant, so that a later change can still be followed.
@@ -217,10 +266,13 @@ def fit_layer(
         found = replace(
             layer(_learned(count, size, times, clock, source == EVERYONE)), spread=spread
         )
-        return found.started(n_streams).followed(cells, times)
-    return (
-        dormant(clock, cells.dispersion, width, times, size.sum()) if source == EVERYONE else None
-    )
+        found = found.started(n_streams).followed(cells, times)
+        realised = found.at(stream, series.times)[0]
+        return FittedLayer(found, Series.of_table(count, size, times), stream, realised)
+    if source != EVERYONE:
+        return None
+    found = dormant(clock, cells.dispersion, width, times, size.sum())
+    return FittedLayer(found, None, stream, np.zeros(len(series)))
 
 
 def dormant(

@@ -1,7 +1,7 @@
 """How the time stage ties rows together: a unit's rows by its state, a period's by what is common.
 
-A row's link deviates from its forecast by a sum of independent normal parts: one of its unit's, and
-one for each layer. The units' starting rates are not among them.
+A row's link deviates from its forecast by a sum of independent normal parts: one of its unit's and
+one for each layer, which `Now` scales, and the blend's lasting one. The units' starting rates are not among them.
 """
 
 from collections.abc import Iterator
@@ -78,7 +78,11 @@ def _batches(
 
 def variances_of_sums(time: "Time", rows: Rows, key: Ints, weight: Floats, n_keys: int) -> Floats:
     """By key: the variance of its rows' deviations, each times its weight, added up."""
-    total = np.zeros(n_keys)
+    assert rows.now
+    pairs, run = np.unique(rows.units.number.astype(np.int64) * n_keys + key, return_inverse=True)
+    lasting = sums_by(run, weight * np.sqrt(rows.now.lasting_variance))
+    total = sums_by(pairs % n_keys, lasting**2, n_keys)
+    weight = weight * rows.now.path_scale
     for part in _parts(time, rows):
         pair = key[part.at].astype(np.int64) * len(part.states) + part.series
         pairs, run = np.unique(pair, return_inverse=True)
@@ -121,4 +125,10 @@ def deviations(
         if part.start_variance.any():
             starts = generator.standard_normal((len(used), n_draws))
             draws[part.at] += (np.sqrt(part.start_variance[used])[:, None] * starts)[run]
-    return draws, variance
+    assert rows.now
+    draws *= rows.now.path_scale[:, None]
+    variance *= rows.now.path_scale**2
+    if (lasting := rows.now.lasting_variance).any():
+        of_units = generator.standard_normal((len(rows.units), n_draws))
+        draws += np.sqrt(lasting)[:, None] * of_units[rows.units.number]
+    return draws, variance + lasting

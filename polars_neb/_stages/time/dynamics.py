@@ -1,15 +1,23 @@
 """A state-space model with its parameters: all that the filter needs, besides the counts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, offsets_of
+from polars_neb._stages.rows import Times
 from polars_neb._stages.time import filter
 from polars_neb._stages.time.clock import Clock, Season
-from polars_neb._stages.time.filter import Observed, Parameters, SeasonalDesign
+from polars_neb._stages.time.filter import (
+    Forecasts,
+    Observed,
+    Parameters,
+    SeasonalDesign,
+    Targets,
+    Verdicts,
+)
 from polars_neb._stages.time.series import Series
 
 # A cycle of up to this many slots is spanned by its harmonics. A longer one has only the first few,
@@ -31,6 +39,11 @@ class SeasonVariances(NamedTuple):
     smooth: float
     #: The share of both that is renewed in a cycle.
     renewal: float
+
+
+class Filtered(NamedTuple):
+    verdicts: Verdicts
+    forecasts: Forecasts
 
 
 @dataclass(frozen=True)
@@ -94,28 +107,78 @@ class Dynamics:
         states[:, filter.HEAD + 2 * filter.TRENDS + diagonal] = variance.T
         return states
 
-    def observed(self, series: Series) -> Observed:
-        slots = np.empty((len(series), len(self.seasons)), dtype=np.int64)
+    def gather_sensitivity(self, states: Floats) -> None:
+        """Give the level the sensitivity of each season's constant, in place.
+
+        Both always add to the signal in full, so no forecast changes. But the level's sensitivity
+        then says how much the series as a whole still depends on its start.
+        """
+        level = filter.HEAD + self.dimension
+        layout = _layout(tuple(season.slots for season in self.seasons))
+        constants = level + filter.TRENDS + np.flatnonzero(layout.smooth == 0)
+        states[:, level] += states[:, constants].sum(axis=1)
+        states[:, constants] = 0
+
+    def _slots(self, times: Times) -> Ints:
+        slots = np.empty((len(times.instant), len(self.seasons)), dtype=np.int64)
         first = 0
         for index, season in enumerate(self.seasons):
-            slots[:, index] = first + self.clock.slot(season, series.times)
+            slots[:, index] = first + self.clock.slot(season, times)
             first += season.slots
-        moments = self.clock.moments(series.times)
+        return slots
+
+    def observed(self, series: Series) -> Observed:
         return Observed(
             series.starts,
-            moments,
+            self.clock.moments(series.times),
             series.count,
             series.size,
             series.offset,
-            slots,
+            self._slots(series.times),
             series.truncated,
         )
 
-    def run(self, series: Series, states: Floats, report: int) -> Floats:
-        """`states` is moved on in place. See `filter.run`."""
-        return filter.run(
-            self.beta, self.parameters, self.design, self.observed(series), states, report
+    def _run(self, data: Observed, targets: Targets, states: Floats) -> Filtered:
+        verdicts = Verdicts(*np.zeros((len(Verdicts._fields), len(data.moment))))
+        forecasts = Forecasts(*np.empty((len(Forecasts._fields), len(targets.moment))))
+        # A kernel writes only to contiguous arrays.
+        moved = np.ascontiguousarray(states)
+        filter.run(
+            self.beta, self.parameters, self.design, data, targets, moved, verdicts, forecasts
         )
+        states[:] = moved
+        return Filtered(verdicts, forecasts)
+
+    def take_in(self, data: Observed, states: Floats) -> Verdicts:
+        """Move `states` on through the observations, in place."""
+        none = Targets(
+            0 * data.starts, data.starts[:0], data.moment[:0], data.offset[:0], data.slots[:0]
+        )
+        return self._run(data, none, states).verdicts
+
+    def follow(self, series: Series, states: Floats, with_own_count: bool = False) -> Filtered:
+        """`take_in`, and each observation's rate as the counts before it have it, or those up to it."""
+        data = self.observed(series)
+        origin = np.arange(len(series)) + with_own_count
+        return self._run(
+            data, Targets(data.starts, origin, data.moment, data.offset, data.slots), states
+        )
+
+    def forecast(self, series: Series, states: Floats) -> Forecasts:
+        """Each observation's rate from `states` alone."""
+        return self.follow(replace(series, size=0 * series.size), states.copy()).forecasts
+
+    def replay(self, series: Series, targets: Series, origin: Ints) -> Forecasts:
+        """Each target's rate from its series' observations before the one that is its `origin`."""
+        order = np.lexsort([origin, targets.number])
+        asked = self.observed(targets.at(order))
+        found = self._run(
+            self.observed(series),
+            Targets(asked.starts, origin[order], asked.moment, asked.offset, asked.slots),
+            self.new_states(series.n_series),
+        )
+        place = np.argsort(order)
+        return Forecasts(*(each[place] for each in found.forecasts))
 
     @property
     def half_life(self) -> float:

@@ -13,7 +13,6 @@ import numpy as np
 
 from polars_neb._core.arrays import Floats, as_floats
 from polars_neb._core.threads import in_parallel
-from polars_neb._stages.time import filter
 from polars_neb._stages.time.clock import Season
 from polars_neb._stages.time.dynamics import Dynamics, SeasonVariances
 from polars_neb._stages.time.filter import Observed
@@ -105,9 +104,7 @@ class _Problem:
         def one(logs: Floats) -> _Point:
             model = self.model(logs)
             states = self._new_states.copy()
-            each = filter.run(
-                model.beta, model.parameters, model.design, self.data, states, filter.LOG_LIKELIHOOD
-            )[0]
+            each = model.take_in(self.data, states).log_probability
             each *= self.counted
             total = each.sum() - np.sum(((logs - np.log(median)) / sd) ** 2) / 2
             return _Point(logs, each, total if np.isfinite(total) else -np.inf)

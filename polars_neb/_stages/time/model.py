@@ -1,7 +1,7 @@
 """The time model of one group, or of all pooled ones: a common component, and units about it."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,8 +9,11 @@ from polars_neb._core.arrays import Floats, Ints
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Levels, Rows, Times, runs
 from polars_neb._stages.time import filter
+from polars_neb._stages.time.blend.averages import winsorised
+from polars_neb._stages.time.blend.mixing import Blend, Mixed
+from polars_neb._stages.time.blend.replay import replay
 from polars_neb._stages.time.cells import Cells
-from polars_neb._stages.time.clock import Clock, is_after
+from polars_neb._stages.time.clock import Clock, Season, is_after
 from polars_neb._stages.time.common import EVERYONE, GROUPS, MOST_STREAMS, Layer, Shared, fit_layer
 from polars_neb._stages.time.dynamics import Dynamics
 from polars_neb._stages.time.own import fit_own
@@ -18,7 +21,23 @@ from polars_neb._stages.time.series import Series
 
 # Fewer units cannot show that they move together.
 _LEAST_UNITS = 5
-_REPORTS = {"filtered": filter.AFTER, "held out": filter.BEFORE, "forecast": filter.FORECAST}
+# The most link variance that drift gives a forecast. A gamma that is far wider has nearly all its
+# probability next to 0, so that more doubt would narrow a range.
+_MOST_DRIFT = 2.0
+
+
+class Present(NamedTuple):
+    """An effective count and size, and the fields of `Now` that differ between rows."""
+
+    count: Floats  # type: ignore[assignment]  # hides tuple.count
+    size: Floats
+    weight: Floats
+    anchor: Floats
+    shift: Floats
+    variance: Floats
+    quadratic: Floats
+    path_scale: Floats
+    lasting_variance: Floats
 
 
 @dataclass(frozen=True)
@@ -27,6 +46,7 @@ class TimeModel:
     layers: list[Layer]
     #: The Fisher information in a usual observation, before overdispersion.
     usual_information: float
+    blend: Blend | None = None
 
     @staticmethod
     def fit(family: BorrowingFamily, rows: Rows) -> "TimeModel":
@@ -38,20 +58,33 @@ class TimeModel:
         may_share = series.n_series >= _LEAST_UNITS and shown.size.any()
         most_streams = min(series.n_series / 2, MOST_STREAMS)
         layers = []
+        fits = []
+        left = series
         for source, code in _sources(rows, example) if may_share else ():
             distinct, stream = np.unique(code, return_inverse=True)
             if source != EVERYONE and not 1 < len(distinct) <= most_streams:
                 continue
-            layer = fit_layer(family, replace(shown, offset=series.offset), clock, source, stream)
-            if not layer:
+            fit = fit_layer(family, replace(shown, offset=left.offset), clock, source, stream)
+            if not fit:
                 continue
+            layer = fit.layer
             if source >= 0 and isinstance(text := rows.covariates[source], Levels):
                 layer = replace(layer, levels=[text.names[each] for each in distinct])
             layers.append(layer)
-            series = replace(series, offset=series.offset + layer.at(stream, series.times)[0])
+            fits.append(fit)
+            left = left.with_more_offset(fit.realised)
         rate = family.inverse_link(family.link(series.count.sum(), series.size.sum()))
         information = float(series.size.mean() * family.variance_function(rate))
-        return TimeModel(fit_own(family, series, clock), layers, information)
+        own = fit_own(family, left, clock)
+        model = TimeModel(own, layers, information)
+        if replayed := replay(family, own, fits, series):
+            return replace(model, blend=Blend.fit(family, own, model._seasons, series, replayed))
+        return model
+
+    @property
+    def width(self) -> int:
+        """The figures in a unit's state: the filter's, and then the averages'."""
+        return self.own.width + (self.blend.averages.width if self.blend else 0)
 
     @property
     def of_groups(self) -> Layer | None:
@@ -92,31 +125,56 @@ class TimeModel:
             total += layer.at(self.streams(layer, rows, at), times)
         return Shared(*total)
 
-    def filtered(self, family: BorrowingFamily, rows: Rows, states: Floats, by_row: bool) -> Floats:
-        """Move the units' `states` on through the rows, in place.
+    def _observations(
+        self, family: BorrowingFamily, rows: Rows, states: Floats
+    ) -> tuple[Series, Ints, Shared]:
+        """The rows as series, each row's observation, and the observations' common component.
 
-        With `by_row`, gives each row's effective count and size, and `Now`'s fields but `linear`.
+        A unit whose counts go back to what its state has seen starts afresh.
         """
         series, observation, example = Series.of(family, rows, self.own.clock)
-        # A unit goes on from its state, unless its counts go back to what that has seen.
-        is_late = ~is_after(
-            self.own.clock.moments(series.times), states[series.number, filter.LAST_MOMENT]
-        )
+        moments = self.own.clock.moments(series.times)
+        is_late = ~is_after(moments, states[series.number, filter.LAST_MOMENT])
         states[series.number[is_late & (series.size > 0)]] = np.nan
-        shared = self.shared(rows, example, series.times)
-        series = replace(series, offset=series.offset + shared.realised)
-        if not by_row:
-            return self.own.run(series, states, filter.NOTHING)
-        count, size, weight, anchor, shift, variance, quadratic = self.own.run(
-            series, states, _REPORTS[rows.conditioning]
+        return series, observation, self.shared(rows, example, series.times)
+
+    def take_in(self, family: BorrowingFamily, rows: Rows, states: Floats) -> None:
+        """Move the units' `states` on through the rows, in place."""
+        series, _, shared = self._observations(family, rows, states)
+        data = self.own.observed(series.with_more_offset(shared.realised))
+        self.own.take_in(data, states[:, : self.own.width])
+        if self.blend:
+            sums = states[:, self.own.width :]
+            self.blend.averages.take_in(family, winsorised(family, series, sums), sums)
+
+    def filtered(self, family: BorrowingFamily, rows: Rows, states: Floats) -> Floats:
+        """`take_in`, and the fields of `Present` by rows."""
+        series, observation, shared = self._observations(family, rows, states)
+        with_own_count = rows.conditioning == "filtered"
+        own = self.own.follow(
+            series.with_more_offset(shared.realised), states[:, : self.own.width], with_own_count
+        ).forecasts
+        common_shift, common_variance = shared[:2] if with_own_count else shared[2:]
+        shift = own.shift + common_shift
+        variance = own.variance + common_variance
+        mixed = Mixed.unchanged(len(series))
+        if self.blend:
+            link = family.location(own.anchor) + shift + series.offset
+            mixed = self.blend.mix(family, series, states[:, self.own.width :], link, own.steps)
+        excess = np.maximum(own.far_variance + common_variance - _MOST_DRIFT, 0)
+        share = mixed.share * (1 - excess / variance)
+        present = Present(
+            count=own.count,
+            size=own.size,
+            weight=own.weight,
+            anchor=own.anchor,
+            shift=shift + mixed.shift,
+            variance=share * variance + mixed.lasting,
+            quadratic=own.quadratic + mixed.passing,
+            path_scale=np.sqrt(share),
+            lasting_variance=mixed.lasting,
         )
-        common_shift, common_variance = (
-            shared[:2] if rows.conditioning == "filtered" else shared[2:]
-        )
-        shift = shift + common_shift
-        variance = variance + common_variance
-        figures = np.array([count, size, weight, anchor, shift, variance, quadratic])
-        return figures.take(observation, axis=1)
+        return np.array(present).take(observation, axis=1)
 
     def updated(self, family: BorrowingFamily, rows: Rows, states: Floats) -> "TimeModel":
         """Move the common component on through new rows, and the units' `states` in place.
@@ -132,9 +190,9 @@ class TimeModel:
         layers = list(self.layers)
         for at in runs(np.unique(turn, return_inverse=True)[1]):
             present, some = series.at(at).renumbered()
-            own = states[present]
-            _, _, _, anchor, shift, _, _ = self.own.run(some, own, filter.FORECAST)
-            link = family.location(anchor) + shift + some.offset
+            own = states[present, : self.own.width]
+            forecast = self.own.forecast(some, own)
+            link = family.location(forecast.anchor) + forecast.shift + some.offset
             # A new unit's level is unknown, so it says nothing of what is shared.
             known = replace(some, size=shown[at] * (own[some.number, filter.SEEN] > 0))
             known = replace(known, count=some.count * (known.size > 0))
@@ -146,21 +204,24 @@ class TimeModel:
                 others = link + sum(shifts) - shifts[index]
                 layers[index] = layers[index].moved_on(family, known, others, stream[at])
                 shifts[index] = layers[index].at(stream[at], some.times)[0]
-            self.own.run(replace(some, offset=some.offset + sum(shifts)), own, filter.NOTHING)
-            states[present] = own
-        return replace(self, layers=layers)
+            self.own.take_in(self.own.observed(some.with_more_offset(sum(shifts))), own)
+            states[present, : self.own.width] = own
+        if not self.blend:
+            return replace(self, layers=layers)
+        sums = states[:, self.own.width :]
+        averages = self.blend.averages.moved_on(family, winsorised(family, series, sums), sums)
+        return replace(self, layers=layers, blend=replace(self.blend, averages=averages))
 
     @property
     def seasons(self) -> list[str]:
-        """The names of those that are shared or that units have of their own, shortest first."""
-        found = [
-            each
-            for model in (self.own, *(layer.dynamics for layer in self.layers))
-            for each in model.seasons
-        ]
-        return list(
-            dict.fromkeys(each.name for each in sorted(found, key=lambda each: each.length))
-        )
+        return [each.name for each in self._seasons]
+
+    @property
+    def _seasons(self) -> list[Season]:
+        """Those that are shared or that units have of their own, shortest first."""
+        models = (self.own, *(layer.dynamics for layer in self.layers))
+        by_name = {each.name: each for model in models for each in model.seasons}
+        return sorted(by_name.values(), key=lambda each: each.length)
 
     def write(self) -> dict[str, Any]:
         layers = [layer.write() for layer in self.layers]
@@ -168,14 +229,16 @@ class TimeModel:
             "own": self.own.write(),
             "layers": layers,
             "usual_information": self.usual_information,
+            "blend": self.blend and self.blend.write(),
         }
 
     @staticmethod
     def read(saved: dict[str, Any]) -> "TimeModel":
+        own = Dynamics.read(saved["own"])
+        layers = list(map(Layer.read, saved["layers"]))
+        blend = saved.get("blend")
         return TimeModel(
-            Dynamics.read(saved["own"]),
-            list(map(Layer.read, saved["layers"])),
-            saved["usual_information"],
+            own, layers, saved["usual_information"], blend and Blend.read(blend, own.clock)
         )
 
 

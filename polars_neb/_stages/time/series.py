@@ -84,6 +84,9 @@ class Series:
             offset=self.offset[kept],
         )
 
+    def with_more_offset(self, shift: Floats) -> "Series":
+        return replace(self, offset=self.offset + shift)
+
     def renumbered(self) -> tuple[Ints, "Series"]:
         """The series that have any observation, and the observations with only those."""
         kept, number = distinct_numbers(self.number)

@@ -17,7 +17,7 @@ from polars_neb._stages.stage import Dispersion, Plan, Stage, find
 from polars_neb._stages.subsampling import some_units
 from polars_neb._stages.time import covariance, filter
 from polars_neb._stages.time.clock import is_after
-from polars_neb._stages.time.model import TimeModel
+from polars_neb._stages.time.model import Present, TimeModel
 
 # The rows that a model is learned from.
 _MOST_ROWS = 400_000
@@ -77,9 +77,7 @@ class Time(Stage):
     def widths(self) -> Ints:
         """By group: the figures in a unit's state."""
         models = map(self.of, range(len(self.own)))
-        return np.array(
-            [each.own.width if each else filter.HEAD for each in models], dtype=np.int64
-        )
+        return np.array([each.width if each else filter.HEAD for each in models], dtype=np.int64)
 
     @property
     def width(self) -> int:
@@ -103,16 +101,17 @@ class Time(Stage):
     def apply(self, family: BorrowingFamily, rows: Rows, by_row: bool = True) -> Rows:
         """Without `by_row` only the units' parts are added, which takes far less memory."""
         states = self.starting_states(rows)
-        found = np.zeros((filter.REPORTED, len(rows) * by_row))
+        found = np.zeros((len(Present._fields), len(rows) * by_row))
 
         def follow(task: tuple[TimeModel, Ints]) -> None:
             model, at = task
             units, some = rows.at(at).renumbered()
-            own = np.ascontiguousarray(states[units, : model.own.width])
-            figures = model.filtered(family, some, own, by_row)
-            states[units, : model.own.width] = own
+            own = np.ascontiguousarray(states[units, : model.width])
             if by_row:
-                found[:, at] = figures
+                found[:, at] = model.filtered(family, some, own)
+            else:
+                model.take_in(family, some, own)
+            states[units, : model.width] = own
 
         tasks = [(self.of(rows.group[at[0]]), at) for at in rows.batches(self.number)]
         in_parallel(follow, [(model, at) for model, at in tasks if model])
@@ -120,11 +119,12 @@ class Time(Stage):
         rows = rows.with_units(whole=whole, state=states)
         if not by_row:
             return rows
-        count, size, weight, anchor, shift, variance, quadratic = found
+        present = Present(*found)._asdict()
+        seen = Effective(present.pop("count"), present.pop("size"))
         # A value that all groups share takes no memory for each row.
         linear = self._linear[rows.group if (self._linear != self._linear[:1]).any() else slice(1)]
-        now = Now(weight, anchor, shift, variance, np.broadcast_to(linear, len(rows)), quadratic)
-        return replace(rows, seen=Effective(count, size), now=now)
+        now = Now(linear=np.broadcast_to(linear, len(rows)), **present)
+        return replace(rows, seen=seen, now=now)
 
     def update(self, family: BorrowingFamily, rows: Rows) -> tuple["Time", Rows]:
         """The common components move on through the new rows, as the units' states do."""
@@ -133,9 +133,9 @@ class Time(Stage):
         own = list(self.own)
         for model, at in self.scopes(rows):
             units, some = rows.at(at).renumbered()
-            of_units = np.ascontiguousarray(states[units, : model.own.width])
+            of_units = np.ascontiguousarray(states[units, : model.width])
             moved = model.updated(family, some, of_units)
-            states[units, : model.own.width] = of_units
+            states[units, : model.width] = of_units
             if self.shared:
                 shared = moved
             else:

@@ -22,16 +22,7 @@ Shapes: series i owns observations `starts[i]` up to `starts[i + 1]`, in order o
 """
 
 from polars_neb._stages.time.filter.paths import simulate, variances_of_sums
-from polars_neb._stages.time.filter.recursion import (
-    AFTER,
-    BEFORE,
-    FORECAST,
-    LOG_LIKELIHOOD,
-    NOTHING,
-    REALISED,
-    REPORTED,
-    run,
-)
+from polars_neb._stages.time.filter.recursion import Forecasts, Targets, Verdicts, run
 from polars_neb._stages.time.filter.state import (
     COUNT,
     HEAD,
@@ -47,23 +38,19 @@ from polars_neb._stages.time.filter.state import (
 )
 
 __all__ = [
-    "AFTER",
-    "BEFORE",
     "COUNT",
-    "FORECAST",
     "HEAD",
     "KNOWN",
     "LAST_MOMENT",
-    "LOG_LIKELIHOOD",
-    "NOTHING",
-    "REALISED",
-    "REPORTED",
     "SEEN",
     "SIZE",
     "TRENDS",
+    "Forecasts",
     "Observed",
     "Parameters",
     "SeasonalDesign",
+    "Targets",
+    "Verdicts",
     "run",
     "simulate",
     "state_width",

@@ -7,6 +7,7 @@ the last one.
 """
 
 import math
+from typing import NamedTuple
 
 from polars_neb._core.arrays import TINY, Floats
 from polars_neb._core.kernels import inlined
@@ -18,13 +19,14 @@ from polars_neb._families.one_count import (
     odds_of,
     rate_of,
 )
+from polars_neb._stages.time.filter.kalman import Signal
+from polars_neb._stages.time.filter.start import CountForecast
 from polars_neb._stages.time.filter.state import (
     JUMP,
     JUMP_VARIANCE,
     LEVEL,
     PENDING,
     RETURNING,
-    SEEN,
     WAY_BACK,
     Normal,
     Parameters,
@@ -44,6 +46,14 @@ _FORGOTTEN = 1e-4
 _CLOSURES = 0.5
 
 
+class Verdict(NamedTuple):
+    """On one count, given those before it."""
+
+    log_probability: float
+    #: The probability that it is no spike, if there has been no break.
+    ordinary: float
+
+
 @inlined
 def _outlier_chance(beta: bool, count: float, size: float, odds: float) -> float:
     """A count's chance if its raw odds are log-logistic about these odds: a very long tail."""
@@ -56,7 +66,7 @@ def _outlier_chance(beta: bool, count: float, size: float, odds: float) -> float
 
 
 @inlined
-def raw_jump(beta: bool, count: float, size: float, rate: float) -> tuple[float, float]:
+def _raw_jump(beta: bool, count: float, size: float, rate: float) -> tuple[float, float]:
     """The move to a count's own rate, and its variance. Up to half an event keeps it finite."""
     expected = size * rate + TINY
     jump = math.log((count + expected / (1 + expected) / 2) / expected)
@@ -84,21 +94,17 @@ def weigh_hypotheses(
     beta: bool,
     model: Parameters,
     state: Floats,
+    forecast: CountForecast,
     count: float,
     size: float,
-    rate: float,
-    variance: float,
-    quadratic: float,
-) -> tuple[float, float]:
-    """The count's log chance, and the chance that it is ordinary if there has been no break.
-
-    Updates the pending break, whose jump is measured from the rate that was predicted.
-    """
+) -> Verdict:
+    """Also updates the pending break, whose jump is measured from the rate that was predicted."""
+    rate = forecast.rate
+    quadratic = forecast.quadratic
+    variance = forecast.variance + forecast.sensitivity**2 * forecast.anchor_variance
     # The squared coefficient of variation of a product of two independent factors.
     spread = variance + quadratic + variance * quadratic
     log_ordinary = log_predictive(beta, count, size, rate, spread, model.linear)
-    if state[SEEN] == 0:  # a first count has nothing to differ from
-        return log_ordinary, 1.0
     odds = odds_of(beta, rate)
     pending = state[PENDING]
     usual = 1 - model.spike_chance - model.break_chance
@@ -128,7 +134,7 @@ def weigh_hypotheses(
     state[PENDING] = (older + fresh) / total
     if state[PENDING] <= _DROPPED * model.break_chance:
         state[PENDING], state[JUMP], state[JUMP_VARIANCE] = 0, 0, 0
-        return math.log(total), ordinary / (ordinary + spike)
+        return Verdict(math.log(total), ordinary / (ordinary + spike))
 
     # The older break and a fresh one are merged into one, by their moments.
     if pending:
@@ -141,20 +147,26 @@ def weigh_hypotheses(
         jump = jump + move
         jump_variance = 1 / (1 / jump_variance + information)
     weight = 1 / inflation_of(beta, size, count / size, model.linear, quadratic)
-    fresh_jump, fresh_variance = raw_jump(beta, weight * count, weight * size, rate)
+    fresh_jump, fresh_variance = _raw_jump(beta, weight * count, weight * size, rate)
     fresh_jump += returning / (fresh + TINY) * (state[WAY_BACK] - fresh_jump)
     share = fresh / (older + fresh)
     state[JUMP] = jump + share * (fresh_jump - jump)
     state[JUMP_VARIANCE] = (1 - share) * jump_variance + share * fresh_variance
-    return math.log(total), ordinary / (ordinary + spike)
+    return Verdict(math.log(total), ordinary / (ordinary + spike))
 
 
 @inlined
-def accept_break(state: Floats, normal: Normal, sensitivity: float) -> None:
-    """The level jumps, and no longer depends on where the series began."""
+def accept_break(state: Floats, normal: Normal, signal: Signal) -> None:
+    """level ← level + jump - the signal's error, since the jump was measured from the counts.
+
+    So the signal keeps only the jump's variance, and no longer depends on where the series began.
+    """
     normal.mean[LEVEL] += state[JUMP]
-    normal.covariance[LEVEL, LEVEL] += state[JUMP_VARIANCE]
-    normal.sensitivity[LEVEL] -= sensitivity
+    normal.sensitivity[LEVEL] -= signal.sensitivity
+    for i in range(len(normal.mean)):
+        normal.covariance[LEVEL, i] -= normal.gain[i]
+        normal.covariance[i, LEVEL] -= normal.gain[i]
+    normal.covariance[LEVEL, LEVEL] += signal.variance + state[JUMP_VARIANCE]
     # A break that comes soon after another is measured from before that one.
     way_back = state[WAY_BACK] * (state[RETURNING] > _RETURNING / 2) - state[JUMP]
     state[RETURNING], state[WAY_BACK] = _RETURNING, way_back

@@ -22,7 +22,7 @@ from polars_neb._stages.time.filter.state import (
 )
 
 
-class _Transition(NamedTuple):
+class Transition(NamedTuple):
     """How the states move over one gap. Variances are before Taylor's law."""
 
     gap: float
@@ -34,13 +34,22 @@ class _Transition(NamedTuple):
     level_slope_covariance: float
 
 
+class Signal(NamedTuple):
+    """The states' sum at one observation, given θ."""
+
+    mean: float
+    variance: float
+    #: The derivative of the whole link by link(θ).
+    sensitivity: float
+
+
 @kernel
-def transition_over(model: Parameters, gap: float) -> _Transition:
+def transition_over(model: Parameters, gap: float) -> Transition:
     """The slope is an Ornstein-Uhlenbeck process too, and the level gains its integral."""
     rate = model.damping_rate
     lost = -math.expm1(-rate * gap)
     integral = max(2 * (rate * gap - lost) - lost**2, 0.0) / rate**2
-    return _Transition(
+    return Transition(
         gap=gap,
         damped=1 - lost,
         reverted=math.exp(-model.reversion_rate * gap),
@@ -51,7 +60,7 @@ def transition_over(model: Parameters, gap: float) -> _Transition:
 
 
 @inlined
-def advance(vector: Floats, over: _Transition) -> None:
+def advance(vector: Floats, over: Transition) -> None:
     """vector ← F vector."""
     vector[LEVEL] += over.carried * vector[SLOPE]
     vector[SLOPE] *= over.damped
@@ -59,7 +68,7 @@ def advance(vector: Floats, over: _Transition) -> None:
 
 
 @inlined
-def level_growth(normal: Normal, over: _Transition, scale: float) -> float:
+def level_growth(normal: Normal, over: Transition, scale: float) -> float:
     """What a gap adds to the level's variance."""
     covariance = normal.covariance
     from_slope = 2 * covariance[LEVEL, SLOPE] + over.carried * covariance[SLOPE, SLOPE]
@@ -72,7 +81,7 @@ def predict(
     model: Parameters,
     design: SeasonalDesign,
     normal: Normal,
-    over: _Transition,
+    over: Transition,
     scale: float,
 ) -> None:
     """The Kalman prediction: mean ← F mean, and covariance ← F covariance Fᵀ + Q."""
@@ -101,11 +110,8 @@ def predict(
 @inlined
 def signal_at(
     design: SeasonalDesign, slots: Ints, at: int, state: Floats, normal: Normal
-) -> tuple[float, float, float]:
-    """The states' sum at one observation: its mean, its variance, and its sensitivity to link(θ).
-
-    Leaves the observation's loading and gain in `normal`.
-    """
+) -> Signal:
+    """Also leaves the observation's loading and gain in `normal`."""
     dimension = len(normal.mean)
     effects = design.effect_variances.shape[1]
     mean, variance, sensitivity = 0.0, 0.0, 1.0
@@ -126,7 +132,7 @@ def signal_at(
         mean += normal.loading[i] * normal.mean[i]
         variance += normal.loading[i] * gain
         sensitivity += normal.loading[i] * normal.sensitivity[i]
-    return mean, max(variance, LEAST_VARIANCE**2), sensitivity
+    return Signal(mean, max(variance, LEAST_VARIANCE**2), sensitivity)
 
 
 @inlined

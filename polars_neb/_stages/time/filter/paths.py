@@ -62,7 +62,7 @@ def variances_of_sums(
                 predict(beta, model, design, normal, over, scale)
                 advance(with_sum, over)
             last = last if data.moment[at] < last else data.moment[at]
-            variance = signal_at(design, data.slots, at, state, normal)[1]
+            variance = signal_at(design, data.slots, at, state, normal).variance
             weight = data.size[at]
             found[series] += weight**2 * variance
             for i in range(len(with_sum)):
@@ -102,8 +102,8 @@ def simulate(
             last = last if data.moment[at] < last else data.moment[at]
             predict(beta, model, design, marginal, over, scale)
             predict(beta, model, design, given, over, scale)
-            variances[at] = signal_at(design, data.slots, at, state, marginal)[1]
-            variance = signal_at(design, data.slots, at, state, given)[1] + LEAST_VARIANCE
+            variances[at] = signal_at(design, data.slots, at, state, marginal).variance
+            variance = signal_at(design, data.slots, at, state, given).variance + LEAST_VARIANCE
             for draw in range(len(paths)):
                 path = paths[draw]
                 innovation = draws[at, draw] * math.sqrt(variance)

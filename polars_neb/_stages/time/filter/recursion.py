@@ -1,10 +1,11 @@
-"""The filter itself: for each observation, predict, report and update."""
+"""The filter itself: it takes in each series' counts in turn, and forecasts from where it is asked."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats
+from polars_neb._core.arrays import TINY, Floats, Ints
 from polars_neb._core.kernels import inlined, kernel
 from polars_neb._families.one_count import (
     WIDEST_SHIFT,
@@ -17,12 +18,14 @@ from polars_neb._families.one_count import (
 )
 from polars_neb._stages.time.filter.breaks import (
     ACCEPTED,
+    Verdict,
     accept_break,
     pending_moments,
-    raw_jump,
     weigh_hypotheses,
 )
 from polars_neb._stages.time.filter.kalman import (
+    Signal,
+    Transition,
     level_growth,
     predict,
     signal_at,
@@ -45,50 +48,56 @@ from polars_neb._stages.time.filter.state import (
     Parameters,
     SeasonalDesign,
     begin,
+    copy_into,
     pack,
     taylor_scale,
     unpack,
     workspace,
 )
 
-# What `run` can report of each observation: nothing, the state before it or after it, or the state
-# forecast from the series' start. The next three report on the count itself.
-NOTHING, BEFORE, AFTER, FORECAST, LOG_LIKELIHOOD, REALISED = range(6)
-# The figures in a report of the state.
-_COUNT, _SIZE, _WEIGHT, _ANCHOR, _SHIFT, _VARIANCE, _QUADRATIC, REPORTED = range(8)
 # A series' recent events are averaged over about this many observations.
 _RECENT = 8.0
 
 
-@inlined
-def _report(
-    beta: bool,
-    model: Parameters,
-    state: Floats,
-    signal: tuple[float, float, float],
-    offset: float,
-    far_variance: float,
-    scale: float,
-    found: Floats,
-    at: int,
-) -> None:
-    """What is needed to put any prior on θ: see `Now`. The offset is left out of the shift.
+class Forecasts(NamedTuple):
+    """By target: what is needed to put any prior on θ. Its offset is left out.
 
-    `far_variance` arose more than a step ahead. It widens a range, but must not raise a mean.
+    link(mean rate) = link(weight × θ + (1 - weight) × anchor) + shift
     """
-    mean, variance, sensitivity = signal
-    anchor = starting_rate(beta, model, state[COUNT], state[SIZE])[0]
-    rate = rate_of(beta, odds_of(beta, anchor) * bounded_exp(mean + offset))
-    factor, pending_variance = pending_moments(state)
-    factor *= mean_factor(beta, rate, max(variance - far_variance, 0.0))
-    count = max(state[COUNT], 0.0)
-    found[_COUNT, at] = min(count, state[SIZE]) if beta else count
-    found[_SIZE, at] = state[SIZE]
-    found[_WEIGHT, at] = min(max(sensitivity, 0.0), 1.0)
-    found[_ANCHOR, at] = anchor
-    found[_SHIFT, at] = min(max(mean + math.log(factor), -WIDEST_SHIFT), WIDEST_SHIFT)
-    found[_VARIANCE, at] = variance + pending_variance
-    found[_QUADRATIC, at] = scale * model.quadratic
+
+    #: What the counts say of θ.
+    count: Floats  # type: ignore[assignment]  # hides tuple.count
+    size: Floats
+    weight: Floats
+    #: θ's estimate under the working prior, and the link variance of that.
+    anchor: Floats
+    anchor_variance: Floats
+    shift: Floats
+    #: Of the link given θ, and the part of that which the level gains after the first step.
+    variance: Floats
+    far_variance: Floats
+    #: The link variance of one count's own rate about that.
+    quadratic: Floats
+    #: Since the series' last count; NaN if it has had none.
+    steps: Floats
+
+
+class Verdicts(NamedTuple):
+    """`Verdict`'s fields by observations."""
+
+    log_probability: Floats
+    ordinary: Floats
+
+
+class Targets(NamedTuple):
+    """What to forecast. Series i owns those from `starts[i]` up to `starts[i + 1]`."""
+
+    starts: Ints
+    #: Each is forecast from the observations before this one. It never falls within a series.
+    origin: Ints
+    moment: Floats
+    offset: Floats
+    slots: Ints
 
 
 @kernel
@@ -97,148 +106,175 @@ def run(
     model: Parameters,
     design: SeasonalDesign,
     data: Observed,
+    targets: Targets,
     states: Floats,
-    report: int,
-) -> Floats:
-    """Move each series' state on through its observations. Gives figures by observations.
-
-    `REALISED` gives the link of each count's own rate, spike and all, and its variance; then the
-    same two as they were predicted.
-    """
-    height = (0, REPORTED, REPORTED, REPORTED, 1, 4)[report]
-    found = np.zeros((height, len(data.moment)))
+    verdicts: Verdicts,
+    forecasts: Forecasts,
+) -> None:
+    """Move `states` on through the observations, and fill in `verdicts` and `forecasts`."""
     normal = workspace(design)
-    one_step = over = transition_over(model, 1.0)
+    ahead = workspace(design)
+    one_step = transition_over(model, 1.0)
     for series in range(len(states)):
         state = states[series]
         first = data.starts[series]
         stop = data.starts[series + 1]
-        if first == stop:
-            continue
+        target = targets.starts[series]
         unpack(state, normal)
-        for at in range(first, stop):
-            if np.isnan(state[LAST_MOMENT]):
-                begin(beta, model, design, model.usual_events, data.moment[at], state, normal)
-            elif report == FORECAST:
-                unpack(state, normal)
-            scale = taylor_scale(model, state[RECENT_EVENTS])
-            far_variance = 0.0
-            gap = (data.moment[at] - state[LAST_MOMENT]) / model.step
-            if gap > 0:
-                over = over if gap == over.gap else transition_over(model, gap)
-                if gap > 1:
-                    growth = level_growth(normal, over, scale)
-                    far_variance = max(growth - level_growth(normal, one_step, scale), 0.0)
-                predict(beta, model, design, normal, over, scale)
-            signal = signal_at(design, data.slots, at, state, normal)
-            offset = data.offset[at]
-            if report in (BEFORE, FORECAST) or (report == AFTER and data.size[at] == 0):
-                _report(beta, model, state, signal, offset, far_variance, scale, found, at)
-            if report == FORECAST:
-                continue
-            # A series begins at its first count, so that empty rows before it add no drift.
-            if gap > 0 or (data.size[at] > 0 and state[SEEN] == 0):
-                state[LAST_MOMENT] = data.moment[at]
-            if data.size[at] > 0 or report == REALISED:
-                _observe(
-                    beta,
-                    model,
-                    design,
-                    data,
-                    series,
-                    at,
-                    state,
-                    normal,
-                    signal,
-                    far_variance,
-                    scale,
-                    report,
-                    found,
+        for at in range(first, stop + 1):
+            while target < targets.starts[series + 1] and targets.origin[target] <= at:
+                _forecast(
+                    beta, model, design, one_step, targets, target, state, normal, ahead, forecasts
                 )
-            if report == AFTER and data.size[at] > 0:
-                signal = signal_at(design, data.slots, at, state, normal)
-                _report(beta, model, state, signal, offset, 0.0, scale, found, at)
-        if report != FORECAST:
-            pack(normal, state)
-    return found
+                target += 1
+            if at < stop and data.size[at] > 0:
+                is_truncated = data.truncated[series] > 0
+                verdict = _take_in(
+                    beta, model, design, one_step, data, at, is_truncated, state, normal
+                )
+                verdicts.log_probability[at] = verdict.log_probability
+                verdicts.ordinary[at] = verdict.ordinary
+        pack(normal, state)
 
 
 @inlined
-def _observe(
+def _advance(
     beta: bool,
     model: Parameters,
     design: SeasonalDesign,
-    data: Observed,
-    series: int,
+    one_step: Transition,
+    steps: float,
+    scale: float,
+    normal: Normal,
+) -> float:
+    """Predict the states so many steps on. Gives the level's variance that arose after the first.
+
+    That variance widens a range, but must not raise a mean.
+    """
+    if not steps > 0:
+        return 0.0
+    over = one_step if steps == 1 else transition_over(model, steps)
+    far_variance = 0.0
+    if steps > 1:
+        far_variance = level_growth(normal, over, scale) - level_growth(normal, one_step, scale)
+    predict(beta, model, design, normal, over, scale)
+    return max(far_variance, 0.0)
+
+
+@inlined
+def _mean_factor(beta: bool, odds: float, signal: Signal, far_variance: float) -> float:
+    """The odds of the mean rate over these, the median odds."""
+    return mean_factor(beta, rate_of(beta, odds), max(signal.variance - far_variance, 0.0))
+
+
+@inlined
+def _forecast(
+    beta: bool,
+    model: Parameters,
+    design: SeasonalDesign,
+    one_step: Transition,
+    targets: Targets,
     at: int,
     state: Floats,
     normal: Normal,
-    signal: tuple[float, float, float],
-    far_variance: float,
-    scale: float,
-    report: int,
-    found: Floats,
+    ahead: Normal,
+    found: Forecasts,
 ) -> None:
+    """Forecast one target, with `ahead` as scratch space. The series' state stays where it is."""
+    if np.isnan(state[LAST_MOMENT]):
+        begin(beta, model, design, model.usual_events, targets.moment[at], state, normal)
+    scale = taylor_scale(model, state[RECENT_EVENTS])
+    steps = (targets.moment[at] - state[LAST_MOMENT]) / model.step
+    copy_into(normal, ahead)
+    far_variance = _advance(beta, model, design, one_step, steps, scale, ahead)
+    signal = signal_at(design, targets.slots, at, state, ahead)
+
+    anchor, anchor_variance = starting_rate(beta, model, state[COUNT], state[SIZE])
+    odds = odds_of(beta, anchor) * bounded_exp(signal.mean + targets.offset[at])
+    pending_factor, pending_variance = pending_moments(state)
+    shift = signal.mean + math.log(pending_factor * _mean_factor(beta, odds, signal, far_variance))
+
+    count = max(state[COUNT], 0.0)
+    found.count[at] = min(count, state[SIZE]) if beta else count
+    found.size[at] = state[SIZE]
+    found.weight[at] = min(max(signal.sensitivity, 0.0), 1.0)
+    found.anchor[at] = anchor
+    found.anchor_variance[at] = anchor_variance
+    found.shift[at] = min(max(shift, -WIDEST_SHIFT), WIDEST_SHIFT)
+    found.variance[at] = signal.variance + pending_variance
+    found.far_variance[at] = far_variance
+    found.quadratic[at] = scale * model.quadratic
+    found.steps[at] = steps
+
+
+@inlined
+def _take_in(
+    beta: bool,
+    model: Parameters,
+    design: SeasonalDesign,
+    one_step: Transition,
+    data: Observed,
+    at: int,
+    is_truncated: bool,
+    state: Floats,
+    normal: Normal,
+) -> Verdict:
     """Condition the state on one count: first the hypotheses, then θ, then the rest given θ."""
     count = data.count[at]
     size = data.size[at]
-    offset = data.offset[at]
     events = min(count, size - count) if beta else count
-    is_first = state[SEEN] == 0
-    mean, variance, sensitivity = signal
-    anchor, anchor_variance = starting_rate(beta, model, state[COUNT], state[SIZE])
-    odds = odds_of(beta, anchor) * bounded_exp(mean + offset)
-    lift = mean_factor(beta, rate_of(beta, odds), max(variance - far_variance, 0.0))
-    rate = rate_of(beta, odds * lift)
-    quadratic = scale * model.quadratic
-    total_variance = variance + sensitivity**2 * anchor_variance
-    if report == REALISED:
-        factor, pending_variance = pending_moments(state)
-        found[0, at] = found[2, at] = math.log(odds * lift * factor) - offset
-        found[1, at] = found[3, at] = total_variance + quadratic + pending_variance
-        if size == 0:
-            return
-
-    log_chance, ordinary = weigh_hypotheses(
-        beta, model, state, count, size, rate, total_variance, quadratic
-    )
-    if report == LOG_LIKELIHOOD:
-        found[0, at] = 0.0 if is_first else log_chance
-    if report == REALISED:
-        spread = total_variance + quadratic
-        move, information = conjugate_update(beta, count, size, odds * lift, spread)
-        raw_move, raw_variance = raw_jump(beta, count, size, rate)
-        found[0, at] = math.log(odds * lift) - offset + raw_move + ordinary * (move - raw_move)
-        found[1, at] = raw_variance + ordinary * (1 / (1 / spread + information) - raw_variance)
-    if is_first and model.taylor_power != 0:  # now the series' height is known
+    is_first = np.isnan(state[LAST_MOMENT])
+    if is_first:  # its height is now known, for Taylor's law
         begin(beta, model, design, events, data.moment[at], state, normal)
-        mean, variance, sensitivity = signal_at(design, data.slots, at, state, normal)
-        quadratic = taylor_scale(model, events) * model.quadratic
 
-    share = 1.0
-    if is_first and data.truncated[series]:  # the event that put it in the table says nothing
-        share = max(1 - (1 + model.linear) / (count + TINY), 0.0)
-    forecast = CountForecast(anchor, anchor_variance, rate, variance, sensitivity, quadratic)
+    # Predict the count.
+    scale = taylor_scale(model, state[RECENT_EVENTS])
+    steps = (data.moment[at] - state[LAST_MOMENT]) / model.step
+    far_variance = _advance(beta, model, design, one_step, steps, scale, normal)
+    signal = signal_at(design, data.slots, at, state, normal)
+    anchor, anchor_variance = starting_rate(beta, model, state[COUNT], state[SIZE])
+    odds = odds_of(beta, anchor) * bounded_exp(signal.mean + data.offset[at])
+    forecast = CountForecast(
+        anchor=anchor,
+        anchor_variance=anchor_variance,
+        rate=rate_of(beta, odds * _mean_factor(beta, odds, signal, far_variance)),
+        variance=signal.variance,
+        sensitivity=signal.sensitivity,
+        quadratic=scale * model.quadratic,
+    )
+
+    # A first count has nothing to differ from.
+    verdict = Verdict(0.0, 1.0)
+    if not is_first:
+        verdict = weigh_hypotheses(beta, model, state, forecast, count, size)
+    ordinary = verdict.ordinary
+
+    # θ. The event that put a series in the table says nothing of it.
+    share = max(1 - (1 + model.linear) / (count + TINY), 0.0) if is_first and is_truncated else 1.0
     weight, change = update_start(beta, model, state, forecast, count, size, share, ordinary)
     for i in range(len(normal.mean)):
         normal.mean[i] += normal.sensitivity[i] * change
+    from_start = signal.sensitivity * change
 
     # The normal states, given θ.
-    odds = odds_of(beta, anchor) * bounded_exp(mean + offset + sensitivity * change)
-    move, information = conjugate_update(beta, weight * count, weight * size, odds, variance)
+    odds *= bounded_exp(from_start)
     rate = rate_of(beta, odds)
+    move, information = conjugate_update(beta, weight * count, weight * size, odds, signal.variance)
     expected = weight * size * rate * complement_of(beta, rate)
-    slope = ordinary * expected / (1 + variance * expected)
-    score = ordinary * move / variance
-    precision = ordinary * information / (1 + variance * information)
-    update(design, data.slots, at, state, normal, score, precision, slope * sensitivity)
+    slope = ordinary * expected / (1 + signal.variance * expected)
+    score = ordinary * move / signal.variance
+    precision = ordinary * information / (1 + signal.variance * information)
+    update(design, data.slots, at, state, normal, score, precision, slope * signal.sensitivity)
 
+    if not steps < 0:
+        state[LAST_MOMENT] = data.moment[at]
     state[SEEN] += 1
     state[RECENT_EVENTS] += ordinary * (events - state[RECENT_EVENTS]) / min(state[SEEN], _RECENT)
     if state[RETURNING]:
-        state[WAY_BACK] -= sensitivity * change + ordinary * move
+        state[WAY_BACK] -= from_start + ordinary * move
     if state[PENDING]:
-        state[JUMP] -= sensitivity * change + ordinary * move
+        state[JUMP] -= from_start + ordinary * move
     if state[PENDING] > ACCEPTED:
-        accept_break(state, normal, sensitivity * (1 - variance * slope))
+        accept_break(state, normal, signal_at(design, data.slots, at, state, normal))
         state[RECENT_EVENTS] = events
+    return verdict

@@ -128,6 +128,15 @@ def pack(normal: Normal, state: Floats) -> None:
 
 
 @inlined
+def copy_into(source: Normal, copy: Normal) -> None:
+    for i in range(len(source.mean)):
+        copy.mean[i] = source.mean[i]
+        copy.sensitivity[i] = source.sensitivity[i]
+        for j in range(len(source.mean)):
+            copy.covariance[i, j] = source.covariance[i, j]
+
+
+@inlined
 def taylor_scale(model: Parameters, recent_events: float) -> float:
     if model.taylor_power == 0:
         return 1.0
