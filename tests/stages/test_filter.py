@@ -134,3 +134,63 @@ def test_the_counting_sort_is_a_stable_sort():
     number = np.random.default_rng(0).integers(7, size=100)
     first = np.searchsorted(np.sort(number), np.arange(7))
     assert np.array_equal(order_by(number, first), np.argsort(number, kind="stable"))
+
+
+def test_a_replay_is_a_forecast_from_the_counts_before_its_origin():
+    count = np.random.default_rng(0).poisson(1e5, len(TIME))
+    series = one_series(count, np.ones(len(TIME)))
+    target, origin = np.array([9, 5, 8]), np.array([7, 2, 2])
+    replayed = MOVING.replay(series, series.at(target), origin)
+    for at in range(3):
+        states = MOVING.new_states(1)
+        MOVING.take_in(MOVING.observed(series.at(np.arange(origin[at]))), states)
+        alone = MOVING.forecast(series.at(target[[at]]), states)
+        assert_allclose(np.array(replayed)[:, at], np.ravel(alone))
+
+
+@pytest.mark.parametrize("slots", [4, 24], ids=["harmonics", "an effect for each slot"])
+def test_a_season_drifts_by_its_renewal(slots):
+    """A slot's effect is a random walk, so its gain on a last count is the local level model's."""
+    season, renewal, noise = 1e-4, 0.5, 1e-4
+    model = Dynamics(
+        False,
+        CLOCK,
+        Parameters(prior_mean=1 / noise, prior_variance=filter.KNOWN),
+        (Season("cycle", slots, float(slots)),),
+        (SeasonVariances(season, 0.0, renewal),),
+    )
+    count = np.full(30 * slots + 1, 1 / noise)
+    count[-1] *= 1.01
+    series = one_series(count, np.ones(len(count)), np.arange(len(count)) * 1.0)
+    found = model.follow(series, model.new_states(1), with_own_count=True).forecasts
+    ratio = renewal * season / noise
+    gain = (np.sqrt(ratio**2 + 4 * ratio) - ratio) / 2
+    assert np.log(found.anchor[-1] * noise) + found.shift[-1] == pytest.approx(
+        0.01 * gain, rel=0.05
+    )
+
+
+def test_by_taylors_law_a_higher_series_drifts_less():
+    parameters = Parameters(
+        level_variance=1e-3, taylor_power=0.4, usual_events=97.0, quadratic=0.01
+    )
+    model = Dynamics(False, CLOCK, parameters._replace(prior_mean=100.0))
+    for height in (7, 97, 9997):
+        states = model.new_states(1)
+        model.take_in(model.observed(one_series(np.full(10, height), np.ones(10))), states)
+        found = model.forecast(one_series(np.zeros(2), np.ones(2), np.array([20.0, 30])), states)
+        scale = ((height + 3) / 100) ** -0.4
+        assert np.diff(found.variance)[0] == pytest.approx(10 * 1e-3 * scale)
+        assert_allclose(found.quadratic, 0.01 * scale)
+
+
+def test_reopening_after_a_closure_does_not_overshoot():
+    count = np.array([500] * 30 + [0, 0, 0, 500, 500])
+    model = Dynamics(
+        False, CLOCK, Parameters(spike_chance=5e-3, break_chance=5e-4, prior_mean=500.0)
+    )
+    series = one_series(count, np.ones(len(count)), np.arange(len(count)) * 1.0)
+    found = model.follow(series, model.new_states(1), with_own_count=True).forecasts
+    rate = found.anchor * np.exp(found.shift)
+    assert rate[-2] < 1.1 * 500
+    assert rate[-1] == pytest.approx(500, rel=0.05)

@@ -1,6 +1,6 @@
 """Forecasts of simulated shops, against their true rates: seasons, trends and shocks."""
 
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 
 import numpy as np
 import polars as pl
@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import polars_neb as neb
+from polars_neb._stages.time import estimation
 
 SHOPS, DAYS, AHEAD = 60, 84, 21
 SHOP, DAY = np.indices((SHOPS, DAYS + AHEAD)).reshape(2, -1)
@@ -138,3 +139,41 @@ def test_evenly_spaced_numbers_have_cycles():
         pl.DataFrame({"shop": shop, "t": step / 4, "y": count}), "y", unit="shop", time="t"
     )
     assert model.summary["seasons"].to_list() == [["12 steps"]]
+
+
+@pytest.mark.parametrize("period", ["hours", "days", "weeks"])
+def test_one_row_a_period_may_be_stamped_at_any_time_in_it(period):
+    rng = np.random.default_rng(0)
+    shop, step = np.indices((10, 45)).reshape(2, -1)
+    frame = pl.DataFrame({"shop": shop, "y": rng.poisson(np.where(step % 7 == 5, 30, 10))})
+    length = timedelta(**{period: 1})
+    found = []
+    for into in (0, rng.random(len(shop))):
+        rows = frame.with_columns(at=datetime(2026, 3, 2) + length * pl.Series(step + into * 1.0))
+        model = neb.fit(rows.filter(step < 40), "y", unit="shop", time="at")
+        found.append(model.predict(rows.filter(step >= 40))["y_predicted"].struct["rate"])
+    assert_allclose(*found, rtol=1e-6)
+
+
+def test_a_shared_week_leaves_a_total_as_narrow_as_its_counts():
+    """Shops are steady, so a fortnight's total has little more than Poisson noise."""
+    model, found = forecasts(np.where(DAY % 7 == 5, 0.02, 1))
+    expected, lower, upper = model.total(found.filter(STEP <= 14).select("shop", "day")).row(0)
+    assert upper - lower < 0.1 * expected
+
+
+def test_total_and_sample_agree_a_century_ahead():
+    walk = np.random.default_rng(0).normal(0, 0.08, DAYS + AHEAD).cumsum()
+    model, found = forecasts(np.exp(walk[DAY]))
+    future = found.filter(step=1).select("shop", day=date(2126, 3, 2))
+    expected, _, upper = model.total(future).row(0)
+    sums = np.array(model.sample(future, 2000, seed=0).to_series(-1).to_list()).sum(axis=0)
+    assert upper > 2 * expected
+    assert np.quantile(sums, 0.95) == pytest.approx(upper, rel=0.3)
+
+
+def test_a_search_that_is_cut_short_says_so(monkeypatch):
+    growth = np.exp(np.where(SHOP % 2, -0.015, 0.015) * DAY)
+    assert forecasts(growth)[0]._contents.fitted.time.status == ["ok"]
+    monkeypatch.setattr(estimation, "_MOST_STEPS", 1)
+    assert "before it converged" in forecasts(growth)[0]._contents.fitted.time.status[0]

@@ -35,6 +35,10 @@ _SHORTEST_MONTH = 27 * DAY
 _ROUNDING = 4e-16
 # How far from a whole number of steps two evenly spaced times may be.
 _UNEVENNESS = 0.01
+# Rows are one to a period if their usual gap is within this share of it, and if at most this share
+# of them fall in the period of the row before.
+_LOOSENESS = 0.25
+_MOST_REPEATS = 0.01
 _CALENDAR_WIDTHS = (
     *(1000 * 10**power for power in range(5)),
     *(minutes * MINUTE for minutes in (1, 5, 15, 30)),
@@ -54,7 +58,10 @@ class Season(NamedTuple):
 
 @dataclass(frozen=True)
 class Clock:
-    """A moment is a time as the filter sees it: for monthly data, the number of its period."""
+    """A moment is a time as the filter sees it: the start of its period, if it has one.
+
+    Periods of months differ in length, so their moments are their numbers.
+    """
 
     #: The months in a period, or 0 if periods are not months.
     months: int
@@ -63,24 +70,27 @@ class Clock:
     #: In moments: the usual gap between the table's times, and its first.
     resolution: float
     origin: float
+    #: An hour, day or week, if series have one row in each at no fixed time. Otherwise 0.
+    period: float = 0.0
 
     @staticmethod
     def of(times: Times, series: Ints) -> "Clock":
         """From distinct observations, sorted by series and time."""
         follows = np.diff(series) == 0
         months = 0 if times.local is None else _months_in_a_period(times.local, follows)
-        moments = Clock(months, 1, 1, 0).moments(times)
+        period = 0.0 if times.local is None else _loosely_stamped_period(times, follows)
+        moments = Clock(months, 1, 1, 0, period).moments(times)
         gaps = np.diff(moments)[follows]
         distinct = np.unique(moments)
         unknown = DAY if times.local is not None and not months else 1
         resolution = float(np.median(np.diff(distinct))) if len(distinct) > 1 else unknown
         step = max(float(np.median(gaps)), resolution) if len(gaps) else resolution
-        return Clock(months, step, resolution, float(distinct[0]) if len(distinct) else 0.0)
+        return Clock(months, step, resolution, float(distinct[0]) if len(distinct) else 0.0, period)
 
     def moments(self, times: Times) -> Floats:
         if self.months and times.local is not None:
             return as_floats(month_numbers(times.local) // self.months)
-        return times.instant
+        return self.binned(times, self.period).instant
 
     def later(self, times: Times, steps: Ints) -> Times:
         """So many usual steps after each time."""
@@ -118,11 +128,13 @@ class Clock:
         if times.local is None or self.months:
             steps = (self.moments(times) - self.origin) / (season.length / season.slots)
             return np.asarray(np.round(steps) % season.slots, np.int64)
+        local = self.binned(times, self.period).local
+        assert local is not None
         if season.name == "year":
-            days = (times.local // DAY).astype("datetime64[D]")
+            days = (local // DAY).astype("datetime64[D]")
             weeks = (days - days.astype("datetime64[Y]")).astype(np.int64) // _DAYS_A_WEEK
             return np.asarray(np.minimum(weeks, season.slots - 1))
-        since_monday = (times.local - FIRST_MONDAY) % season.length
+        since_monday = (local - FIRST_MONDAY) % season.length
         return np.asarray(since_monday * season.slots // season.length, np.int64)
 
     def round_width(self, least: float, calendar: bool) -> float:
@@ -139,10 +151,7 @@ class Clock:
         if times.local is None:
             bins = np.floor((times.instant - self.origin) / width + _UNEVENNESS**3)
             return Times(self.origin + bins * width)
-        into_bin = (times.local - FIRST_MONDAY) % width
-        # Bins of a day or more follow the local calendar, however the clocks change within them.
-        instant = times.local if width > HOUR else times.instant
-        return Times(instant - into_bin, times.local - into_bin)
+        return _calendar_bins(times, width)
 
     @property
     def moment_length(self) -> float:
@@ -156,6 +165,28 @@ class Clock:
 def is_after(moment: Floats, other: Floats) -> np.typing.NDArray[np.bool_]:
     """By more than rounding. False where either is NaN."""
     return np.asarray(moment - other > _ROUNDING * np.abs(moment))
+
+
+def _calendar_bins(times: Times, width: float) -> Times:
+    assert times.local is not None
+    into_bin = (times.local - FIRST_MONDAY) % width
+    # Bins of a day or more follow the local calendar, however the clocks change within them.
+    instant = times.local if width > HOUR else times.instant
+    return Times(instant - into_bin, times.local - into_bin)
+
+
+def _loosely_stamped_period(times: Times, follows: np.typing.NDArray[np.bool_]) -> float:
+    """An hour, day or week, if series have one row in each, but not all at one time; or else 0."""
+    gaps = np.diff(times.instant)[follows]
+    usual_gap = np.median(gaps) if len(gaps) else 0
+    for period in (HOUR, DAY, WEEK):
+        if abs(usual_gap / period - 1) > _LOOSENESS:
+            continue
+        starts = _calendar_bins(times, period).instant
+        repeats = np.mean(np.diff(starts)[follows] == 0)
+        if repeats <= _MOST_REPEATS and len(np.unique(times.instant)) > len(np.unique(starts)):
+            return float(period)
+    return 0.0
 
 
 def _months_in_a_period(local: Floats, follows: np.typing.NDArray[np.bool_]) -> int:

@@ -1,7 +1,8 @@
 """How the time stage ties rows together: a unit's rows by its state, a period's by what is common.
 
-A row's link deviates from its forecast by a sum of independent normal parts: one of its unit's and
-one for each layer, which `Now` scales, and the blend's lasting one. The units' starting rates are not among them.
+A row's link deviates from its forecast by a sum of independent normal parts. Its unit's filter and
+each layer give one, which `Now` scales, and the blend gives one that lasts. The units' starting
+rates are not among them.
 """
 
 from collections.abc import Iterator

@@ -54,6 +54,8 @@ class Dynamics:
     parameters: Parameters
     seasons: tuple[Season, ...] = ()
     season_variances: tuple[SeasonVariances, ...] = ()
+    #: False if the search for the parameters was still climbing at its step limit.
+    converged: bool = True
 
     @cached_property
     def design(self) -> SeasonalDesign:
@@ -157,7 +159,7 @@ class Dynamics:
         return self._run(data, none, states).verdicts
 
     def follow(self, series: Series, states: Floats, with_own_count: bool = False) -> Filtered:
-        """`take_in`, and each observation's rate as the counts before it have it, or those up to it."""
+        """`take_in`, and each observation's rate from the counts before it, or up to it."""
         data = self.observed(series)
         origin = np.arange(len(series)) + with_own_count
         return self._run(
@@ -202,6 +204,7 @@ class Dynamics:
             "clock": self.clock.write(),
             "parameters": self.parameters._asdict(),
             "seasons": [season._asdict() | variances._asdict() for season, variances in seasons],
+            "converged": self.converged,
         }
 
     @staticmethod
@@ -216,6 +219,7 @@ class Dynamics:
                 SeasonVariances(*(each[name] for name in SeasonVariances._fields))
                 for each in seasons
             ),
+            saved.get("converged", True),
         )
 
 

@@ -38,6 +38,8 @@ _FITTED_AT_ONCE = 2
 
 _MOST_STEPS = 50
 _LEAST_GAIN = 0.1
+# A search whose last allowed step gains this much has not converged.
+_STILL_CLIMBING = 2.0
 # Small, so that a break is seldom accepted on one side of a difference and not on the other.
 _DIFFERENCE = 1e-6
 # A larger score comes of such a break, or of rounding, and is left out.
@@ -54,6 +56,7 @@ class _Point(NamedTuple):
     #: By observation.
     log_likelihoods: Floats
     log_posterior: float
+    converged: bool = True
 
 
 @dataclass(frozen=True)
@@ -125,8 +128,8 @@ class _Problem:
             before = best.log_posterior
             best = max(best, *self._along(best, step), key=lambda each: each.log_posterior)
             if not best.log_posterior - before > _LEAST_GAIN:
-                break
-        return best
+                return best
+        return best._replace(converged=best.log_posterior - before < _STILL_CLIMBING)
 
     def _derivatives(self, point: _Point) -> tuple[Floats, Floats]:
         """The log posterior's gradient by finite differences, and its curvature."""
@@ -170,7 +173,7 @@ def fit_dynamics(
             break
         problem, best = fits[int(np.argmax(gains))]
         waiting.remove(problem.template.seasons[-1])
-    return problem.model(best.logs)
+    return replace(problem.model(best.logs), converged=best.converged)
 
 
 def _with_season(

@@ -82,6 +82,10 @@ class TimeModel:
         return model
 
     @property
+    def converged(self) -> bool:
+        return self.own.converged and all(layer.dynamics.converged for layer in self.layers)
+
+    @property
     def width(self) -> int:
         """The figures in a unit's state: the filter's, and then the averages'."""
         return self.own.width + (self.blend.averages.width if self.blend else 0)

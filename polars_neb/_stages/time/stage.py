@@ -25,6 +25,7 @@ _MOST_ROWS = 400_000
 _SHORT = 300
 # This share of a unit's observations is as good as its whole history.
 _NEARLY_ALL = 0.9
+_UNCONVERGED = "the fit over time stopped before it converged"
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,10 @@ class Time(Stage):
 
     def of(self, group: int) -> TimeModel | None:
         return self.own[group] or self.shared
+
+    def complaints(self) -> list[str]:
+        models = map(self.of, range(len(self.own)))
+        return [_UNCONVERGED if each and not each.converged else "ok" for each in models]
 
     @cached_property
     def widths(self) -> Ints:

@@ -143,7 +143,7 @@ class Averages:
     def rates(
         self, family: BorrowingFamily, usual: Usual, targets: Series, shape: Floats
     ) -> Floats:
-        """Averages by targets, under the targets' offsets and this shape. The recent one is first."""
+        """Averages by targets, under their offsets and this shape. The recent one is first."""
         offset = targets.offset + shape
         by_year = self.years.shifts(family, targets.times) if self.years else []
         return np.array(

@@ -1,7 +1,7 @@
 """The link variance that replayed forecasts lacked, for their 90% ranges to hold 90% of the counts.
 
-This is conformal calibration, which only ever widens. A count's range is taken to be a gamma's. With
-c its squared coefficient of variation, Wilson and Hilferty's approximation has its ends at
+This is conformal calibration, which only ever widens. A count's range is taken to be a gamma's.
+With c its squared coefficient of variation, Wilson and Hilferty's approximation has its ends at
 
     (count / mean)^(1/3) = 1 - σ² ± z σ,  σ² = c / 9
 """

@@ -159,7 +159,7 @@ def _add_up(
 
 @inlined
 def _maximise_quadratic(gradient: Floats, curvature: Floats, weights: Floats) -> None:
-    """Coordinate ascent on the simplex: weight moves from the filter or from one average to another.
+    """Coordinate ascent on the simplex: weight moves between two forecasts at a time.
 
     `gradient` is that at `weights`, and both are changed in place.
     """

@@ -1,4 +1,4 @@
-"""The filter itself: it takes in each series' counts in turn, and forecasts from where it is asked."""
+"""The filter itself: it takes in each series' counts in turn, and forecasts from any origin."""
 
 import math
 from typing import NamedTuple
