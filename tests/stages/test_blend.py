@@ -150,12 +150,13 @@ def test_the_averages_are_weighted_means_of_winsorised_counts():
     usual = averages.follow(POISSON, series, states, series.at(np.array([9])), np.array([9]))
 
     count[3] = 4 * (0.99 * 5 + 2)
+    prior = np.array([1, 0.25])
 
     def sums(values, memory):
         weight = np.exp(-np.arange(len(values))[::-1] / memory)
         return np.array([weight @ values, weight.sum()])
 
-    recent, long = (np.divide(*sums(count[1:9], 2 * each) + [1, 0.25]) for each in (8, 64))
+    recent, long = (np.divide(*sums(count[1:9], 2 * each) + prior) for each in (8, 64))
     events, size = sums(count[1:9:2], 8)
     assert_allclose(usual.long, long)
     assert_allclose(usual.recent, recent * (events + 5) / (size * recent + 5))

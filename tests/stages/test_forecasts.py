@@ -174,6 +174,6 @@ def test_total_and_sample_agree_a_century_ahead():
 
 def test_a_search_that_is_cut_short_says_so(monkeypatch):
     growth = np.exp(np.where(SHOP % 2, -0.015, 0.015) * DAY)
-    assert forecasts(growth)[0]._contents.fitted.time.status == ["ok"]
+    assert forecasts(growth)[0].summary["status"].to_list() == ["ok"]
     monkeypatch.setattr(estimation, "_MOST_STEPS", 1)
-    assert "before it converged" in forecasts(growth)[0]._contents.fitted.time.status[0]
+    assert "before it converged" in forecasts(growth)[0].summary["status"][0]
