@@ -140,7 +140,7 @@ def test_a_replay_is_a_forecast_from_the_counts_before_its_origin():
     count = np.random.default_rng(0).poisson(1e5, len(TIME))
     series = one_series(count, np.ones(len(TIME)))
     target, origin = np.array([9, 5, 8]), np.array([7, 2, 2])
-    replayed = MOVING.replay(series, series.at(target), origin)
+    replayed = MOVING.replay(series, series.at(target), origin, MOVING.new_states(1))
     for at in range(3):
         states = MOVING.new_states(1)
         MOVING.take_in(MOVING.observed(series.at(np.arange(origin[at]))), states)

@@ -236,8 +236,9 @@ class FittedLayer(NamedTuple):
         period = layer.period_at(layer.periods(times)[1])
         known = np.minimum(layer.moments.searchsorted(cutoff), period)
         first = self.stream[target] * len(layer.moments)
-        forecast = layer.dynamics.replay(self.cells, self.cells.at(first + period), first + known)
-        return _ahead(forecast)
+        states = layer.dynamics.new_states(self.cells.n_series)
+        targets = self.cells.at(first + period)
+        return _ahead(layer.dynamics.replay(self.cells, targets, first + known, states))
 
 
 def fit_layer(

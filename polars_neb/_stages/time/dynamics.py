@@ -170,14 +170,14 @@ class Dynamics:
         """Each observation's rate from `states` alone."""
         return self.follow(replace(series, size=0 * series.size), states.copy()).forecasts
 
-    def replay(self, series: Series, targets: Series, origin: Ints) -> Forecasts:
-        """Each target's rate from its series' observations before the one that is its `origin`."""
+    def replay(self, series: Series, targets: Series, origin: Ints, states: Floats) -> Forecasts:
+        """`take_in`, and each target's rate from the observations before its `origin`."""
         order = np.lexsort([origin, targets.number])
         asked = self.observed(targets.at(order))
         found = self._run(
             self.observed(series),
             Targets(asked.starts, origin[order], asked.moment, asked.offset, asked.slots),
-            self.new_states(series.n_series),
+            states,
         )
         place = np.argsort(order)
         return Forecasts(*(each[place] for each in found.forecasts))

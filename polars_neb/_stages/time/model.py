@@ -170,7 +170,7 @@ class TimeModel:
         present = Present(
             count=own.count,
             size=own.size,
-            weight=own.weight,
+            weight=own.weight * mixed.share,
             anchor=own.anchor,
             shift=shift + mixed.shift,
             variance=share * variance + mixed.lasting,

@@ -120,7 +120,10 @@ class Time(Stage):
 
         tasks = [(self.of(rows.group[at[0]]), at) for at in rows.batches(self.number)]
         in_parallel(follow, [(model, at) for model, at in tasks if model])
-        whole = rows.units.memory.fitted if rows.units.memory else effective_totals(family, states)
+        if rows.units.memory:
+            whole = rows.units.memory.fitted
+        else:
+            whole = Effective(*filter.effective_totals(family.sizing.caps_count, states))
         rows = rows.with_units(whole=whole, state=states)
         if not by_row:
             return rows
@@ -227,9 +230,3 @@ class Time(Stage):
             path = table[:, width:].reshape(len(table), *shape)
             shared = shared.with_groups(replace(layer, states=table[:, :width], path=path))
         return Time(shared, own)
-
-
-def effective_totals(family: BorrowingFamily, states: Floats) -> Effective:
-    """What each unit's counts say of its starting rate."""
-    count, size = np.nan_to_num(states[:, [filter.COUNT, filter.SIZE]].T)
-    return Effective(np.clip(count, 0, family.top(size)), size)

@@ -34,6 +34,7 @@ from polars_neb._stages.time.filter.state import (
     Observed,
     Parameters,
     SeasonalDesign,
+    effective_totals,
     state_width,
 )
 
@@ -51,6 +52,7 @@ __all__ = [
     "SeasonalDesign",
     "Targets",
     "Verdicts",
+    "effective_totals",
     "run",
     "simulate",
     "state_width",

@@ -84,6 +84,12 @@ def state_width(harmonics: int, effects: int) -> int:
     return HEAD + 2 * dimension + dimension * (dimension + 1) // 2 + 2 * effects
 
 
+def effective_totals(beta: bool, states: Floats) -> tuple[Floats, Floats]:
+    """By series: the count and the size that its counts amount to, as evidence of θ."""
+    count, size = np.nan_to_num(states[:, [COUNT, SIZE]].T)
+    return np.clip(count, 0, size if beta else np.inf), size
+
+
 class Normal(NamedTuple):
     """One series' normal states, unpacked, with room for an observation's vectors."""
 
