@@ -96,13 +96,11 @@ def test_an_expression_forecasts_rows_with_no_count_as_a_model_does():
 
 
 def test_a_huge_last_count_leaves_the_other_shops_alone():
-    frame, model = stock_outs()
+    frame = stock_outs()[0]
     is_it = (pl.col("shop") == 9) & (STEP == 0)
     wrong = frame.with_columns(y=pl.when(is_it).then(10**9).otherwise("y"))
     others = frame.filter(pl.col("shop") != 9)
-    found, calm = (
-        forecasts(each, others)["rate"] for each in (fitted(wrong, covariates="promoted"), model)
-    )
+    found, calm = (forecasts(fitted(each), others)["rate"] for each in (wrong, frame))
     assert (found / calm - 1).abs().mean() < 0.03
 
 
@@ -181,7 +179,7 @@ def test_with_much_evidence_the_weights_have_the_least_deviance(truth):
         deviance, [0.3, 0.3], bounds=[(0, 1)] * 2, constraints=simplex, tol=1e-12
     )
     weights = learn_weights(POISSON, rates, ones, count, ones).weights
-    assert_allclose(weights[0], [[0, 0], [0, 0], best.x], atol=0.01)
+    assert_allclose(weights[0], [[0, 0]] * 4 + [best.x], atol=0.01)
 
 
 @pytest.mark.parametrize("tail", [0.05, 0.95])
