@@ -84,7 +84,7 @@ def as_states(state: Floats, widths: Ints | None = None) -> pl.Series:
     """From units by figures. Each keeps only as many as its group's model has."""
     widths = np.full(len(state), state.shape[1]) if widths is None else widths
     used = np.arange(state.shape[1]) < widths[:, None]
-    return as_lists(pl.Series("standing", state.ravel() if used.all() else state[used]), widths)
+    return as_lists(pl.Series("state", state.ravel() if used.all() else state[used]), widths)
 
 
 def from_states(lists: pl.Series, width: int) -> Floats:
@@ -134,9 +134,9 @@ class Recall:
         width = fitted.time.width if fitted.time else len(Sums._fields)
         if units is None:
             return Memory(np.full((1, width), np.nan), Effective(*np.zeros((2, 1))))
-        width = max(width, int(units["standing"].list.len().to_numpy().max(initial=0)))
+        width = max(width, int(units["state"].list.len().to_numpy().max(initial=0)))
         in_fit = Effective(*(np.append(units[name].to_numpy(), 0) for name in FITTED))
-        return Memory(from_states(units["standing"], width), in_fit)
+        return Memory(from_states(units["state"], width), in_fit)
 
     def of_groups(self, groups: pl.Series) -> "Recall":
         """With these groups numbered from 0, and the others' units out of reach."""

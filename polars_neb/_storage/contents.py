@@ -18,7 +18,7 @@ class Contents:
     fitted: Fitted
     #: One group that stands for any unseen one; `fitted` if there is no `by`.
     everyone: Fitted
-    #: A row per remembered unit, sorted: its group, keys, `standing` and line of `Model.units`.
+    #: A row per remembered unit, sorted: its group, keys, `state` and line of `Model.units`.
     units: pl.DataFrame | None = None
     #: The text of each expression that was read from a file, by internal name.
     texts: dict[str, str] = field(default_factory=dict)

@@ -188,6 +188,8 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
     reader = Reader(options, header["labels"], header["kinds"], span, fillings)
     groups = frame.head(-1) if by else frame
     units = _from_groups(groups, _UNITS)
+    if version < 5 and units is not None:
+        units = migrations_4.units(units)
 
     def stages(rows: pl.DataFrame, name: str) -> Fitted:
         if version >= 4:
@@ -204,8 +206,6 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
     everyone = stages(frame.tail(1), "unseen_stages") if by else fitted
     if version == 3 and units is not None:
         units = migrations_3.migrate_units(units, groups, fitted, reader)
-    if version < 5 and units is not None:
-        units = migrations_4.units(units)
     return Contents(
         sources["y"],
         reader,

@@ -72,7 +72,7 @@ def migrate(
     own: list[TimeModel | None] = [None] * frame.height
     last = np.full(frame.height, -np.inf)
     if units is not None:
-        np.maximum.at(last, units["group"].to_numpy(), units["standing"].list.first().to_numpy())
+        np.maximum.at(last, units["group"].to_numpy(), units["state"].list.first().to_numpy())
     events = fitted.priors.cells.sum(fitted.priors.cells.units * fitted.priors.cells.count)
     with np.errstate(all="ignore"):
         if not reader.options.pool:
@@ -197,11 +197,11 @@ def migrate_units(
     dispersion = Overdispersion(*from_states(frame["bursts"], len(Overdispersion._fields))[group].T)
     with np.errstate(all="ignore"):
         if not fitted.time:
-            sums = Sums(*from_states(units["standing"], len(Sums._fields))[:-1].T)
+            sums = Sums(*from_states(units["state"], len(Sums._fields))[:-1].T)
             return units.with_columns(
                 **dict(zip(FITTED, effective(family, dispersion, sums), strict=True))
             )
-        old = from_states(units["standing"], _FIGURES)[:-1].T
+        old = from_states(units["state"], _FIGURES)[:-1].T
         state = _states(family, fitted.time, group, dispersion, _ticks(old[0], reader), old)
     last_time = restored_times(pl.Series(state[:, filter.LAST_MOMENT]), reader.kinds["clock"])
     if reader.kinds["clock"] == "date" and (old[0] % 1 == 0).all():  # the dtype was not saved

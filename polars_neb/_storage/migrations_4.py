@@ -20,7 +20,7 @@ def units(table: pl.DataFrame) -> pl.DataFrame:
     if "expected" in table.columns:
         # Not known for the rows so far. A value this large is read as rows of one usual rate.
         table = table.with_columns(expected_variance="expected")
-    return table
+    return table.rename({"standing": "state"})
 
 
 def _with_a_given_prior(

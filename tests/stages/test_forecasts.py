@@ -42,7 +42,7 @@ def test_each_shop_has_its_own_week():
 def test_no_season_is_found_in_steady_counts_and_none_is_stored():
     model, found = forecasts(1)
     assert model.summary["seasons"].to_list() == [[]]
-    assert model._contents.units["standing"].list.len().max() < 30
+    assert model._contents.units["state"].list.len().max() < 30
     assert (found["expected"] / found["truth"]).log().abs().mean() < 0.03
 
 
