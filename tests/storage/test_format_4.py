@@ -66,6 +66,12 @@ def test_it_keeps_its_units(name, state):
     if has_time(model) and state == "updated":
         assert_frame_equal(model.units.select(~cs.float()), old.select(~cs.float()))
         assert_usually_close(model.units, old)
+    elif state == "updated" and "ratio" in old.columns:
+        # An update used to give one row's rate, where a fit gave the mean over the unit's rows.
+        rates = ["rate", "lower", "upper"]
+        assert_frame_equal(model.units.drop(rates), old.drop(rates), rel_tol=0.04)
+        of_all_rows = old["ratio"] * old["expected"] / old["size"]
+        assert model.units["rate"].to_list() == pytest.approx(of_all_rows.to_list(), rel=0.03)
     else:
         assert_frame_equal(model.units, old, rel_tol=1e-6)
 
