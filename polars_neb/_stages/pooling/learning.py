@@ -1,6 +1,6 @@
 """Learning the latent classes of groups.
 
-The prior of all units together is fitted first. It sets a grid of narrow components, and `Search`
+The prior of all units together is fitted first. It sets a grid of narrow components, and the search
 finds the classes' weights on those. Every class keeps a little of the ungrouped prior:
 
     prior(c) = (1 - contamination) × its weights on the grid + contamination × the ungrouped prior
@@ -18,8 +18,9 @@ from polars_neb._mixtures.histograms import Batch, Histograms
 from polars_neb._mixtures.winsorising import winsorised
 from polars_neb._stages.pooling.classes import LatentClasses
 from polars_neb._stages.pooling.grid import link_grid
+from polars_neb._stages.pooling.parameters import POINTS
 from polars_neb._stages.pooling.sample import GroupSample, sample_groups
-from polars_neb._stages.pooling.search import POINTS, Search, class_priors
+from polars_neb._stages.pooling.search import best_classes
 
 # A grid component's standard deviation, in steps: enough to leave no gap between neighbours.
 _WIDTH = 0.55
@@ -28,6 +29,8 @@ _CONTAMINATION = 1e-4
 _LONE_UNITS = 2.5
 # The most link variance that intervals add to a component.
 _MOST_WIDENING = 0.05
+# They add this to the grid's two ends, which stand for all rates beyond it.
+_END_VARIANCE = 0.5
 # The log likelihood that pays for grouping at all.
 _GROUPING_PENALTY = 0.5
 # Overdispersed units' evidence about shapes is halved once their misfit adds up to this.
@@ -78,7 +81,7 @@ def _learn(
     if alike or len(sample.weight) < 2 or (parts.lacks[0] >= 0).all():
         return ungrouped
 
-    grid = link_grid(family, wide, batch, POINTS)
+    grid = link_grid(family, wide, batch, sample)
     classes = _with_grid(family, ungrouped, grid)
     likelihood = classes.likelihood(family, batch.count[0], batch.size[0])[0]
     # A component of a unit or two says nothing of groups, so every class holds all of it.
@@ -87,14 +90,14 @@ def _learn(
     on_grid = 1 - contamination.sum()
     by_point = likelihood[:, :POINTS] * on_grid + likelihood[:, POINTS:] @ contamination
     tempering = 1 / (1 + misfit * batch.total[0] / _MISFIT_SCALE)
-    search = Search(sample, by_point + _LEAST_LIKELIHOOD, tempering)
-    guess = search.best()
-    priors, shape, level = class_priors(guess)
-    class_weight = guess.class_weight[shape, level] / guess.class_weight[shape, level].sum()
+    by_point += _LEAST_LIKELIHOOD
+    fit = best_classes(sample, by_point, tempering)
+    priors, class_weight, *_ = fit.parameters.classes()
+    class_weight /= class_weight.sum()
 
     # Groups differ only as far as knowing them explains more than these same priors do without.
-    without = batch.units[0] @ np.log(search.likelihood @ (priors @ class_weight))
-    differ = special.expit(search.assess(guess).log_likelihood - without - _GROUPING_PENALTY)
+    without = batch.units[0] @ np.log(by_point @ (priors @ class_weight))
+    differ = special.expit(fit.log_likelihood - without - _GROUPING_PENALTY)
     # The ungrouped prior is one more class, at the level of the others' average.
     on_the_grid = np.hstack([priors * on_grid, np.zeros((POINTS, 1))])
     off_the_grid = np.hstack([np.tile(contamination, len(class_weight)), ungrouped.priors])
@@ -116,6 +119,8 @@ def _with_grid(family: BorrowingFamily, ungrouped: LatentClasses, grid: Floats) 
     before = family.log_odds_shape(ungrouped.a, ungrouped.b)[1] ** 2
     after = family.log_odds_shape(ungrouped.cautious_a, ungrouped.cautious_b)[1] ** 2
     widening = np.clip(after - before, 0, _MOST_WIDENING) @ ungrouped.priors[:, 0]
+    widening = np.full(POINTS, widening)
+    widening[[0, -1]] = _END_VARIANCE
     a, b = family.shapes(grid, per_variance / variance)
     wide_a, wide_b = family.shapes(grid, per_variance / (variance + widening))
     return replace(
