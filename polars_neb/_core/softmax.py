@@ -29,7 +29,7 @@ def _in_place(logs: Floats, axis: int) -> tuple[Floats, Floats]:
     groups = math.prod(before)
     cells = math.prod(after)
     log_totals = np.empty((groups, cells))
-    if cells == 1:
+    if not after:
         _normalise_rows(logs.reshape(groups, logs.shape[axis]), log_totals)
     else:
         _normalise(logs.reshape(groups, logs.shape[axis], cells), log_totals, np.empty(cells))

@@ -3,7 +3,6 @@
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, pick
-from polars_neb._core.softmax import normalise_logs
 from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.solver import SolverError, shortest_step
 from polars_neb._methods.stein import SteinProblem
@@ -12,11 +11,9 @@ from polars_neb._mixtures.prior import Prior
 
 BANDWIDTHS = (1.5, 6.0, 24.0)
 RIDGES = np.array([20.0, 200.0, 2000.0])
-# Candidates whose scores differ by less than about this much are averaged.
-_TEMPERATURE = 2.0
 # In smaller groups no correction stands out from the noise.
 _LEAST_UNITS = 20
-# Well under 1, since the promise is rough. Most groups fall short, and skip the dear part.
+# Well under 1, since the promise is rough. Most groups fall short, which saves most of the work.
 _LEAST_PROMISE = 0.6
 # A correction leaves at least this share of the start's distance from each end of the range.
 _MARGIN = 0.2
@@ -53,20 +50,14 @@ def _correct(
     chosen = np.flatnonzero((scores.min(axis=1) < -_LEAST_GAIN) | (spec.bandwidth is not None))
     if not len(chosen):
         return
-    scores = scores[chosen]
-    with_start = np.column_stack([scores, np.zeros(len(scores))])
-    model_weight = normalise_logs(-with_start / _TEMPERATURE, axis=1)[0][:, :-1, None]
-    # Groups by cosines by candidates.
-    weights = np.dstack(
-        [fit.rotation[chosen] @ fit.coefficients[chosen].swapaxes(1, 2) for fit in options]
-    )
-    # The best candidate's objective is the metric in which constraints move the average.
-    best = scores.argmin(axis=1)
-    rotations = np.stack([fit.rotation[chosen] for fit in options], axis=1)
+    best = scores[chosen].argmin(axis=1)
+    rotations = np.stack([each.rotation[chosen] for each in options], axis=1)
     rotation = pick(rotations, best // len(RIDGES))
-    stiffness = pick(np.hstack([fit.stiffness[chosen] for fit in options]), best)
+    coefficients = pick(np.hstack([each.coefficients[chosen] for each in options]), best)
+    stiffness = pick(np.hstack([each.stiffness[chosen] for each in options]), best)
+    # Weights on the cosines: the correction, then directions in which its objective is a sphere.
     whitened = rotation / np.sqrt(stiffness)[:, None]
-    columns = np.dstack([weights @ model_weight, whitened])
+    columns = np.dstack([rotation @ coefficients[:, :, None], whitened])
 
     chosen = tried[chosen]
     rows = rows[chosen]

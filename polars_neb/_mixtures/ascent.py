@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Ints, Mask, dot
-from polars_neb._core.kernels import kernel
 from polars_neb._core.softmax import shares_of
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._mixtures.histograms import Batch
@@ -52,31 +51,18 @@ class Mixture:
     seen_weight: Floats
 
     def at(self, groups: Ints) -> "Mixture":
-        point = Point(*(each.take(groups, axis=0) for each in self.point))
-        return Mixture(point, *(each.take(groups, axis=0) for each in self._rest))
+        return Mixture(self.point.at(groups), *(each.take(groups, axis=0) for each in self._rest))
 
     def accept(self, groups: Ints, trial: "Mixture", better: Mask) -> None:
         """Take over the better ones of a trial, which has these of the groups."""
+        rows = np.flatnonzero(better)
+        places = groups[rows]
         for own, new in zip((*self.point, *self._rest), (*trial.point, *trial._rest), strict=True):
-            _copy_rows(new.reshape(len(new), -1), better, own.reshape(len(own), -1), groups)
+            own[places] = new if len(rows) == len(new) else new.take(rows, axis=0)
 
     @property
     def _rest(self) -> tuple[Floats, Floats, Floats, Floats]:
         return self.log_likelihood, self.log_marginal, self.shares, self.seen_weight
-
-
-@kernel
-def _copy_rows(source: Floats, wanted: Mask, target: Floats, places: Ints) -> None:
-    for row in range(len(source)):
-        if wanted[row]:
-            into = target[places[row]]
-            for column in range(len(into)):
-                into[column] = source[row, column]
-
-
-def reliability(point: Point) -> Floats:
-    """By component: the share of its units' variance that is in their rates, and is not noise."""
-    return point.information / (point.information + point.concentration)
 
 
 def assess(
@@ -91,7 +77,7 @@ def assess(
     shares, log_marginal = shares_of(logs, weight[:, :, None])
 
     seen_weight = weight[:, :, None].copy()
-    unseen = np.empty((3, *weight.shape, 0))
+    unseen = None
     if selection := family.selection(batch.size[:, None], a, b):
         # The likelihood is divided by the chance of being in the table.
         seen_weight, log_seen = shares_of(selection[0], weight[:, :, None])
@@ -99,14 +85,18 @@ def assess(
         by_location -= selection[1]
         by_concentration -= selection[2]
         scores = [(shares - seen_weight) * score for score in selection[1:]]
-        unseen = np.stack([weight[:, :, None] - seen_weight, *scores])
+        unseen = np.hstack([weight[:, :, None] - seen_weight, *scores])
 
     groups, k = weight.shape
     sums = (np.zeros((groups, *shape)) for shape in ([k], [k], [3 * k], [3 * k, 3 * k]))
     point = Point(*map(np.ascontiguousarray, (weight, location, concentration)), *sums)
     information = family.information(batch.count, batch.size)
-    room = np.empty((3 * k, shares.shape[2]))
-    sum_scores(shares, by_location, by_concentration, unseen, batch.units, information, point, room)
+    centred = np.empty((1 if unseen is None else groups, 3 * k, shares.shape[2]))
+    sum_scores(shares, by_location, by_concentration, batch.units, information, point, centred)
+    if unseen is not None:  # what units that are not in the table add to each score
+        centred += unseen
+        point.gradient[:] += dot(unseen, batch.units[:, None])
+        point.outer_product[:] = (centred * batch.units[:, None]) @ centred.swapaxes(1, 2)
     return Mixture(point, dot(log_marginal, batch.units), log_marginal, shares, seen_weight)
 
 
@@ -142,8 +132,9 @@ def ascend(
     groups = np.arange(len(batch))
     damping = np.full(len(batch), _FIRST_DAMPING)
     for _ in range(steps):
-        curvature = family.curvature(best.point.location[groups], best.point.concentration[groups])
-        proposal, promise = propose(best.point, curvature, groups, damping)
+        point = best.point.at(groups)
+        curvature = family.curvature(point.location, point.concentration)
+        proposal, promise = propose(point, curvature, damping)
         going = np.flatnonzero(promise > tolerances[groups])
         if not len(going):
             break

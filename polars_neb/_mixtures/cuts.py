@@ -8,7 +8,6 @@ gap   parts them at the widest gap, which frees an outlier
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, dot, pick
-from polars_neb._core.kernels import kernel
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._mixtures.histograms import Batch
 
@@ -36,46 +35,34 @@ def cuts_of(family: ConjugateFamily, batch: Batch, members: Floats, signal: Floa
     relative_size = batch.size / (dot(batch.size, batch.units) / batch.total)[:, None]
     own_signal = signal[:, :, None] * relative_size[:, None]
     mass = members * own_signal / (1 + own_signal)
-    found = np.empty((2, *signal.shape))
-    _thresholds_and_medians(rate, order, mass, found)
-    threshold, median = found[..., None]
+    ranked = np.take_along_axis(rate, order, axis=1)
+    threshold, median = _thresholds_and_medians(ranked, np.take_along_axis(mass, order[:, None], 2))
 
     low = rate[:, None] <= threshold * (1 + _ROUNDING)
     z_squared = (rate[:, None] - median) ** 2 * batch.size[:, None]
     core = _CORE_SHARE * np.exp(-np.minimum(z_squared / _CORE_WIDTH, _MOST_WIDTHS))
     cuts = [low, core]
     if family.heavy_tailed or batch.misfit is not None:
-        ranked = np.take_along_axis(rate, order, axis=1)
         before_gap = pick(ranked, first_best(np.diff(ranked)))
         cuts.append(np.broadcast_to((rate <= before_gap[:, None])[:, None], low.shape))
     return np.stack(cuts, axis=1)
 
 
-@kernel
-def _thresholds_and_medians(rate: Floats, order: Ints, mass: Floats, found: Floats) -> None:
-    """Both by groups by components. The threshold has the most variance between its two sides:
+def _thresholds_and_medians(rate: Floats, mass: Floats) -> tuple[Floats, Floats]:
+    """Both as groups by components by 1, from cells in order of their rates.
 
-    between = (Σ below it of mass × (rate - mean))² / (mass below × mass above)
+    The threshold has the most variance between its two sides:
+
+        between = (Σ below it of mass × (rate - mean))² / (mass below × mass above)
     """
-    groups, components, cells = mass.shape
-    for group in range(groups):
-        for k in range(components):
-            total = _LEAST_MASS
-            moment = 0.0
-            for cell in range(cells):
-                total += mass[group, k, cell]
-                moment += mass[group, k, cell] * rate[group, cell]
-            found[0, group, k] = found[1, group, k] = rate[group, order[group, 0]]
-            below, deviation, best = 0.0, 0.0, 0.0
-            for cell in order[group]:
-                if below <= _OVER_A_HALF * total < below + mass[group, k, cell]:
-                    found[1, group, k] = rate[group, cell]
-                below += mass[group, k, cell]
-                deviation += mass[group, k, cell] * (rate[group, cell] - moment / total)
-                between = deviation**2 / max(below * (total - below), _ROUNDING * total**2)
-                if between > best * (1 + _TIED):
-                    best = between
-                    found[0, group, k] = rate[group, cell]
+    below = mass.cumsum(axis=2)
+    total = below[:, :, -1:] + _LEAST_MASS
+    moment = (mass * rate[:, None]).cumsum(axis=2)
+    deviation = moment - below * (moment[:, :, -1:] / total)
+    between = deviation**2 / np.maximum(below * (total - below), _ROUNDING * total**2)
+    places = first_best(between), (below > _OVER_A_HALF * total).argmax(axis=2)
+    threshold, median = (np.take_along_axis(rate, each, axis=1)[:, :, None] for each in places)
+    return threshold, median
 
 
 def first_best(values: Floats) -> Ints:

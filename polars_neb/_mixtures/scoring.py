@@ -8,12 +8,11 @@ the concentrations.
 Shapes: a figure of a component is groups by components, and of a cell, groups by cells.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints
+from polars_neb._core.arrays import TINY, Floats, Ints, dot
 from polars_neb._core.elementary import inner, weighted_inner
 from polars_neb._core.kernels import inlined, kernel
 
@@ -46,27 +45,29 @@ class Point(NamedTuple):
     gradient: Floats
     outer_product: Floats
 
+    def at(self, groups: Ints) -> "Point":
+        return Point(*(each.take(groups, axis=0) for each in self))
+
 
 @kernel
 def sum_scores(
     shares: Floats,
     by_location: Floats,
     by_concentration: Floats,
-    unseen: Floats,
     units: Floats,
     information: Floats,
     point: Point,
-    scores: Floats,
+    all_scores: Floats,
 ) -> None:
     """Fill in what the cells say at a point. Each component's scores are centred on its own mean.
 
-    The first three arrays are groups by components by cells. `unseen` is 3 by those: what units
-    that are not in the table add to each kind of score. It has no cells if every unit is there.
-    `scores` is room for one group's, as parameters by cells.
+    The first three arrays are groups by components by cells. `all_scores` is groups by parameters
+    by cells; or it has one group, and is only room to work in.
     """
     groups, k, cells = shares.shape
     for group in range(groups):
         own = units[group]
+        scores = all_scores[group % len(all_scores)]
         gradient = point.gradient[group]
         total = 0.0
         for j in range(k):
@@ -76,21 +77,17 @@ def sum_scores(
             share = shares[group, j]
             held = point.units[group, j]
             usual = weighted_inner(own, share, information[group]) / held
-            point.information[group, j] = max(usual, LEAST_INFORMATION)
+            point.information[group, j] = usual + LEAST_INFORMATION
             gradient[j] = held - point.weight[group, j] * total
             gradient[k + j] = weighted_inner(own, share, by_location[group, j])
             gradient[2 * k + j] = weighted_inner(own, share, by_concentration[group, j])
             mean_share = held / total
+            mean_location = gradient[k + j] / held
+            mean_concentration = gradient[2 * k + j] / held
             for cell in range(cells):
                 scores[j, cell] = share[cell] - mean_share
-            _centre(share, by_location[group, j], gradient[k + j] / held, scores[k + j])
-            _centre(
-                share, by_concentration[group, j], gradient[2 * k + j] / held, scores[2 * k + j]
-            )
-        for i in range(3 * k if unseen.shape[3] else 0):
-            gradient[i] += inner(own, unseen[i // k, group, i % k])
-            for cell in range(cells):
-                scores[i, cell] += unseen[i // k, group, i % k, cell]
+            _centre(share, by_location[group, j], mean_location, scores[k + j])
+            _centre(share, by_concentration[group, j], mean_concentration, scores[2 * k + j])
         for i in range(3 * k):
             for j in range(i + 1):
                 point.outer_product[group, i, j] = weighted_inner(own, scores[i], scores[j])
@@ -102,91 +99,67 @@ def _centre(share: Floats, score: Floats, mean: float, centred: Floats) -> None:
         centred[cell] = share[cell] * (score[cell] - mean)
 
 
-def propose(
-    point: Point, curvature: Floats, groups: Ints, damping: Floats
-) -> tuple[Floats, Floats]:
-    """For some groups: the three kinds of parameter after one step, and the gain it promises.
+def propose(point: Point, curvature: Floats, damping: Floats) -> tuple[Floats, Floats]:
+    """The three kinds of parameter after one step, and the gain that it promises.
 
     Spread moves as log(1 / concentration + 1 / information), the log of a unit's total variance.
     On that scale a point mass is a finite step away, and every unit holds like information.
+    The point's outer product is overwritten.
     """
-    k = point.weight.shape[1]
-    proposal = np.empty((3, len(groups), k))
-    promise = np.empty(len(groups))
-    room = np.empty((3 * k, 3 * k)), np.empty((3, 3 * k))
-    _propose(point, curvature, groups, damping, proposal, promise, *room)
-    return proposal, promise
+    weight, location, concentration, units, information, gradient, matrix = point
+    k = weight.shape[1]
+    signal_share = reliability(point)
+    most_concentration = _POINT_MASS * (1 + information)
+    # A concentration that presses against its bound is held there, by an infinite ridge.
+    is_held = np.where(
+        gradient[:, 2 * k :] > 0,
+        concentration >= most_concentration / 2,
+        concentration <= LEAST_CONCENTRATION,
+    )
+    for_weight = damping[:, None] * units + _RIDGE_UNITS
+    for_location = for_weight * (curvature * signal_share + _LEAST_ABOUT_LOCATION)
+    # The log of the total variance changes by -reliability for each step in log concentration.
+    for_concentration = np.where(is_held, np.inf, for_weight * _ABOUT_SPREAD * signal_share**2)
+
+    step = gradient.copy()
+    _solve(matrix, np.hstack([for_weight, for_location, for_concentration]), step)
+    promise = dot(step, gradient) / 2
+
+    step[:, 2 * k :] *= -signal_share
+    np.clip(step, -_LONGEST_STEP, _LONGEST_STEP, out=step)
+    growth = np.expm1(step[:, 2 * k :])
+    spread = (1 + growth) / concentration + growth / information
+    proposal = (
+        weight * np.exp(step[:, :k]),
+        location + step[:, k : 2 * k],
+        1 / np.maximum(spread, 1 / most_concentration),
+    )
+    return np.array(proposal), promise
+
+
+def reliability(point: Point) -> Floats:
+    """By component: the share of its units' variance that is in their rates, and is not noise."""
+    return point.information / (point.information + point.concentration)
 
 
 @kernel
-def _propose(
-    point: Point,
-    curvature: Floats,
-    groups: Ints,
-    damping: Floats,
-    proposal: Floats,
-    promise: Floats,
-    matrix: Floats,
-    vectors: Floats,
-) -> None:
-    k = point.weight.shape[1]
-    step = vectors[0]
-    ridge = vectors[1]
-    # Of each parameter, by the one that the step is taken in.
-    derivative = vectors[2]
-    for row in range(len(groups)):
-        group = groups[row]
-        for j in range(k):
-            concentration = point.concentration[group, j]
-            information = point.information[group, j]
-            reliability = information / (information + concentration)
-            # A concentration that presses against its bound is held there.
-            slope = point.gradient[group, 2 * k + j]
-            held = slope > 0 and concentration >= _POINT_MASS * (1 + information) / 2
-            held = held or (slope < 0 and concentration <= LEAST_CONCENTRATION)
-            derivative[j] = derivative[k + j] = 1
-            derivative[2 * k + j] = 0 if held else -1 / reliability
-            ridge[j] = damping[row] * point.units[group, j] + _RIDGE_UNITS
-            ridge[k + j] = ridge[j] * (curvature[row, j] * reliability + _LEAST_ABOUT_LOCATION)
-            ridge[2 * k + j] = ridge[j] * _ABOUT_SPREAD
-        for i in range(3 * k):
-            step[i] = derivative[i] * point.gradient[group, i]
-            for j in range(i + 1):
-                matrix[i, j] = derivative[i] * derivative[j] * point.outer_product[group, i, j]
-            matrix[i, i] += ridge[i] + _JITTER * matrix[i, i]
-        promise[row] = _solve(matrix, step) / 2
+def _solve(matrix: Floats, ridge: Floats, vector: Floats) -> None:
+    """By group: vector ← (matrix + diag(ridge))⁻¹ vector, by Gaussian elimination.
 
-        for i in range(3 * k):
-            step[i] = min(max(step[i], -_LONGEST_STEP), _LONGEST_STEP)
-        for j in range(k):
-            information = point.information[group, j]
-            growth = math.expm1(step[2 * k + j])
-            spread = (1 + growth) / point.concentration[group, j] + growth / information
-            proposal[0, row, j] = point.weight[group, j] * math.exp(step[j])
-            proposal[1, row, j] = point.location[group, j] + step[k + j]
-            proposal[2, row, j] = 1 / max(spread, 1 / (_POINT_MASS * (1 + information)))
-
-
-@inlined
-def _solve(matrix: Floats, vector: Floats) -> float:
-    """vector ← matrix⁻¹ vector, by Cholesky's factor. Gives vectorᵀ matrix⁻¹ vector.
-
-    The factor overwrites the lower triangle, with the reciprocals on its diagonal.
+    Only the lower triangle is read, and it is overwritten. LAPACK is slower on systems this small.
     """
-    size = len(vector)
-    quadratic = 0.0
-    for i in range(size):
-        for j in range(i + 1):
-            rest = matrix[i, j]
-            for m in range(j):
-                rest -= matrix[i, m] * matrix[j, m]
-            matrix[i, j] = rest * matrix[j, j] if j < i else 1 / np.sqrt(rest)
-        for j in range(i):
-            vector[i] -= matrix[i, j] * vector[j]
-        vector[i] *= matrix[i, i]
-        quadratic += vector[i] ** 2
-    for i in range(size - 1, -1, -1):
-        for j in range(i + 1, size):
-            vector[i] -= matrix[j, i] * vector[j]
-        vector[i] *= matrix[i, i]
-    return quadratic
+    groups, size = vector.shape
+    for group in range(groups):
+        for i in range(size):
+            matrix[group, i, i] = matrix[group, i, i] * (1 + _JITTER) + ridge[group, i]
+        for pivot in range(size):
+            for i in range(size - 1, pivot, -1):
+                factor = matrix[group, i, pivot] / matrix[group, pivot, pivot]
+                for j in range(i, pivot, -1):
+                    matrix[group, i, j] -= factor * matrix[group, j, pivot]
+                vector[group, i] -= factor * vector[group, pivot]
+        for i in range(size - 1, -1, -1):
+            rest = vector[group, i]
+            for j in range(i + 1, size):
+                rest -= matrix[group, j, i] * vector[group, j]
+            vector[group, i] = rest / matrix[group, i, i]

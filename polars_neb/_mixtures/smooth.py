@@ -1,7 +1,7 @@
 """The smooth prior: an average over mixtures of one, two, three... conjugate components.
 
     prior = Σ_k model_weight(k) × the maximum likelihood mixture of k components
-    model_weight(k) ∝ exp((log likelihood - k × penalty) / temperature)
+    model_weight(k) ∝ exp(log likelihood - k × penalty)
 
 Maximum likelihood is too sure of itself in a small group, so each use tempers the components:
 `best_prior` for estimates, `risk_prior` for risks, and `cautious_prior` for intervals.
@@ -16,10 +16,10 @@ from polars_neb._core.arrays import TINY, Floats, dot, pick
 from polars_neb._core.softmax import normalise_logs, shares_of
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._mixtures import tuning
-from polars_neb._mixtures.ascent import Mixture, ascend, by_moments, reliability
+from polars_neb._mixtures.ascent import Mixture, ascend, by_moments
 from polars_neb._mixtures.histograms import Batch
 from polars_neb._mixtures.prior import Prior
-from polars_neb._mixtures.scoring import LEAST_CONCENTRATION, Point
+from polars_neb._mixtures.scoring import LEAST_CONCENTRATION, Point, reliability
 from polars_neb._mixtures.splitting import split_one
 from polars_neb._mixtures.winsorising import isolation_penalty, winsorised
 
@@ -78,7 +78,7 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
         smaller = mixture.at(np.flatnonzero(going))
         mixture = _with_one_more(family, growing, smaller)
         gain = mixture.log_likelihood - smaller.log_likelihood
-    return _averaged(tables, np.column_stack(evidence))
+    return _averaged(tables, np.array(evidence))
 
 
 def _with_one_more(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> Mixture:
@@ -111,8 +111,8 @@ def _described(
 
 
 def _averaged(tables: list[Floats], evidence: Floats) -> Components:
-    """One mixture of all the mixtures. `evidence` is groups by their sizes."""
-    model_weight = normalise_logs(evidence / tuning.TEMPERATURE, axis=1)[0]
+    """One mixture of all the mixtures. `evidence` is their sizes by groups."""
+    model_weight = normalise_logs(evidence, axis=0)[0].T
     if np.isnan(model_weight).any():
         raise np.linalg.LinAlgError("a mixture has no likelihood")
     model_weight[model_weight < tuning.LEAST_MODEL_WEIGHT] = 0

@@ -15,9 +15,10 @@ from polars_neb._core.arrays import Floats, Ints, Mask, dot, pick
 from polars_neb._core.softmax import shares_of
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._mixtures import tuning
-from polars_neb._mixtures.ascent import Mixture, by_moments, reliability
+from polars_neb._mixtures.ascent import Mixture, by_moments
 from polars_neb._mixtures.cuts import LOW_AND_CORE, cuts_of, first_best
 from polars_neb._mixtures.histograms import Batch
+from polars_neb._mixtures.scoring import reliability
 
 # The log likelihood from which a cut is taken at once.
 _CLEAR_GAIN = 1
