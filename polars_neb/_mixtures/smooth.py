@@ -67,10 +67,9 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
         if growing.misfit is not None:  # a further component may only be following the noise
             evidence[-1][groups] -= growing.misfit * _suspects(mixture.point)
 
-        noiseless = dot(mixture.point.weight, reliability(mixture.point)) > tuning.NOISELESS
-        floor = tuning.NOISELESS_GAIN * growing.total * noiseless
-        needed = np.maximum(tuning.EARNED_TO_GO_ON * penalty, floor)
-        going = (gain > needed) & (np.count_nonzero(growing.units, axis=1) > k)
+        going = (gain > tuning.EARNED_TO_GO_ON * penalty) & (
+            np.count_nonzero(growing.units, axis=1) > k
+        )
         if k == tuning.MOST_COMPONENTS or not going.any():
             break
         groups = groups[going]

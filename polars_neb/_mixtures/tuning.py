@@ -5,9 +5,6 @@ MOST_COMPONENTS = 12
 PENALTY_PER_LOG_UNIT = 0.4
 # The share of its penalty that the last component must earn before one more is tried.
 EARNED_TO_GO_ON = 0.85
-# Above this reliability a finer shape changes no estimate, and must earn this much per unit.
-NOISELESS = 0.99
-NOISELESS_GAIN = 0.01
 # Noise of the wrong shape mimics clusters, not tails. Components above the main one pay for it in
 # full only once they hold this share of the units.
 NO_TAIL = 0.1

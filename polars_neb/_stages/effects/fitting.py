@@ -1,4 +1,4 @@
-"""From rows to a regression for each scope: first its centre, then its spread and its shape."""
+"""From rows to a regression for each scope: first its centre, then its spread and its tilt."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -11,13 +11,12 @@ from polars_neb._stages.effects import departures
 from polars_neb._stages.effects.axes import axes_of
 from polars_neb._stages.effects.centre import Centre
 from polars_neb._stages.effects.formula import Formula
-from polars_neb._stages.effects.predictor import with_predictors
 from polars_neb._stages.effects.regression import Regression
 from polars_neb._stages.effects.sample import Sample
 from polars_neb._stages.effects.scores import Stack
 from polars_neb._stages.effects.selection import revisions
-from polars_neb._stages.effects.shape import best_shapes
 from polars_neb._stages.effects.spread import with_spreads
+from polars_neb._stages.effects.tilt import with_tilts
 from polars_neb._stages.rows import Covariate, Levels, Rows
 
 # With fewer units than this, or fewer events or failures, no effect stands out from noise.
@@ -25,9 +24,9 @@ _LEAST_UNITS = 20
 _LEAST_EVENTS = 4
 # Nor does an interaction, or a change of spread or shape, with fewer than this.
 _LEAST_UNITS_FOR_MORE = 150
-# The rows that a varying spread is fitted on, and that a shape is chosen on.
+# The rows that a varying spread is fitted on, and that a tilt is judged on.
 _SPREAD_ROWS = 30_000
-_SHAPE_ROWS = 3000
+_TILT_ROWS = 3000
 
 
 class _Fit(NamedTuple):
@@ -63,12 +62,6 @@ def _fit(
     limits = {scope: formula.most_rows for scope, formula in formulas.items()}
     has_groups = pool and bool(np.ptp(rows.group) > 0)
     sample = sample.at_most(limits)[0]
-    if sample.rows.membership is not None:
-        # Overdispersion is measured again, about the effects.
-        first = _centres(sample, formulas, has_groups)[0]
-        regressions = {scope: fit.regression for scope, fit in first.items()}
-        rows = with_predictors(rows, rows.group * (not pool), regressions)
-        sample = Sample.of(family, rows, pool).at_most(limits)[0]
     has_more = flexible & (sample.total() >= _LEAST_UNITS_FOR_MORE)
     for scope in formulas.keys() & np.flatnonzero(has_more).tolist():
         formulas[scope] = formulas[scope]._replace(tests_pairs=True)
@@ -159,15 +152,15 @@ def _shaped(sample: Sample, fits: Mapping[int, _Fit], location: Floats) -> dict[
         )
 
     varied = for_spreads.in_stacks(formulas, spreads)
-    for_shapes, kept = sample.at_most(dict.fromkeys(varied, _SHAPE_ROWS))
-    location_for_shapes = location[kept]
+    for_tilts, kept = sample.at_most(dict.fromkeys(varied, _TILT_ROWS))
+    location_for_tilts = location[kept]
 
-    def shapes(scopes: list[int], stack: Stack) -> list[Regression]:
-        return best_shapes(
+    def tilts(scopes: list[int], stack: Stack) -> list[Regression]:
+        return with_tilts(
             [fits[scope].regression for scope in scopes],
             [varied[scope] for scope in scopes],
             stack,
-            location_for_shapes[stack.index.ravel()],
+            location_for_tilts[stack.index.ravel()],
         )
 
-    return for_shapes.in_stacks({scope: formulas[scope] for scope in varied}, shapes)
+    return for_tilts.in_stacks({scope: formulas[scope] for scope in varied}, tilts)

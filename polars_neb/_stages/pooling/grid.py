@@ -9,6 +9,7 @@ import numpy as np
 
 from polars_neb._core.arrays import Floats
 from polars_neb._families.interface import BorrowingFamily
+from polars_neb._mixtures import moves
 from polars_neb._mixtures.histograms import Batch
 from polars_neb._mixtures.prior import Prior
 from polars_neb._stages.pooling.parameters import POINTS
@@ -25,6 +26,10 @@ _TAIL_MARGIN = 0.25
 _LONGEST_TAIL = 2.0
 # How far it goes past the most extreme group, in that group's standard errors.
 _GROUP_MARGIN = 2.0
+# On the link scale: how far it may go above the highest rate that the counts support.
+_HEADROOM = 1.0
+# One event may be chance. Rates that only it supports are cut at so many of the prior's sds.
+_PLAUSIBLE = 4
 # Rates that would give a large unit this few events, or failures, all look alike.
 _LARGE_QUANTILE = 0.9
 _NO_EVENTS = 0.01
@@ -51,7 +56,7 @@ def link_grid(family: BorrowingFamily, prior: Prior, units: Batch, sample: Group
     overall = float(family.link(units.units @ count, units.units @ size)[0])
     floor, ceiling = _distinguishable(family, size, overall)
     first = max(first, floor)
-    last = min(last, ceiling)
+    last = min(last, ceiling, _highest_supported(family, prior, count, size) + _HEADROOM)
     return np.linspace(first, max(last, first) + _LEAST_WIDTH, POINTS)
 
 
@@ -82,6 +87,14 @@ def _range_of_prior(family: BorrowingFamily, prior: Prior) -> tuple[float, float
     mean, sd, skewness = family.log_odds_shape(prior.a.ravel()[heavy], prior.b.ravel()[heavy])
     shift = np.clip(_PER_SKEW * skewness, -_MOST_SKEW_SHIFT, _MOST_SKEW_SHIFT)
     return (mean + sd * (shift - _REACH)).min(), (mean + sd * (shift + _REACH)).max()
+
+
+def _highest_supported(family: BorrowingFamily, prior: Prior, count: Floats, size: Floats) -> float:
+    """Otherwise one event in a tiny size would get a class at its own raw rate."""
+    mean, variance = moves.moments(family, prior)
+    plausible = np.minimum(mean + _PLAUSIBLE * np.sqrt(variance), family.top(np.ones(1)))
+    one_fewer = _one_standard_error(family, np.maximum(count - 1, 0), size)[0]
+    return float(max(one_fewer.max(), family.location(plausible)[0]))
 
 
 def _distinguishable(family: BorrowingFamily, size: Floats, overall: float) -> tuple[float, float]:

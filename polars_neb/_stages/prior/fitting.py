@@ -61,8 +61,6 @@ def fit_priors(
     estimates. `all_classes` keeps even the unlikely classes, to leave a unit out exactly.
     """
     pooling, bar = _classify(cells, spec, classes, all_classes)
-    if misfit is not None:
-        bar = bar + misfit * cells.sum(cells.units) / 2
     tried = (bar < np.inf) & (cells.lengths > 0)
     own = _OwnFits(cells, spec, uses, misfit, bar if pooling else None)
     on_progress(int((~tried).sum()))
