@@ -4,7 +4,9 @@ python benchmarks/accuracy.py [--units 20000] [--seed 0]
 """
 
 import argparse
+from unittest.mock import patch
 
+import clarabel
 import numpy as np
 import polars as pl
 from _known_priors import SIZE_OPTION, observe
@@ -14,7 +16,8 @@ from tqdm import tqdm
 import polars_neb as neb
 
 GROUP_SIZES = (20, 100, 2000)
-RIVALS = ("raw", "conjugate", "npmle")
+RIVALS = ("raw", "conjugate", "npmle", "neb_paper", "mixture")
+POINT_MASSES = ("two points", "five points")
 
 
 def spread(rng, n):
@@ -59,10 +62,15 @@ def measure(rng, family, sizes, prior, groups, n):
     for k, loss in enumerate(("squared", "scaled")):
         ours = true_loss(neb.shrink("y", loss=loss, **options), k)
         theirs = {"raw": true_loss(pl.col("y") / pl.col("s"), k)}
-        theirs |= {
-            x: true_loss(neb.shrink("y", loss=loss, method=x, **options), k) for x in RIVALS[1:]
-        }
-        summary = neb.fit(frame, "y", loss=loss, **options).summary
+        for method in RIVALS[1:]:
+            if method == "neb_paper" and callable(sizes):  # it needs equal sizes
+                theirs[method] = np.nan
+            else:
+                theirs[method] = true_loss(neb.shrink("y", loss=loss, method=method, **options), k)
+        with patch("clarabel.DefaultSolver", wraps=clarabel.DefaultSolver) as solver:
+            summary = neb.fit(frame, "y", loss=loss, **options).summary
+        result[loss, "corrected"] = summary["bandwidth"].is_not_null().mean()
+        result[loss, "programs"] = solver.call_count / groups
         result |= {(loss, name): ours / value for name, value in theirs.items()}
         result[loss, "risk"] = summary["risk"].mean() / ours
         result[loss, "raw_risk"] = summary["raw_risk"].mean() / theirs["raw"]
@@ -79,6 +87,16 @@ def table(title, results, columns, digits=2):
         print(f"| {name} | {' | '.join(cells)} |")
 
 
+def means(title, results, priors, loss):
+    print(f"\n{title}: geometric mean, the same by group size, least and most")
+    for key in (*RIVALS, "risk", "raw_risk"):
+        ratios = np.array([[case[loss, key] for case in results[name]] for name in priors])
+        ratios = ratios[~np.isnan(ratios[:, 0])]
+        by_size = " / ".join(f"{mean:.3f}" for mean in stats.gmean(ratios))
+        mean = stats.gmean(ratios.ravel())
+        print(f"  {key}: {mean:.3f}, {by_size}, {ratios.min():.3f} to {ratios.max():.3f}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--units", type=int, default=20_000, help="per prior and group size")
@@ -92,12 +110,15 @@ def main():
     table("Squared loss over each rival's", results, {x: ("squared", x) for x in RIVALS})
     columns = {"90% coverage": "coverage", "risk": ("squared", "risk")}
     table("Calibration", results, columns | {"raw_risk": ("squared", "raw_risk")})
-    cases = [case for by_size in results.values() for case in by_size]
     for loss in ("squared", "scaled"):
-        print(f"\n{loss} loss: geometric mean, least and most over all cases")
-        for key in (*RIVALS, "risk", "raw_risk"):
-            ratios = [case[loss, key] for case in cases]
-            print(f"  {key}: {stats.gmean(ratios):.3f} {min(ratios):.3f} {max(ratios):.3f}")
+        means(f"{loss} loss, all priors", results, PRIORS, loss)
+    means("squared loss, point masses", results, POINT_MASSES, "squared")
+    means("squared loss, the other priors", results, PRIORS.keys() - POINT_MASSES, "squared")
+    equal = [results[name] for name, (_, sizes, _) in PRIORS.items() if not callable(sizes)]
+    print("\nWith equal sizes, the share of groups that the default corrects, and that need a QP")
+    for key in ("corrected", "programs"):
+        shares = np.mean([[case["squared", key] for case in each] for each in equal], axis=0)
+        print(f"  {key}: " + " / ".join(f"{share:.1%}" for share in shares))
 
 
 if __name__ == "__main__":

@@ -29,6 +29,7 @@ _MOST_CORRELATION = 1 - 1e-9
 class Binomial(BetaFamily, BorrowingFamily):
     name = "binomial"
     sizing = Sizing("trials", default=None, may_be_column=True, caps_count=True)
+    variance_quadratic = -1.0
     offers = ("conjugate prior", "every unit", "normal limit", "borrowing")
 
     def __init__(self, natural: bool = False) -> None:

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints
+from polars_neb._core.arrays import Floats, Ints, Mask, dot
 from polars_neb._families.interface import Family
 from polars_neb._mixtures import smooth
+from polars_neb._mixtures.ascent import is_far
 from polars_neb._mixtures.atoms import atom_prior
 from polars_neb._mixtures.histograms import Batch
 from polars_neb._mixtures.prior import Prior, bayes_rule
@@ -34,6 +35,8 @@ class BatchEstimates:
     bandwidth: Floats | None = None
     #: Why a row of the batch has no usable estimate.
     failures: dict[int, str] = field(default_factory=dict)
+    #: Per group: whether its prior's fit reached its limit on steps far from its optimum.
+    is_far: Mask | bool = False
 
 
 @dataclass
@@ -80,4 +83,7 @@ class BatchToFit:
         count, size = self.batch.count, self.batch.size
         cells = slice(None) if self.tabled else slice(-1, None)  # one still shows a broken prior
         rule = bayes_rule(self.family, prior, count[:, cells], size[:, cells], self.spec.scaled)
-        return BatchEstimates(rule * np.ones_like(count), prior)
+        result = BatchEstimates(rule * np.ones_like(count), prior)
+        if parts := self._components:
+            result.is_far = is_far(dot(parts.weight, parts.shortfall), self.batch)
+        return result

@@ -52,9 +52,9 @@ def _stacks(given: BatchToFit) -> Iterator[tuple[Ints, Group]]:
     is_unknown = is_cell & has_unknown(given.spec, batch.count, batch.size)
     shapes = np.column_stack([is_cell.sum(axis=1), is_unknown.sum(axis=1)])
     for cells, unknowns in np.unique(shapes, axis=0).tolist():
-        alike = np.flatnonzero((shapes == (cells, unknowns)).all(axis=1))
-        for span in spans(len(alike), max(_STACK_ENTRIES // cells**2, 1)):
-            rows = alike[span]
+        same = np.flatnonzero((shapes == (cells, unknowns)).all(axis=1))
+        for span in spans(len(same), max(_STACK_ENTRIES // cells**2, 1)):
+            rows = same[span]
             columns = (batch.count, batch.size, batch.units)
             yield rows, Group(*(each[rows, :cells] for each in columns))
 

@@ -35,6 +35,9 @@ _AFTER_GOOD = 0.2
 _AFTER_POOR = 1.5
 _AFTER_BAD = 8.0
 _LEAST_AFTER_BAD = 0.05
+# A search is far from its optimum if one more step promises this much, and this much per unit.
+_FAR = 5.0
+_FAR_PER_UNIT = 0.05
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,8 @@ class Mixture:
     #: The components' weights among the units of each cell's size that are in the table. It has
     #: one cell if every unit is there.
     seen_weight: Floats
+    #: The gain that a further step promised, if the limit on steps ended the search; or else 0.
+    shortfall: Floats
 
     def at(self, groups: Ints) -> "Mixture":
         return Mixture(self.point.at(groups), *(each.take(groups, axis=0) for each in self._rest))
@@ -61,8 +66,8 @@ class Mixture:
             own[places] = new if len(rows) == len(new) else new.take(rows, axis=0)
 
     @property
-    def _rest(self) -> tuple[Floats, Floats, Floats, Floats]:
-        return self.log_likelihood, self.log_marginal, self.shares, self.seen_weight
+    def _rest(self) -> tuple[Floats, ...]:
+        return self.log_likelihood, self.log_marginal, self.shares, self.seen_weight, self.shortfall
 
 
 def assess(
@@ -97,7 +102,13 @@ def assess(
         centred += unseen
         point.gradient[:] += dot(unseen, batch.units[:, None])
         point.outer_product[:] = (centred * batch.units[:, None]) @ centred.swapaxes(1, 2)
-    return Mixture(point, dot(log_marginal, batch.units), log_marginal, shares, seen_weight)
+    log_likelihood = dot(log_marginal, batch.units)
+    return Mixture(point, log_likelihood, log_marginal, shares, seen_weight, np.zeros(groups))
+
+
+def is_far(shortfall: Floats, batch: Batch) -> Mask:
+    """By group: whether a search ended far from its optimum."""
+    return shortfall > _FAR + _FAR_PER_UNIT * batch.total
 
 
 def by_moments(family: ConjugateFamily, batch: Batch, members: Floats) -> tuple[Floats, ...]:
@@ -126,17 +137,20 @@ def ascend(
     steps: int,
     tolerance: Floats | float,
 ) -> Mixture:
-    """Climb from a start until a step promises less than `tolerance` in log likelihood."""
+    """Maximise from a start, until a step promises less than `tolerance` in log likelihood."""
     best = assess(family, batch, *start)
     tolerances = np.broadcast_to(tolerance, len(batch))
     groups = np.arange(len(batch))
     damping = np.full(len(batch), _FIRST_DAMPING)
-    for _ in range(steps):
+    for step in range(steps + 1):
         point = best.point.at(groups)
         curvature = family.curvature(point.location, point.concentration)
         proposal, promise = propose(point, curvature, damping)
         going = np.flatnonzero(promise > tolerances[groups])
         if not len(going):
+            break
+        if step == steps:
+            best.shortfall[groups[going]] = promise[going]
             break
         if len(going) < len(groups):
             groups = groups[going]

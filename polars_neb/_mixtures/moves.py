@@ -61,7 +61,7 @@ def widened(family: BorrowingFamily, prior: Prior, variance: Floats | float) -> 
     """
     if not np.any(variance):
         return prior
-    trial = float(family.sizing.caps_count)
+    trial = -family.variance_quadratic  # a beta's variance has its size + 1 as divisor
     size = family.size_of(prior.a, prior.b)
     information = family.variance_function(means(family, prior)) * (size + trial)
     kept = 1 / (1 + variance * (information + 1))
@@ -73,7 +73,7 @@ def retained_share(
     family: BorrowingFamily, size: Floats, mean: Floats, variance: Floats | float
 ) -> Floats:
     """The share of its evidence that a unit keeps about a prior that was widened for it."""
-    beyond_one_trial = np.maximum(size - family.sizing.caps_count, 0)
+    beyond_one_trial = np.maximum(size + family.variance_quadratic, 0)
     return 1 / (1 + variance * family.variance_function(mean) * beyond_one_trial)
 
 
@@ -102,7 +102,7 @@ def tilted(family: BorrowingFamily, prior: Prior, offset: Floats) -> Prior:
 def of_moments(family: BorrowingFamily, weight: Floats, mean: Floats, variance: Floats) -> Prior:
     """The components that have these means and variances."""
     size = family.variance_function(mean) / (variance + TINY)
-    size = np.clip(size - family.sizing.caps_count, size * LEAST_STRENGTH_SHARE, _MOST_SIZE)
+    size = np.clip(size + family.variance_quadratic, size * LEAST_STRENGTH_SHARE, _MOST_SIZE)
     size += _LEAST_SIZE
     shapes = family.posterior_shapes(mean * size, size, _NOTHING + TINY, _NOTHING + TINY)
     return _by_row(weight, *shapes)

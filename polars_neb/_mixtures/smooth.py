@@ -4,7 +4,7 @@
     model_weight(k) ∝ exp(log likelihood - k × penalty)
 
 Maximum likelihood is too sure of itself in a small group, so each use tempers the components:
-`best_prior` for estimates, `risk_prior` for risks, and `cautious_prior` for intervals.
+`best_prior` for estimates, `risk_prior` for risks, and `interval_prior` for intervals.
 """
 
 from collections.abc import Callable
@@ -38,6 +38,8 @@ class Components(NamedTuple):
     size: Floats
     #: Which of the family's scarce outcomes its units lack, or -1.
     lacks: Floats
+    #: Its mixture's. See `Mixture`.
+    shortfall: Floats
 
 
 Tempering: TypeAlias = Callable[[ConjugateFamily, Batch, Components], Prior]
@@ -106,6 +108,7 @@ def _described(
         purity=dot(members, mixture.shares) / point.units,
         size=dot(members, batch.size[:, None]) / at_most_one,
         lacks=lacks,
+        shortfall=np.broadcast_to(mixture.shortfall[:, None], lacks.shape),
     )
 
 
@@ -182,7 +185,7 @@ def _per_unit(parts: Components) -> Floats:
     return 1 / np.maximum(effective_units, tuning.LEAST_EFFECTIVE_UNITS)
 
 
-def cautious_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prior:
+def interval_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prior:
     """The prior for intervals: wider, by what the data leave unknown about it.
 
     `signal` is a component's variance over a unit's noise. Its estimate often lands on zero

@@ -42,7 +42,7 @@ def _shares_class_rules(priors: Priors, rows: Rows) -> Mask:
     left_out = rows.conditioning == "held out" or rows.when is not None
     if not priors.pooling or left_out:
         return np.zeros(1, dtype=bool)
-    shared = priors.pooling.holds(rows.group) & ~priors.alike[rows.group]
+    shared = priors.pooling.holds(rows.group) & ~priors.single_trials[rows.group]
     if rows.predictor:
         shared &= priors.spec.family.sizing.rescales and rows.conditioning == "filtered"
         shared &= added_variance(rows, "estimates", False) < _NEGLIGIBLE_VARIANCE

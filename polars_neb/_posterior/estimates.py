@@ -88,7 +88,7 @@ class Estimator:
     def _tabled_groups(self, rows: Rows) -> Mask:
         """By group: whether these rows have its prior as it is, so that a table can serve them."""
         priors = self.fitted.priors
-        moved = priors.alike & (priors.pooling is not None)
+        moved = priors.single_trials & (priors.pooling is not None)
         moved |= rows.when is not None or rows.conditioning == "held out"
         moved |= not self.fitted.prior.SERVES_BY_GROUP
         if self.fitted.effects:

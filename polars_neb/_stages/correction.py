@@ -100,7 +100,7 @@ def _knots(
     """Rows by knots: the uncorrected estimates there, and the size of a unit of correction."""
     location = family.location(mean)
     variance = 1 / family.curvature(location, concentration)  # on the link scale
-    prior_share = 1 / family.inflation(size + family.sizing.caps_count, mean, concentration)
+    prior_share = 1 / family.inflation(size - family.variance_quadratic, mean, concentration)
     spread = np.sqrt(np.log1p(variance * (1 - prior_share)) + _LEAST_VARIANCE)
     knots = family.inverse_link(location[:, None] + spread[:, None] * _KNOTS)
     scale = prior_share * np.sqrt(np.log1p(variance) * family.variance_function(mean))

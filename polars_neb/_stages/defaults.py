@@ -24,7 +24,9 @@ def by_default(fitted: Fitted, family: Family) -> Fitted:
     with arithmetic():
         classes = priors.pooling.classes if priors.pooling else None
         misfit = misfit_of(fitted.stages)
-        refit = fit_priors(priors.cells, spec, priors.alike, classes, ["intervals"], misfit=misfit)
+        refit = fit_priors(
+            priors.cells, spec, priors.single_trials, classes, ["intervals"], misfit=misfit
+        )
     if is_default:
         refit = replace(priors, stores=refit.stores | priors.stores)
     elif fitted.effects:  # priors from format 2 were not fitted to these cells

@@ -75,17 +75,24 @@ def _plain(frame: pl.DataFrame, options: Options, shared: _Old) -> Fitted:
     )
     pooled = groups["method"] == "pooled"
     classes = None
-    if old and "belief" in groups:
-        classes = old | {"scale": old["unit"], "weights": old["priors"], "alike": False}
-        classes |= {
+    if old and "responsibility" in groups:
+        classes = {
+            "scale": old["unit"],
             "components": [old["a"], old["b"]],
-            "cautious_components": [old["cautious_a"], old["cautious_b"]],
+            "interval_components": [old["cautious_a"], old["cautious_b"]],
+            "priors": old["priors"],
+            "class_weight": old["chance"],
+            "level": old["level"],
+            "outlier_bounds": old["fence"],
+            "single_trials": False,
+            "converged": True,
         }
-        pooled = groups["belief"].lengths > 0
+        pooled = groups["responsibility"].lengths > 0
+    has_one_trial = (cells.common_size == 1) & family.sizing.caps_count
     groups |= {
         "scale": np.where(pooled, old["unit"] if old else 1, cells.scale(family)),
         "table_size": np.where(pooled, np.nan, cells.common_size),
-        "alike": (cells.common_size == 1) & ~pooled & family.sizing.caps_count & (not options.pool),
+        "single_trials": has_one_trial & ~pooled & (not options.pool),
         "totals": Lists.of(np.zeros((frame.height, 3))),
     }
     priors = with_totals(Priors.read(Saved(groups, classes), options.spec))
@@ -94,7 +101,7 @@ def _plain(frame: pl.DataFrame, options: Options, shared: _Old) -> Fitted:
 
 
 def _units(family: BorrowingFamily, frame: pl.DataFrame) -> Units:
-    lists = columns_of(frame).get("bursts")
+    lists = columns_of(frame).get("overdispersion")
     linear, quadratic, excess, mean, concentration = (
         lists.table(5) if lists else np.zeros((frame.height, 5))
     ).T
@@ -132,7 +139,7 @@ def _with_row_rules(
         ["ok"] * n,
     )
     corrections = Corrections(None, [None] * n, [None] * n)
-    if options.covariates:  # the groups that keep their plain priors need cautious ones too
+    if options.covariates:  # the groups that keep their plain priors need those for intervals too
         wide = by_default(fitted, family).priors.stores["intervals"]
         priors = replace(priors, stores=priors.stores | {"intervals": wide})
     pieces: dict[Use, list[tuple[Ints, Prior]]] = {"estimates": [], "intervals": []}

@@ -194,7 +194,9 @@ def migrate_units(
     """`frame` has the groups' rows as they were saved, and `fitted` is what became of them."""
     family = reader.options.spec.family.borrowing
     group = units["group"].to_numpy()
-    dispersion = Overdispersion(*from_states(frame["bursts"], len(Overdispersion._fields))[group].T)
+    dispersion = Overdispersion(
+        *from_states(frame["overdispersion"], len(Overdispersion._fields))[group].T
+    )
     with np.errstate(all="ignore"):
         if not fitted.time:
             sums = Sums(*from_states(units["state"], len(Sums._fields))[:-1].T)

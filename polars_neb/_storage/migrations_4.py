@@ -5,9 +5,12 @@ from typing import Any
 
 import polars as pl
 
+from polars_neb._storage import migrations_4_stages
+
 
 def renamed(header: dict[str, Any], frame: pl.DataFrame) -> tuple[dict[str, Any], pl.DataFrame]:
     """The metadata, and the table with a row per group."""
+    header, frame = migrations_4_stages.renamed(header, frame)
     # With `by` every unit was left out of its own prior, and without it none was.
     frame = frame.with_columns(least_left_out=-math.inf if header["by"] else math.inf)
     if prior := header.get("prior"):

@@ -25,6 +25,9 @@ class OneCount(NamedTuple):
 
 
 class MeanScale(MovableComponents, Quantiles):
+    #: v₂ in the variance function V(mean) = mean + v₂ mean² (Morris, 1982).
+    variance_quadratic = 0.0
+
     @abstractmethod
     def inverse_link(self, location: Floats) -> Floats:
         """The mean at a location."""
@@ -100,7 +103,7 @@ class MeanScale(MovableComponents, Quantiles):
         per_size = self.information(mean, np.ones_like(mean))
         information = per_size / (variance * self.variance_function(mean))
         return np.asarray(
-            np.maximum(information - self.sizing.caps_count, information * LEAST_STRENGTH_SHARE)
+            np.maximum(information + self.variance_quadratic, information * LEAST_STRENGTH_SHARE)
         )
 
     def to_mean(self, target: Floats) -> Floats:

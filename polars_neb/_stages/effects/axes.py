@@ -99,14 +99,14 @@ class Axis:
             "covariate": self.covariate,
             "levels": self.levels,
             "knots": self.knots,
-            "place": self.position,
+            "position": self.position,
             "season": self.season,
         }
 
     @staticmethod
     def read_saved(saved: dict[str, Any]) -> "Axis":
         knots = floats(saved["knots"])
-        position = floats(saved["place"])
+        position = floats(saved["position"])
         return Axis(saved["covariate"], saved["levels"], knots, position, saved["season"])
 
 

@@ -24,6 +24,9 @@ _MOST_STEPS = 25
 _SETTLED = 0.004
 _USUAL_NOISE = 1 / 9
 _SHARE_OF_ERROR = 0.01
+# At the limit on steps, a fit is far from its optimum if its last step was longer than both this
+# and its own standard error.
+_FAR = 0.05
 # Of units about their means, before it is fitted.
 _FIRST_VARIANCE = 0.3
 # With `time`, what periods share is allowed for by a factor of at most so many levels.
@@ -41,10 +44,12 @@ class Centre:
         self.design = Design(formulas, stack, self._nuisances)
         #: By fit: where the search starts, and the variance of units' levels.
         self.start = stack.level()
-        self.variance = np.where(stack.alike, LEAST_VARIANCE, _FIRST_VARIANCE)
+        self.variance = np.where(stack.single_trials, LEAST_VARIANCE, _FIRST_VARIANCE)
         #: Fits by rows.
         self.location = stack.by_fit(self.start[stack.fit])
         self.information = np.zeros_like(self.location)
+        #: By fit: whether it came near its optimum within the limit on steps.
+        self.converged = np.ones(len(stack), dtype=bool)
         self._climb()
         if not np.isfinite(self.location).all():
             raise np.linalg.LinAlgError("the regression has no solution")
@@ -59,7 +64,7 @@ class Centre:
             information, score, units = stack.score(before, variance)
             if step > 1:
                 better = better_variance(stack.family, units, variance, ridge.effective_df[active])
-                self.variance[active] = np.where(stack.alike, variance, better)
+                self.variance[active] = np.where(stack.single_trials, variance, better)
             ridge.step(information, score)
             shift = np.clip(ridge.predict(), -WIDEST_SHIFT, WIDEST_SHIFT)
             after = self.start[active][stack.fit] + shift
@@ -74,6 +79,8 @@ class Centre:
             small = _SETTLED**2 * np.minimum(n_units / total_information / _USUAL_NOISE, 1)
             error = ridge.effective_df[active] / total_information
             going = change >= np.maximum(small, _SHARE_OF_ERROR * error)
+            if step == _MOST_STEPS:
+                self.converged[active] = ~going | (change < np.maximum(_FAR**2, error))
             if not going.any():
                 return
             if not going.all():
@@ -121,6 +128,7 @@ class Centre:
                 pairs=[Pair(*pair, weights[fit].copy()) for pair, weights in pairs],
                 group_variance=group_variance,
                 baseline=float(baseline[fit]),
+                converged=bool(self.converged[fit]),
             )
             for fit, formula in enumerate(self.formulas)
         ]

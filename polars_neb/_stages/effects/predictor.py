@@ -87,7 +87,7 @@ class PlacedRows:
         return Predictor(
             base=self._by_row("base"),
             shift=shift * self.offset,
-            tilt=self._by_row("tilt") * (self.offset - self._by_row("untilted")),
+            tilt=self._by_row("tilt") * (self.offset - self._by_row("tilt_origin")),
             spread=spread,
             fit_variance=shift * self._by_row("overlap") * contrast_variance,
         )

@@ -12,6 +12,7 @@ from polars_neb._stages.saved import floats
 #: Bounds on the sum of a row's effects: on the log of its variance, and on its link.
 MOST_LOG_SPREAD = 5.0
 WIDEST_SHIFT = 40
+_TABLES = ("effect", "variance", "contrast_variance", "unknown_variance")
 
 
 class Pair(NamedTuple):
@@ -45,13 +46,15 @@ class Regression:
     #: The shares of the effects that shift and that tilt the prior, and where it does not tilt.
     shift: float = 1.0
     tilt: float = 0.0
-    untilted: float = 0.0
-    #: With `pool`: the variance of groups' levels and, by axis, of their departures from it.
+    tilt_origin: float = 0.0
+    #: With `pool`: the variance of groups' levels and, by axis, of their slopes.
     group_variance: float = 0.0
-    departures: Floats = field(default_factory=lambda: np.empty(0))
+    slope_variances: Floats = field(default_factory=lambda: np.empty(0))
     #: The sum of effects where rows say most. The baseline is there, since a few trials say
     #: something else when they are moved far.
     baseline: float = 0.0
+    #: Saved in the stage's status.
+    converged: bool = True
 
     def write(self) -> dict[str, Any]:
         tables = zip(
@@ -66,19 +69,18 @@ class Regression:
             "base": self.base,
             "variance": self.variance,
             "axes": [
-                axis.write()
-                | {"effect": effect, "error": variance, "doubt": fit_variance, "unknown": unknown}
-                for axis, effect, variance, fit_variance, unknown in tables
+                axis.write() | dict(zip(_TABLES, of_axis, strict=True)) for axis, *of_axis in tables
             ],
-            "ground": self.baseline,
+            "baseline": self.baseline,
             "overlap": self.overlap,
             "pairs": [list(pair) for pair in self.pairs],
             "spreads": self.spreads,
             "least_spread": self.least_spread,
-            "shares": [self.shift, self.tilt],
-            "upright": self.untilted,
+            "shift": self.shift,
+            "tilt": self.tilt,
+            "tilt_origin": self.tilt_origin,
             "group_variance": self.group_variance,
-            "departures": self.departures,
+            "slope_variances": self.slope_variances,
         }
 
     @staticmethod
@@ -89,21 +91,21 @@ class Regression:
             variance=saved["variance"],
             axes=[Axis.read_saved(axis) for axis in axes],
             effects=[floats(axis["effect"]) for axis in axes],
-            variances=[floats(axis["error"]) for axis in axes],
-            contrast_variances=[floats(axis["doubt"]) for axis in axes],
-            unknown=floats([axis["unknown"] for axis in axes]),
+            variances=[floats(axis["variance"]) for axis in axes],
+            contrast_variances=[floats(axis["contrast_variance"]) for axis in axes],
+            unknown=floats([axis["unknown_variance"] for axis in axes]),
             overlap=saved["overlap"],
             pairs=[
                 Pair(first, second, floats(weights)) for first, second, weights in saved["pairs"]
             ],
             spreads=[floats(table) for table in saved["spreads"]],
             least_spread=saved["least_spread"],
-            shift=saved["shares"][0],
-            tilt=saved["shares"][1],
-            untilted=saved["upright"],
+            shift=saved["shift"],
+            tilt=saved["tilt"],
+            tilt_origin=saved["tilt_origin"],
             group_variance=saved["group_variance"],
-            departures=floats(saved["departures"]),
-            baseline=saved["ground"],
+            slope_variances=floats(saved["slope_variances"]),
+            baseline=saved["baseline"],
         )
 
 

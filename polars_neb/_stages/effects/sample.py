@@ -27,6 +27,10 @@ _Result = TypeVar("_Result")
 _STACK_ENTRIES = 600_000
 # Scopes are stacked if their lengths are within about this factor, which bounds the padding.
 _LIKE_LENGTHS = 1.4
+# Up to so many counts are gross errors if they are this many times all others, and this large.
+_MOST_GROSS_ROWS = 3
+_GROSS_FACTOR = 10
+_LEAST_GROSS_COUNT = 100
 
 
 @dataclass(frozen=True)
@@ -37,18 +41,18 @@ class Sample:
     rows: Rows
     pool: bool
     #: By scope: whether its rows are single trials, which cannot show how units differ.
-    alike: np.typing.NDArray[np.bool_]
+    single_trials: np.typing.NDArray[np.bool_]
 
     @staticmethod
     def of(family: BorrowingFamily, rows: Rows, pool: bool) -> "Sample":
         """Overdispersion is measured about the rows' linear predictors, if they have any."""
-        alike = np.zeros(1 if pool else rows.n_groups, dtype=bool)
+        single_trials = np.zeros(1 if pool else rows.n_groups, dtype=bool)
         if family.sizing.caps_count:
             trials = rows.size
             if rows.membership is not None:
                 trials = sums_by(rows.units.number, rows.size * rows.weight)[rows.units.number]
-            alike = sums_by(rows.group * (not pool), trials > 1, len(alike)) == 0
-        return Sample(family, _discounted(family, rows, pool), pool, alike)
+            single_trials = sums_by(rows.group * (not pool), trials > 1, len(single_trials)) == 0
+        return Sample(family, _discounted(family, rows, pool), pool, single_trials)
 
     @cached_property
     def scope(self) -> Ints:
@@ -61,7 +65,7 @@ class Sample:
 
     @cached_property
     def _starts(self) -> Ints:
-        return offsets_of(np.bincount(self.scope, minlength=len(self.alike)))
+        return offsets_of(np.bincount(self.scope, minlength=len(self.single_trials)))
 
     @cached_property
     def _order(self) -> Ints:
@@ -77,7 +81,7 @@ class Sample:
 
     def total(self, values: Floats | float = 1.0) -> Floats:
         """By scope."""
-        return sums_by(self.scope, self.weight * values, len(self.alike))
+        return sums_by(self.scope, self.weight * values, len(self.single_trials))
 
     def at_most(self, limits: Mapping[int, int]) -> tuple["Sample", Ints | slice]:
         """With about so many rows of each scope, weighted to stand for all; and which are kept."""
@@ -104,7 +108,7 @@ class Sample:
             is_real = np.take_along_axis(is_real, by_unit, axis=1)
         rows = self.rows.of_whole_units(index.ravel())
         rows = replace(rows, weight=rows.weight * is_real.ravel())
-        return Stack(self.family, rows, self.alike[scopes], index)
+        return Stack(self.family, rows, self.single_trials[scopes], index)
 
     def in_stacks(
         self, formulas: Mapping[int, Formula], work: Callable[[list[int], Stack], list[_Result]]
@@ -134,10 +138,34 @@ class Sample:
             yield from (scopes[at] for at in spans(len(scopes), _STACK_ENTRIES // entries + 1))
 
 
+def _without_gross_errors(rows: Rows, pool: bool) -> Floats:
+    """Counts, of which a few far above all others in their scope are lowered to the next highest.
+
+    One such count would otherwise decide the overdispersion, and every comparison within its unit.
+    A count that its size explains is kept.
+    """
+    scope = rows.group * (not pool)
+    count = as_floats(rows.count)
+
+    def highest(values: Floats) -> Floats:
+        by_scope = np.zeros(rows.n_groups)
+        np.maximum.at(by_scope, scope, values)
+        return by_scope[scope]
+
+    is_high = count > np.maximum(highest(count) / _GROSS_FACTOR, _LEAST_GROSS_COUNT)
+    is_high &= (sums_by(scope, is_high) <= _MOST_GROSS_ROWS)[scope]
+    if not is_high.any():
+        return count
+    others = count * ~is_high
+    bound = np.maximum(highest(others), highest(others / rows.size) * rows.size)
+    return np.where(is_high & (count > _GROSS_FACTOR * (bound + 1)), bound, count)
+
+
 def _discounted(family: BorrowingFamily, rows: Rows, pool: bool) -> Rows:
     if rows.membership is None:
         return replace(rows, count=as_floats(rows.count), predictor=None)
     is_steady = rows.steady_covariates.all()
+    rows = replace(rows, count=_without_gross_errors(rows, pool))
     if is_steady:
         rows = replace(rows, predictor=None)
     units = Units.of_rows(family, rows, pool)

@@ -57,7 +57,7 @@ class Stack:
     family: BorrowingFamily
     rows: Rows
     #: By fit: whether its rows are single trials.
-    alike: Mask
+    single_trials: Mask
     #: Fits by rows: where each is in the sample that it was taken from.
     index: Ints
 
@@ -87,7 +87,7 @@ class Stack:
 
     def only(self, fits: Mask) -> "Stack":
         rows = self.rows.of_whole_units(np.flatnonzero(fits[self.fit]))
-        return Stack(self.family, rows, self.alike[fits], self.index[fits])
+        return Stack(self.family, rows, self.single_trials[fits], self.index[fits])
 
     def level(self) -> Floats:
         """By fit: the location of the overall mean, unmoved by a far outlier."""

@@ -10,7 +10,7 @@ from polars_neb._core.arrays import Floats, Ints, spans
 from polars_neb._core.calendar import DAY
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._methods.interface import RuleSpec
-from polars_neb._stages.effects import departures
+from polars_neb._stages.effects import random_slopes
 from polars_neb._stages.effects.fitting import fit_regressions
 from polars_neb._stages.effects.predictor import with_predictors
 from polars_neb._stages.effects.regression import Regression
@@ -20,7 +20,6 @@ from polars_neb._stages.saved import Kind, Lists, Saved
 from polars_neb._stages.stage import Plan, Stage, find
 
 _ROWS_AT_A_TIME = 65_536
-_FAILED = "fallback: linear algebra failed"
 # Between a time and the same time in days.
 _ROUNDING = 1e-14
 
@@ -30,7 +29,7 @@ class Effects(Stage):
     NAME: ClassVar[str] = "effects"
     COLUMNS: ClassVar[dict[str, Kind]] = {
         "regression": "json",
-        "departures": "numbers",
+        "random_slopes": "numbers",
         "effects_status": "text",
     }
 
@@ -38,8 +37,8 @@ class Effects(Stage):
     shared: Regression | None
     #: By group. Without `pool`: its own regression, if any.
     own: list[Regression | None]
-    #: Groups by weights and their variances, by the shapes that they depart by.
-    departures: Floats
+    #: Groups by weights and their variances, by the shapes that have random slopes.
+    slopes: Floats
     status: list[str]
 
     @staticmethod
@@ -57,13 +56,13 @@ class Effects(Stage):
         rows = _without_the_time(rows if informative.all() else rows.of_whole_units(informative))
         found = {} if pool and shared else fit_regressions(family, rows, pool, flexible)
         scopes = range(1 if pool else n_groups)
-        status = [_FAILED if scope in found and not found[scope] else "ok" for scope in scopes]
+        status = [_status(found[scope]) if scope in found else "ok" for scope in scopes]
         if not pool:
             own = list(map(found.get, range(n_groups)))
             return Effects(None, own, np.empty((n_groups, 2, 0)), status)
         common = shared.shared if shared else found.get(0)
         outcome = shared.status[0] if shared and shared.status else status[0]
-        by_group = _departures(family, rows, common)
+        by_group = _random_slopes(family, rows, common)
         return Effects(common, [None] * n_groups, by_group, [outcome] * n_groups)
 
     @cached_property
@@ -82,10 +81,10 @@ class Effects(Stage):
 
     def apply(self, family: BorrowingFamily, rows: Rows, by_row: bool = True) -> Rows:
         rows = with_predictors(rows, self.number[rows.group], self._by_number)
-        if not (rows.predictor and self.shared and self.shared.departures.any()):
+        if not (rows.predictor and self.shared and self.shared.slope_variances.any()):
             return rows
         for at in spans(len(rows), _ROWS_AT_A_TIME):
-            offset, variance = departures.of_rows(self.shared, self.departures, rows.at(at))
+            offset, variance = random_slopes.of_rows(self.shared, self.slopes, rows.at(at))
             rows.predictor.shift[at] += offset
             rows.predictor.fit_variance[at] += variance
         return rows
@@ -93,7 +92,7 @@ class Effects(Stage):
     def write(self) -> Saved:
         groups = {
             "regression": [each and each.write() for each in self.own],
-            "departures": Lists.of(self.departures),
+            "random_slopes": Lists.of(self.slopes),
             "effects_status": self.status,
         }
         return Saved(groups, self.shared and self.shared.write())
@@ -101,7 +100,7 @@ class Effects(Stage):
     @staticmethod
     def read(saved: Saved, spec: RuleSpec) -> "Effects":
         own = [each and Regression.read(each) for each in saved.groups["regression"]]
-        lists = saved.groups["departures"]
+        lists = saved.groups["random_slopes"]
         table = lists.table(2, int(lists.lengths.max(initial=0)) // 2)
         return Effects(
             saved.shared and Regression.read(saved.shared),
@@ -111,14 +110,20 @@ class Effects(Stage):
         )
 
 
-def _departures(family: BorrowingFamily, rows: Rows, common: Regression | None) -> Floats:
-    if not (common and common.departures.any()):
+def _status(regression: Regression | None) -> str:
+    if regression is None:
+        return "fallback: linear algebra failed"
+    return "ok" if regression.converged else "not converged: covariates"
+
+
+def _random_slopes(family: BorrowingFamily, rows: Rows, common: Regression | None) -> Floats:
+    if not (common and common.slope_variances.any()):
         return np.empty((rows.n_groups, 2, 0))
     if not len(rows):
-        variance = departures.prior_variances(common)
+        variance = random_slopes.prior_variances(common)
         return np.tile([0 * variance, variance], (rows.n_groups, 1, 1))
     rows = with_predictors(rows, 0 * rows.group, {0: common})
-    return departures.fit_groups(common, Sample.of(family, rows, True).stack([0]))[0]
+    return random_slopes.fit_groups(common, Sample.of(family, rows, True).stack([0]))[0]
 
 
 def _without_the_time(rows: Rows) -> Rows:

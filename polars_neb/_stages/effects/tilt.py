@@ -67,7 +67,7 @@ def with_tilts(
     gains = dot(np.clip(by_row, -_MOST_ROW_GAIN, _MOST_ROW_GAIN), units.weight)
     for fit, gain, its_origin in zip(fits.tolist(), gains, origin.tolist(), strict=True):
         if gain > (0 if varied[fit].spreads else _PENALTY):
-            found[fit] = replace(plain[fit], shift=0.0, tilt=1.0, untilted=its_origin)
+            found[fit] = replace(plain[fit], shift=0.0, tilt=1.0, tilt_origin=its_origin)
     return found
 
 

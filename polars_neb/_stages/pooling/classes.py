@@ -53,8 +53,8 @@ class LatentClasses:
     a: Floats
     b: Floats
     #: The components that intervals use.
-    cautious_a: Floats
-    cautious_b: Floats
+    interval_a: Floats
+    interval_b: Floats
     #: Components by classes.
     priors: Floats
     #: The share of groups that are of each class.
@@ -64,46 +64,47 @@ class LatentClasses:
     #: The levels beyond which a group is an outlier, with no weight in the fit.
     outlier_bounds: Floats
     #: Whether the one class is a prior for whole groups' rates, because units are single trials.
-    alike: bool = False
+    single_trials: bool = False
+    #: Whether EM came near its optimum within its limit on steps.
+    converged: bool = True
 
     def write(self) -> dict[str, Any]:
         return {
             "scale": self.scale,
             "components": [self.a, self.b],
-            "cautious_components": [self.cautious_a, self.cautious_b],
-            "weights": self.priors,
-            "chance": self.class_weight,
+            "interval_components": [self.interval_a, self.interval_b],
+            "priors": self.priors,
+            "class_weight": self.class_weight,
             "level": self.level,
-            "fence": np.clip(self.outlier_bounds, -1 / TINY, 1 / TINY),
-            "alike": self.alike,
+            "outlier_bounds": np.clip(self.outlier_bounds, -1 / TINY, 1 / TINY),
+            "single_trials": self.single_trials,
+            "converged": self.converged,
         }
 
     @staticmethod
     def read(saved: dict[str, Any]) -> "LatentClasses":
-        (a, b) = floats(saved["components"])
-        (wide_a, wide_b) = floats(saved["cautious_components"])
-        priors, class_weight, level, outlier_bounds = (
-            floats(saved[name]) for name in ("weights", "chance", "level", "fence")
-        )
+        a, b = floats(saved["components"])
+        interval_a, interval_b = floats(saved["interval_components"])
         return LatentClasses(
-            saved["scale"],
-            a,
-            b,
-            wide_a,
-            wide_b,
-            priors,
-            class_weight,
-            level,
-            outlier_bounds,
-            saved["alike"],
+            scale=saved["scale"],
+            a=a,
+            b=b,
+            interval_a=interval_a,
+            interval_b=interval_b,
+            priors=floats(saved["priors"]),
+            class_weight=floats(saved["class_weight"]),
+            level=floats(saved["level"]),
+            outlier_bounds=floats(saved["outlier_bounds"]),
+            single_trials=saved["single_trials"],
+            converged=saved["converged"],
         )
 
-    def components(self, cautious: bool) -> tuple[Floats, Floats]:
-        a, b = (self.cautious_a, self.cautious_b) if cautious else (self.a, self.b)
+    def components(self, for_intervals: bool) -> tuple[Floats, Floats]:
+        a, b = (self.interval_a, self.interval_b) if for_intervals else (self.a, self.b)
         return a[None, :, None], b[None, :, None]
 
-    def of_unknown_group(self, cautious: bool) -> Prior:
-        return Prior(self.priors[None, :, -1:], *self.components(cautious))
+    def of_unknown_group(self, for_intervals: bool) -> Prior:
+        return Prior(self.priors[None, :, -1:], *self.components(for_intervals))
 
     def likelihood(self, family: Family, count: Floats, size: Floats) -> tuple[Floats, Floats]:
         """Rows by components, summing to 1 in each row, and the log of what was divided out."""
@@ -187,7 +188,7 @@ class Pooling:
         return np.minimum(result, family.ceiling)
 
     def left_out(
-        self, family: Family, group: Ints, count: Floats, size: Floats, cautious: bool
+        self, family: Family, group: Ints, count: Floats, size: Floats, for_intervals: bool
     ) -> Prior:
         """A block of rows' priors, given their groups without a unit of this count and size."""
         classes = self.classes
@@ -199,7 +200,7 @@ class Pooling:
         responsibilities[latent_class, row] = self.responsibility[entry]
         responsibilities /= (classes.likelihood(family, y, s)[0] @ priors + TINY).T[:, place]
         weights = priors @ (responsibilities / responsibilities.max(axis=0))
-        return Prior((weights / weights.sum(axis=0))[None], *classes.components(cautious))
+        return Prior((weights / weights.sum(axis=0))[None], *classes.components(for_intervals))
 
 
 def lattice(family: Family, count: Floats, size: Floats) -> tuple[Floats, Floats, Ints, Floats]:

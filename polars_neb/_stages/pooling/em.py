@@ -92,7 +92,7 @@ def maximise(
         is_out_of_reach = step.log_likelihood + _HOPEFUL_STEPS * gain < goal
         if number > _LEAST_STEPS and (gain < _LEAST_GAIN or is_out_of_reach):
             break
-    return Fit(parameters, step.log_likelihood, converged=gain < _FAR_GAIN)
+    return Fit(parameters, step.log_likelihood, converged=bool(gain < _FAR_GAIN))
 
 
 def _extrapolated(before: Parameters, after: Parameters, momentum: float) -> Parameters:

@@ -42,14 +42,14 @@ _LEAST_LIKELIHOOD = 1e-200
 
 
 def learn_classes(
-    family: BorrowingFamily, cells: Histograms, alike: bool, misfit: float
+    family: BorrowingFamily, cells: Histograms, single_trials: bool, misfit: float
 ) -> LatentClasses:
-    """`alike` says that units are single trials. Each group is then one unit, with its totals."""
-    if alike:
+    """If units are `single_trials`, each group is one unit, with its totals."""
+    if single_trials:
         filled = cells.lengths > 0
         count, size = (cells.sum(cells.units * each)[filled] for each in (cells.count, cells.size))
         cells = Histograms(np.arange(len(count) + 1), count, size, np.ones(len(count)))
-    classes = _learn(family, sample_groups(family, cells), alike, misfit)
+    classes = _learn(family, sample_groups(family, cells), single_trials, misfit)
     return replace(
         classes,
         priors=np.column_stack([classes.priors, classes.priors @ classes.class_weight]),
@@ -59,26 +59,26 @@ def learn_classes(
 
 
 def _learn(
-    family: BorrowingFamily, sample: GroupSample, alike: bool, misfit: float
+    family: BorrowingFamily, sample: GroupSample, single_trials: bool, misfit: float
 ) -> LatentClasses:
     batch = Batch(sample.count[None], sample.size[None], (sample.weight @ sample.units)[None])
     batch = winsorised(family, batch)
     parts = smooth.fit_components(family, replace(batch, misfit=np.array([misfit])))
     best = smooth.best_prior(family, batch, parts)
-    wide = smooth.cautious_prior(family, batch, parts)
+    wide = smooth.interval_prior(family, batch, parts)
     ungrouped = LatentClasses(
         scale=sample.scale,
         a=best.a.ravel(),
         b=best.b.ravel(),
-        cautious_a=wide.a.ravel(),
-        cautious_b=wide.b.ravel(),
+        interval_a=wide.a.ravel(),
+        interval_b=wide.b.ravel(),
         priors=best.weight[0],
         class_weight=np.ones(1),
         level=np.zeros(1),
         outlier_bounds=sample.outlier_bounds,
-        alike=alike,
+        single_trials=single_trials,
     )
-    if alike or len(sample.weight) < 2 or (parts.lacks[0] >= 0).all():
+    if single_trials or len(sample.weight) < 2 or (parts.lacks[0] >= 0).all():
         return ungrouped
 
     grid = link_grid(family, wide, batch, sample)
@@ -107,6 +107,7 @@ def _learn(
         priors=np.vstack([on_the_grid, off_the_grid]),
         class_weight=np.append(class_weight * differ, max(1 - differ, _LEAST_UNGROUPED)),
         level=np.append(means - class_weight @ means, 0),
+        converged=fit.converged,
     )
 
 
@@ -117,7 +118,7 @@ def _with_grid(family: BorrowingFamily, ungrouped: LatentClasses, grid: Floats) 
     variance = (_WIDTH * (grid[1] - grid[0])) ** 2
     # Intervals are widened by as much as the ungrouped prior's are.
     before = family.log_odds_shape(ungrouped.a, ungrouped.b)[1] ** 2
-    after = family.log_odds_shape(ungrouped.cautious_a, ungrouped.cautious_b)[1] ** 2
+    after = family.log_odds_shape(ungrouped.interval_a, ungrouped.interval_b)[1] ** 2
     widening = np.clip(after - before, 0, _MOST_WIDENING) @ ungrouped.priors[:, 0]
     widening = np.full(POINTS, widening)
     widening[[0, -1]] = _END_VARIANCE
@@ -127,6 +128,6 @@ def _with_grid(family: BorrowingFamily, ungrouped: LatentClasses, grid: Floats) 
         ungrouped,
         a=np.append(a, ungrouped.a),
         b=np.append(b, ungrouped.b),
-        cautious_a=np.append(wide_a, ungrouped.cautious_a),
-        cautious_b=np.append(wide_b, ungrouped.cautious_b),
+        interval_a=np.append(wide_a, ungrouped.interval_a),
+        interval_b=np.append(wide_b, ungrouped.interval_b),
     )

@@ -97,7 +97,7 @@ def classify_groups(
     penalty = _OWN_FIT_PENALTY + _UNITS_TO_TRY_ALONE / np.maximum(units, 1)
     bar = np.where(tried, fit + penalty, np.inf)
     bar[(units >= _ENOUGH) | np.isnan(bar)] = -np.inf
-    if classes.alike:
+    if classes.single_trials:
         mean, variance = moves.moments(family, classes.of_unknown_group(False))
         trials = cells.sum(cells.units * cells.size)
         bar[:] = np.inf

@@ -29,7 +29,7 @@ _MOST_VARIANCE = 3
 _LEAST_LEFT_OUT = 1e-3
 _TEMPERINGS: dict[Use, smooth.Tempering] = {
     "risks": smooth.risk_prior,
-    "intervals": smooth.cautious_prior,
+    "intervals": smooth.interval_prior,
 }
 
 
@@ -47,7 +47,7 @@ class _Task(NamedTuple):
 def fit_priors(
     cells: Histograms,
     spec: RuleSpec,
-    alike: Mask,
+    single_trials: Mask,
     classes: LatentClasses | None,
     uses: Sequence[Use],
     *,
@@ -73,6 +73,8 @@ def fit_priors(
         pooling = pooling.without(own.is_fitted)
         held = pooling.holds(np.arange(cells.n_groups))
         method[held] = "pooled"
+        if not pooling.classes.converged:
+            own.status[held & (own.status == "ok")] = "not converged: pooling"
         scale[held] = pooling.classes.scale
         prior_mean[held] = pooling.prior_means(spec.family)[held] / pooling.classes.scale
     priors = Priors(
@@ -84,7 +86,7 @@ def fit_priors(
         prior_mean=prior_mean,
         stores={use: PriorStore.gather(cells.n_groups, each) for use, each in own.priors.items()},
         pooling=pooling,
-        alike=alike,
+        single_trials=single_trials,
         totals=np.empty(0),
         least_left_out=np.full(cells.n_groups, _LEAST_LEFT_OUT),
         method=method,
@@ -129,7 +131,9 @@ class _OwnFits:
                     return
                 task = task.part(better)
                 given = given.part(np.flatnonzero(better))
-            fit = _fit_safely(task.method, given)
+            estimator = constant.fit if task.method == "constant" else METHODS[task.method].load()
+            fit = estimator(given)
+            _replace_failures(fit, given)
             wider = {use: given.prior(_TEMPERINGS[use]) for use in self._uses}
         except np.linalg.LinAlgError:
             if half := len(task.groups) // 2:  # until the group at fault is alone
@@ -161,6 +165,7 @@ class _OwnFits:
         self.is_fitted[groups] = True
         if fit.bandwidth is not None:
             self.bandwidth[groups] = fit.bandwidth
+        self.status[groups[np.broadcast_to(fit.is_far, len(groups))]] = "not converged: prior"
         for row, reason in fit.failures.items():
             self.status[groups[row]] = f"fallback: {reason}"
             self.bandwidth[groups[row]] = np.nan
@@ -179,7 +184,7 @@ def with_totals(priors: Priors) -> Priors:
     for at, prior in priors.stores["estimates"].per_row(np.arange(priors.n_groups)):
         mean[at], of_rate = moves.moments(family, prior)
         variance[at] = of_rate / family.variance_function(mean[at]) ** 2
-    variance = np.clip(np.nan_to_num(variance), 0, _MOST_VARIANCE) * ~priors.alike
+    variance = np.clip(np.nan_to_num(variance), 0, _MOST_VARIANCE) * ~priors.single_trials
 
     cells = priors.cells
     size = rescaled(cells.size, priors.scale[cells.group])
@@ -231,9 +236,8 @@ def _plan(histograms: Histograms, spec: RuleSpec, wanted: Mask) -> list[_Task]:
     ]
 
 
-def _fit_safely(method: str, given: BatchToFit) -> BatchEstimates:
+def _replace_failures(fit: BatchEstimates, given: BatchToFit) -> None:
     """Replace failed rows by the smooth prior's rule, or by raw values if that fails too."""
-    fit = constant.fit(given) if method == "constant" else METHODS[method].load()(given)
     for row in np.flatnonzero(~np.isfinite(fit.estimate).all(axis=1)):
         fit.failures.setdefault(int(row), "no finite estimate")
     if fit.failures:
@@ -242,7 +246,6 @@ def _fit_safely(method: str, given: BatchToFit) -> BatchEstimates:
         safe = part.under(part.prior()).estimate
         is_finite = np.isfinite(safe).all(axis=1, keepdims=True)
         fit.estimate[rows] = np.where(is_finite, safe, _raw(part))
-    return fit
 
 
 def _raw(given: BatchToFit) -> Floats:

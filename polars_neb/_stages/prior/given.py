@@ -71,7 +71,7 @@ class GivenPrior(LearnedPrior):
         family = self.priors.spec.family.borrowing
         some = rows.at(known)
         if rows.given.mean is None:
-            for at, prior in self._row_priors(some, use, self.priors.alike[some.group]):
+            for at, prior in self._row_priors(some, use, self.priors.single_trials[some.group]):
                 yield known[at], moves.mean_of(family, prior)
         elif len(known):
             yield known, some.usual_rates(family) * self.priors.scale[some.group]

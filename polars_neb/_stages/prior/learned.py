@@ -64,13 +64,13 @@ class LearnedPrior(Stage):
     @arithmetic()
     def of_cells(plan: Plan, cells: Histograms, rows: Rows) -> "LearnedPrior":
         """From each group's distinct counts and sizes, which are those of `rows`."""
-        alike = _single_trial_groups(plan, rows)
+        single_trials = _single_trial_groups(plan, rows)
         misfit = misfit_of(plan.earlier)
-        classes = _latent_classes(plan, cells, alike, misfit)
+        classes = _latent_classes(plan, cells, single_trials, misfit)
         priors = fit_priors(
             cells,
             plan.spec,
-            np.full(cells.n_groups, classes.alike) if classes else alike,
+            np.full(cells.n_groups, classes.single_trials) if classes else single_trials,
             classes,
             plan.uses,
             misfit=misfit,
@@ -86,7 +86,7 @@ class LearnedPrior(Stage):
         """Blocks of rows. A row whose group has no prior is in none."""
         family = self.priors.spec.family
         seen = seen_by_row(family, rows)
-        has_group_rate = self.priors.alike[rows.group]
+        has_group_rate = self.priors.single_trials[rows.group]
         if has_group_rate.any():
             is_in_totals = has_group_rate & self._is_one_fitted_trial(rows)
             seen = Effective(seen.count * ~is_in_totals, seen.size * ~is_in_totals)
@@ -180,7 +180,7 @@ def misfit_of(stages: Sequence[Stage]) -> Floats | None:
 
 
 def _latent_classes(
-    plan: Plan, cells: Histograms, alike: Mask, misfit: Floats | None
+    plan: Plan, cells: Histograms, single_trials: Mask, misfit: Floats | None
 ) -> LatentClasses | None:
     """None without `pool`, or if they cannot be learned."""
     if shared := find(LearnedPrior, plan.shared):
@@ -191,7 +191,7 @@ def _latent_classes(
 
     most_misfit = 0.0 if misfit is None else float(misfit.max())
     try:
-        return learning.learn_classes(plan.family, cells, bool(alike.any()), most_misfit)
+        return learning.learn_classes(plan.family, cells, bool(single_trials.any()), most_misfit)
     except np.linalg.LinAlgError:
         return None
 

@@ -17,9 +17,17 @@ from polars_neb._stages.stage import Use
 _CELLS = ("count", "size", "units", "estimate")
 _STORES: dict[Use, tuple[str, str, str]] = {
     "estimates": ("prior_weight", "prior_a", "prior_b"),
-    "intervals": ("cautious_weight", "cautious_a", "cautious_b"),
+    "intervals": ("interval_weight", "interval_a", "interval_b"),
 }
-_NUMBERS = ("scale", "table_size", "prior_mean", "bandwidth", "alike", "borrowed", "least_left_out")
+_NUMBERS = (
+    "scale",
+    "table_size",
+    "prior_mean",
+    "bandwidth",
+    "single_trials",
+    "borrowed",
+    "least_left_out",
+)
 
 
 @dataclass(frozen=True)
@@ -31,13 +39,13 @@ class Priors:
         "status": "text",
         **dict.fromkeys(_NUMBERS, "number"),
         **dict.fromkeys((*_CELLS, *_STORES["estimates"], *_STORES["intervals"]), "numbers"),
-        **dict.fromkeys(("totals", "kind", "belief"), "numbers"),
+        **dict.fromkeys(("totals", "latent_class", "responsibility"), "numbers"),
     }
 
     spec: RuleSpec
     #: The units that were fitted, at the baseline.
     cells: Histograms
-    #: For each cell: the method's estimate, Stein correction and all.
+    #: For each cell: the method's estimate, with any Stein correction.
     estimate: Floats
     #: What a prior's sizes are divided by, so that no fit depends on exposure's units.
     scale: Floats
@@ -49,7 +57,7 @@ class Priors:
     #: Takes the place of the stores in the groups that it holds.
     pooling: Pooling | None
     #: Whether its units are single trials, which cannot show that they differ.
-    alike: Mask
+    single_trials: Mask
     #: Groups by events and size, with each unit weighted by what it says of the group's level, and
     #: by the variance that those weights assume.
     totals: Floats
@@ -94,7 +102,7 @@ class Priors:
             "scale": self.scale,
             "table_size": self.table_size,
             "prior_mean": self.prior_mean,
-            "alike": self.alike * 1.0,
+            "single_trials": self.single_trials * 1.0,
             "totals": Lists.of(self.totals),
             "least_left_out": self.least_left_out,
             **{name: Lists(cells.lengths, each) for name, each in zip(_CELLS, flat, strict=True)},
@@ -106,8 +114,8 @@ class Priors:
         if pooling:
             lengths = np.diff(pooling.offsets)
             groups |= {
-                "kind": Lists(lengths, as_floats(pooling.latent_class)),
-                "belief": Lists(lengths, pooling.responsibility),
+                "latent_class": Lists(lengths, as_floats(pooling.latent_class)),
+                "responsibility": Lists(lengths, pooling.responsibility),
             }
             groups["borrowed"] = pooling.borrowed
         return Saved(groups, pooling and pooling.classes.write())
@@ -124,8 +132,8 @@ class Priors:
                     offsets_of(weight.lengths), weight.values, a.values, b.values
                 )
         if saved.shared:
-            responsibility = groups["belief"]
-            latent_class = groups["kind"].values.astype(np.int16)
+            responsibility = groups["responsibility"]
+            latent_class = groups["latent_class"].values.astype(np.int16)
             pooling = Pooling(
                 LatentClasses.read(saved.shared),
                 offsets_of(responsibility.lengths),
@@ -142,7 +150,7 @@ class Priors:
             prior_mean=groups["prior_mean"],
             stores=stores,
             pooling=pooling,
-            alike=groups["alike"] > 0,
+            single_trials=groups["single_trials"] > 0,
             totals=groups["totals"].table(3),
             least_left_out=groups["least_left_out"],
             method=groups["method"],

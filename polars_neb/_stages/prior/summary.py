@@ -34,6 +34,6 @@ def means_and_strengths(priors: Priors) -> tuple[Floats, Floats]:
             squares = pooling.responsibility * (spread + (centre - mean[group]) ** 2)
             variance[held] = sums_by(group, squares, priors.n_groups)[held]
         strength = np.maximum(
-            family.variance_function(mean) / variance - family.sizing.caps_count, 0
+            family.variance_function(mean) / variance + family.variance_quadratic, 0
         )
     return mean / priors.scale, strength * priors.scale

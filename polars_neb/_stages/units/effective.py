@@ -56,7 +56,7 @@ def rescaling(
     """Further factors on the count and on the size, now that the unit's own rate is seen."""
     size = sums.size + TINY
     # The quadratic term inflates a Poisson unit's variance more, the higher its rate.
-    per_rate = dispersion.quadratic * sums.size_squares / size * (not family.sizing.caps_count)
+    per_rate = dispersion.quadratic * sums.size_squares / size * (1 + family.variance_quadratic)
     further = np.ones_like(size)
     for _ in range(2):
         level, strength = dispersion.level(family, sums.count / further, size / further)

@@ -90,7 +90,7 @@ class _Scatter(NamedTuple):
 
 def _scatter(family: BorrowingFamily, observations: Observations) -> _Scatter:
     """For rows of counts y and sizes s, about the raw rate r:  Σ (y - s r)² / s."""
-    unit, binomial = observations.unit, family.sizing.caps_count
+    unit = observations.unit
     count = observations.sum(observations.count)
     size = observations.sum(observations.size)
     rows = observations.sum(np.ones(1))
@@ -102,7 +102,7 @@ def _scatter(family: BorrowingFamily, observations: Observations) -> _Scatter:
     count_products = np.maximum(count**2 - observations.sum(observations.count**2), 0)
     size_products = size**2 - observations.sum(observations.size**2)
     squared_rate = np.where(rows > 1, count_products / (size_products + TINY), 0)
-    unit_variance = np.maximum(raw - squared_rate * binomial, 0)
+    unit_variance = np.maximum(raw + family.variance_quadratic * squared_rate, 0)
 
     # One less its leverage is a row's share of the degrees of freedom.
     shares = 1 - observations.size / (size[unit] + TINY)
@@ -110,7 +110,9 @@ def _scatter(family: BorrowingFamily, observations: Observations) -> _Scatter:
     linear, quadratic = (observations.sum(shares * term) for term in terms)
     useful = (rows - 1 > _ROUNDING) & (linear > _LEAST_TERM) & (count < LARGEST_COUNT)
     excess = np.where(useful, squares - (rows - 1) * unit_variance, 0)
-    expected = [linear * unit_variance, quadratic * (unit_variance if binomial else squared_rate)]
+    # A Poisson's t₂ holds the rate too, and a binomial's does not.
+    with_quadratic = unit_variance if family.sizing.caps_count else squared_rate
+    expected = [linear * unit_variance, quadratic * with_quadratic]
     return _Scatter(count, size, rows, excess, np.where(useful, expected, 0), unit_variance, useful)
 
 

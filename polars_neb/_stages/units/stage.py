@@ -26,7 +26,7 @@ _NO_ROWS = 1e-9
 @dataclass(frozen=True)
 class Units(Stage):
     NAME: ClassVar[str] = "units"
-    COLUMNS: ClassVar[dict[str, Kind]] = {"bursts": "numbers"}
+    COLUMNS: ClassVar[dict[str, Kind]] = {"overdispersion": "numbers"}
 
     #: By group.
     dispersion: Overdispersion
@@ -96,17 +96,17 @@ class Units(Stage):
         return Sums(*map(observations.sum, terms))
 
     def of(self, group: Ints) -> Overdispersion:
-        """That of each of these groups, as one entry if all are alike."""
-        alike = self.shared is not None or len(self.dispersion.mean) == 1
-        return self.dispersion.at(slice(1) if alike and len(group) else group)
+        """That of each of these groups, as one entry if all are the same."""
+        are_same = self.shared is not None or len(self.dispersion.mean) == 1
+        return self.dispersion.at(slice(1) if are_same and len(group) else group)
 
     def write(self) -> Saved:
-        return Saved({"bursts": Lists.of(np.transpose(self.dispersion))}, self.shared)
+        return Saved({"overdispersion": Lists.of(np.transpose(self.dispersion))}, self.shared)
 
     @staticmethod
     def read(saved: Saved, spec: RuleSpec) -> "Units":
         shared = None if saved.shared is None else floats(saved.shared)
-        table = saved.groups["bursts"].table(len(Overdispersion._fields))
+        table = saved.groups["overdispersion"].table(len(Overdispersion._fields))
         return Units(Overdispersion(*table.T), shared)
 
 

@@ -37,7 +37,7 @@ def with_variances(regression: Regression, stack: Stack, location: Floats) -> Re
     variances, z_scores = np.zeros((2, len(regression.axes)))
     tried = [i for i, axis in enumerate(regression.axes) if len(axis.levels) <= _MOST_LEVELS]
     if not tried:
-        return replace(regression, departures=variances)
+        return replace(regression, slope_variances=variances)
     information, score, _ = stack.score(location, np.array([regression.variance]))
     total = summing(rows.group, rows.n_groups)
     about_level = (total @ information.between + TINY)[:, None]
@@ -56,18 +56,18 @@ def with_variances(regression: Regression, stack: Stack, location: Floats) -> Re
     chosen = inclusion.is_included(z_scores, inclusion.RANDOM_SLOPES)
     chosen[np.argsort(-z_scores)[_MOST_AXES:]] = False
     return replace(
-        regression, departures=np.where(chosen, np.minimum(variances, _MOST_VARIANCE), 0)
+        regression, slope_variances=np.where(chosen, np.minimum(variances, _MOST_VARIANCE), 0)
     )
 
 
 def prior_variances(regression: Regression) -> Floats:
     """Of a group's weight on each of the shapes that groups depart by."""
-    variances = np.repeat(regression.departures, [axis.n_shapes for axis in regression.axes])
+    variances = np.repeat(regression.slope_variances, [axis.n_shapes for axis in regression.axes])
     return np.asarray(variances[variances > 0])
 
 
 def _shapes(regression: Regression, rows: Rows) -> Floats:
-    axes = [regression.axes[index] for index in np.flatnonzero(regression.departures)]
+    axes = [regression.axes[index] for index in np.flatnonzero(regression.slope_variances)]
     return np.hstack([axis.shapes(axis.values(rows.covariates)) for axis in axes])
 
 
