@@ -31,5 +31,11 @@ sales = pl.DataFrame(
 
 model = neb.fit(sales, "sold", unit="shop", time="day")
 print("Seasons found:", *model.summary["seasons"][0])
+print(model.total(model.future(7), by="shop").top_k(4, by="expected"))
+
+tried = neb.backtest(sales, "sold", horizon=7, origins=3, unit="shop", time="day")
+ours, plain = tried.select((pl.col("expected", "average") - pl.col("sold")).abs().mean()).row(0)
+print(f"Mean error in a backtest: {ours:.2f}, and {plain:.2f} for a four-week average")
+
 if sys.argv[1:]:
     model.plot(max_groups=4).savefig(sys.argv[1])

@@ -67,7 +67,10 @@ def test_pooling_and_covariates_predict_the_next_season_as_the_readme_says():
 
 
 def test_the_readmes_picture_finds_the_week(tmp_path):
-    assert run("weekly_forecast.py", tmp_path / "shops.png").stdout == "Seasons found: week\n"
+    printed = run("weekly_forecast.py", tmp_path / "shops.png").stdout.splitlines()
+    assert printed[0] == "Seasons found: week"
+    ours, plain = map(float, re.findall(r"\d+\.\d+", printed[-1]))
+    assert ours < 0.9 * plain
     assert (tmp_path / "shops.png").read_bytes().startswith(b"\x89PNG")
 
 
