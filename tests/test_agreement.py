@@ -79,8 +79,7 @@ def unit_lines(model, frame, options):
 
 
 def shop_totals(model, frame, options):
-    every_unit = tomorrow(frame).unique("unit").sort("unit")
-    totals = model.total(every_unit, by="shop")
+    totals = model.total(tomorrow(frame), by="shop")
     return frame.join(totals, on="shop", maintain_order="left")[totals.columns[-3:]]
 
 

@@ -192,7 +192,7 @@ class Model:
 
         Rows are those that `predict` takes. The range allows for what they share, so it is narrower
         than the sum of their ranges, and wider than if they were independent. A total is null if
-        one of its rows has no prediction.
+        one of its rows has no prediction. If the frame has the fit's weights, they repeat its rows.
         """
         check_choice("unseen", unseen, opt.Unseen)
         keys = opt.check_columns("by", by)

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from polars_neb._core.arrays import Ints, Mask
-from polars_neb._input import checking, sql, watermark
+from polars_neb._input import checking, kinds, sql, watermark
 from polars_neb._input.census import Census
 from polars_neb._input.expressions import looks_across_rows, runs_on
 from polars_neb._input.groups import comparable_keys, find_groups, number_groups
@@ -56,13 +56,13 @@ def add_column(
 
 
 def model_sources(
-    model: Contents, frame: pl.LazyFrame, question: Question
+    model: Contents, frame: pl.LazyFrame, question: Question, adds_up: bool = False
 ) -> tuple[Contents, dict[str, Any]]:
     """The model, ready for the question, and where its columns are in this frame."""
     schema = frame.collect_schema()
-    model = ready_for(model, question, schema.names())
+    model = ready_for(model, question, schema.names(), adds_up)
     sources = {
-        key: _readable(model, key, source, schema)
+        key: _on_the_fitted_clock(model, _readable(model, key, source, schema), schema)
         for key, source in model.options.sources(model.count).items()
     }
     sources |= question.inputs
@@ -74,9 +74,14 @@ def model_sources(
     return model, sources
 
 
-def ready_for(model: Contents, question: Question, columns: list[str]) -> Contents:
-    """New data may lack the weights. Intervals always come from the default options."""
-    if is_lacking(model.options.weights, columns) or question.PREDICTS:
+def ready_for(
+    model: Contents, question: Question, columns: list[str], adds_up: bool = False
+) -> Contents:
+    """Intervals always come from the default options.
+
+    New data may lack the weights, and a prediction needs them only if it `adds_up` the rows.
+    """
+    if is_lacking(model.options.weights, columns) or (question.PREDICTS and not adds_up):
         model = replace(model, reader=model.reader.with_options(weights=None))
     family = question.family_under_defaults(model.options.spec.family)
     if family is None:
@@ -108,6 +113,31 @@ def _readable(model: Contents, key: str, source: Any, schema: pl.Schema) -> Any:
             stacklevel=6,
         )
     return source
+
+
+def _on_the_fitted_clock(model: Contents, source: Any, schema: pl.Schema) -> Any:
+    """A source that reads the time column sees it in the fitted zone, so holidays do not move."""
+    time = model.options.time
+    if not (isinstance(time, str) and time in schema and isinstance(source, str | pl.Expr)):
+        return source
+    kind = model.reader.kinds["clock"]
+    zone = getattr(schema[time], "time_zone", None)
+    if not (zone and kind.startswith(kinds.ZONED)) or zone == kinds.zone_of(kind):
+        return source
+    local = pl.col(time).dt.convert_time_zone(kinds.zone_of(kind))
+    if isinstance(source, str):
+        return local if source == time else source
+    roots = set(source.meta.root_names())
+    if time not in roots or is_lacking(source, schema.names()):
+        return source
+
+    def evaluated(rows: pl.DataFrame) -> pl.Series:
+        return rows.with_columns(local).select(source).to_series()
+
+    return pl.struct(sorted(roots)).map_batches(
+        lambda rows, **_: evaluated(rows.struct.unnest()),
+        return_dtype=evaluated(pl.DataFrame(schema=schema)).dtype,
+    )
 
 
 @dataclass(frozen=True)

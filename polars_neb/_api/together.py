@@ -22,6 +22,7 @@ from polars_neb._posterior.posterior import Posterior
 from polars_neb._questions.predicted import Predicted
 from polars_neb._questions.sample import Drawn, fill
 from polars_neb._questions.total import MOMENTS, moments_by_key, ranges
+from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.rows import Rows
 from polars_neb._storage.contents import Contents
 
@@ -42,11 +43,17 @@ class _Part(NamedTuple):
 
 
 def _parts(
-    model: Contents, frame: pl.DataFrame, unseen: Unseen, given_counts: bool = False
+    model: Contents,
+    frame: pl.DataFrame,
+    unseen: Unseen,
+    given_counts: bool = False,
+    adds_up: bool = False,
 ) -> Iterator[_Part]:
     """With `given_counts`, a row that has a count is conditioned on it."""
     question = Predicted()
-    model, sources = model_sources(model, frame.lazy(), question)
+    model, sources = model_sources(model, frame.lazy(), question, adds_up)
+    if model.options.by and not model.options.pool:
+        model = replace(model, everyone=_for_any_group(model))
     if not given_counts:
         sources["y"] = pl.lit(None, pl.Int64)
     table = checking.with_sources(frame, sources)
@@ -64,6 +71,12 @@ def _parts(
         yield _Part(estimator, rows, group, at, np.arange(len(at)) if place is None else place)
 
 
+def _for_any_group(model: Contents) -> Fitted:
+    """An unseen group's prior is that of all groups' units. Its own units share one level."""
+    among_groups = model.fitted.prior.variance_of_levels()
+    return model.everyone.with_stage(replace(model.everyone.prior, among_groups=among_groups))
+
+
 def total(
     model: Contents, frame: pl.DataFrame, by: tuple[Column, ...], level: float, unseen: Unseen
 ) -> pl.DataFrame:
@@ -79,7 +92,7 @@ def total(
     n_keys = keys.height if by else 1
     moments = np.zeros((MOMENTS, n_keys))
     answered = np.zeros(frame.height, dtype=bool)
-    for estimator, rows, group, at, place in _parts(model, frame, unseen):
+    for estimator, rows, group, at, place in _parts(model, frame, unseen, adds_up=True):
         own_key = np.zeros(len(rows), dtype=np.int64)
         own_key[place] = key[at]
         if (own_key[place] != key[at]).any():

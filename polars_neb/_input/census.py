@@ -18,6 +18,8 @@ class Census(NamedTuple):
     rows: Floats
     #: With `every`, the start of each time's period; otherwise the time itself.
     starts: Floats
+    #: The rows that have an event. They are told apart only if the log may have a calendar.
+    eventful: Floats
 
     @staticmethod
     def of(log: pl.DataFrame, reader: Reader) -> "Census":
@@ -26,13 +28,19 @@ class Census(NamedTuple):
         if log["y"].has_nulls() or (log["y"] < 0).any():
             log = log.filter(pl.col("y") >= 0)
         times = _times(log, reader)
+        has_event = log["y"].to_numpy() > 0
         has_zone = "local" in log.columns and reader.options.every
         if "w" not in log.columns and not has_zone:  # sorting alone is much quicker
-            times, rows = np.unique(times, return_counts=True)
-            return Census(times, as_floats(rows), starts_of(pl.DataFrame({"clock": times}), reader))
+            distinct, rows = np.unique(times, return_counts=True)
+            starts = starts_of(pl.DataFrame({"clock": distinct}), reader)
+            eventful = rows.copy()
+            if may_have_a_calendar(reader):
+                eventful = sums_by(distinct.searchsorted(times), has_event, len(distinct))
+            return Census(distinct, as_floats(rows), starts, as_floats(eventful))
         times, first, place = np.unique(times, return_index=True, return_inverse=True)
         weight = log["w"].to_numpy() if "w" in log.columns else np.ones(log.height)
-        return Census(times, sums_by(place, weight, len(times)), starts_of(log[first], reader))
+        rows, eventful = (sums_by(place, each, len(times)) for each in (weight, weight * has_event))
+        return Census(times, rows, starts_of(log[first], reader), eventful)
 
     def where(self, kept: Mask) -> "Census":
         return Census(*(each[kept] for each in self))
@@ -63,6 +71,11 @@ class Census(NamedTuple):
             f"time {reader.labels['clock']!r}: {self.rows.sum():,.9g} row(s), "
             f"at {' to '.join(texts)}, are"
         )
+
+
+def may_have_a_calendar(reader: Reader) -> bool:
+    """Whether rows with a count of 0 may be there only to give a covariate its values."""
+    return reader.options.fills_zeros and bool(reader.options.given_covariate_names)
 
 
 def _times(log: pl.DataFrame, reader: Reader) -> Floats:

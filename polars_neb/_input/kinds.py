@@ -98,8 +98,12 @@ def _zone(kind: str) -> tuple[str, int]:
     return "UTC", int(f"{sign}1") * (60 * int(hours) + int(minutes)) * MINUTE
 
 
+def zone_of(kind: str) -> str:
+    return _zone(kind)[0]
+
+
 def in_fitted_zone(times: pl.Series, kind: str) -> pl.Series:
-    return times.dt.convert_time_zone(_zone(kind)[0]) if kind.startswith(ZONED) else times
+    return times.dt.convert_time_zone(zone_of(kind)) if kind.startswith(ZONED) else times
 
 
 def restored(days: pl.Series, kind: str) -> pl.Series:

@@ -24,6 +24,8 @@ class Span(NamedTuple):
     recent: tuple[WholePeriod, ...] = ()
     #: The last time of each of the latest frames, and its rows then. A repeated frame has them too.
     endings: tuple[tuple[float, float], ...] = ()
+    #: The rows in it that have an event.
+    eventful: float = 0
 
     @staticmethod
     def read(saved: list[Any]) -> "Span":

@@ -20,6 +20,9 @@ _FEW_ROWS = 10
 _FEW_SHARE = 1e-4
 # No log resumes after a gap of this many times its length, so there they need not be so few.
 _VERY_FAR = 5
+# Nor need they after so many usual gaps, if they all lie within one: a night's file may have the
+# wrong month or year. A log that really resumes is taken in on its second night.
+_LONG_SILENCE = 25
 # An old row is stray only beyond this share of the log's length, since it is then left out.
 _FAR_BEFORE = 0.25
 # The usual gap is the third longest, so that a closure or two does not set it.
@@ -106,9 +109,10 @@ def _last_before_strays(
         [_most_in_a_step(times[own], rows[own], step) for own in map(slice, at + 1, stops)]
     )
     few = np.maximum(rows_before(step) / 2, max(_FEW_ROWS, _FEW_SHARE * total))
+    is_one_step = (times[stops - 1] - times[at + 1] < step) & (gap > _LONG_SILENCE * step)
     is_stray = (
         ends_abruptly
-        & ((busiest <= few) | (gap > _VERY_FAR * length))
+        & ((busiest <= few) | (gap > _VERY_FAR * length) | is_one_step)
         & (gap >= least_share * length)
     )
     return float(edge[is_stray].min(initial=np.inf))

@@ -7,7 +7,7 @@ from statistics import median_low
 import numpy as np
 
 from polars_neb._core.calendar import DAY, WEEK
-from polars_neb._input.census import Census
+from polars_neb._input.census import Census, may_have_a_calendar
 from polars_neb._input.periods import Periods
 from polars_neb._input.reader import Reader
 from polars_neb._input.span import Span, WholePeriod
@@ -22,6 +22,31 @@ _NEARLY_EMPTY = 0.1
 # Closing times vary, so a period must stop earlier by this share of it, or of a week if that is
 # shorter. For a day it is half an hour.
 _CLEARLY = 1 / 48
+# A stretch that would usually have this many events does not lack them by chance.
+_MISSED_EVENTS = 7
+
+
+def without_calendar(span: Span | None, census: Census, reader: Reader) -> Census:
+    """Less the counts of 0 after the last event, if they are a calendar that runs ahead."""
+    every = reader.options.every
+    if not (every and may_have_a_calendar(reader) and len(census.times)):
+        return census
+    last_event = census.times[census.eventful > 0].max(initial=span.last if span else -np.inf)
+    is_later = census.times > last_event
+    first = span.first if span else census.starts[0]
+    events = census.eventful.sum() + (span.eventful if span else 0)
+    if not (is_later.any() and events):
+        return census
+    missed = events * (census.times[-1] - last_event) / (last_event - first + every.length)
+    if missed < _MISSED_EVENTS:
+        return census
+    if len(np.unique(census.starts[is_later])) > 1:
+        warnings.warn(
+            f"{census.where(is_later).described(reader)} counts of 0 after the log's last event, "
+            "and wait as a calendar. Say where the log ends with until= in fit or update",
+            stacklevel=2,
+        )
+    return census.where(~is_later)
 
 
 def without_unfinished(span: Span | None, census: Census, reader: Reader) -> Census:

@@ -17,7 +17,7 @@ from polars_neb._input.census import Census, starts_of
 from polars_neb._input.reader import Reader
 from polars_neb._input.span import Span
 from polars_neb._input.strays import FAR, usual_gap, without_early_strays, without_late_strays
-from polars_neb._input.unfinished import recent_periods, without_unfinished
+from polars_neb._input.unfinished import recent_periods, without_calendar, without_unfinished
 
 Until: TypeAlias = date | datetime | timedelta | float | None
 
@@ -115,6 +115,7 @@ def extended(
     census = without_early_strays(span, census, reader)
     gap = usual_gap(span, census, every)
     if last is None:
+        census = without_calendar(span, census, reader)
         census = without_late_strays(span, census, reader, gap, new)
         census = without_unfinished(span, census, reader) if every else census
     ends = [*census.starts[:1], *census.starts[-1:], *(span[:2] if span else ())]
@@ -123,9 +124,10 @@ def extended(
     if every and last is not None:
         ends.append(max(last, min(ends)))
     rows = float(census.rows.sum()) + (span.rows if span else 0)
+    eventful = float(census.eventful.sum()) + (span.eventful if span else 0)
     endings = span.endings if span else ()
     recent = recent_periods(span, census, every) if every else ()
-    return Span(float(min(ends)), float(max(ends)), rows, gap, recent, endings)
+    return Span(float(min(ends)), float(max(ends)), rows, gap, recent, endings, eventful)
 
 
 def marked(log: pl.DataFrame, reader: Reader, span: Span | None) -> pl.DataFrame:
@@ -145,7 +147,7 @@ def marked_apart(log: pl.DataFrame, reader: Reader, number: Ints) -> pl.DataFram
         gaps = np.diff(distinct)
         if len(gaps) and gaps.max() >= FAR * gaps.min():  # evenly spaced times have no strays
             rows = sums_by(place, weight[own][counted[own]], len(distinct))
-            census = Census(distinct, rows, distinct)
+            census = Census(distinct, rows, distinct, rows)
             side[own] = _sides(times[own], extended(None, census, reader))
     return _with_sides(log, side)
 

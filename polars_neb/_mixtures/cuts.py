@@ -2,14 +2,17 @@
 
 low   parts low rates from high ones, where that removes the most variance (Otsu's threshold)
 core  parts those around the median from both tails
+gap   parts them at the widest gap, which frees an outlier
 """
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, dot
+from polars_neb._core.arrays import Floats, Ints, dot, pick
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._mixtures.histograms import Batch
 
+#: The kinds of cut that are always tried. Only heavy tails and overdispersion need the gap.
+LOW_AND_CORE = 2
 # The core's share of a cell at the median, and the squared z score at which that falls by e.
 _CORE_SHARE = 0.9
 _CORE_WIDTH = 6
@@ -38,7 +41,11 @@ def cuts_of(family: ConjugateFamily, batch: Batch, members: Floats, signal: Floa
     low = rate[:, None] <= threshold * (1 + _ROUNDING)
     z_squared = (rate[:, None] - median) ** 2 * batch.size[:, None]
     core = _CORE_SHARE * np.exp(-np.minimum(z_squared / _CORE_WIDTH, _MOST_WIDTHS))
-    return np.stack([low, core], axis=1)
+    cuts = [low, core]
+    if family.heavy_tailed or batch.misfit is not None:
+        before_gap = pick(ranked, first_best(np.diff(ranked)))
+        cuts.append(np.broadcast_to((rate <= before_gap[:, None])[:, None], low.shape))
+    return np.stack(cuts, axis=1)
 
 
 def _thresholds_and_medians(rate: Floats, mass: Floats) -> tuple[Floats, Floats]:

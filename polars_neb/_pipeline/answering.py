@@ -31,6 +31,7 @@ def fit_and_answer(
     if "fold" in rows.columns:
         fold = folds_of_values(group * (not options.pool), rows["fold"])
     elif folds:
+        folds = min(folds, max(len(group), 1))  # with more, each row is still a fold of its own
         fold = assign_folds(group * (not options.pool), folds)
 
     conditioning: Conditioning = "held out" if question.PREDICTS else "filtered"
@@ -43,9 +44,8 @@ def fit_and_answer(
     fitter = Fitter.of(reader, question.USES, question.PREDICTS)
     if fold is not None:
         fold = fold if kept is None else fold[kept]
-        return as_column(
-            dtype_of(question), cross_fitted(fitter, cleaned, n_groups, fold, question), kept
-        )
+        values = cross_fitted(fitter, cleaned, n_groups, fold, folds, question)
+        return as_column(dtype_of(question), values, kept)
     as_fitted = not (question.PREDICTS or options.every or SIDE in cleaned.columns)
     fitted, staged = fitter.planning(by_row=as_fitted).of_frame(to_fit(cleaned, reader), n_groups)
     warn_of_fallbacks(fitted)

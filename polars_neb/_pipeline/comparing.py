@@ -12,7 +12,7 @@ from polars_neb._input.reader import Reader
 from polars_neb._input.records import to_rows
 from polars_neb._pipeline.fallbacks import warn_of_fallbacks
 from polars_neb._pipeline.fitting import Fitter
-from polars_neb._questions.lift import FIELDS, Comparisons, Lifts, as_poisson
+from polars_neb._questions.lift import FIELDS, Comparisons, Lifts, as_poisson, cell_sums
 from polars_neb._stages.rows import Membership, distinct_numbers
 
 # An arm in this many of its group's units has a prior of its own. Rarer names, such as headlines
@@ -47,7 +47,7 @@ def lifts(frame: pl.DataFrame, reader: Reader, control: int, level: float) -> Fl
     group, arm = cells["group"].to_numpy(), cells["arm"].to_numpy()
     rows = to_rows(frame, reader.with_options(unit=()), int(group.max()) + 1)
     rows = replace(rows, membership=Membership(cell, np.ones(cells.height)))
-    sums = as_poisson(reader.options.spec.family.borrowing, rows)
+    sums = cell_sums(reader.options.spec.family.borrowing, rows)
 
     is_control = arm == control
     control_of_unit = np.full(cells.height, -1)
@@ -72,6 +72,8 @@ def lifts(frame: pl.DataFrame, reader: Reader, control: int, level: float) -> Fl
 def _fit(reader: Reader, comparisons: Comparisons) -> Lifts:
     shares = replace(reader.options.spec, family=FAMILIES["binomial"](natural=False))
     fitter = Fitter.of(reader.with_options(spec=replace(shares, method="mixture")), ["intervals"])
+    if reader.options.spec.family.sizing.caps_count:
+        comparisons = as_poisson(replace(fitter.plan, uses=()), comparisons)
     fitted = Lifts.fit(fitter.plan, comparisons)
     warn_of_fallbacks(fitted.fitted)
     return fitted

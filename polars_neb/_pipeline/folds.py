@@ -26,7 +26,6 @@ def assign_folds(group: Ints, folds: int) -> Ints:
 
     The runs start at scrambled folds, or a table that repeats itself could put a unit in just one.
     """
-    folds = min(folds, max(len(group), 1))  # with more, each row is still a fold of its own
     order = np.argsort(group, kind="stable")
     position = np.empty(len(group), dtype=np.int64)
     position[order] = np.arange(len(group)) - offsets_of(np.bincount(group))[group[order]]
@@ -49,16 +48,34 @@ def folds_of_values(group: Ints, values: pl.Series) -> Ints:
 
 
 def cross_fitted(
-    fitter: Fitter, frame: pl.DataFrame, n_groups: int, fold: Ints, question: Question
+    fitter: Fitter,
+    frame: pl.DataFrame,
+    n_groups: int,
+    fold: Ints,
+    n_folds: int | None,
+    question: Question,
 ) -> Floats:
-    """Fields by rows, for usable rows with their `group`. Every stage is fitted for each fold."""
+    """Fields by rows, for usable rows with their `group`. Every stage is fitted for each fold.
+
+    With `n_folds`, a weighted row's repeats go to the folds in turn, beginning with its own.
+    """
     reader = fitter.reader
     if reader.options.covariates:
         sampling.Survey.of(sampling.informative(in_batches(frame), reader), n_groups, reader)
     rows = to_rows(frame, reader, n_groups)
     found = np.empty((len(question.fields), frame.height))
-    for number, held in enumerate(fold == each for each in np.unique(fold)):
-        hidden = replace(rows, count=np.where(held, -1, rows.count))
+    for number, each in enumerate(np.unique(fold).tolist()):
+        held = fold == each
+        left = rows.weight * ~held
+        if n_folds:
+            rounds, rest = np.divmod(rows.weight, n_folds)
+            left = rows.weight - rounds - np.clip(rest - (each - fold) % n_folds, 0, 1)
+        is_hidden = (left == 0) & (held | (rows.weight > 0))
+        hidden = replace(
+            rows,
+            count=np.where(is_hidden, -1, rows.count),
+            weight=np.where(is_hidden, rows.weight, left),
+        )
         fitted = fitter.of_rows(hidden.of_whole_units(hidden.count >= 0))[0]
         if number == 0:
             warn_of_fallbacks(fitted)

@@ -49,7 +49,7 @@ def with_present_rates(fitted: Fitted, reader: Reader, units: pl.DataFrame) -> p
     estimator = Estimator(by_default(fitted, reader.options.spec.family))
     posterior = Posterior.of(estimator, _last_rows(fitted, reader, moved, conditioning))
     totals = {name: moved[name].to_numpy() for name in TOTALS if name in moved.columns}
-    for name, values in UnitRates(posterior, totals).columns().items():
+    for name, values in UnitRates.of_totals(posterior, totals).columns().items():
         fresh = pl.Series(values, nan_to_null=True)
         units = units.with_columns(units[name].clone().scatter(stale, fresh))
     return units

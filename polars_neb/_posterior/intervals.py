@@ -72,13 +72,14 @@ def probability_above(fitted: Fitted, rows: Rows, correction: Floats, threshold:
     return as_floats(measured(fitted.prior, rows, "intervals", measure, 1)[0])
 
 
-def link_mean(fitted: Fitted, rows: Rows) -> Floats:
+def link_mean(fitted: Fitted, rows: Rows, least_events: float) -> Floats:
     """E[link(rate)], under the prior for estimates."""
     family = fitted.family.conjugate
 
     def measure(given: PriorAndData, some: Rows) -> Floats:
         mixture = conditioned(family, given, some).as_prior()
-        by_component = family.log_odds_shape(mixture.a, mixture.b)[0]
+        a, b = np.maximum([mixture.a, mixture.b], least_events)
+        by_component = family.log_odds_shape(a, b)[0]
         return as_floats(average(mixture.weight, by_component) - np.log(given.scale))
 
     return as_floats(measured(fitted.prior, rows, "estimates", measure, 1)[0])

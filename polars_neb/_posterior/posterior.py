@@ -66,9 +66,10 @@ class Posterior:
         correction = self._corrected.correction[at]
         return intervals.probability_above(self.fitted, self.rows.at(at), correction, threshold)
 
-    def link_mean(self) -> Floats:
-        """The mean of the log rate, or of the log odds."""
-        return intervals.link_mean(self.fitted, self.rows) + self._corrected.correction
+    def link_mean(self, least_events: float) -> Floats:
+        """The mean of the log odds, if each outcome is granted at least so many events."""
+        mean = intervals.link_mean(self.fitted, self.rows, least_events)
+        return mean + self._corrected.correction
 
     def rate_of_a_new_unit(self) -> Floats:
         """The mean rate under the row's effects and what units share, before any count is seen."""

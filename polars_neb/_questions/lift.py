@@ -6,7 +6,8 @@ Given the sum of two Poisson counts, the arm's is binomial and the unit's own le
 
 So each comparison is one binomial row with a known offset, and the usual prior is fitted to those.
 A count whose variance is φ times a Poisson's enters as y / φ in a size of size / φ. That covers
-overdispersion, and the binomial's smaller variance, φ = 1 - rate.
+overdispersion, and the binomial's smaller variance, φ = 1 - rate. That rate must not be the arm's
+raw one, which would weigh a small arm's high counts most, so it is taken from a first fit.
 """
 
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints, sums_by
+from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, sums_by
 from polars_neb._core.threads import arithmetic
 from polars_neb._families.beta import odds
 from polars_neb._families.interface import BorrowingFamily
@@ -27,8 +28,8 @@ from polars_neb._stages.stage import Plan
 from polars_neb._stages.units.stage import Units
 
 FIELDS = ("ratio", "lower", "upper", "above")
-# Each arm is read with this many more events, as under Jeffreys' prior. A prior that is fitted to a
-# few comparisons can allow a share of 0 or 1, and the log ratio would then have no mean.
+# Jeffreys' prior grants this much to an outcome that was not seen. With less, a log ratio would have
+# next to no mean.
 _HALF_EVENT = 0.5
 
 
@@ -40,20 +41,23 @@ class Comparisons(NamedTuple):
     arm: Effective
     control: Effective
 
+    def discounted(self, of_arm: Floats, of_control: Floats) -> "Comparisons":
+        """With counts and sizes divided by these values of φ."""
+        arm = Effective(self.arm.count / of_arm, self.arm.size / of_arm)
+        control = Effective(self.control.count / of_control, self.control.size / of_control)
+        return Comparisons(self.prior, arm, control)
+
 
 @arithmetic()
-def as_poisson(family: BorrowingFamily, rows: Rows) -> Effective:
-    """By cell: a Poisson count and size with the cell's raw rate, and that rate's variance.
+def cell_sums(family: BorrowingFamily, rows: Rows) -> Effective:
+    """By cell: its count and size, discounted for overdispersion.
 
     The rows' units are the cells, each of one unit and arm.
     """
     cell, n_cells = rows.units.number, len(rows.units)
-    group = rows.group[rows.units.example]
     count = sums_by(cell, rows.weight * rows.count, n_cells)
     size = sums_by(cell, rows.weight * rows.size, n_cells)
     dispersion = _overdispersion(family, rows, count, size)
-    if family.sizing.caps_count:
-        dispersion = dispersion * _failure_rate(group, count, size)
     return Effective(count / dispersion, size / dispersion)
 
 
@@ -69,11 +73,33 @@ def _overdispersion(family: BorrowingFamily, rows: Rows, count: Floats, size: Fl
     return np.where(size > 0, inflated / size, 1)
 
 
-def _failure_rate(group: Ints, count: Floats, size: Floats) -> Floats:
-    """With one more failure, in as many trials as the group takes for one. It is never 0."""
-    failures = size - count
-    trials_a_failure = (sums_by(group, size) + 1) / (sums_by(group, failures) + 1)
-    return (failures + 1) / (size + trials_a_failure[group])
+@arithmetic()
+def as_poisson(plan: Plan, binomial: Comparisons) -> Comparisons:
+    """Poisson counts whose ratios have the variance of these binomial ones."""
+    even = np.ones(len(binomial.prior))
+    first = Lifts.fit(plan, binomial.discounted(*_failure_rates(binomial, even)))
+    return binomial.discounted(*_failure_rates(binomial, np.nan_to_num(first.ratio(), nan=1)))
+
+
+def _failure_rates(comparisons: Comparisons, ratio: Floats) -> tuple[Floats, Floats]:
+    """Of the arm and the control, at the rates of maximum likelihood that have this ratio.
+
+    The control's rate is the smaller root of a p² - b p + c = 0 (Miettinen and Nurminen, 1985).
+    """
+    prior, arm, control = comparisons
+    trials = arm.size + control.size
+    events = arm.count + control.count
+    a = trials * ratio
+    b = (arm.size + control.count) * ratio + arm.count + control.size
+    rate = 2 * events / (b + np.sqrt(np.maximum(b**2 - 4 * a * events, 0)) + TINY)
+
+    # One more failure, in as many trials as the others take for one, keeps each above 0.
+    more_trials = ((sums_by(prior, trials) + 1) / (sums_by(prior, trials - events) + 1))[prior]
+
+    def failure_rate(success_rate: Floats) -> Floats:
+        return (trials * np.maximum(1 - success_rate, 0) + 1) / (trials + more_trials)
+
+    return failure_rate(ratio * rate), failure_rate(rate)
 
 
 @dataclass(frozen=True)
@@ -102,19 +128,21 @@ class Lifts:
         predictor = Predictor.of_offset(usual_share[prior], offset - usual_offset[prior])
         rows = Rows(len(usual_share), prior, count, events, np.ones(len(prior)))
         fitted, rows = loop.fit(plan, replace(rows, predictor=predictor))
-        rows = replace(rows, count=count + _HALF_EVENT, size=events + 2 * _HALF_EVENT)
         return Lifts(Posterior(Estimator(fitted), rows), offset)
 
     @property
     def fitted(self) -> Fitted:
         return self.posterior.fitted
 
+    def ratio(self) -> Floats:
+        return as_floats(np.exp(self.posterior.link_mean(_HALF_EVENT) - self.offset))
+
     @arithmetic()
     def read(self, level: float, threshold: Floats) -> Floats:
         """`FIELDS` by comparisons."""
         share = self.posterior.describe(level, self._share_at(threshold))
         lower, upper = (odds(end) / np.exp(self.offset) for end in (share.lower, share.upper))
-        ratio = np.exp(self.posterior.link_mean() - self.offset)
+        ratio = self.ratio()
         return np.array([ratio, np.minimum(lower, ratio), np.maximum(upper, ratio), share.above])
 
     def above(self, threshold: Floats, at: Ints) -> Floats:

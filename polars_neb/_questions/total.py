@@ -47,7 +47,9 @@ def _moments(posterior: Posterior, group: Ints, key: Ints, n_keys: int) -> Float
     # Overdispersion grows with the square of the rate, whose mean is rate² × (1 + variance).
     inflation = posterior.inflation((parts.rate * (1 + parts.variance))[:, None])[:, 0]
     noise = size * family.mean_variance_function(parts.rate, slope**2 * parts.variance) * inflation
-    variance = sums_by(key, noise, n_keys)
+    repeats = posterior.rows.full_weight
+    variance = sums_by(key, repeats * noise, n_keys)
+    size = repeats * size
     variance += posterior.variances_of_sums(group, key, size * slope, n_keys)
     return np.array([sums_by(key, size, n_keys), sums_by(key, size * parts.rate, n_keys), variance])
 

@@ -1,7 +1,8 @@
 """Each unit's line of `Model.units`: its rate, and its ratio to what its covariates predict.
 
-A unit's rate is read at one of its rows, as an offset from a new unit's rate there. Without `time`
-it is then averaged over all its rows, from sums that an update only adds to:
+A unit's rate is read at one row, as an offset from a new unit's rate there. With `time` that is its
+last row. Otherwise the row is given the unit's usual rate, and the result is averaged over all its
+rows, from sums that an update only adds to:
 
     usual = expected / size
     link(rate) = link(usual) + attenuation × offset,   ratio = rate / usual
@@ -74,7 +75,20 @@ class UnitRates:
     def of(estimator: Estimator, rows: Rows) -> "UnitRates":
         """From all the units' rows, as the stages left them."""
         at_one_row = Posterior(estimator, last_rows(estimator.fitted, rows))
-        return UnitRates(at_one_row, totals(Posterior(estimator, rows)))
+        return UnitRates.of_totals(at_one_row, totals(Posterior(estimator, rows)))
+
+    @staticmethod
+    @arithmetic()
+    def of_totals(at_one_row: Posterior, totals: Mapping[str, Floats]) -> "UnitRates":
+        """The rows are moved to their units' usual rates, so it matters little which they are."""
+        rates = UnitRates(at_one_row, totals)
+        predictor = at_one_row.rows.predictor
+        if not (rates._is_averaged and predictor):
+            return rates
+        family = at_one_row.family
+        move = np.nan_to_num(family.location(rates._usual) - family.location(rates._at_the_row))
+        moved = replace(at_one_row.rows, predictor=predictor._replace(shift=predictor.shift + move))
+        return UnitRates(Posterior(at_one_row.estimator, moved), totals)
 
     @property
     def _is_averaged(self) -> bool:

@@ -93,8 +93,12 @@ def _as_table(inputs: Inputs, times: pl.Series, name: str) -> pa.Table:
 
 
 def _times(inputs: Inputs) -> pl.DataFrame:
-    """The distinct times of rows with a count, converted, with their weight w."""
-    counted = _tally.cleaned(inputs).filter("y >= 0").groupBy("clock").agg(F.sum("w").alias("w"))
+    """The distinct times of rows with a count, converted, with their weight w.
+
+    y says whether they have an event.
+    """
+    rows = _tally.cleaned(inputs).filter("y >= 0").withColumn("y", F.signum("y"))
+    counted = rows.groupBy("clock", "y").agg(F.sum("w").alias("w"))
     times = _collected(counted.limit(3 * _MOST_TIMES + 1))
     if times.height > 3 * _MOST_TIMES:
         counted = counted.persist()
@@ -108,7 +112,7 @@ def _times(inputs: Inputs) -> pl.DataFrame:
         middle = middle.filter(pl.col("clock").is_between(first[-1, 0], last[-1, 0], "none"))
         times = pl.concat([first, middle.with_columns(pl.col("w") / share), last])
     reader = inputs.reader
-    return times.with_columns(*reader.time_conversions(times.dtypes[0]), *reader.stamps(), y=0)
+    return times.with_columns(*reader.time_conversions(times.dtypes[0]), *reader.stamps())
 
 
 def _with_fillings(inputs: Inputs, span: Span) -> Reader:

@@ -86,3 +86,18 @@ def test_more_folds_than_rows_leave_out_one_row_at_a_time():
     assert_frame_equal(*(rows.select(neb.predict("y", folds=folds)) for folds in (6, 2**70)))
     alone = rows[:1].select(neb.predict("y", folds=5, prior=neb.Prior(mean=2.0)))
     assert alone["y"].to_list() == [None]
+
+
+def test_a_weighted_rows_repeats_are_dealt_to_all_folds():
+    rng = np.random.default_rng(0)
+    school = np.repeat(np.arange(200), 30)
+    pupils = pl.DataFrame({"school": school, "y": rng.binomial(1, rng.beta(4, 4, 200)[school])})
+    tally = pupils.group_by("school", "y").len().sort("school", "y")
+    options = {"family": "binomial", "trials": 1, "unit": "school", "folds": 5}
+
+    def brier_score(frame, weight, **more):
+        rate = frame.select(neb.predict("y", **options, **more))["y"].struct["rate"]
+        return np.average((rate - frame["y"]) ** 2, weights=weight)
+
+    weighted = brier_score(tally, tally["len"], weights="len")
+    assert weighted == pytest.approx(brier_score(pupils, None), rel=0.03)

@@ -195,13 +195,48 @@ def test_lost_nights_that_are_sent_as_null_counts_are_not_zeros(daily):
     assert_same_units(daily.update(lost).update(night), model)
 
 
-def test_a_shop_that_opens_again_is_not_stray_but_a_night_in_another_century_is(daily):
-    night = LOG.filter(day=56)
-    model = daily.update(night.with_columns(pl.col("at") + timedelta(70)))
-    assert (waiting(model), model.units["last_time"][0]) == (0, on(126))
+def test_a_night_with_the_wrong_year_waits_but_a_shop_may_open_again(daily):
+    night, next_night = LOG.filter(day=56), LOG.filter(day=57)
     with pytest.warns(UserWarning, match="far ahead"):
-        model = daily.update(night.with_columns(pl.col("at").dt.offset_by("100y")))
-    assert waiting(model) == night.height
+        model = daily.update(night.with_columns(pl.col("at").dt.offset_by("1y")))
+    assert_same_units(model.update(night), daily.update(night))
+    assert waiting(daily.update(night.with_columns(pl.col("at") + timedelta(14)))) == 0
+    with pytest.warns(UserWarning, match="far ahead"):
+        model = daily.update(night.with_columns(pl.col("at") + timedelta(70)))
+    model = model.update(next_night.with_columns(pl.col("at") + timedelta(70)))
+    assert (waiting(model), model.units["last_time"][0]) == (0, on(127))
+
+
+def test_a_calendar_that_runs_ahead_waits():
+    calendar = TABLE.with_columns(y=0, promoted=(DAY + pl.col("item")) % 5 == 0)
+    log = LOG.join(calendar.select("item", "day", "promoted"), ["item", "day"])
+    options = DAILY | {"covariates": "promoted"}
+    clean = neb.fit(joined(log, calendar).filter(DAY < 42), "y", **options)
+    with pytest.warns(UserWarning, match="wait as a calendar"):
+        model = neb.fit(joined(log.filter(DAY < 42), calendar), "y", **options)
+    assert_same_units(model, clean)
+    with pytest.warns(UserWarning, match="wait as a calendar"):
+        model = reloaded(model).update(joined(log.filter(day=42), calendar.filter(DAY >= 42)))
+    assert_same_units(model, clean.update(joined(log, calendar).filter(day=42)))
+
+
+def test_a_small_file_of_dates_may_be_like_rows_that_wait(daily):
+    day = LOG.filter(day=56).with_columns(pl.col("at").dt.truncate("1d"))
+    model = daily.update(day, until=on(56))
+    assert waiting(model.update(day[:2], until=on(56))) == day.height + 2
+    with pytest.raises(ValueError, match="count twice"):
+        model.update(day[:2], until=on(56)).update(day[:2], until=on(56))
+
+
+def test_a_holiday_stays_on_its_day_in_a_frame_of_another_zone():
+    log = LOG.with_columns(pl.col("at").dt.replace_time_zone("Asia/Tokyo"))
+    holiday = (pl.col("at").dt.ordinal_day() % 9 == 0).alias("holiday")
+    for options in (DAILY, WEEKLY):
+        model = neb.fit(log.filter(~holiday), "y", **options, covariates=holiday)
+        future = model.future(10)
+        in_utc = future.lazy().with_columns(pl.col("at").dt.convert_time_zone("UTC"))
+        found = model.predict(in_utc).collect()
+        assert found["y_predicted"].equals(model.predict(future)["y_predicted"])
 
 
 def test_orders_for_the_coming_days_wait_until_they_add_up_to_a_day(daily):

@@ -189,3 +189,20 @@ def test_the_example_finds_the_leagues_rise_in_home_runs(capsys, monkeypatch):
     rate = dict(league.rows())
     assert found["players"]["ratio"].median() == pytest.approx(rate[2019] / rate[2018], abs=0.04)
     assert "724 players" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("sizes", [(18, 2), (2, 18)])
+def test_a_placebo_in_a_small_arm_has_no_lift(sizes):
+    rng = np.random.default_rng(0)
+    size = np.array(sizes)[:, None]
+    result = lifted(table(rng.binomial(size, rng.beta(4, 5, 3000)), size), "binomial")
+    assert result["ratio"].median() == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("family", SIZED)
+@pytest.mark.parametrize("trials", [1, 3, 30])
+def test_a_tiny_arm_with_no_event_is_no_winner(family, trials):
+    frame = table(np.array([[100], [0]]), np.array([[1000], [trials]]))
+    row = lifted(frame, family, unit=None).row(1, named=True)
+    assert row["above"] == pytest.approx(stats.gamma.sf(0.1 * trials, 0.5), abs=0.08)
+    assert row["lower"] < 0.1 / trials

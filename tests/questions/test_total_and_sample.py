@@ -137,3 +137,14 @@ def test_trials_that_are_nearly_certain_have_a_nearly_certain_total():
     trials = pl.DataFrame({"p": [0.01, 0.99] * 500, "y": [0, 1] * 500})
     model = neb.fit(trials, "y", "binomial", trials=1, prior=neb.Prior("p", 1e4))
     assert_allclose(model.total(trials.drop("y")).row(0), [500, 495, 505], atol=1)
+
+
+def test_the_units_of_an_unseen_group_share_its_level():
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(300), 12)
+    rate = 5 * rng.gamma(4, 0.25, 300)[group] * rng.gamma(20, 0.05, len(group))
+    frame = pl.DataFrame({"g": group, "y": rng.poisson(rate)})
+    new = frame.filter(group >= 100)
+    totals = neb.fit(frame.filter(group < 100), "y", by="g").total(new, by="g")
+    came = new.group_by("g").agg(pl.sum("y")).sort("g")["y"]
+    assert 0.82 < came.is_between(totals["lower"], totals["upper"]).mean() < 0.96

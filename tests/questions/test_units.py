@@ -40,3 +40,12 @@ def test_no_unit_is_flagged_against_its_own_totals():
     assert units.filter(pl.col("ratio_lower") > 1).height > 50
     assert units.filter(pl.col("ratio_lower") > 1, ~has_more).is_empty()
     assert units.filter(pl.col("ratio_upper") < 1, has_more).is_empty()
+
+
+def test_a_units_rate_does_not_depend_on_how_its_rows_came_in_updates():
+    frame = hospitals().with_columns(y=pl.col("y") // 50, cases=pl.col("cases") // 50 + 1)
+    options = DEATHS | {"covariates": "severity", "prior": neb.Prior(strength=10)}
+    model = neb.fit(frame.filter(pl.col("month") < 4), "y", **options)
+    later = frame.filter(pl.col("month") >= 4)
+    in_turn = model.update(later.filter(pl.col("month") < 7)).update(later.filter(month=7))
+    assert_allclose(in_turn.units["rate"], model.update(later).units["rate"], rtol=0.02)

@@ -4,7 +4,7 @@ a row's prior = its group's at the baseline, widened and shifted by the row's li
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from polars_neb._stages.prior.summary import means_and_strengths
 from polars_neb._stages.rows import Effective, Rows
 from polars_neb._stages.saved import Kind, Saved
 from polars_neb._stages.stage import Plan, Stage, Use, find
+from polars_neb._stages.units.working_prior import working_prior
 
 # The most log likelihood that a unit may owe to the shape of its overdispersion.
 _MISFIT = 0.15
@@ -48,6 +49,8 @@ class LearnedPrior(Stage):
     SERVES_BY_GROUP: ClassVar[bool] = True
 
     priors: Priors
+    #: For the prior that stands for any unseen group: the link variance of groups' levels.
+    among_groups: float = field(default=0.0, kw_only=True)
 
     @staticmethod
     def is_wanted(plan: Plan, rows: Rows) -> bool:
@@ -120,13 +123,25 @@ class LearnedPrior(Stage):
         priors = self.priors
         events, size, _ = priors.totals.T
         information = np.min(priors.spec.family.borrowing.scarce(events, size), axis=0)
-        variance = 1 / (information + TINY)
+        variance = 1 / (information + TINY) + self.among_groups
         if priors.pooling:
             pooled = priors.pooling.holds(np.arange(priors.n_groups))
             among_groups = priors.pooling.borrowed * priors.pooling.classes.variance()
             of_the_table = priors.has_data / (information.sum() + TINY)
             variance = np.where(pooled, among_groups + of_the_table, variance)
         return as_floats(variance)
+
+    @arithmetic()
+    def variance_of_levels(self) -> float:
+        """Among the groups, on the link scale."""
+        priors = self.priors
+        events, size, _ = priors.totals[priors.has_data].T
+        if len(size) < 2:
+            return 0.0
+        size = size * priors.scale[priors.has_data]
+        as_one = np.zeros(len(size), dtype=np.intp)
+        family = priors.spec.family.borrowing
+        return float(working_prior(family, events, size, np.ones(len(size)), as_one, 1)[1][0])
 
     def summary(self, stages: Sequence[Stage]) -> dict[str, Any]:
         """By group: its columns of `Model.summary`."""
