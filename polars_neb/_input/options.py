@@ -173,7 +173,7 @@ class Options:
 
 
 def parse(given: Mapping[str, Any], expression_type: type = pl.Expr) -> Options:
-    """Check a public function's arguments, which it passes as `locals()`. Those it lacks take defaults."""
+    """Check a public function's `locals()`. Arguments that it lacks take their defaults."""
     given = {**_DEFAULTS, **given}
     family = given["family"]
     method = given["method"]

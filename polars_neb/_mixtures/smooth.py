@@ -1,7 +1,7 @@
 """The smooth prior: an average over mixtures of one, two, three... conjugate components.
 
     prior = Σ_k model_weight(k) × the maximum likelihood mixture of k components
-    model_weight(k) ∝ exp(log likelihood - k × penalty)
+    model_weight(k) ∝ exp((log likelihood - k × penalty) / temperature)
 
 Maximum likelihood is too sure of itself in a small group, so each use tempers the components:
 `best_prior` for estimates, `risk_prior` for risks, and `interval_prior` for intervals.
@@ -114,7 +114,7 @@ def _described(
 
 def _averaged(tables: list[Floats], evidence: Floats) -> Components:
     """One mixture of all the mixtures. `evidence` is their sizes by groups."""
-    model_weight = normalise_logs(evidence, axis=0)[0].T
+    model_weight = normalise_logs(evidence / tuning.TEMPERATURE, axis=0)[0].T
     if np.isnan(model_weight).any():
         raise np.linalg.LinAlgError("a mixture has no likelihood")
     model_weight[model_weight < tuning.LEAST_MODEL_WEIGHT] = 0

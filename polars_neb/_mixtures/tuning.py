@@ -1,4 +1,4 @@
-"""The smooth prior's tuned constants, chosen by simulation. Accuracy is flat around each."""
+"""The smooth prior's tuned constants, chosen by simulation."""
 
 MOST_COMPONENTS = 12
 # A component costs this much log likelihood per log unit: about AIC at 100 units, below BIC.
@@ -13,7 +13,8 @@ CLUSTER = (0.45, 0.8)
 # A lighter component is no cluster. A mixture with no cluster pays this share of the misfit.
 LEAST_CLUSTER_WEIGHT = 0.03
 LEAST_SUSPICION = 0.1
-# Less likely mixtures are dropped, for speed.
+# Mixtures are averaged more evenly than their evidence says; the unlikely are dropped for speed.
+TEMPERATURE = 1.5
 LEAST_MODEL_WEIGHT = 0.02
 # The most steps, and the least promised gain, for one component and for a mixture.
 CLIMB_ONE = (25, 0.02)

@@ -31,6 +31,8 @@ FIELDS = ("ratio", "lower", "upper", "above")
 # Jeffreys' prior grants this much to an outcome that was not seen. With less, a log ratio would have
 # next to no mean.
 _HALF_EVENT = 0.5
+# The log likelihood that a zero may owe to rescaling, at a rate near 1.
+_MISFIT = 4.0
 
 
 class Comparisons(NamedTuple):
@@ -40,12 +42,18 @@ class Comparisons(NamedTuple):
     prior: Ints
     arm: Effective
     control: Effective
+    #: By prior: the log likelihood that a comparison may owe to its counts' having been rescaled.
+    misfit: Floats | None = None
 
     def discounted(self, of_arm: Floats, of_control: Floats) -> "Comparisons":
         """With counts and sizes divided by these values of φ."""
         arm = Effective(self.arm.count / of_arm, self.arm.size / of_arm)
         control = Effective(self.control.count / of_control, self.control.size / of_control)
-        return Comparisons(self.prior, arm, control)
+        # A small binomial count keeps its zeros when it is scaled up, and they mimic a cluster.
+        rate = (self.arm.count + self.control.count) / (self.arm.size + self.control.size + TINY)
+        of_a_zero = np.exp(-rate * np.minimum(self.arm.size, self.control.size))
+        misfit = sums_by(self.prior, _MISFIT * rate * of_a_zero) / np.bincount(self.prior)
+        return Comparisons(self.prior, arm, control, misfit)
 
 
 @arithmetic()
@@ -86,7 +94,7 @@ def _failure_rates(comparisons: Comparisons, ratio: Floats) -> tuple[Floats, Flo
 
     The control's rate is the smaller root of a p² - b p + c = 0 (Miettinen and Nurminen, 1985).
     """
-    prior, arm, control = comparisons
+    prior, arm, control, _ = comparisons
     trials = arm.size + control.size
     events = arm.count + control.count
     a = trials * ratio
@@ -96,10 +104,10 @@ def _failure_rates(comparisons: Comparisons, ratio: Floats) -> tuple[Floats, Flo
     # One more failure, in as many trials as the others take for one, keeps each above 0.
     more_trials = ((sums_by(prior, trials) + 1) / (sums_by(prior, trials - events) + 1))[prior]
 
-    def failure_rate(success_rate: Floats) -> Floats:
-        return (trials * np.maximum(1 - success_rate, 0) + 1) / (trials + more_trials)
+    def failure_rate(size: Floats, success_rate: Floats) -> Floats:
+        return (size * np.maximum(1 - success_rate, 0) + 1) / (size + more_trials)
 
-    return failure_rate(ratio * rate), failure_rate(rate)
+    return failure_rate(arm.size, ratio * rate), failure_rate(control.size, rate)
 
 
 @dataclass(frozen=True)
@@ -114,7 +122,7 @@ class Lifts:
     @arithmetic()
     def fit(plan: Plan, comparisons: Comparisons) -> "Lifts":
         """`plan` is for the binomial."""
-        prior, arm, control = comparisons
+        prior, arm, control, misfit = comparisons
         is_compared = (arm.size > 0) & (control.size > 0)
         count = arm.count * is_compared
         events = (arm.count + control.count) * is_compared
@@ -127,7 +135,7 @@ class Lifts:
         offset = np.where(is_compared, offset, usual_offset[prior])
         predictor = Predictor.of_offset(usual_share[prior], offset - usual_offset[prior])
         rows = Rows(len(usual_share), prior, count, events, np.ones(len(prior)))
-        fitted, rows = loop.fit(plan, replace(rows, predictor=predictor))
+        fitted, rows = loop.fit(replace(plan, misfit=misfit), replace(rows, predictor=predictor))
         return Lifts(Posterior(Estimator(fitted), rows), offset)
 
     @property

@@ -1,4 +1,4 @@
-"""From rows to a regression for each scope: first its centre, then its spread and its tilt."""
+"""From rows to a regression for each scope: first its centre, then its spread and its shape."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -15,8 +15,8 @@ from polars_neb._stages.effects.regression import Regression
 from polars_neb._stages.effects.sample import Sample
 from polars_neb._stages.effects.scores import Stack
 from polars_neb._stages.effects.selection import revisions
+from polars_neb._stages.effects.shape import best_shapes
 from polars_neb._stages.effects.spread import with_spreads
-from polars_neb._stages.effects.tilt import with_tilts
 from polars_neb._stages.rows import Covariate, Levels, Rows
 
 # With fewer units than this, or fewer events or failures, no effect stands out from noise.
@@ -24,9 +24,9 @@ _LEAST_UNITS = 20
 _LEAST_EVENTS = 4
 # Nor does an interaction, or a change of spread or shape, with fewer than this.
 _LEAST_UNITS_FOR_MORE = 150
-# The rows that a varying spread is fitted on, and that a tilt is judged on.
+# The rows that a varying spread is fitted on, and that a shape is chosen on.
 _SPREAD_ROWS = 30_000
-_TILT_ROWS = 3000
+_SHAPE_ROWS = 3000
 
 
 class _Fit(NamedTuple):
@@ -154,15 +154,15 @@ def _shaped(sample: Sample, fits: Mapping[int, _Fit], location: Floats) -> dict[
         )
 
     varied = for_spreads.in_stacks(formulas, spreads)
-    for_tilts, kept = sample.at_most(dict.fromkeys(varied, _TILT_ROWS))
-    location_for_tilts = location[kept]
+    for_shapes, kept = sample.at_most(dict.fromkeys(varied, _SHAPE_ROWS))
+    location_for_shapes = location[kept]
 
-    def tilts(scopes: list[int], stack: Stack) -> list[Regression]:
-        return with_tilts(
+    def shapes(scopes: list[int], stack: Stack) -> list[Regression]:
+        return best_shapes(
             [fits[scope].regression for scope in scopes],
             [varied[scope] for scope in scopes],
             stack,
-            location_for_tilts[stack.index.ravel()],
+            location_for_shapes[stack.index.ravel()],
         )
 
-    return for_tilts.in_stacks({scope: formulas[scope] for scope in varied}, tilts)
+    return for_shapes.in_stacks({scope: formulas[scope] for scope in varied}, shapes)

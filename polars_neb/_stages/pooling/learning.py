@@ -27,6 +27,8 @@ _WIDTH = 0.55
 # Every class holds this share of the ungrouped prior, so that one outlier cannot pick the class.
 _CONTAMINATION = 1e-4
 _LONE_UNITS = 2.5
+# So many units may lie anywhere on the grid, so that one far unit cannot show that groups differ.
+_STRAY_UNITS = 4
 # The most link variance that intervals add to a component.
 _MOST_WIDENING = 0.05
 # They add this to the grid's two ends, which stand for all rates beyond it.
@@ -90,6 +92,7 @@ def _learn(
     on_grid = 1 - contamination.sum()
     by_point = likelihood[:, :POINTS] * on_grid + likelihood[:, POINTS:] @ contamination
     tempering = 1 / (1 + misfit * batch.total[0] / _MISFIT_SCALE)
+    by_point += _STRAY_UNITS / batch.total[0] * by_point.mean(axis=1, keepdims=True)
     by_point += _LEAST_LIKELIHOOD
     fit = best_classes(sample, by_point, tempering)
     priors, class_weight, *_ = fit.parameters.classes()

@@ -27,6 +27,9 @@ _START_LINEAR = 1.0
 _START_QUADRATIC = 0.1
 #: Larger counts have lost the digits of their residuals.
 LARGEST_COUNT = 1e13
+# From about this many events, a unit's weight is judged at no less than half its raw rate. One far
+# above the working prior would otherwise decide the fit.
+_MANY_EVENTS = 50
 # Below this share of its diagonal's product, a determinant cannot tell the two terms apart.
 _COLLINEAR = 1e-3
 # A residual is an outlier beyond this many standard deviations, plus as many clumps of events.
@@ -152,6 +155,7 @@ def fit_overdispersion(
     for _ in range(_SCORING_STEPS):
         own = fit.at(group)
         level = own.level(family, units.count / inflation, units.size / inflation)[0]
+        level = np.maximum(level, raw * units.count / (units.count + _MANY_EVENTS) / 2)
         inflation = own.inflation(family, given_size, usual_size * level)
         # A sum of squares has a variance of 2 + 1 / events, times its squared mean.
         events = usual_size * family.variance_function(level) / inflation
