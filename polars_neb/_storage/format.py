@@ -189,7 +189,7 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
     groups = frame.head(-1) if by else frame
     units = _from_groups(groups, _UNITS)
     if version < 5 and units is not None:
-        units = migrations_4.units(units)
+        units = migrations_4.units(units, header)
 
     def stages(rows: pl.DataFrame, name: str) -> Fitted:
         if version >= 4:

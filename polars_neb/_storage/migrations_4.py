@@ -5,7 +5,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_neb._storage import migrations_4_stages
+from polars_neb._storage import migrations_4_stages, migrations_4_time
 
 
 def renamed(header: dict[str, Any], frame: pl.DataFrame) -> tuple[dict[str, Any], pl.DataFrame]:
@@ -13,13 +13,17 @@ def renamed(header: dict[str, Any], frame: pl.DataFrame) -> tuple[dict[str, Any]
     header, frame = migrations_4_stages.renamed(header, frame)
     # With `by` every unit was left out of its own prior, and without it none was.
     frame = frame.with_columns(least_left_out=-math.inf if header["by"] else math.inf)
+    if header["format_version"] == 4 and header["time"] is not None:
+        header, frame = migrations_4_time.shortened(header, frame)
     if prior := header.get("prior"):
         header, frame = _with_a_given_prior(header, frame, has_mean=prior[0] is not None)
     return header, frame
 
 
-def units(table: pl.DataFrame) -> pl.DataFrame:
+def units(table: pl.DataFrame, header: dict[str, Any]) -> pl.DataFrame:
     """Remembered units."""
+    if header["format_version"] == 4 and header["time"] is not None:
+        table = table.with_columns(migrations_4_time.states("standing"))
     if "expected" in table.columns:
         # Not known for the rows so far. A value this large is read as rows of one usual rate.
         table = table.with_columns(expected_variance="expected")

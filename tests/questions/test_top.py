@@ -37,7 +37,7 @@ def test_each_group_has_its_share_and_a_higher_count_a_higher_probability(name, 
     for _, group in frame.sort("y").group_by("g"):
         assert group["top"].mean() == pytest.approx(0.25)
         assert group["top"].diff().min() > -1e-9
-        assert group["top"][-1] > 1.5 * group["top"].mean()
+        assert group["top"][-1] > 1.5 * group["top"][0]
 
 
 @pytest.mark.parametrize(

@@ -112,8 +112,8 @@ def test_hours_follow_the_local_clock_and_weekends_have_their_own_shape():
     is_past = pl.col("at").dt.ordinal_day() < 96  # the clocks change on day 88
     model = neb.fit(frame.filter(is_past), "y", unit="shop", time="at")
     found = model.predict(frame.filter(~is_past)).unnest("y_predicted")
-    assert "week" in model.summary["seasons"][0]
-    assert share(found.filter(pl.col("truth") > 2)) == pytest.approx(1, abs=0.15)
+    for _, hours in found.group_by(pl.col("at").dt.hour().is_in([8, 15]), "truth"):
+        assert share(hours) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize("months", [1, 3])

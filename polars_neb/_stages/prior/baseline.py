@@ -23,6 +23,8 @@ _POOLED_ROWS = 1024
 _UNKNOWN_VARIANCE = 100
 # What is left of a group's size, in proportion, once its only unit is taken out.
 _ROUNDING = 1e-9
+# From this share of its group, a unit is left out in full.
+_LARGE_SHARE = 0.02
 # The successes and failures of Jeffreys' prior for a probability.
 _HALF_AN_EVENT = 0.5
 
@@ -109,5 +111,12 @@ def _without(priors: Priors, prior: Prior, use: Use, group: Ints, own: Effective
     information = other_size * family.variance_function(family.inverse_link(level))
     added_variance = np.where(is_alone, _UNKNOWN_VARIANCE, 1 / (information + 1))
 
-    fitted_level = family.location(np.maximum(moves.mean_of(family, prior), TINY))
-    return moves.widened(family, moves.shifted(family, prior, level - fitted_level), added_variance)
+    # One far unit can set the prior's mean and the totals' level far apart. A unit with a small
+    # share has no part in that, so it moves the prior only as far as it moves the totals.
+    fitted_mean = np.maximum(moves.mean_of(family, prior), TINY)
+    weighed_at = np.where(events > 0, fitted_mean, group_mean)
+    share = moves.retained_share(family, own.size, weighed_at, variance) * own.size / size
+    in_full = np.where(is_alone, 1, np.minimum(share / _LARGE_SHARE, 1))
+    of_totals = family.link(events, size, least_events)
+    shift = level - of_totals + in_full * (of_totals - family.location(fitted_mean))
+    return moves.widened(family, moves.shifted(family, prior, shift), in_full * added_variance)

@@ -6,7 +6,6 @@ bounds a large unit's part:
     count = Σ w y / scale,  size = Σ w μ / scale,  w = 1 / (1 + quadratic × the unit's usual μ)
 
 Counts far above the rest of their cell are winsorised first, so that no one unit moves it.
-A unit whose last few counts have all strayed from their cells' has broken away, and loses weight.
 """
 
 from dataclasses import dataclass, replace
@@ -27,9 +26,6 @@ _LEAST_SCALE = 0.02
 _LEAST_FREEDOM = 0.25
 # The events that keep the level of a unit, or of a cell, finite when it has none.
 _PSEUDO_EVENTS = 0.5
-# A unit has broken away, by half, when this many residuals in a row have this z score.
-_RUN = 4
-_Z_BROKEN_AWAY = 3.0
 # In a test, a cell counts for at most about this much information.
 _MOST_TESTED = 50.0
 
@@ -54,8 +50,6 @@ class Cells:
     #: By cell.
     effect: Floats
     dispersion: CellDispersion
-    #: By observation: the share of its weight that speaks of its cell.
-    belonging: Floats | float = 1.0
 
     @staticmethod
     def at_known_levels(
@@ -93,7 +87,7 @@ class Cells:
         for _ in range(_SWEEPS):
             cells = cells._with_levels()._weighted()._with_effects()
             cells = replace(cells, dispersion=dispersion or cells._measured())._winsorised()
-        return cells._with_levels()._weighted()._with_effects()._with_belonging()._with_effects()
+        return cells._with_levels()._weighted()._with_effects()
 
     def _moments(self, with_effects: bool = True) -> tuple[Floats, Floats]:
         """Each observation's expected count, and its family's variance."""
@@ -115,7 +109,7 @@ class Cells:
         return replace(self, link=self.link + move[self.series.number])
 
     def _with_effects(self) -> "Cells":
-        events, information = self._step(self.cell, len(self.effect), self.weight * self.belonging)
+        events, information = self._step(self.cell, len(self.effect), self.weight)
         at_zero = information * np.exp(-self.effect)
         return replace(self, effect=np.log((events + _PSEUDO_EVENTS) / (at_zero + _PSEUDO_EVENTS)))
 
@@ -129,21 +123,6 @@ class Cells:
         inflation = np.maximum(self.dispersion.scale / self.weight, 1)
         bound = expected + outlier_bound(variance, inflation)
         return replace(self, winsorised=np.minimum(self.series.count, bound))
-
-    def _with_belonging(self) -> "Cells":
-        """Less for a unit that has broken away, and less what its own level has taken of a count.
-
-        Only earlier counts show a break, so that no count decides its own weight.
-        """
-        expected, variance = self._moments()
-        inflation = max(self.dispersion.scale, 1) / self.weight
-        at = np.arange(len(self.series))
-        first = np.maximum(at - _RUN, self.series.starts[self.series.number])
-        residual = np.cumsum(np.append(0, (self.winsorised - expected) / inflation))
-        noise = np.cumsum(np.append(0, variance / inflation))
-        z_squared = (residual[at] - residual[first]) ** 2 / (np.abs(noise[at] - noise[first]) + 1)
-        leverage = 1 / np.maximum(self.series.lengths, 1)[self.series.number]
-        return replace(self, belonging=(1 - leverage) / (1 + (z_squared / _Z_BROKEN_AWAY**2) ** 2))
 
     def _measured(self) -> CellDispersion:
         """By moments. The scale is from successive differences, which drift hardly enters."""
@@ -164,7 +143,7 @@ class Cells:
         )
 
     def counts_and_sizes(self) -> tuple[Floats, Floats]:
-        events, information = self._step(self.cell, len(self.effect), self.weight * self.belonging)
+        events, information = self._step(self.cell, len(self.effect), self.weight)
         # A binomial cell without a success leaves a trace, since its effect is kept finite.
         events *= sums_by(self.cell, self.winsorised, len(self.effect)) > 0
         at_zero = information * np.exp(-self.effect)
@@ -182,7 +161,7 @@ class Cells:
         residual = self.winsorised - expected
         own_level = self.series.sum(residual) / (self.series.sum(variance) + TINY)
         residual -= variance * own_level[self.series.number]
-        residual = sums_by(np.cumsum(is_new) - 1, self.weight * self.belonging * residual)
+        residual = sums_by(np.cumsum(is_new) - 1, self.weight * residual)
         total, squares, fourths = (
             sums_by(self.cell[is_new], residual**power, n_cells) for power in (1, 2, 4)
         )

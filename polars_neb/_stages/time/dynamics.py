@@ -61,18 +61,36 @@ class Dynamics:
     def design(self) -> SeasonalDesign:
         if not self.seasons:
             return _NO_SEASONS
-        layout = _layout(tuple(season.slots for season in self.seasons))
-        rough, smooth, renewal = np.reshape(self.season_variances, (-1, 3)).T
+        variances = self._seasonal_variances(np.reshape(self.season_variances, (1, -1, 3)))
+        harmonics, effects = (each[0] for each in variances)
+        return SeasonalDesign(self._layout.loadings, harmonics, self._layout.effect, effects)
+
+    @property
+    def _layout(self) -> "_Layout":
+        return _layout(tuple(season.slots for season in self.seasons))
+
+    def _seasonal_variances(self, variances: Floats) -> tuple[Floats, Floats]:
+        """The design's for harmonics and for effects, from tries by seasons by their variances."""
+        layout = self._layout
+        rough, smooth, renewal = variances.transpose(2, 0, 1)
         steps = np.array([season.length for season in self.seasons]) / self.parameters.step
         of_harmonic = layout.harmonic_season
         of_effect = layout.effect_season
-        harmonics = rough[of_harmonic] * layout.rough + smooth[of_harmonic] * layout.smooth
-        return SeasonalDesign(
-            layout.loadings,
-            np.array([harmonics, harmonics * (renewal / steps)[of_harmonic]]),
-            layout.effect,
-            np.array([rough[of_effect], (rough * renewal)[of_effect]]),
+        harmonics = rough[:, of_harmonic] * layout.rough + smooth[:, of_harmonic] * layout.smooth
+        return (
+            np.stack([harmonics, harmonics * (renewal / steps)[:, of_harmonic]], axis=1),
+            np.stack([rough[:, of_effect], (rough * renewal)[:, of_effect]], axis=1),
         )
+
+    def log_probabilities(self, data: Observed, parameters: Floats, variances: Floats) -> Floats:
+        """Tries by observations, with these parameters and seasons' variances for its own."""
+        harmonics = effects = np.empty((len(parameters), 2, 0))
+        if self.seasons:
+            harmonics, effects = self._seasonal_variances(variances)
+        tries = filter.Tries(parameters, harmonics, effects)
+        found = np.zeros((len(parameters), len(data.moment)))
+        filter.log_probabilities(self.beta, tries, self.design, data, np.empty(self.width), found)
+        return found
 
     @property
     def dimension(self) -> int:
@@ -116,8 +134,7 @@ class Dynamics:
         then says how much the series as a whole still depends on its start.
         """
         level = filter.HEAD + self.dimension
-        layout = _layout(tuple(season.slots for season in self.seasons))
-        constants = level + filter.TRENDS + np.flatnonzero(layout.smooth == 0)
+        constants = level + filter.TRENDS + np.flatnonzero(self._layout.smooth == 0)
         states[:, level] += states[:, constants].sum(axis=1)
         states[:, constants] = 0
 

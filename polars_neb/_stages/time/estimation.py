@@ -10,12 +10,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from polars_neb._core.arrays import Floats, as_floats
+from polars_neb._core.arrays import Floats, as_floats, spans
 from polars_neb._core.threads import in_parallel
 from polars_neb._stages.time.clock import Season
 from polars_neb._stages.time.dynamics import Dynamics, SeasonVariances
-from polars_neb._stages.time.filter import Observed
+from polars_neb._stages.time.filter import Observed, Parameters
 from polars_neb._stages.time.hyperpriors import Free
 from polars_neb._stages.time.series import Series
 
@@ -47,8 +48,8 @@ _LARGEST_SCORE = 30.0
 # Of any one log. Steps this many times shorter and longer are tried too.
 _LONGEST_STEP = 1.5
 _STRETCH = 4
-# Fewer observations are not worth a thread.
-_PARALLEL_FROM = 2000
+# Tries share a call up to so many observations in all. Fewer are not worth a thread.
+_OBSERVATIONS_A_CALL = 4000
 
 
 class _Point(NamedTuple):
@@ -91,8 +92,13 @@ class _Problem:
         return np.transpose([*self.free.values(), *seasonal * len(self.template.seasons)])
 
     @cached_property
-    def _new_states(self) -> Floats:
-        return self.model(np.log(self.priors[0])).new_states(len(self.data.truncated))
+    def _at_the_medians(self) -> Dynamics:
+        return self.model(np.log(self.priors[0]))
+
+    @cached_property
+    def _places(self) -> list[int]:
+        """Of the free parameters, among all."""
+        return [Parameters._fields.index(name) for name in self.free]
 
     def model(self, logs: Floats) -> Dynamics:
         values = np.exp(logs).tolist()
@@ -101,32 +107,41 @@ class _Problem:
         variances = tuple(SeasonVariances(*seasonal[i : i + 3]) for i in range(0, len(seasonal), 3))
         return replace(self.template, parameters=parameters, season_variances=variances)
 
-    def assess(self, tries: Sequence[Floats], bounded: bool = True) -> list[_Point]:
+    def log_likelihoods(self, logs: Floats) -> Floats:
+        """Tries by observations, from tries by parameters."""
+        values = np.exp(logs)
+        parameters = np.tile(self.template.parameters, (len(logs), 1))
+        parameters[:, self._places] = values[:, : len(self.free)]
+        variances = values[:, len(self.free) :].reshape(len(logs), len(self.template.seasons), 3)
+
+        def some(at: slice) -> Floats:
+            return self._at_the_medians.log_probabilities(self.data, parameters[at], variances[at])
+
+        at_a_time = _OBSERVATIONS_A_CALL // (len(self.counted) + 1)
+        if len(logs) <= at_a_time:
+            return some(slice(None)) * self.counted
+        found = in_parallel(some, list(spans(len(logs), max(at_a_time, 1))))
+        return np.concatenate(found) * self.counted
+
+    def best_of(self, tries: ArrayLike) -> _Point:
+        """Of tries by parameters, which are first brought within their bounds."""
         median, sd, least, most = self.priors
-
-        def one(logs: Floats) -> _Point:
-            model = self.model(logs)
-            states = self._new_states.copy()
-            each = model.take_in(self.data, states).log_probability
-            each *= self.counted
-            total = each.sum() - np.sum(((logs - np.log(median)) / sd) ** 2) / 2
-            return _Point(logs, each, total if np.isfinite(total) else -np.inf)
-
-        if bounded:
-            tries = [np.clip(logs, np.log(least), np.log(most)) for logs in tries]
-        if len(self.data.count) < _PARALLEL_FROM:
-            return list(map(one, tries))
-        return in_parallel(one, tries)
+        logs = np.clip(tries, np.log(least), np.log(most))
+        each = self.log_likelihoods(logs)
+        total = each.sum(axis=1) - np.sum(((logs - np.log(median)) / sd) ** 2, axis=1) / 2
+        total[~np.isfinite(total)] = -np.inf
+        best = int(total.argmax())
+        return _Point(logs[best], each[best], float(total[best]))
 
     def maximise(self, start: Floats) -> _Point:
-        best = self.assess([start])[0]
+        best = self.best_of([start])
         for done in range(_MOST_STEPS):
             gradient, curvature = self._derivatives(best)
             # The first steps are far from the top, and are held back most.
             damping = np.eye(len(start)) / 2**done
             step = as_floats(np.linalg.solve(curvature + damping, gradient))
             before = best.log_posterior
-            best = max(best, *self._along(best, step), key=lambda each: each.log_posterior)
+            best = max(best, self._along(best, step), key=lambda each: each.log_posterior)
             if not best.log_posterior - before > _LEAST_GAIN:
                 return best
         return best._replace(converged=best.log_posterior - before < _STILL_CLIMBING)
@@ -135,8 +150,7 @@ class _Problem:
         """The log posterior's gradient by finite differences, and its curvature."""
         median, sd, least, most = self.priors
         nudges = _DIFFERENCE * np.eye(len(point.logs))
-        nudged = self.assess(list(point.logs + nudges), bounded=False)
-        scores = np.array([each.log_likelihoods for each in nudged]) - point.log_likelihoods
+        scores = self.log_likelihoods(point.logs + nudges) - point.log_likelihoods
         scores /= _DIFFERENCE
         scores[~(np.abs(scores) < _LARGEST_SCORE)] = 0
         gradient = scores.sum(axis=1) - (point.logs - np.log(median)) / sd**2
@@ -146,11 +160,11 @@ class _Problem:
         gradient[held] = 0
         return gradient, scores @ scores.T + np.diag(sd**-2)
 
-    def _along(self, point: _Point, step: Floats) -> list[_Point]:
-        """A short step in the same direction, the step itself, and a long one."""
+    def _along(self, point: _Point, step: Floats) -> _Point:
+        """The best of a short step in the same direction, the step itself, and a long one."""
         short = step / _STRETCH / max(np.abs(step).max(), 1)
         others = np.clip([step, step * _STRETCH], -_LONGEST_STEP, _LONGEST_STEP)
-        return self.assess([point.logs + each for each in (short, *others)])
+        return self.best_of([point.logs + each for each in (short, *others)])
 
 
 def fit_dynamics(
@@ -185,4 +199,4 @@ def _with_season(
     afresh = np.append(np.log(problem.priors[0, :n_free]), best.logs[n_free:])
     starts = [np.append(best.logs, np.log(tried)) for tried in (_FAINT, _CLEAR, _PEAKED)]
     starts += [np.append(afresh, np.log(tried)) for tried in (_CLEAR, _DEEP, _JAGGED)]
-    return larger, max(larger.assess(starts), key=lambda each: each.log_posterior)
+    return larger, larger.best_of(starts)

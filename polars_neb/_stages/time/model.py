@@ -73,9 +73,9 @@ class TimeModel:
             layers.append(layer)
             fits.append(fit)
             left = left.with_more_offset(fit.realised)
-        rate = family.inverse_link(family.link(series.count.sum(), series.size.sum()))
-        information = float(series.size.mean() * family.variance_function(rate))
         own = fit_own(family, left, clock)
+        usual_rate = np.array(own.parameters.prior_mean)
+        information = float(series.size.mean() * family.variance_function(usual_rate))
         model = TimeModel(own, layers, information)
         if replayed := replay(family, own, fits, series):
             return replace(model, blend=Blend.fit(family, own, model._seasons, series, replayed))

@@ -16,7 +16,7 @@ from polars_neb._families.interface import BorrowingFamily
 from polars_neb._families.one_count import complement_of
 
 # The filter's link less the recent average's.
-_GAP_KNOTS = np.array([-1.5, -0.6, 0.0, 0.6, 1.5])
+_GAP_KNOTS = np.array([-3.0, -1.5, -0.6, 0.0, 0.6, 1.5])
 # Of a weight, from one distance to the next.
 _PRIOR_SD = 0.3
 # Errors at neighbouring times are correlated, so about this many count as one.

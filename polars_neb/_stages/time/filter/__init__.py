@@ -15,12 +15,12 @@ are normal given θ, with a `mean` at θ's working estimate, a `sensitivity` to 
 
 Each count is ordinary, a spike that leaves no trace, or a break to a new level (Harrison and
 Stevens' multi-process model). One break at a time is kept pending, until later counts settle it.
-A recent break may be undone, as when a holiday week or an outbreak ends.
 
 Shapes: series i owns observations `starts[i]` up to `starts[i + 1]`, in order of time, and row i of
 `states`. Gaps are measured in steps.
 """
 
+from polars_neb._stages.time.filter.likelihood import Tries, log_probabilities
 from polars_neb._stages.time.filter.paths import simulate, variances_of_sums
 from polars_neb._stages.time.filter.recursion import Forecasts, Targets, Verdicts, run
 from polars_neb._stages.time.filter.state import (
@@ -51,8 +51,10 @@ __all__ = [
     "Parameters",
     "SeasonalDesign",
     "Targets",
+    "Tries",
     "Verdicts",
     "effective_totals",
+    "log_probabilities",
     "run",
     "simulate",
     "state_width",

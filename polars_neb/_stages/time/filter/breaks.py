@@ -2,8 +2,8 @@
 
     p(count) = Σ over hypotheses of chance × p(count | hypothesis)
 
-A count is ordinary, a spike, a fresh break, a confirmation of the pending break, or the undoing of
-the last one.
+A count is ordinary, a spike, a fresh break, or a confirmation of the pending break. A fresh break
+goes to any level near the present one. A series that has stopped may also resume where it began.
 """
 
 import math
@@ -16,6 +16,7 @@ from polars_neb._families.one_count import (
     conjugate_update,
     inflation_of,
     log_predictive,
+    mean_factor,
     odds_of,
     rate_of,
 )
@@ -26,8 +27,6 @@ from polars_neb._stages.time.filter.state import (
     JUMP_VARIANCE,
     LEVEL,
     PENDING,
-    RETURNING,
-    WAY_BACK,
     Normal,
     Parameters,
 )
@@ -37,13 +36,12 @@ ACCEPTED = 0.9
 _DROPPED = 2.0
 # Until it is accepted, a break counts for at most this factor: a huge one is most likely a spike.
 _MOST_PENDING_FACTOR = 4.0
-# The chance that a break is undone at the next observation, and the share of that chance which each
-# observation leaves. Below the last figure it is forgotten.
-_RETURNING = 0.1
-_STILL_RETURNING = 0.85
-_FORGOTTEN = 1e-4
-# The share of spikes that are closures, with a count of 0.
-_CLOSURES = 0.5
+# A series has stopped if its level is this far below its start. It then resumes with this chance at
+# each observation, within about this link variance of the start. Otherwise the first count after a
+# closure would pass for a spike.
+_STOPPED = -3.0
+_RESUMING = 0.05
+_RESUMING_VARIANCE = 0.1
 
 
 class Verdict(NamedTuple):
@@ -109,9 +107,13 @@ def weigh_hypotheses(
     pending = state[PENDING]
     usual = 1 - model.spike_chance - model.break_chance
     outlier = _outlier_chance(beta, count, size, odds)
-    spike = model.spike_chance * ((1 - _CLOSURES) * outlier + _CLOSURES * (count == 0))
+    spike = model.spike_chance * outlier
     ordinary = usual * math.exp(min(log_ordinary, 0.0)) + TINY
     fresh = model.break_chance * outlier
+    if forecast.level < _STOPPED:
+        former = rate_of(beta, odds * bounded_exp(-forecast.level))
+        log_chance = log_predictive(beta, count, size, former, _RESUMING_VARIANCE, model.linear)
+        fresh += _RESUMING * math.exp(min(log_chance, 0.0))
     confirming = 0.0
     jump = state[JUMP]
     jump_variance = state[JUMP_VARIANCE] + variance
@@ -121,14 +123,6 @@ def weigh_hypotheses(
             beta, count, size, jumped, jump_variance + quadratic, model.linear
         )
         confirming = pending * usual * math.exp(min(log_chance, 0.0))
-    returning = 0.0
-    if state[RETURNING]:
-        former = rate_of(beta, odds * bounded_exp(state[WAY_BACK]))
-        log_chance = log_predictive(beta, count, size, former, variance + quadratic, model.linear)
-        returning = state[RETURNING] * math.exp(min(log_chance, 0.0))
-        ordinary *= 1 - state[RETURNING]
-        state[RETURNING] *= _STILL_RETURNING * (state[RETURNING] > _FORGOTTEN)
-    fresh += returning
     total = (1 - pending) * ordinary + confirming + spike + fresh
     older = confirming + pending * spike
     state[PENDING] = (older + fresh) / total
@@ -148,7 +142,6 @@ def weigh_hypotheses(
         jump_variance = 1 / (1 / jump_variance + information)
     weight = 1 / inflation_of(beta, size, count / size, model.linear, quadratic)
     fresh_jump, fresh_variance = _raw_jump(beta, weight * count, weight * size, rate)
-    fresh_jump += returning / (fresh + TINY) * (state[WAY_BACK] - fresh_jump)
     share = fresh / (older + fresh)
     state[JUMP] = jump + share * (fresh_jump - jump)
     state[JUMP_VARIANCE] = (1 - share) * jump_variance + share * fresh_variance
@@ -156,18 +149,16 @@ def weigh_hypotheses(
 
 
 @inlined
-def accept_break(state: Floats, normal: Normal, signal: Signal) -> None:
+def accept_break(beta: bool, rate: float, state: Floats, normal: Normal, signal: Signal) -> None:
     """level ← level + jump - the signal's error, since the jump was measured from the counts.
 
     So the signal keeps only the jump's variance, and no longer depends on where the series began.
+    The jump is from the mean `rate`, which the signal's variance had raised above the median.
     """
-    normal.mean[LEVEL] += state[JUMP]
+    normal.mean[LEVEL] += state[JUMP] + math.log(mean_factor(beta, rate, signal.variance))
     normal.sensitivity[LEVEL] -= signal.sensitivity
     for i in range(len(normal.mean)):
         normal.covariance[LEVEL, i] -= normal.gain[i]
         normal.covariance[i, LEVEL] -= normal.gain[i]
     normal.covariance[LEVEL, LEVEL] += signal.variance + state[JUMP_VARIANCE]
-    # A break that comes soon after another is measured from before that one.
-    way_back = state[WAY_BACK] * (state[RETURNING] > _RETURNING / 2) - state[JUMP]
-    state[RETURNING], state[WAY_BACK] = _RETURNING, way_back
     state[PENDING], state[JUMP], state[JUMP_VARIANCE] = 0, 0, 0

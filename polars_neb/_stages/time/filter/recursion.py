@@ -37,12 +37,11 @@ from polars_neb._stages.time.filter.state import (
     COUNT,
     JUMP,
     LAST_MOMENT,
+    LEVEL,
     PENDING,
     RECENT_EVENTS,
-    RETURNING,
     SEEN,
     SIZE,
-    WAY_BACK,
     Normal,
     Observed,
     Parameters,
@@ -129,7 +128,7 @@ def run(
                 target += 1
             if at < stop and data.size[at] > 0:
                 is_truncated = data.truncated[series] > 0
-                verdict = _take_in(
+                verdict = take_in(
                     beta, model, design, one_step, data, at, is_truncated, state, normal
                 )
                 verdicts.log_probability[at] = verdict.log_probability
@@ -208,7 +207,7 @@ def _forecast(
 
 
 @inlined
-def _take_in(
+def take_in(
     beta: bool,
     model: Parameters,
     design: SeasonalDesign,
@@ -241,6 +240,7 @@ def _take_in(
         variance=signal.variance,
         sensitivity=signal.sensitivity,
         quadratic=scale * model.quadratic,
+        level=normal.mean[LEVEL],
     )
 
     # A first count has nothing to differ from.
@@ -270,11 +270,9 @@ def _take_in(
         state[LAST_MOMENT] = data.moment[at]
     state[SEEN] += 1
     state[RECENT_EVENTS] += ordinary * (events - state[RECENT_EVENTS]) / min(state[SEEN], _RECENT)
-    if state[RETURNING]:
-        state[WAY_BACK] -= from_start + ordinary * move
     if state[PENDING]:
         state[JUMP] -= from_start + ordinary * move
     if state[PENDING] > ACCEPTED:
-        accept_break(state, normal, signal_at(design, data.slots, at, state, normal))
+        accept_break(beta, rate, state, normal, signal_at(design, data.slots, at, state, normal))
         state[RECENT_EVENTS] = events
     return verdict

@@ -26,33 +26,6 @@ def starting_rate(beta: bool, model: Parameters, count: float, size: float) -> t
     return rate, 1 / (strength * rate * complement_of(beta, rate))
 
 
-@inlined
-def _effective_terms(
-    beta: bool,
-    count: float,
-    size: float,
-    anchor: float,
-    rate: float,
-    variance: float,
-    sensitivity: float,
-) -> tuple[float, float]:
-    """What a count adds to θ's effective count and size, by its quasi-likelihood.
-
-    With β the sensitivity, μ the expected count, and the states integrated out:
-
-        score = β (count - μ) / (1 + variance × μ),  information = β² μ / (1 + variance × μ)
-
-    A count of information + score, in a size of information / θ, says the same.
-    """
-    weight = sensitivity / (1 + variance * size * rate * complement_of(beta, rate))
-    events = weight * (count - (1 - sensitivity) * size * rate)
-    trials = weight * sensitivity * size
-    if not beta:
-        return events, trials * rate / anchor
-    successes = events * (1 - rate) / (1 - anchor)
-    return successes, successes + (trials - events) * rate / anchor
-
-
 class CountForecast(NamedTuple):
     """What the filter expects of one count."""
 
@@ -64,6 +37,69 @@ class CountForecast(NamedTuple):
     variance: float
     sensitivity: float
     quadratic: float
+    #: How far the level has moved since the series began.
+    level: float
+
+
+class _Evidence(NamedTuple):
+    """What one count adds to θ's effective count and size, and its variance over its family's."""
+
+    count: float  # type: ignore[assignment]  # hides tuple.count
+    size: float
+    inflation: float
+
+
+class StartUpdate(NamedTuple):
+    #: The count's weight, and how far link(θ) moved.
+    weight: float
+    change: float
+
+
+@inlined
+def _evidence(
+    beta: bool,
+    model: Parameters,
+    forecast: CountForecast,
+    judged: float,
+    count: float,
+    size: float,
+    share: float,
+) -> _Evidence:
+    """By the count's quasi-likelihood, with its variance taken at the rate `judged`.
+
+    With β the sensitivity, μ the expected count, and the states integrated out:
+
+        score = β (count - μ) / (1 + variance × μ),  information = β² μ / (1 + variance × μ)
+
+    A count of information + score, in a size of information / θ, says the same.
+    """
+    anchor, rate, sensitivity = forecast.anchor, forecast.rate, forecast.sensitivity
+    inflation = inflation_of(beta, size, judged, model.linear, forecast.quadratic)
+    information = share / inflation * size * judged * complement_of(beta, judged)
+    weight = share / inflation * sensitivity / (1 + forecast.variance * information)
+    events = weight * (count - (1 - sensitivity) * size * rate)
+    trials = weight * sensitivity * size
+    if not beta:
+        return _Evidence(events, trials * rate / anchor, inflation)
+    successes = events * (1 - rate) / (1 - anchor)
+    failures = (trials - events) * rate / anchor
+    return _Evidence(successes, successes + failures, inflation)
+
+
+@inlined
+def _moved_by(
+    beta: bool,
+    model: Parameters,
+    state: Floats,
+    forecast: CountForecast,
+    evidence: _Evidence,
+    ordinary: float,
+) -> float:
+    """θ's odds with this evidence, over its odds before."""
+    count = state[COUNT] + ordinary * evidence.count
+    size = max(state[SIZE] + ordinary * evidence.size, 0.0)
+    rate = starting_rate(beta, model, count, size)[0]
+    return odds_of(beta, rate) / odds_of(beta, forecast.anchor)
 
 
 @inlined
@@ -76,36 +112,24 @@ def update_start(
     size: float,
     share: float,
     ordinary: float,
-) -> tuple[float, float]:
-    """Add a count to θ's effective count and size. Gives its weight, and how far link(θ) moved.
+) -> StartUpdate:
+    """Add a count to θ's effective count and size.
 
     Only a `share` of the count is evidence, and it is no spike with the chance `ordinary`. Its
     weight depends on its rate, which is first judged with the count's own help.
     """
-    anchor, anchor_variance, rate, variance, sensitivity, quadratic = forecast
-    moved = anchor
-    for _ in range(2):
-        factor = 1 + sensitivity * (odds_of(beta, moved) / odds_of(beta, anchor) - 1)
-        judged = rate_of(beta, odds_of(beta, rate) * factor)
-        judged = max(judged, rate / _DEEPEST_FALL) if sensitivity >= 0 else rate
-        inflation = inflation_of(beta, size, judged, model.linear, quadratic)
-        weight = share / inflation
-        crowding = judged * complement_of(beta, judged) / (rate * complement_of(beta, rate))
-        more_count, more_size = _effective_terms(
-            beta, weight * count, weight * size, anchor, rate, variance * crowding, sensitivity
-        )
-        more_count = ordinary * more_count
-        more_size = max(ordinary * more_size, -state[SIZE])
-        moved = starting_rate(beta, model, state[COUNT] + more_count, state[SIZE] + more_size)[0]
+    first = _evidence(beta, model, forecast, forecast.rate, count, size, share)
+    moved = _moved_by(beta, model, state, forecast, first, ordinary)
+    judged = forecast.rate
+    if forecast.sensitivity >= 0:
+        judged = rate_of(beta, odds_of(beta, judged) * (1 + forecast.sensitivity * (moved - 1)))
+        judged = max(judged, forecast.rate / _DEEPEST_FALL)
+    evidence = _evidence(beta, model, forecast, judged, count, size, share)
 
     # Earlier counts are weighed again at that rate too, or high counts would weigh the least.
-    again = inflation_of(beta, size, rate, model.linear, quadratic) / inflation
-    # Quadratic overdispersion leaves θ a longer upper tail than a gamma's, and so a higher mean:
-    # by its share of the inflation, times θ's link variance. The size carries that factor.
-    skew = 1 - inflation_of(beta, size, judged, model.linear, 0.0) / inflation
-    skew *= max(0.5 - judged, 0.0) if beta else 1.0  # a beta's skew changes sign at a half
-    state[COUNT] = again * state[COUNT] + more_count
-    state[SIZE] = max(again * state[SIZE] * (1 + skew * min(anchor_variance, 1.0)) + more_size, 0.0)
-    state[SIZE] /= 1 + skew * min(starting_rate(beta, model, state[COUNT], state[SIZE])[1], 1.0)
-    moved = starting_rate(beta, model, state[COUNT], state[SIZE])[0]
-    return weight, math.log(odds_of(beta, moved) / odds_of(beta, anchor))
+    state[COUNT] *= first.inflation / evidence.inflation
+    state[SIZE] *= first.inflation / evidence.inflation
+    moved = _moved_by(beta, model, state, forecast, evidence, ordinary)
+    state[COUNT] += ordinary * evidence.count
+    state[SIZE] = max(state[SIZE] + ordinary * evidence.size, 0.0)
+    return StartUpdate(weight=share / evidence.inflation, change=math.log(moved))

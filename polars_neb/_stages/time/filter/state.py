@@ -67,8 +67,8 @@ class Observed(NamedTuple):
 # A state's first figures. The means, sensitivities, the covariance's lower triangle, and the slot
 # effects' means and variances follow. A series that has not begun has NaN for its last moment.
 LAST_MOMENT, COUNT, SIZE, SEEN, RECENT_EVENTS = range(5)
-# A pending break's chance, size and variance; and the chance and size of the last one's undoing.
-PENDING, JUMP, JUMP_VARIANCE, RETURNING, WAY_BACK, HEAD = range(5, 11)
+# A pending break's chance, size and variance.
+PENDING, JUMP, JUMP_VARIANCE, HEAD = range(5, 9)
 # The first entries of the state vector. The harmonics follow.
 LEVEL, SLOPE, DEPARTURE, TRENDS = range(4)
 #: The prior variance of a θ that is known.
