@@ -29,8 +29,8 @@ def sent_again(frame: pl.DataFrame, is_new: Mask, has_late_rows: bool, reader: R
     """Which new rows repeat waiting ones, each at most once.
 
     Two orders may be alike in everything, above all if times are dates. So a row is a repeat only
-    in a frame that goes back over old rows: it has late ones, or it is just the rows that came last,
-    or at its first time it has just the rows that wait, or most of them.
+    in a frame that goes back over old rows: it has late ones, or it is just the rows that came
+    last, or at its first time it has just the rows that wait, or most of them.
     """
     repeats = np.zeros(frame.height, dtype=bool)
     if is_new.all() or not is_new.any():

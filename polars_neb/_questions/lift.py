@@ -28,8 +28,8 @@ from polars_neb._stages.stage import Plan
 from polars_neb._stages.units.stage import Units
 
 FIELDS = ("ratio", "lower", "upper", "above")
-# Jeffreys' prior grants this much to an outcome that was not seen. With less, a log ratio would have
-# next to no mean.
+# Jeffreys' prior grants this much to an outcome that was not seen. With less, a log ratio would
+# have next to no mean.
 _HALF_EVENT = 0.5
 # The log likelihood that a zero may owe to rescaling, at a rate near 1.
 _MISFIT = 4.0

@@ -92,19 +92,25 @@ def some_units(rows: Rows, pool: bool, most: int) -> Rows:
         share_of_size = size / (sums_by(scope, size)[scope] + TINY)
         repeats *= rows.count
         events = sums_by(number, repeats, n_units)
-        repeats *= _positions(rows.times.instant, scope[number]) + np.pi
-        keys = [share_of_size, sums_by(number, repeats, n_units), events, lengths]
+        # The mean time of a unit's events tells apart those that are otherwise alike.
+        low, high = _extremes(rows.times.instant, scope, number)
+        repeats *= rows.times.instant
+        timing = (sums_by(number, repeats, n_units) - low * events) / (high - low + TINY)
+        keys = [share_of_size, timing + np.pi * events, events, lengths]
         fitted &= every_nth(scope, np.minimum(lengths, most / _LEAST_UNITS), keys, most)[number]
     return rows.of_whole_units(np.flatnonzero(fitted))
 
 
-def _positions(values: Floats, scope: Ints) -> Floats:
-    """From 0 at each scope's least value to 1 at its greatest."""
+def _extremes(values: Floats, scope: Ints, unit: Ints) -> tuple[Floats, Floats]:
+    """By unit: the least and the greatest of the rows' values in its scope."""
+    if not scope.any():
+        return values.min(keepdims=True), values.max(keepdims=True)
     low = np.full(scope.max() + 1, np.inf)
     high = -low
-    np.minimum.at(low, scope, values)
-    np.maximum.at(high, scope, values)
-    return (values - low[scope]) / (high - low + TINY)[scope]
+    of_row = scope[unit]
+    np.minimum.at(low, of_row, values)
+    np.maximum.at(high, of_row, values)
+    return low[scope], high[scope]
 
 
 def choose_within(

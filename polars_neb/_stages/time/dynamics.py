@@ -16,6 +16,7 @@ from polars_neb._stages.time.filter import (
     Parameters,
     SeasonalDesign,
     Targets,
+    Tries,
     Verdicts,
 )
 from polars_neb._stages.time.series import Series
@@ -82,16 +83,6 @@ class Dynamics:
             np.stack([rough[:, of_effect], (rough * renewal)[:, of_effect]], axis=1),
         )
 
-    def log_probabilities(self, data: Observed, parameters: Floats, variances: Floats) -> Floats:
-        """Tries by observations, with these parameters and seasons' variances for its own."""
-        harmonics = effects = np.empty((len(parameters), 2, 0))
-        if self.seasons:
-            harmonics, effects = self._seasonal_variances(variances)
-        tries = filter.Tries(parameters, harmonics, effects)
-        found = np.zeros((len(parameters), len(data.moment)))
-        filter.log_probabilities(self.beta, tries, self.design, data, np.empty(self.width), found)
-        return found
-
     @property
     def dimension(self) -> int:
         """Of the state vector."""
@@ -157,23 +148,34 @@ class Dynamics:
             series.truncated,
         )
 
-    def _run(self, data: Observed, targets: Targets, states: Floats) -> Filtered:
-        verdicts = Verdicts(*np.zeros((len(Verdicts._fields), len(data.moment))))
+    def _try(self, tries: Tries, data: Observed, targets: Targets, states: Floats) -> Filtered:
+        """`states` are contiguous, since a kernel writes to them."""
+        verdicts = Verdicts(*np.zeros((len(Verdicts._fields), len(states), len(data.moment))))
         forecasts = Forecasts(*np.empty((len(Forecasts._fields), len(targets.moment))))
-        # A kernel writes only to contiguous arrays.
-        moved = np.ascontiguousarray(states)
-        filter.run(
-            self.beta, self.parameters, self.design, data, targets, moved, verdicts, forecasts
-        )
-        states[:] = moved
+        filter.run(self.beta, tries, self.design, data, targets, states, verdicts, forecasts)
         return Filtered(verdicts, forecasts)
 
-    def take_in(self, data: Observed, states: Floats) -> Verdicts:
+    def _run(self, data: Observed, targets: Targets, states: Floats) -> Filtered:
+        design = self.design
+        parameters = np.array([self.parameters], dtype=np.float64)
+        own = Tries(parameters, design.harmonic_variances[None], design.effect_variances[None])
+        moved = np.ascontiguousarray(states)
+        verdicts, forecasts = self._try(own, data, targets, moved[None])
+        states[:] = moved
+        return Filtered(Verdicts(*(each[0] for each in verdicts)), forecasts)
+
+    def log_probabilities(self, data: Observed, parameters: Floats, variances: Floats) -> Floats:
+        """Tries by observations, with these parameters and seasons' variances for its own."""
+        harmonics = effects = np.empty((len(parameters), 2, 0))
+        if self.seasons:
+            harmonics, effects = self._seasonal_variances(variances)
+        states = np.full((len(parameters), len(data.truncated), self.width), np.nan)
+        found = self._try(Tries(parameters, harmonics, effects), data, _no_targets(data), states)
+        return found.verdicts.log_probability
+
+    def take_in(self, data: Observed, states: Floats) -> None:
         """Move `states` on through the observations, in place."""
-        none = Targets(
-            0 * data.starts, data.starts[:0], data.moment[:0], data.offset[:0], data.slots[:0]
-        )
-        return self._run(data, none, states).verdicts
+        self._run(data, _no_targets(data), states)
 
     def follow(self, series: Series, states: Floats, with_own_count: bool = False) -> Filtered:
         """`take_in`, and each observation's rate from the counts before it, or up to it."""
@@ -238,6 +240,11 @@ class Dynamics:
             ),
             saved.get("converged", True),
         )
+
+
+def _no_targets(data: Observed) -> Targets:
+    starts = np.zeros_like(data.starts)
+    return Targets(starts, starts[:0], data.moment[:0], data.offset[:0], data.slots[:0])
 
 
 class _Layout(NamedTuple):

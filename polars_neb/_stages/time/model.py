@@ -39,6 +39,21 @@ class Present(NamedTuple):
     path_scale: Floats
     lasting_variance: Floats
 
+    def with_share(self, share: Floats) -> "Present":
+        """Of the filter's variance."""
+        path_scale = self.path_scale * np.sqrt(share)
+        return self._replace(variance=share * self.variance, path_scale=path_scale)
+
+    def blended(self, mixed: Mixed) -> "Present":
+        kept = self.with_share(mixed.share)
+        return kept._replace(
+            weight=self.weight * mixed.share,
+            shift=self.shift + mixed.shift,
+            variance=kept.variance + mixed.lasting,
+            quadratic=self.quadratic + mixed.passing,
+            lasting_variance=mixed.lasting,
+        )
+
 
 @dataclass(frozen=True)
 class TimeModel:
@@ -152,7 +167,7 @@ class TimeModel:
             self.blend.averages.take_in(family, winsorised(family, series, sums), sums)
 
     def filtered(self, family: BorrowingFamily, rows: Rows, states: Floats) -> Floats:
-        """`take_in`, and the fields of `Present` by rows."""
+        """The fields of `Present` by rows. The filter's part of `states` is moved on in place."""
         series, observation, shared = self._observations(family, rows, states)
         with_own_count = rows.conditioning == "filtered"
         own = self.own.follow(
@@ -161,23 +176,23 @@ class TimeModel:
         common_shift, common_variance = shared[:2] if with_own_count else shared[2:]
         shift = own.shift + common_shift
         variance = own.variance + common_variance
-        mixed = Mixed.unchanged(len(series))
-        if self.blend:
-            link = family.location(own.anchor) + shift + series.offset
-            mixed = self.blend.mix(family, series, states[:, self.own.width :], link, own.steps)
-        excess = np.maximum(own.far_variance + common_variance - _MOST_DRIFT, 0)
-        share = mixed.share * (1 - excess / variance)
         present = Present(
             count=own.count,
             size=own.size,
-            weight=own.weight * mixed.share,
+            weight=own.weight,
             anchor=own.anchor,
-            shift=shift + mixed.shift,
-            variance=share * variance + mixed.lasting,
-            quadratic=own.quadratic + mixed.passing,
-            path_scale=np.sqrt(share),
-            lasting_variance=mixed.lasting,
+            shift=shift,
+            variance=variance,
+            quadratic=own.quadratic,
+            path_scale=np.ones(len(series)),
+            lasting_variance=np.zeros(len(series)),
         )
+        share = 1 - np.maximum(own.far_variance + common_variance - _MOST_DRIFT, 0) / variance
+        present = present.with_share(share)
+        if self.blend and (own.steps > 0).any():
+            link = family.location(own.anchor) + shift + series.offset
+            averages = states[:, self.own.width :].copy()
+            present = present.blended(self.blend.mix(family, series, averages, link, own.steps))
         return np.array(present).take(observation, axis=1)
 
     def updated(self, family: BorrowingFamily, rows: Rows, states: Floats) -> "TimeModel":

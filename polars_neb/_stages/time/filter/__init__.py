@@ -20,9 +20,8 @@ Shapes: series i owns observations `starts[i]` up to `starts[i + 1]`, in order o
 `states`. Gaps are measured in steps.
 """
 
-from polars_neb._stages.time.filter.likelihood import Tries, log_probabilities
 from polars_neb._stages.time.filter.paths import simulate, variances_of_sums
-from polars_neb._stages.time.filter.recursion import Forecasts, Targets, Verdicts, run
+from polars_neb._stages.time.filter.recursion import Forecasts, Targets, Tries, Verdicts, run
 from polars_neb._stages.time.filter.state import (
     COUNT,
     HEAD,
@@ -54,7 +53,6 @@ __all__ = [
     "Tries",
     "Verdicts",
     "effective_totals",
-    "log_probabilities",
     "run",
     "simulate",
     "state_width",

@@ -49,6 +49,7 @@ from polars_neb._stages.time.filter.state import (
     begin,
     copy_into,
     pack,
+    parameters_of,
     taylor_scale,
     unpack,
     workspace,
@@ -99,8 +100,42 @@ class Targets(NamedTuple):
     slots: Ints
 
 
+class Tries(NamedTuple):
+    """Sets of parameters for one design: one as a rule, and several in a step of their search."""
+
+    #: Tries by the fields of `Parameters`.
+    parameters: Floats
+    #: Tries by what `SeasonalDesign` has.
+    harmonic_variances: Floats
+    effect_variances: Floats
+
+
 @kernel
 def run(
+    beta: bool,
+    tries: Tries,
+    design: SeasonalDesign,
+    data: Observed,
+    targets: Targets,
+    states: Floats,
+    verdicts: Verdicts,
+    forecasts: Forecasts,
+) -> None:
+    """Move `states` on through the observations, and fill in `verdicts` and `forecasts`.
+
+    `states` and `verdicts` have a first axis of tries. The forecasts are those of the last.
+    """
+    for at in range(len(states)):
+        model = parameters_of(tries.parameters[at])
+        seasons = SeasonalDesign(
+            design.loadings, tries.harmonic_variances[at], design.effect, tries.effect_variances[at]
+        )
+        of_the_try = Verdicts(verdicts.log_probability[at], verdicts.ordinary[at])
+        _run_once(beta, model, seasons, data, targets, states[at], of_the_try, forecasts)
+
+
+@inlined
+def _run_once(
     beta: bool,
     model: Parameters,
     design: SeasonalDesign,
@@ -110,7 +145,6 @@ def run(
     verdicts: Verdicts,
     forecasts: Forecasts,
 ) -> None:
-    """Move `states` on through the observations, and fill in `verdicts` and `forecasts`."""
     normal = workspace(design)
     ahead = workspace(design)
     one_step = transition_over(model, 1.0)
@@ -128,7 +162,7 @@ def run(
                 target += 1
             if at < stop and data.size[at] > 0:
                 is_truncated = data.truncated[series] > 0
-                verdict = take_in(
+                verdict = _take_in(
                     beta, model, design, one_step, data, at, is_truncated, state, normal
                 )
                 verdicts.log_probability[at] = verdict.log_probability
@@ -184,12 +218,16 @@ def _forecast(
         begin(beta, model, design, model.usual_events, targets.moment[at], state, normal)
     scale = taylor_scale(model, state[RECENT_EVENTS])
     steps = (targets.moment[at] - state[LAST_MOMENT]) / model.step
-    copy_into(normal, ahead)
-    far_variance = _advance(beta, model, design, one_step, steps, scale, ahead)
-    signal = signal_at(design, targets.slots, at, state, ahead)
+    then = normal
+    if steps > 0:
+        copy_into(normal, ahead)
+        then = ahead
+    far_variance = _advance(beta, model, design, one_step, steps, scale, then)
+    signal = signal_at(design, targets.slots, at, state, then)
 
     anchor, anchor_variance = starting_rate(beta, model, state[COUNT], state[SIZE])
-    odds = odds_of(beta, anchor) * bounded_exp(signal.mean + targets.offset[at])
+    # A Poisson's mean factor does not depend on its rate.
+    odds = odds_of(beta, anchor) * (bounded_exp(signal.mean + targets.offset[at]) if beta else 1.0)
     pending_factor, pending_variance = pending_moments(state)
     shift = signal.mean + math.log(pending_factor * _mean_factor(beta, odds, signal, far_variance))
 
@@ -207,7 +245,7 @@ def _forecast(
 
 
 @inlined
-def take_in(
+def _take_in(
     beta: bool,
     model: Parameters,
     design: SeasonalDesign,

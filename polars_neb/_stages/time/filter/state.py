@@ -38,6 +38,29 @@ class Parameters(NamedTuple):
     step: float = 1.0
 
 
+@inlined
+def parameters_of(values: Floats) -> Parameters:
+    """numba cannot unpack an array into arguments."""
+    return Parameters(
+        values[0],
+        values[1],
+        values[2],
+        values[3],
+        values[4],
+        values[5],
+        values[6],
+        values[7],
+        values[8],
+        values[9],
+        values[10],
+        values[11],
+        values[12],
+        values[13],
+        values[14],
+        values[15],
+    )
+
+
 class SeasonalDesign(NamedTuple):
     """All seasons' slots are numbered together, and so are their harmonics."""
 
