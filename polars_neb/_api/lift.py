@@ -56,10 +56,10 @@ def lift(
     --------
     >>> import polars as pl
     >>> import polars_neb as neb
-    >>> test = pl.DataFrame({"variant": ["A", "B"], "clicks": [400, 500], "views": [9000, 9000]})
+    >>> test = pl.DataFrame({"variant": ["A", "B"], "clicks": [400, 480], "views": [9000, 9000]})
     >>> asked = neb.lift("clicks", "binomial", trials="views", arm="variant", control="A")
     >>> test.select(asked).unnest("clicks").select(pl.all().round(1)).row(1, named=True)
-    {'ratio': 1.2, 'lower': 1.1, 'upper': 1.4, 'above': 1.0}
+    {'ratio': 1.2, 'lower': 1.1, 'upper': 1.3, 'above': 1.0}
     """
     opt.check_choice("family", family, _FAMILIES)
     options = replace(opt.parse(locals()), borrows_keys=False)

@@ -80,7 +80,8 @@ def completed(
         last = first - 1
     owner, number, place = _laid_out(unit, period, first, last, periods)
 
-    repeats = counted * (log["w"].to_numpy() if "w" in log.columns else 1.0)
+    weight = log["w"].to_numpy() if "w" in log.columns else 1.0
+    repeats = counted * weight
     total = sums_by(place, repeats * count, len(owner))
     is_given = ~absent.is_idle(log)
     has_count = np.ones(len(owner), dtype=bool)
@@ -92,7 +93,9 @@ def completed(
         columns["local"] = periods.local(clock, reader.kinds["clock"])
     if has_own_size:
         size = log["s"].to_numpy() if "s" in log.columns else options.size
-        columns["s"] = sums_by(place, np.where(has_count[place], repeats, 1) * size, len(owner))
+        columns["s"] = sums_by(
+            place, np.where(has_count[place], repeats, weight) * size, len(owner)
+        )
     elif fill:
         table_first = period_of(reader.span and reader.span.first, 0)
         columns["truncated"] = (

@@ -79,7 +79,8 @@ def to_rows(
     if "w" in frame.columns:
         # A weight repeats a row within its unit. A unit with none is estimated, but not fitted.
         repeats = rows.weight.copy()
-        weight[:] = sums_by(unit, repeats * rows.informative, n_units) > 0
+        is_used = rows.informative | (conditioning == "forecast")
+        weight[:] = sums_by(unit, repeats * is_used, n_units) > 0
         weight[unit[lone]] = repeats[lone]
         repeats[lone] = 1
         repeats[weight[unit] == 0] = 1

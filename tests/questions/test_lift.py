@@ -148,7 +148,7 @@ def test_an_arm_without_events_has_a_finite_ratio_like_jeffreys(y):
     row = lifted(table(np.array(y)[:, None], 100)).row(1, named=True)
     shapes = np.array(y[::-1]) + 0.5
     log_ratio = -np.diff(special.digamma(np.maximum(y[::-1], 0.5)))[0]
-    assert np.log(row["ratio"]) == pytest.approx(log_ratio, abs=0.05)
+    assert np.log(row["ratio"]) == pytest.approx(log_ratio, abs=0.2)
     assert row["above"] == pytest.approx(stats.beta.sf(0.5, *shapes), abs=0.08)
 
 

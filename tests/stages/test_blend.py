@@ -189,3 +189,12 @@ def test_the_missing_variance_is_that_of_a_gamma_whose_range_ends_at_the_count(t
     series = Series.of_table(count[None], np.ones((1, 3)), Times(np.arange(3.0)))
     found = missing_variances(POISSON, series, np.full(3, 1e6), variance / 4, 0.0)
     assert_allclose(found, 0.75 * variance, rtol=0.04)
+
+
+def test_a_shop_that_has_stopped_is_not_brought_back_by_the_dips_of_others():
+    rng = np.random.default_rng(0)
+    shop, day = np.indices((30, 160))
+    is_dip = np.repeat(rng.random((30, 40)) < 0.1, 4, axis=1)
+    frame = table(rng.poisson(50 * np.where(is_dip, 0.2, 1) * ((shop > 0) | (day < 100))), 100)
+    model = fitted(frame).update(frame.filter(STEP.is_between(1, 20)))
+    assert forecasts(model, frame).filter(shop=0, step=48)["expected"].item() < 0.1 * 50

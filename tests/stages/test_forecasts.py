@@ -63,6 +63,13 @@ def test_one_huge_count_moves_nothing():
     assert found["upper"].sum() == pytest.approx(calm["upper"].sum(), rel=0.02)
 
 
+def test_a_huge_first_count_is_not_handed_on_to_new_shops():
+    model, found = forecasts(1, np.where((SHOP == 0) & (DAY == 0), 5000, 1))
+    assert_allclose(found["expected"], found["truth"], rtol=0.12)
+    new = model.predict(found.select("day", shop=-1))["y_predicted"].struct["rate"]
+    assert_allclose(new, USUAL.mean(), rtol=0.1)
+
+
 @pytest.mark.parametrize(
     ("before", "after"), [(1, 0), (0, 1), (1, 3)], ids=["stop", "start", "jump"]
 )

@@ -22,8 +22,8 @@ LAYER_BREAKS = Free(0.0005, sd=1, least=1e-5, most=0.02)
 STEADY = {
     "linear": Free(0.03, most=1e4),
     "quadratic": Free(0.003),
-    # Any more common, and the zeros of lumpy counts would pass for closures.
-    "spike_chance": Free(1e-3, sd=2, least=1e-6, most=0.005),
+    # Spikes may be commoner than breaks, or two high counts would always make a new level.
+    "spike_chance": Free(1e-3, sd=2, least=1e-6, most=0.02),
     "break_chance": Free(1e-4, sd=2, least=1e-6, most=0.005),
 }
 # Before any evidence: a link variance that a unit's drift might have over its whole history.

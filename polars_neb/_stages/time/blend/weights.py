@@ -15,8 +15,8 @@ from polars_neb._core.kernels import inlined, kernel
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._families.one_count import complement_of
 
-# The filter's link less the recent average's.
-_GAP_KNOTS = np.array([-3.0, -1.5, -0.6, 0.0, 0.6, 1.5])
+# The filter's link less the recent average's. The first is a stop, which learns nothing from dips.
+_GAP_KNOTS = np.array([-3.0, -2.0, -0.8, 0.0, 0.6, 1.5])
 # Of a weight, from one distance to the next.
 _PRIOR_SD = 0.3
 # Errors at neighbouring times are correlated, so about this many count as one.

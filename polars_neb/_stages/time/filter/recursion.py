@@ -32,7 +32,12 @@ from polars_neb._stages.time.filter.kalman import (
     transition_over,
     update,
 )
-from polars_neb._stages.time.filter.start import CountForecast, starting_rate, update_start
+from polars_neb._stages.time.filter.start import (
+    CountForecast,
+    forget_start,
+    starting_rate,
+    update_start,
+)
 from polars_neb._stages.time.filter.state import (
     COUNT,
     JUMP,
@@ -57,6 +62,9 @@ from polars_neb._stages.time.filter.state import (
 
 # A series' recent events are averaged over about this many observations.
 _RECENT = 8.0
+# A break within so many observations shows that the first, which nothing could test, was a spike.
+# It must not stay in the prior, whose mean a new series is given.
+_EARLY = 5
 
 
 class Forecasts(NamedTuple):
@@ -313,4 +321,6 @@ def _take_in(
     if state[PENDING] > ACCEPTED:
         accept_break(beta, rate, state, normal, signal_at(design, data.slots, at, state, normal))
         state[RECENT_EVENTS] = events
+        if state[SEEN] <= _EARLY:
+            normal.mean[LEVEL] += forget_start(beta, model, state)
     return verdict

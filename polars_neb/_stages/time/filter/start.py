@@ -133,3 +133,12 @@ def update_start(
     state[COUNT] += ordinary * evidence.count
     state[SIZE] = max(state[SIZE] + ordinary * evidence.size, 0.0)
     return StartUpdate(weight=share / evidence.inflation, change=math.log(moved))
+
+
+@inlined
+def forget_start(beta: bool, model: Parameters, state: Floats) -> float:
+    """Drop what the counts said of θ. Gives how far link(θ) fell."""
+    before = starting_rate(beta, model, state[COUNT], state[SIZE])[0]
+    state[COUNT] = state[SIZE] = 0.0
+    after = starting_rate(beta, model, 0.0, 0.0)[0]
+    return math.log(odds_of(beta, before) / odds_of(beta, after))
