@@ -49,12 +49,12 @@ def score(frame, family, **options):
         "conjugate": neb.shrink("y", method="conjugate", **plain),
         "raw": pl.col("y") / pl.col("s"),
     }
-    lucky = ((pl.col("y") > 0) & (pl.col("s") * 50 < pl.max("s"))).any().over("g")
+    has_tiny_size = ((pl.col("y") > 0) & (pl.col("s") * 50 < pl.max("s"))).any().over("g")
     kind = (
         pl.when(events == 0)
         .then(pl.lit("no event"))
-        .when(lucky)
-        .then(pl.lit("a lucky unit"))
+        .when(has_tiny_size)
+        .then(pl.lit("an event in a tiny size"))
         .when(events <= 3)
         .then(pl.lit("1 to 3 events"))
         .otherwise(pl.lit("more events"))

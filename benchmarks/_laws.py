@@ -103,19 +103,19 @@ def _measure(frame, options):
     fifths = rows.group_by(estimate.rank("ordinal") * 5 // (rows.height + 1)).agg(it=covered)["it"]
     raw = pl.sum("y").over("shop") / pl.sum("s").over("shop")
     nothing = {"y": 0, "s": 0, "shop": -1 - pl.col("shop"), "region": -1, "x": pl.lit(None, float)}
-    strangers = model.posterior(frame.with_columns(**nothing)).unnest("y_posterior")
+    new_units = model.posterior(frame.with_columns(**nothing)).unnest("y_posterior")
     laws = {
         "estimates over events": (rows["y_shrunk"].dot(rows["s"]) / rows["y"].sum(), 0.94, 1.06),
         "loss over the raw rates'": (loss(estimate) / loss(raw), 0, 1.02),
         "coverage": (rows.select(covered).item(), 0.84, 0.98),
         "coverage in the worst fifth": (fifths.min(), 0.72, 1),
         "gap from posterior's mean": ((rows["mean"] / rows["y_shrunk"] - 1).abs().max(), 0, 1e-6),
-        "a stranger's rate over the mean": (
-            strangers["mean"].mean() / rows["truth"].mean(),
+        "a new unit's rate over the mean": (
+            new_units["mean"].mean() / rows["truth"].mean(),
             0.85,
             1.17,
         ),
-        "strangers' coverage": (strangers.select(covered).item(), 0.83, 0.99),
+        "new units' coverage": (new_units.select(covered).item(), 0.83, 0.99),
     }
     if "time" not in options:
         error = rows.select((estimate - truth).pow(2).mean()).item()

@@ -99,7 +99,7 @@ def score(frame, family, options, rivals, kind):
     rows = belief.select("kind", covered=pl.col("truth").is_between("lower", "upper"))
     kinds = rows.group_by("kind").mean().sort("kind")["covered"]
     # What following `compare` costs, among these options, none, and plain groups of them.
-    candidates = {"ours": options, "none": {}, "start": options | {"method": "mixture"}}
+    candidates = {"ours": options, "none": {}, "mixture": options | {"method": "mixture"}}
     if keys := options.get("by") or options.get("unit"):
         candidates["separate"] = {"by": keys}
     losses = {name: loss(neb.shrink("y", **common, **each)) for name, each in candidates.items()}
@@ -148,7 +148,11 @@ def main():
     for measure, cases, heads in (
         (pooled, POOLED, "`pool` | No groups | Separate groups | Coverage | 1 to 3 rows | More"),
         (repeated, REPEATED, "`unit` | Raw | Shrunk totals | Coverage | 1 to 3 rows | More"),
-        (covariates, COVARIATES, "`covariates` | None | Start | Coverage | Low x | Middle | High"),
+        (
+            covariates,
+            COVARIATES,
+            "`covariates` | None | mixture | Coverage | Low x | Middle | High",
+        ),
     ):
         print(f"\n| {heads} | `compare` |\n" + "| --- " * (heads.count("|") + 2) + "|")
         for name, case in cases.items():

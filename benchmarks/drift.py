@@ -30,7 +30,7 @@ def together(rng):
     return fading(rng, 0.95, 0.2) + 0.5 * np.sin(np.arange(DAYS) / 5)
 
 
-# name: a draw of the changes in log rates, as units by days, and the variance of a day's luck
+# name: a draw of the changes in log rates, as units by days, and the variance of a day's own factor
 WORLDS = {
     "no drift": (lambda rng: np.zeros((UNITS, DAYS)), 0),
     "slow drift": (lambda rng: fading(rng, 0.98, 0.5), 0),
@@ -41,10 +41,12 @@ WORLDS = {
 }
 
 
-def simulate(rng, changes, luck):
+def simulate(rng, changes, daily_variance):
     truth = np.exp(rng.normal(0.5, 0.6, (UNITS, 1)) + changes(rng)).ravel()
     size, (unit, day) = rng.uniform(1, 4, len(truth)), np.divmod(np.arange(len(truth)), DAYS)
-    today = truth * (rng.gamma(1 / luck, luck, len(truth)) if luck else 1)
+    today = truth * (
+        rng.gamma(1 / daily_variance, daily_variance, len(truth)) if daily_variance else 1
+    )
     y = rng.poisson(size * today)
     return pl.DataFrame({"u": unit, "day": day, "s": size, "truth": truth, "y": y})
 

@@ -74,7 +74,7 @@ class Model:
         """A row per unit: keys, rows, events, size, and its rate with a 90% interval.
 
         With `time` the rate is that at its `last_time`. With covariates, `expected` is the events
-        that they predict, and `ratio`, with its interval, is how the unit stands to that.
+        that they predict, and `ratio`, with its interval, is the unit's events over those.
         """
         return tables.units(self._contents)
 
@@ -300,7 +300,7 @@ def fit(
 
     The options are those of `shrink`. `progress` shows a bar over groups, and needs the
     `progress` extra. A lazy frame may be read several times. With `unit`, the model keeps each
-    unit's keys and where it stands, unless `remember` is False.
+    unit's keys and state, unless `remember` is False.
 
     With `time`, `until` says that the log is whole before that time. Without it, an unfinished last
     period and stray rows far ahead are found from the rows. Later rows wait in the model.

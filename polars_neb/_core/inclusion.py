@@ -12,6 +12,7 @@ from polars_neb._core.arrays import TINY, Floats, as_floats
 # The z scores at which terms are half included. One is higher where a term is tested many times in
 # a fit, for each covariate or key, or where a false finding costs more than a miss.
 OVERDISPERSION = 2.25
+# A drift that is missed can double a small group's loss.
 DRIFT = 2.0
 COMMON_COMPONENT = 3.5
 RANDOM_SLOPES = 3.5
@@ -25,7 +26,7 @@ def inclusion_weight(z_score: ArrayLike, threshold: float) -> Floats:
 
 
 def is_included(z_score: ArrayLike, threshold: float) -> np.typing.NDArray[np.bool_]:
-    """For a term that is too dear to fit on a faint sign, and that shrinks itself once fitted."""
+    """For a term that is too slow to fit on weak evidence, and that shrinks itself once fitted."""
     return inclusion_weight(z_score, threshold) > 0.5
 
 

@@ -5,22 +5,23 @@ family the link is the log of the odds.
 """
 
 import math
+from typing import TypeVar
 
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats
 from polars_neb._core.kernels import inlined, kernel
-from polars_neb._families.limits import (
-    LEAST_COMPLEMENT,
-)
+from polars_neb._families.limits import LEAST_COMPLEMENT
 from polars_neb._families.stirling import log_rising
+
+_Values = TypeVar("_Values", float, Floats)
 
 WIDEST_SHIFT = 50.0
 _BELOW_ONE = 1 - LEAST_COMPLEMENT
 # No rate is predicted more surely than this, which keeps the digits of a log likelihood.
 LEAST_VARIANCE = 1e-10
 # Counts far above the working prior contradict it in full from this many events.
-_CONVINCING_EVENTS = 8.0
+_CONTRADICTING_EVENTS = 8.0
 
 
 @inlined
@@ -47,13 +48,29 @@ def mean_factor(beta: bool, rate: float, variance: float) -> float:
     return 1 + variance / 2
 
 
-@inlined
-def inflation_of(beta: bool, size: float, rate: float, linear: float, quadratic: float) -> float:
-    """A count's variance over its family's."""
+def inflation_of(
+    beta: bool, size: _Values, expected: _Values, linear: _Values, quadratic: _Values
+) -> _Values:
+    """A count's variance over its family's, for arrays or for one count.
+
+    Poisson   1 + φ₁ + φ₂ × expected
+    binomial  1 + (size - 1) × (φ₁ / size + φ₂), and at most size
+    """
     if beta:
-        others = max(size - 1, 0.0)
-        return 1 + others * min(linear / size + quadratic * rate * (1 - rate), 1.0)
-    return 1 + linear + quadratic * size * rate
+        trials = np.maximum(size, 1.0)
+        inflation: _Values = 1 + (trials - 1) * np.minimum(linear / trials + quadratic, 1.0)
+        return inflation
+    return 1 + linear + quadratic * expected
+
+
+_compiled_inflation_of = inlined(inflation_of)
+
+
+@inlined
+def inflation_at(beta: bool, size: float, rate: float, linear: float, variance: float) -> float:
+    """For a count whose own rate has this link variance."""
+    quadratic = variance * rate * (1 - rate) if beta else variance
+    return _compiled_inflation_of(beta, size, size * rate, linear, quadratic)
 
 
 @inlined
@@ -80,7 +97,7 @@ def conjugate_update(
 def working_estimate(
     beta: bool, mean: float, variance: float, count: float, size: float
 ) -> tuple[float, float]:
-    """A rate's posterior mean under a rough conjugate prior, and the size that stands behind it.
+    """A rate's posterior mean under a rough conjugate prior, and its effective size.
 
         estimate = (count + strength × mean) / (size + strength)
 
@@ -90,8 +107,8 @@ def working_estimate(
     count = min(max(count, 0.0), size) if beta else max(count, 0.0)
     strength = 1 / (variance * mean * complement_of(beta, mean))
     height = count / (size + strength) / mean
-    conviction = min(count / _CONVINCING_EVENTS, 1.0)
-    strength /= 1 + max(height - 1, 0.0) * conviction
+    in_full = min(count / _CONTRADICTING_EVENTS, 1.0)
+    strength /= 1 + max(height - 1, 0.0) * in_full
     rate = (count + strength * mean) / (size + strength)
     return min(rate, _BELOW_ONE) if beta else rate, size + strength
 

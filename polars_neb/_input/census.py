@@ -31,12 +31,12 @@ class Census(NamedTuple):
         has_event = log["y"].to_numpy() > 0
         has_zone = "local" in log.columns and reader.options.every
         if "w" not in log.columns and not has_zone:  # sorting alone is much quicker
-            distinct, rows = np.unique(times, return_counts=True)
+            distinct, repeats = np.unique(times, return_counts=True)
             starts = starts_of(pl.DataFrame({"clock": distinct}), reader)
-            eventful = rows.copy()
+            rows = eventful = as_floats(repeats)
             if may_have_a_calendar(reader):
                 eventful = sums_by(distinct.searchsorted(times), has_event, len(distinct))
-            return Census(distinct, as_floats(rows), starts, as_floats(eventful))
+            return Census(distinct, rows, starts, eventful)
         times, first, place = np.unique(times, return_index=True, return_inverse=True)
         weight = log["w"].to_numpy() if "w" in log.columns else np.ones(log.height)
         rows, eventful = (sums_by(place, each, len(times)) for each in (weight, weight * has_event))

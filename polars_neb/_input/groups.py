@@ -38,7 +38,7 @@ def number_groups(keys: pl.DataFrame) -> tuple[Ints, int]:
 
 
 def _close_gaps(codes: Ints, bound: int) -> tuple[Ints, int]:
-    """Renumber in place, since every later step pays for each number, used or not."""
+    """Renumber in place, since later steps take time for each number, used or not."""
     used = np.zeros(bound, dtype=bool)
     for rows in spans(len(codes), _ROWS_AT_A_TIME):
         used[codes[rows]] = True

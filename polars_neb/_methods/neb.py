@@ -11,7 +11,7 @@ from polars_neb._mixtures.prior import Prior
 
 BANDWIDTHS = (1.5, 6.0, 24.0)
 RIDGES = np.array([20.0, 200.0, 2000.0])
-# In smaller groups no correction stands out from the noise.
+# In smaller groups a correction cannot be told from noise.
 _LEAST_UNITS = 20
 # Well under 1, since the promise is rough. Most groups fall short, which saves most of the work.
 _LEAST_PROMISE = 0.6
@@ -46,7 +46,7 @@ def _correct(
     tried = np.flatnonzero((promise > _LEAST_PROMISE) | (spec.bandwidth is not None))
     options = [stein.candidates(bandwidth, RIDGES, tried) for bandwidth in bandwidths]
     scores = np.hstack([option.score for option in options])
-    # The start alone scores 0, and stands if nothing beats it, unless a bandwidth was asked for.
+    # The start alone scores 0, and is kept if nothing beats it and no bandwidth was given.
     chosen = np.flatnonzero((scores.min(axis=1) < -_LEAST_GAIN) | (spec.bandwidth is not None))
     if not len(chosen):
         return

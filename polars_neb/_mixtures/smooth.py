@@ -51,7 +51,7 @@ def fit_one(family: ConjugateFamily, batch: Batch) -> Mixture:
 
 
 def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
-    """Grow each group's mixture while that pays, and weigh the sizes by their evidence."""
+    """Grow each group's mixture while that gains enough, and weigh the sizes by their evidence."""
     growing = winsorised(family, batch)
     groups = np.arange(len(batch))
     mixture = fit_one(family, growing)
@@ -67,9 +67,9 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
         evidence[-1][groups] = mixture.log_likelihood - k * penalty
         evidence[-1][groups] -= isolation_penalty(family, growing, members)
         if growing.misfit is not None:  # a further component may only be following the noise
-            evidence[-1][groups] -= growing.misfit * _suspects(mixture.point)
+            evidence[-1][groups] -= growing.misfit * _units_of_misfit(mixture.point)
 
-        going = (gain > tuning.EARNED_TO_GO_ON * penalty) & (
+        going = (gain > tuning.GAIN_TO_GO_ON * penalty) & (
             np.count_nonzero(growing.units, axis=1) > k
         )
         if k == tuning.MOST_COMPONENTS or not going.any():
@@ -126,14 +126,14 @@ def _averaged(tables: list[Floats], evidence: Floats) -> Components:
     return Components(*joined[:, np.arange(len(used))[:, None], used_first])
 
 
-def _suspects(point: Point) -> Floats:
+def _units_of_misfit(point: Point) -> Floats:
     """How many units may owe their component to noise of the wrong shape, not to their rates."""
     height = point.location - pick(point.location, point.units.argmax(axis=1))[:, None]
     below, above = (dot(point.units, 1.0 * side) for side in (height < 0, height > 0))
     above *= np.minimum(above / point.units.sum(axis=1) / tuning.NO_TAIL, 1)
     noise = (1 - reliability(point)) * (point.weight > tuning.LEAST_CLUSTER_WEIGHT)
-    suspicion = np.interp(noise.max(axis=1), tuning.CLUSTER, (tuning.LEAST_SUSPICION, 1))
-    return np.asarray((below + above) * suspicion)
+    misfit_share = np.interp(noise.max(axis=1), tuning.CLUSTER, (tuning.LEAST_MISFIT_SHARE, 1))
+    return np.asarray((below + above) * misfit_share)
 
 
 def _drawn_in(family: ConjugateFamily, point: Point) -> Floats:

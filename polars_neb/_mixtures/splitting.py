@@ -68,15 +68,15 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
     is_clear = gain.max(axis=1) > _CLEAR_GAIN
     choice = np.where(is_clear, first_best(gain), _with_most_room(mixture, overdispersed))
 
-    # Among small counts the low side is the zeros, which is a dead end unless they are too many.
+    # Among small counts the low side is the zeros, which is a poor start unless they are too many.
     rows = np.arange(groups)
     component = choice % k
     one = one.at(choice)
     other = other.at(choice)
     log_ratio = np.minimum(sides[0][rows, choice] - before[rows, component], _LARGEST_LOG_RATIO)
     too_few = dot(members[rows, component], np.exp(log_ratio)) < one.units + other.units
-    dead_end = too_few & (other.location - one.location > tuning.ZEROS_APART)
-    to_tail = ~is_clear & (dead_end | overdispersed)
+    is_poor = too_few & (other.location - one.location > tuning.ZEROS_APART)
+    to_tail = ~is_clear & (is_poor | overdispersed)
 
     whole = _Side(point.units, point.location, point.concentration)
     bulk, tail = _bulk_and_tail(family, whole.at(component))

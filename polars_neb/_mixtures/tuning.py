@@ -3,23 +3,23 @@
 MOST_COMPONENTS = 12
 # A component costs this much log likelihood per log unit: about AIC at 100 units, below BIC.
 PENALTY_PER_LOG_UNIT = 0.4
-# The share of its penalty that the last component must earn before one more is tried.
-EARNED_TO_GO_ON = 0.85
-# Noise of the wrong shape mimics clusters, not tails. Components above the main one pay for it in
-# full only once they hold this share of the units.
+# The share of its penalty that the last component must gain before one more is tried.
+GAIN_TO_GO_ON = 0.85
+# Noise of the wrong shape resembles clusters, not tails. Components above the main one have its
+# full penalty only once they hold this share of the units.
 NO_TAIL = 0.1
 # A cluster is a component that is mostly noise: not at all, and fully, at these shares.
 CLUSTER = (0.45, 0.8)
-# A lighter component is no cluster. A mixture with no cluster pays this share of the misfit.
+# A lighter component is no cluster. A mixture with no cluster bears this share of the misfit.
 LEAST_CLUSTER_WEIGHT = 0.03
-LEAST_SUSPICION = 0.1
+LEAST_MISFIT_SHARE = 0.1
 # Mixtures are averaged more evenly than their evidence says; the unlikely are dropped for speed.
 TEMPERATURE = 1.5
 LEAST_MODEL_WEIGHT = 0.02
 # The most steps, and the least promised gain, for one component and for a mixture.
 CLIMB_ONE = (25, 0.02)
 CLIMB_MIXTURE = (15, 0.05)
-# Unequal sizes make a step dearer, and blur the clusters that the last steps would sharpen.
+# Unequal sizes make a step slower, and blur the clusters that the last steps would sharpen.
 UNEQUAL_TOLERANCE = 0.2
 # In a large group a step must also promise this much per unit, up to 1 in all.
 NEGLIGIBLE_GAIN = 1e-4
@@ -42,7 +42,7 @@ LEAST_EFFECTIVE_UNITS = 0.2
 DRAW = 4.0
 # An event is no surprise in a unit that the group's rate expects this many of.
 ORDINARY_EVENTS = 0.3
-# A component that sits where the group's rate would have given it no event pays this many.
+# A component where the group's rate would give no event loses the gain of this many events.
 ISOLATION_EVENTS = 3.5
 # The events granted to a component that saw none: next to none for estimates, and Jeffreys' half
 # with a margin for intervals and risks.

@@ -12,8 +12,8 @@ from polars_neb._families.interface import ConjugateFamily
 from polars_neb._mixtures.histograms import Batch
 from polars_neb._mixtures.tuning import ISOLATION_EVENTS, ORDINARY_EVENTS
 
-# So many surprising events in a group are believed.
-_BELIEVED = 3
+# So many surprising events in a group are not winsorised at all.
+_ENOUGH_EVENTS = 3
 
 
 def winsorised(family: ConjugateFamily, batch: Batch) -> Batch:
@@ -27,8 +27,8 @@ def winsorised(family: ConjugateFamily, batch: Batch) -> Batch:
         # A fraction of an event in as small a fraction of the size is no surprise.
         surprise = np.log(np.maximum(ordinary * np.minimum(seen, 1) / size, 1))
         surprising_events = dot(surprise, seen * batch.units) / (surprise.max(axis=1) + TINY)
-        disbelief = np.clip((_BELIEVED - surprising_events) / (_BELIEVED - 1), 0, 1)
-        added = size * np.expm1(surprise * disbelief[:, None])
+        strength = np.clip((_ENOUGH_EVENTS - surprising_events) / (_ENOUGH_EVENTS - 1), 0, 1)
+        added = size * np.expm1(surprise * strength[:, None])
         count = count + added * outcome
         size = size + added
     return replace(batch, count=count, size=size)
@@ -37,8 +37,8 @@ def winsorised(family: ConjugateFamily, batch: Batch) -> Batch:
 def isolation_penalty(family: ConjugateFamily, batch: Batch, members: Floats) -> Floats:
     """What a mixture's evidence loses by not knowing beforehand where a component would lie.
 
-    Each event earns the log of its component's distance from the rest, but few places are that
-    far out, and the first few events pay for finding it.
+    Each event gains the log of its component's distance from the rest, but few places are that
+    far out, so the first few events' gain is taken back.
     """
     size = dot(members, batch.size[:, None])
     cost = np.zeros(len(batch))

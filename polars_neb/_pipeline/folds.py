@@ -57,20 +57,17 @@ def cross_fitted(
 ) -> Floats:
     """Fields by rows, for usable rows with their `group`. Every stage is fitted for each fold.
 
-    With `n_folds`, a weighted row's repeats go to the folds in turn, beginning with its own.
+    With `n_folds`, a weighted row is one row in its own fold, and its repeats are spread over all.
     """
     reader = fitter.reader
     if reader.options.covariates:
         sampling.Survey.of(sampling.informative(in_batches(frame), reader), n_groups, reader)
     rows = to_rows(frame, reader, n_groups)
+    spread = np.maximum(rows.weight - 1, 0) * bool(n_folds)
     found = np.empty((len(question.fields), frame.height))
-    for number, each in enumerate(np.unique(fold).tolist()):
-        held = fold == each
-        left = rows.weight * ~held
-        if n_folds:
-            rounds, rest = np.divmod(rows.weight, n_folds)
-            left = rows.weight - rounds - np.clip(rest - (each - fold) % n_folds, 0, 1)
-        is_hidden = (left == 0) & (held | (rows.weight > 0))
+    for number, held in enumerate(fold == each for each in np.unique(fold)):
+        left = (rows.weight - spread) * ~held + spread * (1 - 1 / (n_folds or 1))
+        is_hidden = held & (left == 0)
         hidden = replace(
             rows,
             count=np.where(is_hidden, -1, rows.count),

@@ -15,12 +15,12 @@ import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, as_floats
 from polars_neb._families.interface import BorrowingFamily
+from polars_neb._families.one_count import inflation_of
 from polars_neb._posterior import counts, draws, intervals, sharing
 from polars_neb._posterior.estimates import Corrected, Estimator
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.rows import Effective, Rows
 from polars_neb._stages.stage import Dispersion
-from polars_neb._stages.units.overdispersion import inflation_of
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Posterior:
         """A count's variance over its family's. Rates are rows by any number of columns."""
         size = self.rows.size[:, None]
         linear, quadratic = (each[:, None] for each in self.dispersion(self.parts.rate))
-        return inflation_of(self.family, linear, quadratic, size, size * rate)
+        return inflation_of(self.family.sizing.caps_count, size, size * rate, linear, quadratic)
 
     # The rows together. `group` tells apart the unseen groups, which one prior serves.
 

@@ -49,7 +49,7 @@ class Comparisons(NamedTuple):
         """With counts and sizes divided by these values of φ."""
         arm = Effective(self.arm.count / of_arm, self.arm.size / of_arm)
         control = Effective(self.control.count / of_control, self.control.size / of_control)
-        # A small binomial count keeps its zeros when it is scaled up, and they mimic a cluster.
+        # A small binomial count keeps its zeros when it is scaled up, and they look like a cluster.
         rate = (self.arm.count + self.control.count) / (self.arm.size + self.control.size + TINY)
         of_a_zero = np.exp(-rate * np.minimum(self.arm.size, self.control.size))
         misfit = sums_by(self.prior, _MISFIT * rate * of_a_zero) / np.bincount(self.prior)

@@ -47,7 +47,7 @@ def systematic(probability: Floats, order: Ints | None = None, scope: Ints | Non
     """
     order = np.arange(len(probability)) if order is None else order
     totals = offsets_of(np.round(probability[order] * _TICKS).astype(np.int64))
-    start = 0
+    start: Ints | int = 0
     if scope is not None:
         start = totals[offsets_of(np.bincount(scope[order]))[scope[order]]]
     phase = round(UNDER_A_HALF * _TICKS) - start

@@ -88,7 +88,7 @@ def test_more_folds_than_rows_leave_out_one_row_at_a_time():
     assert alone["y"].to_list() == [None]
 
 
-def test_a_weighted_rows_repeats_are_dealt_to_all_folds():
+def test_a_weighted_rows_repeats_are_spread_over_all_folds():
     rng = np.random.default_rng(0)
     school = np.repeat(np.arange(200), 30)
     pupils = pl.DataFrame({"school": school, "y": rng.binomial(1, rng.beta(4, 4, 200)[school])})
@@ -100,4 +100,4 @@ def test_a_weighted_rows_repeats_are_dealt_to_all_folds():
         return np.average((rate - frame["y"]) ** 2, weights=weight)
 
     weighted = brier_score(tally, tally["len"], weights="len")
-    assert weighted == pytest.approx(brier_score(pupils, None), rel=0.03)
+    assert weighted == pytest.approx(brier_score(pupils, None), rel=0.015)

@@ -179,7 +179,7 @@ def test_with_much_evidence_the_weights_have_the_least_deviance(truth):
         deviance, [0.3, 0.3], bounds=[(0, 1)] * 2, constraints=simplex, tol=1e-12
     )
     weights = learn_weights(POISSON, rates, ones, count, ones).weights
-    assert_allclose(weights[0], [[0, 0]] * 5 + [best.x], atol=0.01)
+    assert_allclose(weights[0], [[0, 0]] * 6 + [best.x], atol=0.01)
 
 
 @pytest.mark.parametrize("tail", [0.05, 0.95])

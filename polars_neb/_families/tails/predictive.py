@@ -29,7 +29,7 @@ _LEAST = 1e-100
 # Until it has shapes, a part keeps the moments of its rate in their places.
 _PART_MEAN = A
 _PART_VARIANCE = B
-# Count tails are dear, so a mixture is merged into three parts, cut at these standard deviations.
+# Count tails are slow, so a mixture is merged into three parts, cut at these standard deviations.
 _LOW_CUT = -0.3
 _HIGH_CUT = 1.2
 _PARTS = 3

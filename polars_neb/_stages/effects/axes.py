@@ -25,8 +25,8 @@ _UNIT_VARIANCE = 3.5
 # A season must come round this often, and be seen about twice in a cycle.
 _LEAST_CYCLES = 1.5
 _LEAST_PER_CYCLE = 1.9
-# A text covariate tells nothing unless this share of the units have company in their level.
-_LEAST_IN_COMPANY = 0.1
+# A text covariate tells nothing unless this share of the units share their level.
+_LEAST_SHARING = 0.1
 _EVERYTHING = slice(None)
 
 
@@ -115,7 +115,7 @@ def axes_of(index: int, covariate: Covariate, at: Ints, units: Floats) -> list[A
     if isinstance(covariate, Levels):
         codes, level = distinct_numbers(covariate.code[at])
         mass = np.bincount(level, units)
-        if len(codes) < 2 or mass[mass > 1].sum() <= _LEAST_IN_COMPANY * units.sum():
+        if len(codes) < 2 or mass[mass > 1].sum() <= _LEAST_SHARING * units.sum():
             return []
         names = [covariate.names[code] for code in codes.tolist()]
         return [Axis(index, names, np.empty(0), np.empty(0))]

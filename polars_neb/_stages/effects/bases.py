@@ -15,7 +15,7 @@ from polars_neb._core.arrays import TINY, Floats, dot, pick
 from polars_neb._stages.effects.knots import FEW_VALUES, TAILS
 from polars_neb._stages.effects.placement import Placement
 
-#: Degrees of freedom that a term must earn. A useless curve fades, and a useless line vanishes.
+#: Degrees of freedom that a term must gain. A useless curve fades, and a useless line vanishes.
 HYPERPRIOR = 0.15
 _LINE_HYPERPRIOR = 1.0
 _WAVES = np.arange(1, 9)

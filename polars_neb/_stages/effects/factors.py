@@ -99,7 +99,7 @@ class Factors:
     ) -> float:
         """After the columns' weights made `move`, which `moved` each row's prediction.
 
-        Gives what all levels have in common. The intercept takes that, and pays no penalty for it.
+        Gives what all levels have in common. The intercept takes that, with no penalty.
         """
         if self._exact is not None:
             step = (self._gradient - self._shared @ move) / self._precision

@@ -19,10 +19,10 @@ from polars_neb._stages.effects.shape import best_shapes
 from polars_neb._stages.effects.spread import with_spreads
 from polars_neb._stages.rows import Covariate, Levels, Rows
 
-# With fewer units than this, or fewer events or failures, no effect stands out from noise.
+# With fewer units than this, or fewer events or failures, no effect can be told from noise.
 _LEAST_UNITS = 20
 _LEAST_EVENTS = 4
-# Nor does an interaction, or a change of spread or shape, with fewer than this.
+# Nor can an interaction, or a change of spread or shape, with fewer than this.
 _LEAST_UNITS_FOR_MORE = 150
 # The rows that a varying spread is fitted on, and that a shape is chosen on.
 _SPREAD_ROWS = 30_000
@@ -45,7 +45,7 @@ def fit_regressions(
     if not len(rows):
         return {}
     if not pool and rows.membership is not None:
-        # Whether units are taken as single rows is each group's own affair.
+        # Each group's own rows decide whether its units are taken as single rows.
         varies = (np.bincount(rows.group, ~rows.steady_covariates) > 0)[rows.group]
         if varies.any() and not varies.all():
             steady, varying = (rows.of_whole_units(kind) for kind in (~varies, varies))

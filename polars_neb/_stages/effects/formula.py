@@ -25,7 +25,7 @@ class Formula(NamedTuple):
     dense: tuple[bool, ...]
     #: Interactions, by their axes' places.
     pairs: tuple[tuple[int, int], ...] = ()
-    #: Whether its seasons have yet to earn their places, and whether pairs are yet to be tried.
+    #: Whether its seasons are yet to be tested, and whether pairs are yet to be tried.
     tests_seasons: bool = True
     tests_pairs: bool = False
 

@@ -11,7 +11,7 @@ from polars_neb._stages.effects.centre import Centre
 from polars_neb._stages.effects.formula import Formula
 from polars_neb._stages.effects.regression import products
 
-# The log Bayes factor that a season or an interaction must earn.
+# The log Bayes factor that a season or an interaction must gain.
 _PENALTY = 3.0
 # Limits on the axes that are paired, a pair's columns, and the pairs that are kept.
 _MOST_PAIRED = 10
@@ -22,7 +22,7 @@ _PAIR_VARIANCES = np.geomspace(1e-4, 1, 9)
 
 
 def revisions(centre: Centre) -> list[Formula | None]:
-    """By fit: a formula to fit instead, or None if its own stands."""
+    """By fit: a formula to fit instead, or None if its own is kept."""
     revised = _without_weak_seasons(centre)
     waiting = [
         fit for fit, each in enumerate(centre.formulas) if each.tests_pairs and not revised[fit]

@@ -5,7 +5,7 @@ spread  the same, and the prior widens as `spread.py` found
 tilt    the components stay, and their weights change until the mean has moved as far. This suits
         units that come in clusters, where covariates say which cluster is likely
 
-A spread was found under one conjugate prior, and there a long tail can pass for it.
+A spread was found under one conjugate prior, and there a long tail can be mistaken for it.
 """
 
 from collections.abc import Sequence

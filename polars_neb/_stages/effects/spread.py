@@ -15,7 +15,7 @@ from polars_neb._stages.effects.information import Information
 from polars_neb._stages.effects.regression import MOST_LOG_SPREAD, Regression
 from polars_neb._stages.effects.scores import Stack, Totals, better_variance, spread_score
 
-# The log likelihood that a varying spread must earn, and what each degree of freedom costs.
+# The log likelihood that a varying spread must gain, and what each degree of freedom costs.
 _PENALTY = 4.0
 _PER_DEGREE = 1.5
 # A fit that has gained nothing after the first number of steps is given up.

@@ -22,7 +22,7 @@ _MOST_STEPS = 80
 # At the step limit, a fit whose last step gained more than this is far from its optimum.
 _FAR_GAIN = 2.0
 # A search is given up if this many more steps like the last would not reach its goal.
-_HOPEFUL_STEPS = 15
+_STEPS_TO_GOAL = 15
 # Momentum is half built up after so many steps, and acts on changes within these factors.
 _MOMENTUM_LAG = 2.5
 _STEP_FACTORS = (0.2, 5)
@@ -89,7 +89,7 @@ def maximise(
         previous_update = step.updated
         parameters, step = proposal, trial
         steps_since_restart += 1
-        is_out_of_reach = step.log_likelihood + _HOPEFUL_STEPS * gain < goal
+        is_out_of_reach = step.log_likelihood + _STEPS_TO_GOAL * gain < goal
         if number > _LEAST_STEPS and (gain < _LEAST_GAIN or is_out_of_reach):
             break
     return Fit(parameters, step.log_likelihood, converged=bool(gain < _FAR_GAIN))

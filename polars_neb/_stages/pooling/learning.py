@@ -33,7 +33,7 @@ _STRAY_UNITS = 4
 _MOST_WIDENING = 0.05
 # They add this to the grid's two ends, which stand for all rates beyond it.
 _END_VARIANCE = 0.5
-# The log likelihood that pays for grouping at all.
+# The penalty, in log likelihood, on letting groups differ at all.
 _GROUPING_PENALTY = 0.5
 # Overdispersed units' evidence about shapes is halved once their misfit adds up to this.
 _MISFIT_SCALE = 15.0

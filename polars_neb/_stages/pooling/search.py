@@ -23,7 +23,7 @@ from polars_neb._stages.pooling.sample import GroupSample
 from polars_neb._stages.pooling.start import WIDEST, normal_start
 
 _MOST_SHAPES = 3
-# The log likelihood that pays for another shape, and for leaving the normal model.
+# The penalties, in log likelihood, on another shape and on leaving the normal model.
 _SHAPE_PENALTY = 12.0
 _NONNORMAL_PENALTY = 4.0
 # The weight of wide distributions in the first shape and its levels, from which EM can grow tails.

@@ -30,7 +30,7 @@ _LEAST_STRENGTH = 1e-100
 _COARSE = np.arange(-8.0, 8.5, 1.0)
 _FINE = np.linspace(-2.5, 2.5, 11)
 _LEAST_STEP = 0.25
-# The log Bayes factor that a strength must earn to vary with the mean.
+# The log Bayes factor that a strength must gain to vary with the mean.
 _VARYING_PENALTY = 2.0
 # A count that its mean all but rules out moves the log likelihood by at most this much.
 _MOST_SURPRISE = 30.0

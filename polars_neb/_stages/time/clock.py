@@ -21,7 +21,7 @@ from polars_neb._stages.rows import Times
 
 #: Evenly spaced numbers are tried for cycles of so many steps.
 _CYCLES = (4, 7, 12, 24, 52, 168)
-# A season must have come round this often, or one surge could pass for it.
+# A season must have come round this often, or one surge could be mistaken for it.
 _LEAST_CYCLES = 1.9
 _MOST_SLOTS_A_DAY = 48
 _HOURS_A_DAY = 24

@@ -22,7 +22,7 @@ from polars_neb._stages.time.series import Series
 # Fewer units cannot show that they move together.
 _LEAST_UNITS = 5
 # The most link variance that drift gives a forecast. A gamma that is far wider has nearly all its
-# probability next to 0, so that more doubt would narrow a range.
+# probability next to 0, so that more variance would narrow a range.
 _MOST_DRIFT = 2.0
 
 
@@ -223,7 +223,8 @@ class TimeModel:
                 others = link + sum(shifts) - shifts[index]
                 layers[index] = layers[index].moved_on(family, known, others, stream[at])
                 shifts[index] = layers[index].at(stream[at], some.times)[0]
-            self.own.take_in(self.own.observed(some.with_more_offset(sum(shifts))), own)
+            shared = sum(shifts, np.zeros(len(some)))
+            self.own.take_in(self.own.observed(some.with_more_offset(shared)), own)
             states[present, : self.own.width] = own
         if not self.blend:
             return replace(self, layers=layers)

@@ -18,6 +18,7 @@ import numpy as np
 from polars_neb._core import inclusion
 from polars_neb._core.arrays import TINY, Floats, Ints, Mask, sums_by
 from polars_neb._families.interface import BorrowingFamily
+from polars_neb._families.one_count import inflation_of
 from polars_neb._stages.units.observations import Observations
 from polars_neb._stages.units.working_prior import working_posterior, working_prior
 
@@ -55,20 +56,12 @@ class Overdispersion(NamedTuple):
         return Overdispersion(*(values[index] for values in self))
 
     def inflation(self, family: BorrowingFamily, size: Floats, expected: Floats) -> Floats:
-        return inflation_of(family, self.linear, self.quadratic, size, expected)
+        """`size` is as the user gave it."""
+        return inflation_of(family.sizing.caps_count, size, expected, self.linear, self.quadratic)
 
     def level(self, family: BorrowingFamily, count: Floats, size: Floats) -> tuple[Floats, Floats]:
         """A unit's posterior mean rate under the working prior, and the size behind it."""
         return working_posterior(family, self.mean, self.variance, count, size)
-
-
-def inflation_of(
-    family: BorrowingFamily, linear: Floats, quadratic: Floats, size: Floats, expected: Floats
-) -> Floats:
-    """A row's variance over its family's. `size` is as the user gave it."""
-    on_linear, on_quadratic = family.dispersion_terms(size, expected)
-    inflation = 1 + linear * on_linear + quadratic * on_quadratic
-    return np.minimum(inflation, np.maximum(family.top(size), 1))
 
 
 def outlier_bound(variance: Floats, inflation: Floats) -> Floats:

@@ -6,13 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, rounded
+from polars_neb._core.arrays import Floats, Ints
 from polars_neb._core.calendar import YEAR
 from polars_neb._families.interface import BorrowingFamily
-from polars_neb._mixtures import smooth
-from polars_neb._mixtures.histograms import Batch, rescaled
-from polars_neb._mixtures.prior import bayes_rule
-from polars_neb._stages.time import filter
 from polars_neb._stages.time.clock import Clock
 from polars_neb._stages.time.common import FittedLayer
 from polars_neb._stages.time.dynamics import Dynamics
@@ -24,11 +20,6 @@ _MOST_DISTANCES = 10
 # Shares of the history: the start, from which nothing is forecast, and the longest distance.
 _WARM_UP = 0.25
 _LONGEST = 0.4
-# Fewer units show no more of a prior's shape than the working prior has, and more add little.
-_LEAST_UNITS_FOR_A_SHAPE = 50
-_MOST_UNITS_FOR_A_SHAPE = 2000
-# Forecasts that keep less of θ than this do not depend on its prior.
-_LEAST_WEIGHT = 0.1
 # Multiples of these irrational numbers fall evenly between 0 and 1, which spreads a sample over
 # series, times and distances.
 _OF_SERIES, _OF_TIME, _OF_DISTANCE = np.sqrt([2, 3, 5])
@@ -67,38 +58,15 @@ def replay(
         common += shift
         variance += more_variance
         realised = realised + layer.realised
-    states = own.new_states(series.n_series)
     forecast = own.replay(
         replace(series, offset=realised),
         replace(targets, offset=targets.offset + common),
         origin,
-        states,
+        own.new_states(series.n_series),
     )
-    start = _starting_rates(family, forecast, states)
-    link = family.location(start) + forecast.shift + targets.offset + common
+    link = family.location(forecast.anchor) + forecast.shift + targets.offset + common
     variance += forecast.variance + forecast.weight**2 * forecast.anchor_variance
     return Replay(target, origin, forecast.steps, link, variance, forecast.quadratic)
-
-
-def _starting_rates(family: BorrowingFamily, forecast: filter.Forecasts, states: Floats) -> Floats:
-    """weight × θ + (1 - weight) × anchor, with θ's mean under a prior learned from the `states`.
-
-    A real forecast has such a prior, so averages must get no credit for the working prior's faults.
-    """
-    count, size = filter.effective_totals(family.sizing.caps_count, states)
-    seen = np.flatnonzero(size > 0)
-    if len(seen) < _LEAST_UNITS_FOR_A_SHAPE or forecast.weight.mean() < _LEAST_WEIGHT:
-        return forecast.anchor
-    seen = seen[np.lexsort(rounded([size[seen], count[seen]]))]
-    seen = seen[:: -(-len(seen) // _MOST_UNITS_FOR_A_SHAPE)]
-    scale = size.max() if family.sizing.rescales else 1.0
-    batch = Batch(count[None, seen], rescaled(size[None, seen], scale), np.ones((1, len(seen))))
-    means = family.on_means
-    prior = smooth.best_prior(means, batch, smooth.fit_components(means, batch))
-    sizes = rescaled(forecast.size[None], scale)
-    learned = bayes_rule(means, prior, forecast.count[None], sizes, scaled=False)[0] / scale
-    start = forecast.weight * learned + (1 - forecast.weight) * forecast.anchor
-    return np.where(np.isfinite(family.location(start)), start, forecast.anchor)
 
 
 def _choose(series: Series, moments: Floats, clock: Clock) -> tuple[Ints, Ints, Floats]:

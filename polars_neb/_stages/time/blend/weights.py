@@ -3,7 +3,7 @@
 Weights are at least 0, and sum to at most 1. They are learned at distances of 1, 2, 4, ... steps,
 and for a filter that is far below the recent average, level with it, or far above. They are linear
 between those knots. Each has a normal prior about its value at the distance before, which is 0 at
-first. So where the history has no precedent, the filter stands.
+first. So where the history has no precedent, the filter's forecast is kept.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from polars_neb._families.interface import BorrowingFamily
 from polars_neb._families.one_count import complement_of
 
 # The filter's link less the recent average's. The first is a stop, which learns nothing from dips.
-_GAP_KNOTS = np.array([-3.0, -2.0, -0.8, 0.0, 0.6, 1.5])
+_GAP_KNOTS = np.array([-5.0, -3.0, -1.5, -0.6, 0.0, 0.6, 1.5])
 # Of a weight, from one distance to the next.
 _PRIOR_SD = 0.3
 # Errors at neighbouring times are correlated, so about this many count as one.
@@ -56,7 +56,8 @@ def learn_weights(
 
 def weights_at(family: BorrowingFamily, weights: Floats, rates: Floats, steps: Floats) -> Floats:
     """Averages by forecasts. Less than a step ahead, they fall to 0."""
-    by_distance = _nearness(log_distance(steps), np.arange(len(weights))) * np.minimum(steps, 1)
+    knots = np.arange(len(weights), dtype=np.float64)
+    by_distance = _nearness(log_distance(steps), knots) * np.minimum(steps, 1)
     by_gap = _nearness(_gap(family, rates), _GAP_KNOTS)
     return as_floats(
         sum(near * (weights[:, knot].T @ by_distance) for knot, near in enumerate(by_gap))

@@ -14,7 +14,7 @@ from polars_neb._core.kernels import inlined
 from polars_neb._families.one_count import (
     bounded_exp,
     conjugate_update,
-    inflation_of,
+    inflation_at,
     log_predictive,
     mean_factor,
     odds_of,
@@ -38,7 +38,7 @@ _DROPPED = 2.0
 _MOST_PENDING_FACTOR = 4.0
 # A series has stopped if its level is this far below its start. It then resumes with this chance at
 # each observation, within about this link variance of the start. Otherwise the first count after a
-# closure would pass for a spike.
+# closure would be taken for a spike.
 _STOPPED = -3.0
 _RESUMING = 0.05
 _RESUMING_VARIANCE = 0.1
@@ -133,14 +133,14 @@ def weigh_hypotheses(
     # The older break and a fresh one are merged into one, by their moments.
     if pending:
         weight = (
-            confirming / (older + TINY) / inflation_of(beta, size, jumped, model.linear, quadratic)
+            confirming / (older + TINY) / inflation_at(beta, size, jumped, model.linear, quadratic)
         )
         move, information = conjugate_update(
             beta, weight * count, weight * size, odds_of(beta, jumped), jump_variance
         )
         jump = jump + move
         jump_variance = 1 / (1 / jump_variance + information)
-    weight = 1 / inflation_of(beta, size, count / size, model.linear, quadratic)
+    weight = 1 / inflation_at(beta, size, count / size, model.linear, quadratic)
     fresh_jump, fresh_variance = _raw_jump(beta, weight * count, weight * size, rate)
     share = fresh / (older + fresh)
     state[JUMP] = jump + share * (fresh_jump - jump)

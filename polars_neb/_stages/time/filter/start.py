@@ -7,7 +7,7 @@ from polars_neb._core.arrays import Floats
 from polars_neb._core.kernels import inlined
 from polars_neb._families.one_count import (
     complement_of,
-    inflation_of,
+    inflation_at,
     odds_of,
     rate_of,
     working_estimate,
@@ -74,7 +74,7 @@ def _evidence(
     A count of information + score, in a size of information / θ, says the same.
     """
     anchor, rate, sensitivity = forecast.anchor, forecast.rate, forecast.sensitivity
-    inflation = inflation_of(beta, size, judged, model.linear, forecast.quadratic)
+    inflation = inflation_at(beta, size, judged, model.linear, forecast.quadratic)
     information = share / inflation * size * judged * complement_of(beta, judged)
     weight = share / inflation * sensitivity / (1 + forecast.variance * information)
     events = weight * (count - (1 - sensitivity) * size * rate)
