@@ -144,7 +144,7 @@ def test_the_averages_are_weighted_means_of_winsorised_counts():
     series = Series.of_table(count[None], np.ones((1, 10)), Times(np.arange(10.0)))
     averages = Averages(Clock(0, 1, 1, 0), Season("2 steps", 2, 2.0), np.zeros(2), 2, 4.0, 0.25)
     states = np.full((1, averages.width), np.nan)
-    series = winsorised(POISSON, series, states)
+    series = winsorised(series, states)
     usual = averages.follow(POISSON, series, states, series.at(np.array([9])), np.array([9]))
 
     count[3] = 4 * (0.99 * 5 + 2)

@@ -184,3 +184,13 @@ def test_a_search_that_is_cut_short_says_so(monkeypatch):
     assert forecasts(growth)[0].summary["status"].to_list() == ["ok"]
     monkeypatch.setattr(estimation, "_MOST_STEPS", 1)
     assert "before it converged" in forecasts(growth)[0].summary["status"][0]
+
+
+def test_a_gross_error_on_the_last_day_does_not_change_what_shops_share():
+    shared = np.exp(np.random.default_rng(0).normal(0, 0.05, DAYS + AHEAD).cumsum())[DAY]
+    is_wrong = (SHOP == 0) & (DAY == DAYS - 1)
+    calm, found = (
+        forecasts(shared / 10, seen)[1].filter(pl.col("shop") > 0)["rate"]
+        for seen in (1, np.where(is_wrong, 1e9, 1))
+    )
+    assert_allclose(found, calm, rtol=0.02)

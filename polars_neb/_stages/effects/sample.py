@@ -17,6 +17,7 @@ from polars_neb._core.threads import in_parallel
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.effects.formula import Formula
 from polars_neb._stages.effects.scores import Stack
+from polars_neb._stages.gross_errors import without_gross_errors
 from polars_neb._stages.rows import Rows
 from polars_neb._stages.subsampling import choose_within
 from polars_neb._stages.units.stage import Units
@@ -27,10 +28,6 @@ _Result = TypeVar("_Result")
 _STACK_ENTRIES = 600_000
 # Scopes are stacked if their lengths are within about this factor, which bounds the padding.
 _LIKE_LENGTHS = 1.4
-# Up to so many counts are gross errors if they are this many times all others, and this large.
-_MOST_GROSS_ROWS = 3
-_GROSS_FACTOR = 10
-_LEAST_GROSS_COUNT = 100
 
 
 @dataclass(frozen=True)
@@ -138,34 +135,11 @@ class Sample:
             yield from (scopes[at] for at in spans(len(scopes), _STACK_ENTRIES // entries + 1))
 
 
-def _without_gross_errors(rows: Rows, pool: bool) -> Floats:
-    """Counts, of which a few far above all others in their scope are lowered to the next highest.
-
-    One such count would otherwise decide the overdispersion, and every comparison within its unit.
-    A count that its size explains is kept.
-    """
-    scope = rows.group * (not pool)
-    count = as_floats(rows.count)
-
-    def highest(values: Floats) -> Floats:
-        by_scope = np.zeros(rows.n_groups)
-        np.maximum.at(by_scope, scope, values)
-        return by_scope[scope]
-
-    is_high = count > np.maximum(highest(count) / _GROSS_FACTOR, _LEAST_GROSS_COUNT)
-    is_high &= (sums_by(scope, is_high) <= _MOST_GROSS_ROWS)[scope]
-    if not is_high.any():
-        return count
-    others = count * ~is_high
-    bound = np.maximum(highest(others), highest(others / rows.size) * rows.size)
-    return np.where(is_high & (count > _GROSS_FACTOR * (bound + 1)), bound, count)
-
-
 def _discounted(family: BorrowingFamily, rows: Rows, pool: bool) -> Rows:
     if rows.membership is None:
         return replace(rows, count=as_floats(rows.count), predictor=None)
     is_steady = rows.steady_covariates.all()
-    rows = replace(rows, count=_without_gross_errors(rows, pool))
+    rows = replace(rows, count=without_gross_errors(rows, pool))
     if is_steady:
         rows = replace(rows, predictor=None)
     units = Units.of_rows(family, rows, pool)

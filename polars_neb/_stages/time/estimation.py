@@ -30,9 +30,11 @@ _CLEAR = SeasonVariances(0.08, 0.08, 0.01)
 _DEEP = SeasonVariances(0.05, 1.0, 0.01)
 _JAGGED = SeasonVariances(2.0, 0.05, 0.01)
 _PEAKED = SeasonVariances(1.5, 0.002, 0.0005)
-# The log likelihood that a season must gain to be fitted, and then to be kept.
-_PROMISING = 1.0
+# A season is fitted if its first gain in log likelihood, plus a standard error, is this much. It
+# is kept if it then gains the penalty, and so many standard errors.
+_PROMISING = 3.0
 _SEASON_PENALTY = 6.0
+_SEASON_ERRORS = 2.0
 _MOST_SEASONS = 3
 # The most promising seasons are fitted, since a day's may look as good as a week's until then.
 _FITTED_AT_ONCE = 2
@@ -60,6 +62,21 @@ class _Point(NamedTuple):
     converged: bool = True
 
 
+class _Gain(NamedTuple):
+    """With its standard error, as in Vuong's test (1989)."""
+
+    value: float
+    error: float
+
+    @property
+    def is_promising(self) -> bool:
+        return self.value + self.error > _PROMISING
+
+    @property
+    def is_clear(self) -> bool:
+        return self.value > max(_SEASON_PENALTY, _SEASON_ERRORS * self.error)
+
+
 @dataclass(frozen=True)
 class _Problem:
     #: With the fixed parameters, and the seasons.
@@ -78,10 +95,14 @@ class _Problem:
         is_counted = age > longest - template.clock.resolution / 2
         return _Problem(template, free, data, as_floats(is_counted))
 
-    def gain(self, point: _Point, smaller: _Point) -> float:
+    def gain(self, point: _Point, smaller: _Point) -> _Gain:
         """In log posterior over a fit with one season fewer, on the same observations."""
         not_counted = float(smaller.log_likelihoods @ (1 - self.counted))
-        return point.log_posterior - (smaller.log_posterior - not_counted)
+        differences = point.log_likelihoods - smaller.log_likelihoods * self.counted
+        return _Gain(
+            point.log_posterior - (smaller.log_posterior - not_counted),
+            float(np.linalg.norm(differences)),
+        )
 
     @cached_property
     def priors(self) -> Floats:
@@ -176,16 +197,17 @@ def fit_dynamics(
     waiting = list(candidates)
     while waiting and len(problem.template.seasons) < _MOST_SEASONS:
         tried = [_with_season(problem, season, series, best) for season in waiting]
-        tried.sort(key=lambda each: -each[0].gain(each[1], best))
+        tried.sort(key=lambda each: -each[0].gain(each[1], best).value)
         fits = [
             (larger, larger.maximise(start.logs))
             for larger, start in tried[:_FITTED_AT_ONCE]
-            if larger.gain(start, best) > _PROMISING
+            if larger.gain(start, best).is_promising
         ]
-        gains = [larger.gain(point, best) for larger, point in fits]
-        if not max(gains, default=0) > _SEASON_PENALTY:
+        clear = [(larger, point) for larger, point in fits if larger.gain(point, best).is_clear]
+        if not clear:
             break
-        problem, best = fits[int(np.argmax(gains))]
+        gains = [larger.gain(point, best).value for larger, point in clear]
+        problem, best = clear[int(np.argmax(gains))]
         waiting.remove(problem.template.seasons[-1])
     return replace(problem.model(best.logs), converged=best.converged)
 

@@ -164,7 +164,7 @@ class TimeModel:
         self.own.take_in(data, states[:, : self.own.width])
         if self.blend:
             sums = states[:, self.own.width :]
-            self.blend.averages.take_in(family, winsorised(family, series, sums), sums)
+            self.blend.averages.take_in(family, winsorised(series, sums), sums)
 
     def filtered(self, family: BorrowingFamily, rows: Rows, states: Floats) -> Floats:
         """The fields of `Present` by rows. The filter's part of `states` is moved on in place."""
@@ -229,7 +229,7 @@ class TimeModel:
         if not self.blend:
             return replace(self, layers=layers)
         sums = states[:, self.own.width :]
-        averages = self.blend.averages.moved_on(family, winsorised(family, series, sums), sums)
+        averages = self.blend.averages.moved_on(family, winsorised(series, sums), sums)
         return replace(self, layers=layers, blend=replace(self.blend, averages=averages))
 
     @property

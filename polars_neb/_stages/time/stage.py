@@ -11,6 +11,7 @@ from polars_neb._core.arrays import Floats, Ints, sums_by
 from polars_neb._core.threads import in_parallel, threads_for
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._methods.interface import RuleSpec
+from polars_neb._stages.gross_errors import without_gross_errors
 from polars_neb._stages.rows import Effective, Now, Rows, numbered, runs
 from polars_neb._stages.saved import Kind, Lists, Saved
 from polars_neb._stages.stage import Dispersion, Plan, Stage, find
@@ -48,6 +49,8 @@ class Time(Stage):
         if shared := find(Time, plan.shared):
             return shared.for_groups_of(family, rows)
         some = some_units(rows, plan.pool, _MOST_ROWS)
+        if (is_gross := without_gross_errors(some, plan.pool) < some.count).any():
+            some = some.of_whole_units(~is_gross)
         parts = runs(some.group * (not plan.pool))
         threads = threads_for(len(some), len(parts), _SHORT)
         models = in_parallel(

@@ -192,13 +192,12 @@ class Averages:
         )
 
 
-def winsorised(family: BorrowingFamily, series: Series, states: Floats) -> Series:
-    """The units' highest rates in `states` are moved on in place. Trials already bound a count."""
+def winsorised(series: Series, states: Floats) -> Series:
+    """The units' highest rates in `states` are moved on in place."""
     peak = states[:, _PEAK].copy()
     count = series.count.copy()
     size = series.size.copy()
-    if not family.sizing.caps_count:
-        winsorise(series.starts, count, size, peak)
+    winsorise(series.starts, count, size, peak)
     states[:, _PEAK] = peak
     return replace(series, count=count, size=size)
 

@@ -68,7 +68,7 @@ class Blend:
         def new_states() -> Floats:
             return np.full((series.n_series, averages.width), np.nan)
 
-        series = winsorised(family, series, new_states())
+        series = winsorised(series, new_states())
         averages, shape = averages.with_shape(family, series, replay.target)
         if averages.years:
             averages = averages.moved_on(family, series, new_states())
@@ -98,7 +98,7 @@ class Blend:
         averages = self.averages
         at = np.flatnonzero(steps > 0)
         targets = series.at(at)
-        usual = averages.follow(family, winsorised(family, series, states), states, targets, at)
+        usual = averages.follow(family, winsorised(series, states), states, targets, at)
         shape = averages.shape[averages.slot(targets)]
         rates = _side_by_side(family, link[at], averages.rates(family, usual, targets, shape))
         mixed = Mixed.unchanged(len(series))

@@ -18,7 +18,7 @@ from polars_neb._families.one_count import complement_of
 # The filter's link less the recent average's. The first is a stop, which learns nothing from dips.
 _GAP_KNOTS = np.array([-5.0, -3.0, -1.5, -0.6, 0.0, 0.6, 1.5])
 # Of a weight, from one distance to the next.
-_PRIOR_SD = 0.3
+_PRIOR_SD = 0.5
 # Errors at neighbouring times are correlated, so about this many count as one.
 _DESIGN_EFFECT = 3.0
 _SCORING_STEPS = 5
