@@ -47,6 +47,14 @@ def repeated(draw_days, units=3000, rows=4):
     return draw, {"unit": "u"}
 
 
+def with_varying_covariates(rng, n=15_000):
+    unit, x, kind = np.arange(n) // 6, rng.normal(size=n), rng.integers(3, size=n)
+    truth = np.exp(0.4 * x + 0.7 * kind + rng.normal(0, 0.35, n)[unit])
+    columns = {"u": unit, "x": x, "kind": kind.astype(str), "g": unit // 25}
+    frame = table(rng, gamma(rng, truth, 25, n), rng.lognormal(0.5, 1.1, n), **columns)
+    return frame.with_columns(truth=truth)
+
+
 def either(rng, share, first, second):
     return np.where(rng.random(np.broadcast(first, second).shape) < share, first, second)
 
@@ -137,6 +145,12 @@ MECHANISMS = {
         "_MISFIT",
         0,
         repeated(lambda rng, unit: gamma(rng, 1, 2, len(unit)), rows=2),
+    ),
+    "overdispersion is measured again, about the effects": (
+        "_stages.effects.fitting",
+        "with_predictors",
+        lambda rows, scope, regressions: rows,
+        (with_varying_covariates, {"by": "g", "unit": "u", "covariates": ["x", "kind"]}),
     ),
     "a steady unit is discounted less": (
         "_stages.units.effective",

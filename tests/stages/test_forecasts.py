@@ -183,7 +183,7 @@ def test_a_search_that_is_cut_short_says_so(monkeypatch):
     growth = np.exp(np.where(SHOP % 2, -0.015, 0.015) * DAY)
     assert forecasts(growth)[0].summary["status"].to_list() == ["ok"]
     monkeypatch.setattr(estimation, "_MOST_STEPS", 1)
-    assert "before it converged" in forecasts(growth)[0].summary["status"][0]
+    assert forecasts(growth)[0].summary["status"].to_list() == ["not converged: time"]
 
 
 def test_a_gross_error_on_the_last_day_does_not_change_what_shops_share():

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import polars_neb as neb
+from polars_neb._core import inclusion
 from tests.helpers import BORROWING, covers, loss_of, weeks
 
 FRAME, WEEK = weeks(together=0.15), pl.col("week")
@@ -126,6 +127,16 @@ def test_the_half_life_is_the_true_one_in_the_columns_units(memory):
 def test_drift_that_units_share_is_followed_together(sharing):
     frame = weeks(drift=0, together=0.3)
     assert loss_of(frame, **OPTIONS, **sharing) < 0.5 * loss_of(frame, **OPTIONS)
+
+
+def test_good_and_bad_days_are_not_taken_for_drift(monkeypatch):
+    monkeypatch.setattr(inclusion, "DRIFT", -np.inf)  # as when its test fires by chance
+    frame, rng = weeks(length=6, drift=0), np.random.default_rng(0)
+    frame = frame.with_columns(days=10 * pl.col("days"))
+    good_or_bad = rng.lognormal(-0.245, 0.7, frame.height)
+    frame = frame.with_columns(y=rng.poisson(frame["truth"] * frame["days"] * good_or_bad))
+    raw = frame.select((pl.col("y") / pl.col("days") - pl.col("truth")).pow(2).mean()).item()
+    assert loss_of(frame, **OPTIONS) < 0.35 * raw
 
 
 def test_mistakes_say_what_to_write():

@@ -11,6 +11,7 @@ from polars_neb._stages.effects import random_slopes
 from polars_neb._stages.effects.axes import axes_of
 from polars_neb._stages.effects.centre import Centre
 from polars_neb._stages.effects.formula import Formula
+from polars_neb._stages.effects.predictor import with_predictors
 from polars_neb._stages.effects.regression import Regression
 from polars_neb._stages.effects.sample import Sample
 from polars_neb._stages.effects.scores import Stack
@@ -62,6 +63,12 @@ def _fit(
     limits = {scope: formula.most_rows for scope, formula in formulas.items()}
     has_groups = pool and bool(np.ptp(rows.group) > 0)
     sample = sample.at_most(limits)[0]
+    if sample.rows.membership is not None:
+        # Overdispersion is measured again, about the effects.
+        first = _centres(sample, formulas, has_groups)[0]
+        regressions = {scope: fit.regression for scope, fit in first.items()}
+        rows = with_predictors(rows, rows.group * (not pool), regressions)
+        sample = Sample.of(family, rows, pool).at_most(limits)[0]
     has_more = flexible & (sample.total() >= _LEAST_UNITS_FOR_MORE)
     for scope in formulas.keys() & np.flatnonzero(has_more).tolist():
         formulas[scope] = formulas[scope]._replace(tests_pairs=True)

@@ -28,6 +28,8 @@ STEADY = {
 }
 # Before any evidence: a link variance that a unit's drift might have over its whole history.
 _MODEST_VARIANCE = 0.03
+# A half-life of one step. A quicker departure is overdispersion, and no change in the rate.
+_FASTEST_REVERSION = 0.7
 
 
 def of_a_layer(change: float) -> dict[str, Free]:
@@ -51,7 +53,7 @@ def of_drift(length: float) -> dict[str, Free]:
         "slope_variance": Free(_MODEST_VARIANCE / length**2),
         "damping_rate": Free(min(2 / length, 0.2), sd=1.5, least=1e-6),
         "departure_variance": Free(_MODEST_VARIANCE),
-        "reversion_rate": Free(length**-0.5, sd=1.5, least=1e-6),
+        "reversion_rate": Free(length**-0.5, sd=1.5, least=1e-6, most=_FASTEST_REVERSION),
         "taylor_power": Free(0.2, sd=1.5, least=1e-3, most=0.4),
     }
 

@@ -26,7 +26,7 @@ _MOST_ROWS = 400_000
 _SHORT = 300
 # This share of a unit's observations is as good as its whole history.
 _NEARLY_ALL = 0.9
-_UNCONVERGED = "the fit over time stopped before it converged"
+_UNCONVERGED = "not converged: time"
 
 
 @dataclass(frozen=True)
