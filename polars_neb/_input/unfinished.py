@@ -6,6 +6,7 @@ from statistics import median_low
 
 import numpy as np
 
+from polars_neb._core.arrays import Mask
 from polars_neb._core.calendar import DAY, WEEK
 from polars_neb._input.census import Census, may_have_a_calendar
 from polars_neb._input.periods import Periods
@@ -19,6 +20,11 @@ _LAST_ROWS = 4
 _LAST_SHARE = 0.01
 # A period with this share of a quiet period's rows is nearly empty.
 _NEARLY_EMPTY = 0.1
+# A quiet period is taken to have at least this share of the last one's rows, or after a gap all of
+# them, since a season may have begun.
+_QUIET_SHARE = 0.25
+# Months differ in length.
+_MORE_THAN_A_PERIOD = 1.5
 # Closing times vary, so a period must stop earlier by this share of it, or of a week if that is
 # shorter. For a day it is half an hour.
 _CLEARLY = 1 / 48
@@ -58,9 +64,12 @@ def without_unfinished(span: Span | None, census: Census, reader: Reader) -> Cen
         return census
     starts, rows = ahead.by_start()
     earlier = [period.rows for period in span.recent] if span else []
-    n_empty = _count_nearly_empty([*earlier, *rows.tolist()], len(starts))
+    before = np.append(span.last if span else starts[0], starts[:-1])
+    follows_a_gap = starts - before > _MORE_THAN_A_PERIOD * every.length
+    n_empty = _count_nearly_empty([*earlier, *rows.tolist()], follows_a_gap)
     if n_empty:
-        _warn_of_nearly_empty(ahead.between(starts[-n_empty], np.inf), reader)
+        due = every.after(before[-n_empty], np.array([1]))[0]
+        _warn_of_nearly_empty(ahead.between(starts[-n_empty], np.inf), due, reader)
         census = census.before(starts[-n_empty])
     if n_empty < len(starts) and _stops_early(census, recent_periods(span, census, every), every):
         return census.before(census.starts[-1])
@@ -90,28 +99,30 @@ def _period(rows: float, time: float, start: float, every: Periods) -> WholePeri
     return WholePeriod(float(rows), float(time - start), float(end - time))
 
 
-def _count_nearly_empty(rows: list[float], at_most: int) -> int:
+def _count_nearly_empty(rows: list[float], follows_a_gap: Mask) -> int:
     """How many periods at the end each have almost none of the rows of those before them.
 
     Orders placed for later days make several. Once they add up to a usual period's rows, they are
-    taken as a real fall.
+    taken as a real fall. `follows_a_gap` has an entry for each period that may be among them.
     """
     count, total, largest = 0, 0.0, 0.0
     busiest = max(rows)
-    for length in range(1, min(at_most, len(rows) - 1) + 1):
+    for length in range(1, min(len(follows_a_gap), len(rows) - 1) + 1):
         total += rows[-length]
         largest = max(largest, rows[-length])
         if largest > _NEARLY_EMPTY * busiest or total > busiest:
             break
         earlier = rows[-length - _RECENT : -length]
-        if largest <= _NEARLY_EMPTY * _nearly_least(earlier) and total <= median_low(earlier):
+        share = 1 if follows_a_gap[-length] else _QUIET_SHARE
+        quiet = max(_nearly_least(earlier), share * earlier[-1])
+        if largest <= _NEARLY_EMPTY * quiet and total <= max(median_low(earlier), quiet):
             count = length
     return count
 
 
-def _warn_of_nearly_empty(census: Census, reader: Reader) -> None:
-    """One such period is ordinary, and so are a night's quiet hours."""
-    length = census.starts[-1] - census.starts[0]
+def _warn_of_nearly_empty(census: Census, due: float, reader: Reader) -> None:
+    """Rows of the period that is `due` next are ordinary, and so are a night's quiet hours."""
+    length = census.starts[-1] - due
     if length > 0 and (reader.kinds["clock"] == "number" or length >= DAY):
         warnings.warn(
             f"{census.described(reader)} in periods with almost no rows at the end of the log, and "

@@ -47,7 +47,7 @@ def lifts(frame: pl.DataFrame, reader: Reader, control: int, level: float) -> Fl
     group, arm = cells["group"].to_numpy(), cells["arm"].to_numpy()
     rows = to_rows(frame, reader.with_options(unit=()), int(group.max()) + 1)
     rows = replace(rows, membership=Membership(cell, np.ones(cells.height)))
-    sums = cell_sums(reader.options.spec.family.borrowing, rows)
+    sums = cell_sums(reader.options.spec.family.borrowing, rows, unit)
 
     is_control = arm == control
     control_of_unit = np.full(cells.height, -1)

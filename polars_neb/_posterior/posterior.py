@@ -105,7 +105,7 @@ class Posterior:
         return sharing.parts_of(self.fitted, self.rows, self.estimate)
 
     def variances_of_sums(self, group: Ints, key: Ints, weight: Floats, n_keys: int) -> Floats:
-        """By key: the variance of Σ weight × link(rate)."""
+        """By key: the variance of Σ weight × link(rate), as the units' own part and the shared."""
         variance = sharing.variances_of_sums(self.rows, self.parts, group, key, weight, n_keys)
         for stage in self.fitted.stages:
             variance += stage.variances_of_sums(self.rows, key, weight, n_keys)

@@ -61,12 +61,13 @@ def unit_rates(family: BorrowingFamily, given: PriorAndData, rows: Rows) -> Prio
 def variances_of_sums(
     rows: Rows, parts: Parts, group: Ints, key: Ints, weight: Floats, n_keys: int
 ) -> Floats:
-    """By key: Σ over units and over groups of (Σ weight × standard deviation)²."""
-    variance = np.zeros(n_keys)
+    """By key: Σ over units, and Σ over groups, of (Σ weight × standard deviation)²."""
+    variances = []
     # A row may stand for several units, whose rates are independent.
     n_units = rows.weight if rows.membership is None else rows.units.weight[rows.units.number]
     of_unit = np.where(n_units > 0, parts.of_unit / n_units, 0)
     for owner, part in ((rows.unit_numbers, of_unit), (group, parts.of_group)):
         pairs, pair = np.unique(owner.astype(np.int64) * n_keys + key, return_inverse=True)
-        variance += sums_by(pairs % n_keys, sums_by(pair, weight * np.sqrt(part)) ** 2, n_keys)
-    return variance
+        squares = sums_by(pair, weight * np.sqrt(part)) ** 2
+        variances.append(sums_by(pairs % n_keys, squares, n_keys))
+    return np.array(variances)

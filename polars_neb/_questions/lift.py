@@ -57,25 +57,30 @@ class Comparisons(NamedTuple):
 
 
 @arithmetic()
-def cell_sums(family: BorrowingFamily, rows: Rows) -> Effective:
+def cell_sums(family: BorrowingFamily, rows: Rows, unit: Ints) -> Effective:
     """By cell: its count and size, discounted for overdispersion.
 
-    The rows' units are the cells, each of one unit and arm.
+    The rows' units are the cells, each of one unit and arm. `unit` gives each cell's.
     """
     cell, n_cells = rows.units.number, len(rows.units)
     count = sums_by(cell, rows.weight * rows.count, n_cells)
     size = sums_by(cell, rows.weight * rows.size, n_cells)
-    dispersion = _overdispersion(family, rows, count, size)
+    dispersion = _overdispersion(family, rows, unit, count, size)
     return Effective(count / dispersion, size / dispersion)
 
 
-def _overdispersion(family: BorrowingFamily, rows: Rows, count: Floats, size: Floats) -> Floats:
-    """By cell: the variance of its sum over its family's, from the scatter of rows within cells."""
+def _overdispersion(
+    family: BorrowingFamily, rows: Rows, unit: Ints, count: Floats, size: Floats
+) -> Floats:
+    """By cell: the variance of its sum over its family's, from the scatter of rows within cells.
+
+    It is taken at the unit's rate. At its own, a small arm's low counts would weigh the most.
+    """
     cell = rows.units.number
     if len(rows) == len(size) and (rows.weight <= 1).all():  # nothing is repeated
         return np.ones(len(size))
     of_cells = Units.of_rows(family, rows, pool=False).dispersion.at(rows.group[rows.units.example])
-    rate = of_cells.level(family, count, size)[0]
+    rate = of_cells.level(family, sums_by(unit, count)[unit], sums_by(unit, size)[unit])[0]
     inflation = of_cells.at(cell).inflation(family, rows.size, rows.size * rate[cell])
     inflated = sums_by(cell, rows.weight * rows.size * inflation, len(size))
     return np.where(size > 0, inflated / size, 1)

@@ -7,7 +7,7 @@ and the delta method turns each deviation of a link into one of a count.
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, as_floats, offsets_of, sums_by
+from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, offsets_of, sums_by
 from polars_neb._core.threads import arithmetic, in_parallel
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._families.tails.predictive import predicted_counts
@@ -17,8 +17,13 @@ from polars_neb._posterior.mixtures import BELOW_ONE
 from polars_neb._posterior.posterior import Posterior
 from polars_neb._stages.rows import Rows, distinct_numbers, runs
 
-#: The size, the mean and the variance of a sum. Each adds up over independent rows.
-MOMENTS = 3
+#: The size, the mean and the variance of a sum, and the part of that variance which is shared by
+#: units. Each adds up over independent rows.
+MOMENTS = 4
+# What units share is a lognormal factor, as in `sample`. Gauss-Hermite nodes stand for this share
+# of its log's variance, and the components about them for the rest.
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
+_BETWEEN_NODES = 0.95
 _ROWS_AT_A_TIME = 131_072
 # A smaller squared coefficient of variation is as good as none.
 _LEAST_VARIANCE = 1e-18
@@ -50,19 +55,28 @@ def _moments(posterior: Posterior, group: Ints, key: Ints, n_keys: int) -> Float
     repeats = posterior.rows.full_weight
     variance = sums_by(key, repeats * noise, n_keys)
     size = repeats * size
-    variance += posterior.variances_of_sums(group, key, size * slope, n_keys)
-    return np.array([sums_by(key, size, n_keys), sums_by(key, size * parts.rate, n_keys), variance])
+    own, shared = posterior.variances_of_sums(group, key, size * slope, n_keys)
+    mean = sums_by(key, size * parts.rate, n_keys)
+    return np.array([sums_by(key, size, n_keys), mean, variance + own + shared, shared])
 
 
 @arithmetic()
 def ranges(family: BorrowingFamily, moments: Floats, level: float) -> Floats:
-    """Two ends by sums, from the negative binomial or beta-binomial that has each sum's moments."""
-    size, mean, variance = moments
+    """Two ends by sums, from negative binomials or a beta-binomial with each sum's moments."""
+    size, mean, variance, shared = moments
     one = family.as_one_count(size, mean, variance)
     rate = np.clip(one.rate, _LEAST_RATE, family.ceiling * BELOW_ONE)
     rate_variance = one.rate_variance + _LEAST_VARIANCE * rate**2
-    parts = moves.of_moments(family, np.ones(len(rate)), rate, rate_variance)
-    mixture = parts.weight[:, None], parts.a[:, None], parts.b[:, None]
+    weight = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
+    # A probability is bounded, so it has no long tail to allow for.
+    log_variance = np.log1p(shared / (mean**2 + TINY)) * (not family.sizing.caps_count)
+    factor = np.exp(np.sqrt(_BETWEEN_NODES * log_variance)[:, None] * _NODES)
+    factor /= (factor @ weight)[:, None]
+    between = (factor - 1) ** 2 @ weight
+    within = np.maximum(rate_variance - between * rate**2, _LEAST_VARIANCE * rate**2)
+    within = (within / (1 + between))[:, None] * factor**2
+    parts = moves.of_moments(family, weight, rate[:, None] * factor, within)
+    mixture = parts.weight, parts.a, parts.b
     # No count is given, and the overdispersion is in the variance already.
     no_count = np.full(len(rate), -1.0)
     no_overdispersion = np.zeros(len(rate))

@@ -113,7 +113,10 @@ class Stage(ABC):
     def variances_of_sums(
         self, rows: Rows, key: Ints, weight: Floats, n_keys: int
     ) -> Floats | float:
-        """By key: the variance of its deviations of the rows' links, weighted and added up."""
+        """By key: the variance of its deviations of the rows' links, weighted and added up.
+
+        It has two rows: what units have of their own, and what they share.
+        """
         return 0.0
 
     def deviations(

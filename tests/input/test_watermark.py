@@ -207,6 +207,15 @@ def test_a_night_with_the_wrong_year_waits_but_a_shop_may_open_again(daily):
     assert (waiting(model), model.units["last_time"][0]) == (0, on(127))
 
 
+def test_a_mistyped_date_waits_in_a_log_that_has_quiet_seasons():
+    is_quiet = DAY.is_between(10, 25) | DAY.is_between(30, 42) | DAY.is_between(46, 55)
+    log = joined(LOG.filter(~is_quiet), *map(one_row, (15, 20, 35, 40, 50, 54)))
+    model = neb.fit(log.filter(DAY < 58), "y", **DAILY)
+    with pytest.warns(UserWarning, match="1 row.*almost no rows"):
+        mistyped = model.update(joined(log.filter(day=58), one_row(61)))
+    assert_same_units(mistyped, model.update(log.filter(day=58)))
+
+
 def test_a_calendar_that_runs_ahead_waits():
     calendar = TABLE.with_columns(y=0, promoted=(DAY + pl.col("item")) % 5 == 0)
     log = LOG.join(calendar.select("item", "day", "promoted"), ["item", "day"])

@@ -207,3 +207,12 @@ def test_a_tiny_arm_with_no_event_is_no_winner(family, trials):
     row = lifted(frame, family, unit=None).row(1, named=True)
     assert row["above"] == pytest.approx(stats.gamma.sf(0.1 * trials, 0.5), abs=0.08)
     assert row["lower"] < 0.1 / trials
+
+
+def test_a_short_period_of_bursty_days_is_no_fall():
+    rng = np.random.default_rng(0)
+    unit, day = np.indices((200, 100)).reshape(2, -1)
+    y = rng.poisson(rng.lognormal(1, 0.7, 200)[unit] * rng.gamma(0.1, 10, len(unit)))
+    result = lifted(pl.DataFrame({"unit": unit, "arm": day // 90, "y": y, "size": 1})).filter(arm=1)
+    assert result["ratio"].median() == pytest.approx(1, abs=0.2)
+    assert (result["upper"] < 1).mean() < 0.1

@@ -148,3 +148,15 @@ def test_the_units_of_an_unseen_group_share_its_level():
     totals = neb.fit(frame.filter(group < 100), "y", by="g").total(new, by="g")
     came = new.group_by("g").agg(pl.sum("y")).sort("g")["y"]
     assert 0.82 < came.is_between(totals["lower"], totals["upper"]).mean() < 0.96
+
+
+def test_a_total_has_the_draws_ends_when_what_units_share_is_very_uncertain():
+    rng = np.random.default_rng(0)
+    shop, week = np.indices((20, 90)).reshape(2, -1)
+    y = rng.poisson(200 * np.exp(rng.normal(0, 0.25, 90).cumsum())[week])
+    model = neb.fit(
+        pl.DataFrame({"shop": shop, "week": week, "y": y}), "y", unit="shop", time="week"
+    )
+    future = model.future(40).filter(pl.col("week") > 120)
+    sums = model.sample(future, 3000, seed=0)["y_draws"].to_numpy().sum(axis=0)
+    assert_allclose(model.total(future).row(0)[1:], np.quantile(sums, [0.05, 0.95]), rtol=0.3)

@@ -14,7 +14,7 @@ import polars_neb as neb
 from polars_neb._families import FAMILIES
 from polars_neb._stages.rows import Times
 from polars_neb._stages.time.blend.averages import Averages, winsorised
-from polars_neb._stages.time.blend.calibration import missing_variances
+from polars_neb._stages.time.blend.calibration import missing_correlation, missing_variances
 from polars_neb._stages.time.blend.weights import learn_weights
 from polars_neb._stages.time.clock import Clock, Season
 from polars_neb._stages.time.series import Series
@@ -198,3 +198,13 @@ def test_a_shop_that_has_stopped_is_not_brought_back_by_the_dips_of_others():
     frame = table(rng.poisson(50 * np.where(is_dip, 0.2, 1) * ((shop > 0) | (day < 100))), 100)
     model = fitted(frame).update(frame.filter(STEP.is_between(1, 20)))
     assert forecasts(model, frame).filter(shop=0, step=48)["expected"].item() < 0.1 * 50
+
+
+@pytest.mark.parametrize("correlation", [0, 0.4, 1])
+def test_the_correlation_that_the_common_component_leaves_is_found(correlation):
+    rng, cell = np.random.default_rng(0), np.repeat(np.arange(5000), 8)
+    common, shared = rng.normal(size=(2, 5000))[:, cell]
+    lasting = correlation**0.5 * shared + (1 - correlation) ** 0.5 * rng.normal(size=len(cell))
+    sd = rng.uniform(1, 3, len(cell))
+    found = missing_correlation(cell, sd * (common / 2 + lasting), sd / 2, sd)
+    assert found == pytest.approx(correlation, abs=0.05)

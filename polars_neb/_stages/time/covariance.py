@@ -1,8 +1,8 @@
 """How the time stage ties rows together: a unit's rows by its state, a period's by what is common.
 
 A row's link deviates from its forecast by a sum of independent normal parts. Its unit's filter and
-each layer give one, which `Now` scales, and the blend gives one that lasts. The units' starting
-rates are not among them.
+each layer give one, which `Now` scales, and the blend gives one that lasts, which units may
+share in part. The units' starting rates are not among them.
 """
 
 from collections.abc import Iterator
@@ -35,13 +35,23 @@ class _Part(NamedTuple):
     #: Variances beyond the filter's states: by series, of its start; and of each period alone.
     start_variance: Floats
     irregular: float
+    is_common: bool = True
 
 
 def _parts(time: "Time", rows: Rows) -> Iterator[_Part]:
     states = time.starting_states(rows)
     for model, at in time.scopes(rows):
         times = rows.times.at(at)
-        yield _Part(at, model.own, rows.units.number[at], times, states, np.zeros(len(states)), 0.0)
+        yield _Part(
+            at,
+            model.own,
+            rows.units.number[at],
+            times,
+            states,
+            np.zeros(len(states)),
+            0.0,
+            is_common=False,
+        )
         for layer in model.layers:
             # Streams that are not known are taken as one, after the others.
             stream = model.streams(layer, rows, at)
@@ -77,12 +87,29 @@ def _batches(
         yield runs, own, series, np.ascontiguousarray(states)
 
 
-def variances_of_sums(time: "Time", rows: Rows, key: Ints, weight: Floats, n_keys: int) -> Floats:
-    """By key: the variance of its rows' deviations, each times its weight, added up."""
+def _lasting(time: "Time", rows: Rows) -> list[tuple[Ints, Floats]]:
+    """The blend's deviation as a unit's part and a common one: by row, its owner and its sd."""
     assert rows.now
-    pairs, run = np.unique(rows.units.number.astype(np.int64) * n_keys + key, return_inverse=True)
-    lasting = sums_by(run, weight * np.sqrt(rows.now.lasting_variance))
-    total = sums_by(pairs % n_keys, lasting**2, n_keys)
+    correlation = np.zeros(len(rows))
+    for model, at in time.scopes(rows):
+        correlation[at] = model.blend.correlation if model.blend else 0
+    variance = rows.now.lasting_variance
+    return [
+        (rows.units.number, np.sqrt((1 - correlation) * variance)),
+        (time.number[rows.group] + 1, np.sqrt(correlation * variance)),
+    ]
+
+
+def variances_of_sums(time: "Time", rows: Rows, key: Ints, weight: Floats, n_keys: int) -> Floats:
+    """By key: the variance of its rows' deviations, each times its weight, added up.
+
+    The first row is the part that units have of their own, and the second what they share.
+    """
+    assert rows.now
+    total = np.zeros((2, n_keys))
+    for of_a_kind, (owner, sd) in zip(total, _lasting(time, rows), strict=True):
+        pairs, run = np.unique(owner.astype(np.int64) * n_keys + key, return_inverse=True)
+        of_a_kind += sums_by(pairs % n_keys, sums_by(run, weight * sd) ** 2, n_keys)
     weight = weight * rows.now.path_scale
     for part in _parts(time, rows):
         pair = key[part.at].astype(np.int64) * len(part.states) + part.series
@@ -98,7 +125,7 @@ def variances_of_sums(time: "Time", rows: Rows, key: Ints, weight: Floats, n_key
                 model.beta, model.parameters, model.design, data, states
             )
             variance[runs] += part.irregular * series.sum(summed[own] ** 2)
-        total += sums_by(key_of_run, variance, n_keys)
+        total[int(part.is_common)] += sums_by(key_of_run, variance, n_keys)
     return total
 
 
@@ -129,7 +156,8 @@ def deviations(
     assert rows.now
     draws *= rows.now.path_scale[:, None]
     variance *= rows.now.path_scale**2
-    if (lasting := rows.now.lasting_variance).any():
-        of_units = generator.standard_normal((len(rows.units), n_draws))
-        draws += np.sqrt(lasting)[:, None] * of_units[rows.units.number]
-    return draws, variance + lasting
+    for owner, sd in _lasting(time, rows):
+        if sd.any():
+            owners, place = np.unique(owner, return_inverse=True)
+            draws += sd[:, None] * generator.standard_normal((len(owners), n_draws))[place]
+    return draws, variance + rows.now.lasting_variance

@@ -8,7 +8,7 @@ With c its squared coefficient of variation, Wilson and Hilferty's approximation
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, as_floats
+from polars_neb._core.arrays import Floats, Ints, as_floats, sums_by
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.time.series import Series
 
@@ -38,3 +38,21 @@ def missing_variances(
 
 def added_variance(missing: Floats) -> float:
     return float(np.clip(np.quantile(missing, _LEVEL), 0, _MOST_ADDED)) if len(missing) else 0.0
+
+
+def missing_correlation(
+    cell: Ints, residual: Floats, common_sd: Floats, lasting_sd: Floats
+) -> float:
+    """Between the lasting deviations of units that were forecast together, as a `cell` is.
+
+    By moments, over the pairs in a cell, with all three in events:
+
+        E[residual × residual] = common_sd × common_sd + correlation × lasting_sd × lasting_sd
+    """
+
+    def products(values: Floats) -> float:
+        return float(np.sum(sums_by(cell, values) ** 2 - sums_by(cell, values**2)))
+
+    unexplained = products(residual) - products(common_sd)
+    possible = products(lasting_sd)
+    return float(np.clip(unexplained / possible, 0, 1)) if possible > 0 else 0.0

@@ -1,7 +1,7 @@
 """The blend of one model: learning it, and what it does to a forecast's mean and variance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,11 @@ from polars_neb._families.interface import BorrowingFamily
 from polars_neb._families.limits import LEAST_COMPLEMENT
 from polars_neb._stages.saved import floats
 from polars_neb._stages.time.blend.averages import Averages, winsorised
-from polars_neb._stages.time.blend.calibration import added_variance, missing_variances
+from polars_neb._stages.time.blend.calibration import (
+    added_variance,
+    missing_correlation,
+    missing_variances,
+)
 from polars_neb._stages.time.blend.replay import Replay
 from polars_neb._stages.time.blend.weights import (
     learn_weights,
@@ -53,6 +57,8 @@ class Blend:
     weights: Floats
     #: By distance.
     added_variances: Floats
+    #: Between two units' lasting deviations.
+    correlation: float = 0.0
 
     @staticmethod
     def fit(
@@ -86,7 +92,18 @@ class Blend:
         missing = missing_variances(family, targets, rate, variance, own.parameters.linear)
         distance = nearest_distance(replay.steps)
         added = [added_variance(missing[distance == each]) for each in range(len(weights))]
-        return Blend(averages, weights, np.array(added))
+        blend = Blend(averages, weights, np.array(added))
+
+        mixed = blend._mixed(family, rates, replay.steps)
+        slope = targets.size * family.variance_function(rate)
+        period = np.unique(own.clock.moments(targets.times), return_inverse=True)[1]
+        correlation = missing_correlation(
+            period * len(weights) + distance,
+            residual=targets.count - targets.size * rate,
+            common_sd=slope * np.sqrt(mixed.share * replay.common_variance),
+            lasting_sd=slope * np.sqrt(mixed.lasting),
+        )
+        return replace(blend, correlation=correlation)
 
     def mix(
         self, family: BorrowingFamily, series: Series, states: Floats, link: Floats, steps: Floats
@@ -130,12 +147,16 @@ class Blend:
         return self.averages.write() | {
             "weights": self.weights,
             "added_variances": self.added_variances,
+            "correlation": self.correlation,
         }
 
     @staticmethod
     def read(saved: dict[str, Any], clock: Clock) -> "Blend":
         return Blend(
-            Averages.read(saved, clock), floats(saved["weights"]), floats(saved["added_variances"])
+            Averages.read(saved, clock),
+            floats(saved["weights"]),
+            floats(saved["added_variances"]),
+            saved["correlation"],
         )
 
 

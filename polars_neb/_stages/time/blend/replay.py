@@ -36,6 +36,8 @@ class Replay(NamedTuple):
     #: Of the mean rate, with the offset and the common component.
     link: Floats
     variance: Floats
+    #: The part of that which is the common component's.
+    common_variance: Floats
     quadratic: Floats
 
 
@@ -51,12 +53,12 @@ def replay(
         return None
     targets = series.at(target)
     common = np.zeros(len(targets))
-    variance = np.zeros(len(targets))
+    common_variance = np.zeros(len(targets))
     realised = series.offset
     for layer in layers:
         shift, more_variance = layer.replay(target, targets.times, cutoff)
         common += shift
-        variance += more_variance
+        common_variance += more_variance
         realised = realised + layer.realised
     forecast = own.replay(
         replace(series, offset=realised),
@@ -65,8 +67,10 @@ def replay(
         own.new_states(series.n_series),
     )
     link = family.location(forecast.anchor) + forecast.shift + targets.offset + common
-    variance += forecast.variance + forecast.weight**2 * forecast.anchor_variance
-    return Replay(target, origin, forecast.steps, link, variance, forecast.quadratic)
+    variance = common_variance + forecast.variance + forecast.weight**2 * forecast.anchor_variance
+    return Replay(
+        target, origin, forecast.steps, link, variance, common_variance, forecast.quadratic
+    )
 
 
 def _choose(series: Series, moments: Floats, clock: Clock) -> tuple[Ints, Ints, Floats]:
