@@ -26,6 +26,8 @@ _MOST_ROWS = 400_000
 _SHORT = 300
 # This share of a unit's observations is as good as its whole history.
 _NEARLY_ALL = 0.9
+# `path_scale` and `lasting_variance`.
+_FOR_SUMS = 2
 _UNCONVERGED = "not converged: time"
 
 
@@ -109,14 +111,16 @@ class Time(Stage):
     def apply(self, family: BorrowingFamily, rows: Rows, by_row: bool = True) -> Rows:
         """Without `by_row` only the units' parts are added, which takes far less memory."""
         states = self.starting_states(rows)
-        found = np.zeros((len(Present._fields), len(rows) * by_row))
+        # Only forecasts are added up or drawn, and the last fields serve nothing else.
+        n_fields = len(Present._fields) - _FOR_SUMS * (rows.conditioning != "forecast")
+        found = np.zeros((n_fields, len(rows) * by_row))
 
         def follow(task: tuple[TimeModel, Ints]) -> None:
             model, at = task
             units, some = rows.at(at).renumbered()
             own = np.ascontiguousarray(states[units, : model.width])
             if by_row:
-                found[:, at] = model.filtered(family, some, own)
+                found[:, at] = model.filtered(family, some, own)[:n_fields]
             else:
                 model.take_in(family, some, own)
             states[units, : model.width] = own
@@ -130,7 +134,8 @@ class Time(Stage):
         rows = rows.with_units(whole=whole, state=states)
         if not by_row:
             return rows
-        present = Present(*found)._asdict()
+        unused = np.broadcast_to(np.nan, (len(Present._fields) - n_fields, len(rows)))
+        present = Present(*found, *unused)._asdict()
         seen = Effective(present.pop("count"), present.pop("size"))
         # A value that all groups share takes no memory for each row.
         linear = self._linear[rows.group if (self._linear != self._linear[:1]).any() else slice(1)]
