@@ -245,3 +245,8 @@ def test_row_order_and_door_do_not_matter_once_the_fit_is_on_a_sample(name):
     assert_allclose(estimates(frame.reverse(), **BORROWING[name])[::-1], expected, rtol=1e-7)
     model = neb.fit(frame, "y", **BORROWING[name])
     assert_allclose(model.transform(frame)["y_shrunk"], expected, rtol=1e-7)
+
+
+def test_a_few_large_counts_with_no_others_are_no_gross_errors():
+    frame = pl.DataFrame({"shop": 0, "week": [1, 2], "y": [500, 520]})
+    assert_allclose(estimates(frame, column="y", unit="shop", time="week"), 510, rtol=0.03)

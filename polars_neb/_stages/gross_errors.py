@@ -18,7 +18,8 @@ _LEAST_GROSS_COUNT = 100
 def without_gross_errors(rows: Rows, pool: bool) -> Floats:
     """Counts, of which a few far above all others in their scope are lowered to the next highest.
 
-    A scope is a group or, with `pool`, the table. A count that its size explains is kept.
+    A scope is a group or, with `pool`, the table. A count that its size explains is kept, and so
+    are counts that are not outnumbered by the others.
     """
     scope = rows.group * (not pool)
     count = as_floats(rows.count)
@@ -29,7 +30,8 @@ def without_gross_errors(rows: Rows, pool: bool) -> Floats:
         return by_scope[scope]
 
     is_high = count > np.maximum(highest(count) / _GROSS_FACTOR, _LEAST_GROSS_COUNT)
-    is_high &= (sums_by(scope, is_high) <= _MOST_GROSS_ROWS)[scope]
+    n_high, n_others = sums_by(scope, is_high), sums_by(scope, ~is_high)
+    is_high &= ((n_high <= _MOST_GROSS_ROWS) & (n_high < n_others))[scope]
     if not is_high.any():
         return count
     others = count * ~is_high

@@ -1,5 +1,7 @@
 """Learning how units' own rates move, about the common component."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from polars_neb._core import inclusion
@@ -13,6 +15,8 @@ from polars_neb._stages.time.estimation import fit_dynamics
 from polars_neb._stages.time.filter import Parameters
 from polars_neb._stages.time.serial_correlation import drift_z_score
 from polars_neb._stages.time.series import Series
+from polars_neb._stages.units.observations import Observations
+from polars_neb._stages.units.overdispersion import fit_overdispersion
 from polars_neb._stages.units.working_prior import working_prior
 
 # The observations that parameters are learned from: as a rule, and where events are rare.
@@ -25,6 +29,12 @@ _LEAST_SERIES = 12
 def fit_own(family: BorrowingFamily, series: Series, clock: Clock) -> Dynamics:
     """All observations have a size, and their offsets hold the common component."""
     sample = _sample(family, series)
+    return _within_the_scatter(family, sample, _by_likelihood(family, series, sample, clock))
+
+
+def _by_likelihood(
+    family: BorrowingFamily, series: Series, sample: Series, clock: Clock
+) -> Dynamics:
     start = _start(family, series, clock)
     beta = family.sizing.caps_count
     steps = (clock.moments(series.times) - clock.origin) / clock.step
@@ -47,6 +57,25 @@ def fit_own(family: BorrowingFamily, series: Series, clock: Clock) -> Dynamics:
     length = float(lengths @ lengths / lengths.sum())
     free = always | of_start | hyperpriors.of_drift(length)
     return fit_dynamics(Dynamics(beta, clock, start, seasons), free, sample, candidates)
+
+
+def _within_the_scatter(family: BorrowingFamily, series: Series, model: Dynamics) -> Dynamics:
+    """Overdispersion can be no more than all the scatter within units, by moments.
+
+    The likelihood assumes a shape, and finds far too much in goods that are sold by the crate.
+    """
+    ones = np.ones(series.n_series)
+    group = np.zeros(series.n_series, np.intp)
+    observations = Observations(
+        ones, series.number, *series.at_baseline(family), series.size, np.ones(len(series))
+    )
+    scatter = fit_overdispersion(family, observations, group, 1)
+    fitted = model.parameters
+    information = series.size.mean() * family.variance_function(scatter.mean)[0]
+    excess = fitted.linear + fitted.quadratic * information
+    share = float(min(scatter.excess[0] / (excess + TINY), 1))
+    bounded = fitted._replace(linear=share * fitted.linear, quadratic=share * fitted.quadratic)
+    return replace(model, parameters=bounded)
 
 
 def _start(family: BorrowingFamily, series: Series, clock: Clock) -> Parameters:

@@ -129,10 +129,21 @@ def update_start(
     # Earlier counts are weighed again at that rate too, or high counts would weigh the least.
     state[COUNT] *= first.inflation / evidence.inflation
     state[SIZE] *= first.inflation / evidence.inflation
-    moved = _moved_by(beta, model, state, forecast, evidence, ordinary)
+
+    # Quadratic overdispersion leaves θ a longer upper tail than a gamma's, and so a higher mean:
+    # by its share of the inflation, times θ's link variance. The size carries that factor.
+    skew = 1 - inflation_at(beta, size, judged, model.linear, 0.0) / evidence.inflation
+    if beta:  # a beta's skew changes sign at a half
+        skew *= max(0.5 - judged, 0.0)
+    state[SIZE] *= 1 + skew * min(forecast.anchor_variance, 1.0)
     state[COUNT] += ordinary * evidence.count
     state[SIZE] = max(state[SIZE] + ordinary * evidence.size, 0.0)
-    return StartUpdate(weight=share / evidence.inflation, change=math.log(moved))
+    variance = starting_rate(beta, model, state[COUNT], state[SIZE])[1]
+    state[SIZE] /= 1 + skew * min(variance, 1.0)
+
+    rate = starting_rate(beta, model, state[COUNT], state[SIZE])[0]
+    change = math.log(odds_of(beta, rate) / odds_of(beta, forecast.anchor))
+    return StartUpdate(weight=share / evidence.inflation, change=change)
 
 
 @inlined
