@@ -156,7 +156,8 @@ def test_one_row_a_period_may_be_stamped_at_any_time_in_it(period):
     length = timedelta(**{period: 1})
     found = []
     for into in (0, rng.random(len(shop))):
-        rows = frame.with_columns(at=datetime(2026, 3, 2) + length * pl.Series(step + into * 1.0))
+        times = [datetime(2026, 3, 2) + length * each for each in (step + into).tolist()]
+        rows = frame.with_columns(at=pl.Series(times))
         model = neb.fit(rows.filter(step < 40), "y", unit="shop", time="at")
         found.append(model.predict(rows.filter(step >= 40))["y_predicted"].struct["rate"])
     assert_allclose(*found, rtol=1e-6)
