@@ -97,7 +97,8 @@ def as_poisson(plan: Plan, binomial: Comparisons) -> Comparisons:
 def _failure_rates(comparisons: Comparisons, ratio: Floats) -> tuple[Floats, Floats]:
     """Of the arm and the control, at the rates of maximum likelihood that have this ratio.
 
-    The control's rate is the smaller root of a p² - b p + c = 0 (Miettinen and Nurminen, 1985).
+    The control's rate is the smaller root of a p² - b p + c = 0 (Miettinen and Nurminen, 1985),
+    where c is the events of both arms.
     """
     prior, arm, control, _ = comparisons
     trials = arm.size + control.size

@@ -26,8 +26,8 @@ _MOST_ROWS = 400_000
 _SHORT = 300
 # This share of a unit's observations is as good as its whole history.
 _NEARLY_ALL = 0.9
-# `path_scale` and `lasting_variance`.
-_FOR_SUMS = 2
+# The last fields of `Present`, `path_scale` and `lasting_variance`, serve only totals and draws.
+_N_FIELDS_FOR_SUMS = 2
 _UNCONVERGED = "not converged: time"
 
 
@@ -111,8 +111,9 @@ class Time(Stage):
     def apply(self, family: BorrowingFamily, rows: Rows, by_row: bool = True) -> Rows:
         """Without `by_row` only the units' parts are added, which takes far less memory."""
         states = self.starting_states(rows)
-        # Only forecasts are added up or drawn, and the last fields serve nothing else.
-        n_fields = len(Present._fields) - _FOR_SUMS * (rows.conditioning != "forecast")
+        n_fields = len(Present._fields)
+        if rows.conditioning != "forecast":  # only forecasts are added up or drawn
+            n_fields -= _N_FIELDS_FOR_SUMS
         found = np.zeros((n_fields, len(rows) * by_row))
 
         def follow(task: tuple[TimeModel, Ints]) -> None:

@@ -22,7 +22,7 @@ _PRIOR_SD = 0.5
 # Errors at neighbouring times are correlated, so about this many count as one.
 _DESIGN_EFFECT = 3.0
 _SCORING_STEPS = 5
-# Each step after the first goes this share of the way, which keeps every mean above 0.
+# Each step but the last goes this share of the way, which keeps every mean above 0.
 _DAMPING = 0.75
 _SWEEPS = 40
 
@@ -119,10 +119,9 @@ def maximise(
             information[i, i] += 1 / _PRIOR_SD**2
             proposal[i] = weights[i]
         _maximise_quadratic(score, information, proposal)
+        share = _DAMPING if step < _SCORING_STEPS - 1 else 1.0
         for i in range(n):
-            weights[i] += (_DAMPING if step < _SCORING_STEPS - 1 else 1.0) * (
-                proposal[i] - weights[i]
-            )
+            weights[i] += share * (proposal[i] - weights[i])
     return gain
 
 
