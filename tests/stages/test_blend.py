@@ -8,13 +8,14 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import optimize, signal, special, stats
 
 import polars_neb as neb
 from polars_neb._families import FAMILIES
 from polars_neb._stages.rows import Times
-from polars_neb._stages.time.blend.averages import Averages, winsorised
+from polars_neb._stages.time.blend.averages import Averages
 from polars_neb._stages.time.blend.calibration import missing_correlation, missing_variances
+from polars_neb._stages.time.blend.faded import winsorised
 from polars_neb._stages.time.blend.weights import learn_weights
 from polars_neb._stages.time.clock import Clock, Season
 from polars_neb._stages.time.series import Series
@@ -115,6 +116,32 @@ def test_promotions_that_recur_are_in_the_mean_and_in_the_range(family):
     assert found.select(pl.col("y").is_between("lower", "upper").mean()).item() > 0.75
 
 
+@cache
+def crowds():
+    """Three shops in twelve have crowds that build up and leave within a few days."""
+    rng = np.random.default_rng(0)
+    link = signal.lfilter([1], [1, -0.75], rng.normal(0, 0.6, (12, 301)))
+    return table(rng.poisson(300 * np.exp(link * (np.arange(12) < 3)[:, None])), 300)
+
+
+def test_the_latest_counts_follow_the_few_shops_that_swing(monkeypatch):
+    def deviance():
+        found = crowds().with_columns(neb.predict("y", **KEYS).struct.unnest()).filter(STEP > -200)
+        return special.kl_div(found["y"].to_numpy(), found["expected"].to_numpy()).sum()
+
+    with_them = deviance()
+    rates = Averages.rates
+    monkeypatch.setattr(Averages, "rates", lambda *arguments: rates(*arguments)[:2])
+    assert deviance() > 1.03 * with_them
+
+
+def test_a_mistyped_last_count_is_not_carried_on():
+    is_it = (pl.col("shop") == 0) & (STEP == 0)
+    wrong = crowds().with_columns(y=pl.when(is_it).then(10**6).otherwise("y"))
+    found, calm = (forecasts(fitted(each), each)["rate"][0] for each in (wrong, crowds()))
+    assert found < 3 * calm
+
+
 def test_a_dip_of_earlier_years_comes_back_and_passes():
     rng = np.random.default_rng(0)
     dates = np.datetime64("2021-01-04") + np.arange(1110)
@@ -158,6 +185,12 @@ def test_the_averages_are_weighted_means_of_winsorised_counts():
     events, size = sums(count[1:9:2], 8)
     assert_allclose(usual.long, long)
     assert_allclose(usual.recent, recent * (events + 5) / (size * recent + 5))
+
+    states[:] = np.nan
+    expected = averages.follow(POISSON, series, states, series, np.arange(10)).recent[1:9]
+    latest = np.minimum(count[1:9], 4 * (expected + 2))
+    ratio = (sums(latest, 1)[0] + 5) / (sums(expected, 1)[0] + 5)
+    assert_allclose(usual.latest, usual.recent * ratio)
 
 
 @pytest.mark.kernel

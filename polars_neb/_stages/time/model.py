@@ -9,7 +9,7 @@ from polars_neb._core.arrays import Floats, Ints
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Levels, Rows, Times, runs
 from polars_neb._stages.time import filter
-from polars_neb._stages.time.blend.averages import winsorised
+from polars_neb._stages.time.blend.faded import winsorised
 from polars_neb._stages.time.blend.mixing import Blend, Mixed
 from polars_neb._stages.time.blend.replay import replay
 from polars_neb._stages.time.cells import Cells

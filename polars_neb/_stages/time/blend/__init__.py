@@ -5,6 +5,6 @@ that a promotion will come again. Its forecast is therefore mixed with plain ave
 
     mean rate = (1 - Σ w) × the filter's + Σ w × an average
 
-`averages` keeps those, `replay` forecasts the history from earlier origins, `weights` learns w from
-the errors, and `mixing` puts the three together.
+`averages` gives those from the sums in `faded`, `replay` forecasts the history from earlier
+origins, `weights` learns w from the errors, and `mixing` puts them together.
 """

@@ -2,6 +2,7 @@
 
     recent    its mean in this slot of the season, shrunk toward its mean in all slots
     long      its mean over a far longer memory
+    latest    the recent one, moved as the unit's last count or two were from theirs
     by year   the recent one, moved as all units were at this time in earlier years
 
 Means are kept at baseline: without covariates, and without the seasonal shape that units share.
@@ -9,45 +10,19 @@ Means are kept at baseline: without covariates, and without the seasonal shape t
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, as_floats, sums_by
-from polars_neb._core.kernels import kernel
+from polars_neb._core.arrays import Floats, Ints, sums_by
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.saved import floats
+from polars_neb._stages.time.blend import faded
+from polars_neb._stages.time.blend.faded import PRIOR_EVENTS, Usual
 from polars_neb._stages.time.blend.tallies import Tally, Years
 from polars_neb._stages.time.clock import Clock, Season
 from polars_neb._stages.time.dynamics import Dynamics
 from polars_neb._stages.time.series import Series
-
-# Memories, in cycles of the season or, without one, in observations.
-_RECENT_MEMORY = 8
-_LONG_MEMORY = 64
-# The events that shrink a slot toward its unit's level, and the shared shape toward none.
-_SLOT_PRIOR_EVENTS = 5.0
-# A count enters as at most this many times its unit's highest so far, plus a few events. So one
-# mistyped count does little, and spikes that recur soon enter in full.
-_MOST_OVER_PEAK = 4.0
-_FEW_EVENTS = 2.0
-# The share of that highest rate which each observation leaves.
-_PEAK_KEPT = 0.99
-
-# A unit's figures: its highest rate, then pairs of a faded count and size. Each slot has a pair.
-_PEAK = 0
-_RECENT = slice(1, 3)
-_LONG = slice(3, 5)
-_SLOTS = slice(5, None)
-
-
-class Usual(NamedTuple):
-    """By target: rates at baseline."""
-
-    recent: Floats
-    long: Floats
-    #: Whether its unit has had a count in its slot.
-    is_known: np.typing.NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -83,7 +58,7 @@ class Averages:
     @property
     def width(self) -> int:
         """The figures that are kept of a unit."""
-        return int(_SLOTS.start) + 2 * len(self.shape)
+        return faded.width(len(self.shape))
 
     def slot(self, series: Series) -> Ints:
         if self.season is None:
@@ -102,8 +77,8 @@ class Averages:
         others = Tally(
             *(whole[slot[target]] - own[target] for whole, own in zip(by_slot, each, strict=True))
         )
-        shape = by_slot.shift(family, _SLOT_PRIOR_EVENTS)
-        return replace(self, shape=shape), others.shift(family, _SLOT_PRIOR_EVENTS)
+        shape = by_slot.shift(family, PRIOR_EVENTS)
+        return replace(self, shape=shape), others.shift(family, PRIOR_EVENTS)
 
     def _at_baseline(
         self, family: BorrowingFamily, series: Series, offset: Floats
@@ -119,26 +94,11 @@ class Averages:
         Each target is given what was known before the observation that is its `origin`.
         """
         slot = self.slot(series)
-        target_slot = self.slot(targets)
         count, size = self._at_baseline(family, series, series.offset + self.shape[slot])
-        data = _Counts(series.starts, slot, count, size)
-        asked = _Asked(targets.starts, target_slot, origin)
-
-        def sums(columns: slice, memory: float) -> Floats:
-            pairs = np.nan_to_num(np.ascontiguousarray(states[:, columns]))
-            found = np.empty((2, len(targets)))
-            faded_sums(data, asked, float(np.exp(-1 / memory)), pairs, found)
-            states[:, columns] = pairs
-            return found
-
-        def level(columns: slice, cycles: int) -> Floats:
-            count, size = sums(columns, cycles * self.cycle)
-            return as_floats((count + self.prior_size * self.prior_mean) / (size + self.prior_size))
-
-        recent = level(_RECENT, _RECENT_MEMORY)
-        slot_count, slot_size = sums(_SLOTS, _RECENT_MEMORY)
-        in_slot = Tally(slot_count, slot_size * recent, slot_size).shift(family, _SLOT_PRIOR_EVENTS)
-        return Usual(family.shifted(recent, in_slot), level(_LONG, _LONG_MEMORY), slot_size > 0)
+        data = faded.Counts(series.starts, slot, count, size)
+        asked = faded.Asked(targets.starts, self.slot(targets), origin)
+        level = faded.Level(self.prior_mean, self.prior_size, self.cycle)
+        return faded.follow(family.sizing.caps_count, level, data, asked, states)
 
     def rates(
         self, family: BorrowingFamily, usual: Usual, targets: Series, shape: Floats
@@ -150,6 +110,7 @@ class Averages:
             [
                 family.shifted(usual.recent, offset),
                 family.shifted(usual.long, offset),
+                family.shifted(usual.latest, offset),
                 *(family.shifted(usual.recent, offset + shift) for shift in by_year),
             ]
         )
@@ -161,7 +122,8 @@ class Averages:
             return self
         usual = self.follow(family, series, states, series, np.arange(len(series)))
         rate = family.shifted(usual.recent, series.offset + self.shape[self.slot(series)])
-        tally = Tally(*(usual.is_known * np.array([series.count, series.size * rate, series.size])))
+        is_known = usual.slot_size > 0
+        tally = Tally(*(is_known * np.array([series.count, series.size * rate, series.size])))
         return replace(self, years=self.years.with_more(series.times, tally))
 
     def take_in(self, family: BorrowingFamily, series: Series, states: Floats) -> None:
@@ -190,65 +152,3 @@ class Averages:
             saved["prior_size"],
             saved["years"] and Years.read(saved["years"]),
         )
-
-
-def winsorised(series: Series, states: Floats) -> Series:
-    """The units' highest rates in `states` are moved on in place."""
-    peak = states[:, _PEAK].copy()
-    count = series.count.copy()
-    size = series.size.copy()
-    winsorise(series.starts, count, size, peak)
-    states[:, _PEAK] = peak
-    return replace(series, count=count, size=size)
-
-
-@kernel
-def winsorise(starts: Ints, count: Floats, size: Floats, peak: Floats) -> None:
-    """In place. A series' first count has no bound, so it sets the peak and is then left out."""
-    for series in range(len(peak)):
-        for at in range(starts[series], starts[series + 1]):
-            if not size[at] > 0:
-                continue
-            if np.isnan(peak[series]):
-                peak[series] = count[at] / size[at]
-                count[at] = size[at] = 0
-                continue
-            count[at] = min(count[at], _MOST_OVER_PEAK * (peak[series] * size[at] + _FEW_EVENTS))
-            peak[series] = max(_PEAK_KEPT * peak[series], count[at] / size[at])
-
-
-class _Counts(NamedTuple):
-    starts: Ints
-    slot: Ints
-    count: Floats  # type: ignore[assignment]  # hides tuple.count
-    size: Floats
-
-
-class _Asked(NamedTuple):
-    """As the filter's `Targets`."""
-
-    starts: Ints
-    slot: Ints
-    origin: Ints
-
-
-@kernel
-def faded_sums(data: _Counts, asked: _Asked, kept: float, pairs: Floats, found: Floats) -> None:
-    """At each count, sum ← kept × sum + count, and likewise for its size.
-
-    `pairs` has each series' two sums: for each slot, or once for all. `found` gets the targets'.
-    """
-    stride = 2 if pairs.shape[1] > 2 else 0
-    for series in range(len(pairs)):
-        stop = data.starts[series + 1]
-        target = asked.starts[series]
-        for at in range(data.starts[series], stop + 1):
-            while target < asked.starts[series + 1] and asked.origin[target] <= at:
-                place = stride * asked.slot[target]
-                found[0, target] = pairs[series, place]
-                found[1, target] = pairs[series, place + 1]
-                target += 1
-            if at < stop and data.size[at] > 0:
-                place = stride * data.slot[at]
-                pairs[series, place] = kept * pairs[series, place] + data.count[at]
-                pairs[series, place + 1] = kept * pairs[series, place + 1] + data.size[at]

@@ -10,12 +10,13 @@ from polars_neb._core.arrays import Floats
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._families.limits import LEAST_COMPLEMENT
 from polars_neb._stages.saved import floats
-from polars_neb._stages.time.blend.averages import Averages, winsorised
+from polars_neb._stages.time.blend.averages import Averages
 from polars_neb._stages.time.blend.calibration import (
     added_variance,
     missing_correlation,
     missing_variances,
 )
+from polars_neb._stages.time.blend.faded import winsorised
 from polars_neb._stages.time.blend.replay import Replay
 from polars_neb._stages.time.blend.weights import (
     learn_weights,
