@@ -1,6 +1,6 @@
 """Array types, and small operations on them that NumPy lacks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -36,6 +36,25 @@ def sums_by(index: Ints, values: ArrayLike, length: int = 0) -> Floats:
     return as_floats(np.bincount(index, as_floats(values), length))
 
 
+def segment_sums(values: Floats, lengths: Ints) -> Floats:
+    """The totals of consecutive segments of the last axis. None is empty, unless all are."""
+    if not values.shape[-1]:
+        return np.zeros((*values.shape[:-1], len(lengths)))
+    return as_floats(np.add.reduceat(values, lengths.cumsum() - lengths, axis=-1))
+
+
+def joined(arrays: Iterable[NDArray[Any]]) -> NDArray[Any]:
+    """End to end. A lone array is not copied."""
+    parts = list(arrays)
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def median(values: Floats) -> float:
+    """As `np.median`, which takes ten times as long for a few values."""
+    ordered = np.sort(values)
+    return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
 def dot(left: Floats, right: Floats) -> Floats:
     """Sum of products along the last axis, without the intermediate array."""
     total: Floats = np.einsum("...i,...i->...", left, right)
@@ -64,7 +83,9 @@ def spans(length: int, step: int) -> Iterator[slice]:
 
 def offsets_of(lengths: Ints) -> Ints:
     """Where each of a run of segments starts, and where the last one ends."""
-    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+    offsets = np.zeros(len(lengths) + 1, dtype=np.int64)
+    np.cumsum(lengths, dtype=np.int64, out=offsets[1:])
+    return offsets
 
 
 def ragged(offsets: Ints, segments: Ints) -> tuple[Ints, Ints]:

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import polars_neb as neb
-from polars_neb._stages.time import estimation
+from polars_neb._stages.time import search
 
 SHOPS, DAYS, AHEAD = 60, 84, 21
 SHOP, DAY = np.indices((SHOPS, DAYS + AHEAD)).reshape(2, -1)
@@ -183,7 +183,7 @@ def test_total_and_sample_agree_a_century_ahead():
 def test_a_search_that_is_cut_short_says_so(monkeypatch):
     growth = np.exp(np.where(SHOP % 2, -0.015, 0.015) * DAY)
     assert forecasts(growth)[0].summary["status"].to_list() == ["ok"]
-    monkeypatch.setattr(estimation, "_MOST_STEPS", 1)
+    monkeypatch.setattr(search, "_MOST_STEPS", 1)
     assert forecasts(growth)[0].summary["status"].to_list() == ["not converged: time"]
 
 

@@ -8,13 +8,25 @@ bounds a large unit's part:
 Counts far above the rest of their cell are winsorised first, so that no one unit moves it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints, sums_by
+from polars_neb._core.arrays import (
+    TINY,
+    Floats,
+    Ints,
+    as_floats,
+    joined,
+    offsets_of,
+    segment_sums,
+    sums_by,
+)
 from polars_neb._families.interface import BorrowingFamily
+from polars_neb._stages.time.batch import Batch
 from polars_neb._stages.time.series import Series
 from polars_neb._stages.units.overdispersion import outlier_bound
 
@@ -36,58 +48,88 @@ class CellDispersion(NamedTuple):
     scale: float = 1.0
 
 
+class Cells(NamedTuple):
+    """Of one scope. Arrays are by cell."""
+
+    count: Floats  # type: ignore[assignment]  # hides tuple.count
+    size: Floats
+    #: On the link scale.
+    effect: Floats
+    dispersion: CellDispersion
+
+
+class Table(NamedTuple):
+    """One scope's observations, and the cell of each."""
+
+    series: Series
+    cell: Ints
+    n_cells: int
+
+
 @dataclass(frozen=True)
-class Cells:
-    """A two-way fit in progress: link(rate) = an observation's `link` + its cell's `effect`."""
+class TwoWayFit:
+    """Of each scope in a batch: link(rate) = an observation's `link` + its cell's `effect`."""
 
     family: BorrowingFamily
-    series: Series
-    #: By observation.
+    batch: Batch
+    #: By observation. Cells are numbered across the scopes.
     cell: Ints
     link: Floats
     winsorised: Floats
     weight: Floats
     #: By cell.
     effect: Floats
-    dispersion: CellDispersion
+    #: By scope. The last two are the fields of `CellDispersion`.
+    n_cells: Ints
+    quadratic: Floats
+    scale: Floats
 
     @staticmethod
     def at_known_levels(
-        family: BorrowingFamily,
-        series: Series,
-        link: Floats,
-        cell: Ints,
-        n_cells: int,
-        dispersion: CellDispersion,
-    ) -> "Cells":
+        family: BorrowingFamily, table: Table, link: Floats, dispersion: CellDispersion
+    ) -> "TwoWayFit":
         """For new periods, in which each unit's rate has been forecast."""
-        information = series.size * family.variance_function(family.inverse_link(link))
+        information = table.series.size * family.variance_function(family.inverse_link(link))
         weight = 1 / (1 + dispersion.quadratic * information)
-        cells = Cells(
-            family, series, cell, link, series.count, weight, np.zeros(n_cells), dispersion
-        )
+        fit = replace(TwoWayFit._started(family, [table], dispersion), link=link, weight=weight)
         for _ in range(_SWEEPS):
-            cells = cells._with_effects()._winsorised()
-        return cells._with_effects()
+            fit = fit._with_effects()._winsorised()
+        return fit._with_effects()
 
     @staticmethod
     def at_fitted_levels(
-        family: BorrowingFamily,
-        series: Series,
-        cell: Ints,
-        n_cells: int,
-        dispersion: CellDispersion | None = None,
-    ) -> "Cells":
+        family: BorrowingFamily, tables: Sequence[Table], dispersion: CellDispersion | None = None
+    ) -> "TwoWayFit":
         """Each unit has one level throughout. The dispersion is measured, unless it is given."""
-        link = series.offset + family.link(series.count.sum(), series.size.sum())
-        start = dispersion or CellDispersion()
-        cells = Cells(
-            family, series, cell, link, series.count, np.ones(len(series)), np.zeros(n_cells), start
-        )
+        fit = TwoWayFit._started(family, tables, dispersion or CellDispersion())
         for _ in range(_SWEEPS):
-            cells = cells._with_levels()._weighted()._with_effects()
-            cells = replace(cells, dispersion=dispersion or cells._measured())._winsorised()
-        return cells._with_levels()._weighted()._with_effects()
+            fit = fit._with_levels()._weighted()._with_effects()
+            fit = (fit if dispersion else fit._with_dispersion())._winsorised()
+        return fit._with_levels()._weighted()._with_effects()
+
+    @staticmethod
+    def _started(
+        family: BorrowingFamily, tables: Sequence[Table], dispersion: CellDispersion
+    ) -> "TwoWayFit":
+        batch = Batch.of([each.series for each in tables])
+        n_cells = np.array([each.n_cells for each in tables])
+        first_cell = np.repeat(offsets_of(n_cells)[:-1], batch.n_observations)
+        return TwoWayFit(
+            family,
+            batch,
+            cell=first_cell + joined(each.cell for each in tables),
+            link=batch.series.offset + batch.overall_link(family),
+            winsorised=batch.series.count,
+            weight=np.ones(len(batch.series)),
+            effect=np.zeros(n_cells.sum()),
+            n_cells=n_cells,
+            quadratic=np.full(len(batch), dispersion.quadratic),
+            scale=np.full(len(batch), dispersion.scale),
+        )
+
+    @property
+    def series(self) -> Series:
+        return self.batch.series
 
     def _moments(self, with_effects: bool = True) -> tuple[Floats, Floats]:
         """Each observation's expected count, and its family's variance."""
@@ -103,56 +145,71 @@ class Cells:
         score = sums_by(index, weight * (self.winsorised - expected), length)
         return np.maximum(information + score, 0), information
 
-    def _with_levels(self) -> "Cells":
+    def _with_levels(self) -> "TwoWayFit":
         events, information = self._step(self.series.number, self.series.n_series, 1.0)
         move = np.log((events + _PSEUDO_EVENTS) / (information + _PSEUDO_EVENTS))
         return replace(self, link=self.link + move[self.series.number])
 
-    def _with_effects(self) -> "Cells":
+    def _with_effects(self) -> "TwoWayFit":
         events, information = self._step(self.cell, len(self.effect), self.weight)
         at_zero = information * np.exp(-self.effect)
         return replace(self, effect=np.log((events + _PSEUDO_EVENTS) / (at_zero + _PSEUDO_EVENTS)))
 
-    def _weighted(self) -> "Cells":
+    def _weighted(self) -> "TwoWayFit":
         information = self.series.sum(self._moments(with_effects=False)[1])
         usual = information / np.maximum(self.series.lengths, 1)
-        return replace(self, weight=1 / (1 + self.dispersion.quadratic * usual[self.series.number]))
+        weight = 1 / (1 + self.quadratic[self.batch.scope_of_series] * usual)
+        return replace(self, weight=weight[self.series.number])
 
-    def _winsorised(self) -> "Cells":
+    def _winsorised(self) -> "TwoWayFit":
         expected, variance = self._moments()
-        inflation = np.maximum(self.dispersion.scale / self.weight, 1)
+        inflation = np.maximum(self.batch.by_observation(self.scale) / self.weight, 1)
         bound = expected + outlier_bound(variance, inflation)
         return replace(self, winsorised=np.minimum(self.series.count, bound))
 
-    def _measured(self) -> CellDispersion:
+    def _with_dispersion(self) -> "TwoWayFit":
         """By moments. The scale is from successive differences, which drift hardly enters."""
+        total = self.batch.sum
         expected, variance = self._moments()
         residual = self.winsorised - expected
-        excess = np.sum((residual**2 - variance) / (1 + variance) ** 2)
-        quadratic = excess / (np.sum((variance / (1 + variance)) ** 2) + TINY)
-        follows = np.diff(self.series.number) == 0
-        squares = np.diff(self.weight * residual)[follows] ** 2
+        excess = total((residual**2 - variance) / (1 + variance) ** 2)
+        quadratic = excess / (total((variance / (1 + variance)) ** 2) + TINY)
+
+        follows = np.diff(self.series.number, prepend=-1) == 0
+        squares = np.diff(self.weight * residual, prepend=0) ** 2
         weighted = self.weight * variance
-        scale = (squares.sum() + 1) / (np.sum((weighted[1:] + weighted[:-1])[follows]) + 1)
+        of_pairs = weighted + np.roll(weighted, 1)
+        scale = total(np.where(follows, squares, 0)) + 1
+        scale /= total(np.where(follows, of_pairs, 0)) + 1
         # The cells' effects have taken some of the scatter.
-        freedom = max(int(follows.sum()), 1)
-        scale /= max(1 - np.count_nonzero(np.bincount(self.cell)) / freedom, _LEAST_FREEDOM)
-        return CellDispersion(
-            float(np.clip(quadratic, _LEAST_QUADRATIC, _MOST_QUADRATIC)),
-            max(float(scale), _LEAST_SCALE),
+        freedom = np.maximum(total(as_floats(follows)), 1)
+        is_used = np.bincount(self.cell, minlength=len(self.effect)) > 0
+        n_effects = segment_sums(as_floats(is_used), self.n_cells)
+        scale /= np.maximum(1 - n_effects / freedom, _LEAST_FREEDOM)
+        return replace(
+            self,
+            quadratic=np.clip(quadratic, _LEAST_QUADRATIC, _MOST_QUADRATIC),
+            scale=np.maximum(scale, _LEAST_SCALE),
         )
 
-    def counts_and_sizes(self) -> tuple[Floats, Floats]:
+    def cells(self) -> list[Cells]:
+        """By scope."""
         events, information = self._step(self.cell, len(self.effect), self.weight)
         # A binomial cell without a success leaves a trace, since its effect is kept finite.
         events *= sums_by(self.cell, self.winsorised, len(self.effect)) > 0
-        at_zero = information * np.exp(-self.effect)
-        return events / self.dispersion.scale, at_zero / self.dispersion.scale
+        scale = np.repeat(self.scale, self.n_cells)
+        count = events / scale
+        size = information * np.exp(-self.effect) / scale
+        owns = starmap(slice, pairwise(offsets_of(self.n_cells)))
+        dispersions = map(CellDispersion, self.quadratic.tolist(), self.scale.tolist())
+        return [
+            Cells(count[own], size[own], self.effect[own], dispersion)
+            for own, dispersion in zip(owns, dispersions, strict=True)
+        ]
 
-    def z_score(self) -> float:
-        """Of the covariance between units' residuals in one cell, about their own levels."""
+    def z_scores(self) -> Floats:
+        """By scope: of the covariance between units' residuals in one cell, about their levels."""
         n_cells = len(self.effect)
-        n_series = self.series.n_series
         steady = replace(self, effect=np.zeros(n_cells))._with_levels()
         expected, variance = steady._moments()
         # A unit's observations in one cell count as one.
@@ -166,6 +223,6 @@ class Cells:
             sums_by(self.cell[is_new], residual**power, n_cells) for power in (1, 2, 4)
         )
         weight = 1 / (1 + sums_by(self.cell, self.weight * variance, n_cells) / _MOST_TESTED) ** 2
-        null_variance = 2 * np.sum(weight**2 * (squares**2 - fourths))
-        products = np.sum(weight * (total**2 - squares))
-        return float(products / np.sqrt(null_variance + 1 / n_series**2))
+        null_variance = 2 * segment_sums(weight**2 * (squares**2 - fourths), self.n_cells)
+        products = segment_sums(weight * (total**2 - squares), self.n_cells)
+        return as_floats(products / np.sqrt(null_variance + 1 / self.batch.n_series**2))

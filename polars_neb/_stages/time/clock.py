@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, as_floats
+from polars_neb._core.arrays import Floats, Ints, as_floats, median
 from polars_neb._core.calendar import (
     DAY,
     FIRST_MONDAY,
@@ -83,14 +83,23 @@ class Clock:
         gaps = np.diff(moments)[follows]
         distinct = np.unique(moments)
         unknown = DAY if times.local is not None and not months else 1
-        resolution = float(np.median(np.diff(distinct))) if len(distinct) > 1 else unknown
-        step = max(float(np.median(gaps)), resolution) if len(gaps) else resolution
+        resolution = median(np.diff(distinct)) if len(distinct) > 1 else unknown
+        step = max(median(gaps), resolution) if len(gaps) else resolution
         return Clock(months, step, resolution, float(distinct[0]) if len(distinct) else 0.0, period)
+
+    @property
+    def has_periods(self) -> bool:
+        """Whether a moment may differ from its time."""
+        return bool(self.months or self.period)
 
     def moments(self, times: Times) -> Floats:
         if self.months and times.local is not None:
             return as_floats(month_numbers(times.local) // self.months)
         return self.binned(times, self.period).instant
+
+    def steps(self, times: Times) -> Floats:
+        """Since the table's first time."""
+        return (self.moments(times) - self.origin) / self.step
 
     def later(self, times: Times, steps: Ints) -> Times:
         """So many usual steps after each time."""
@@ -178,7 +187,7 @@ def _calendar_bins(times: Times, width: float) -> Times:
 def _loosely_stamped_period(times: Times, follows: np.typing.NDArray[np.bool_]) -> float:
     """An hour, day or week, if series have one row in each, but not all at one time; or else 0."""
     gaps = np.diff(times.instant)[follows]
-    usual_gap = np.median(gaps) if len(gaps) else 0
+    usual_gap = median(gaps) if len(gaps) else 0
     for period in (HOUR, DAY, WEEK):
         if abs(usual_gap / period - 1) > _LOOSENESS:
             continue
@@ -192,7 +201,7 @@ def _loosely_stamped_period(times: Times, follows: np.typing.NDArray[np.bool_]) 
 def _months_in_a_period(local: Floats, follows: np.typing.NDArray[np.bool_]) -> int:
     """1, 3 or 12, say, if series have one row in each such period; or else 0."""
     gaps = np.diff(local)[follows]
-    if not len(gaps) or np.median(gaps) < _SHORTEST_MONTH:
+    if not len(gaps) or median(gaps) < _SHORTEST_MONTH:
         return 0
     months = np.diff(month_numbers(local))[follows]
     every_few_weeks = (gaps % WEEK == 0).all() and len(np.unique(local)) > 3

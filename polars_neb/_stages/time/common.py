@@ -10,17 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polars_neb._core import inclusion
 from polars_neb._core.arrays import TINY, Floats, Ints, as_floats
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Times
 from polars_neb._stages.saved import floats
-from polars_neb._stages.subsampling import every_nth
 from polars_neb._stages.time import filter, hyperpriors
-from polars_neb._stages.time.cells import CellDispersion, Cells
+from polars_neb._stages.time.cells import CellDispersion, Cells, Table, TwoWayFit
 from polars_neb._stages.time.clock import Clock, is_after
 from polars_neb._stages.time.dynamics import Dynamics
-from polars_neb._stages.time.estimation import fit_dynamics
 from polars_neb._stages.time.filter import Parameters
 from polars_neb._stages.time.series import Series, distinct_in_order
 
@@ -28,23 +25,10 @@ from polars_neb._stages.time.series import Series, distinct_in_order
 EVERYONE = -1
 GROUPS = -2
 
-# Limits on a path, which keep a model small: its periods, and its streams times periods.
-_MOST_PERIODS = 10_000
-_MOST_CELLS = 200_000
-#: With more, a layer could have only a few periods.
-MOST_STREAMS = _MOST_CELLS // 4
-# A period needs a few observations to show anything that they share.
-_LEAST_A_PERIOD = 4
-# The cells that a layer's parameters are learned from: its latest.
-_MOST_LEARNED = 5000
-# The link variance of a stream's starting level: about its first period's, or about its mean.
-_FIRST_VARIANCE = 0.2
+#: Of a path, which keeps a model small.
+MOST_PERIODS = 10_000
 # Paths are saved as text, and more decimals would be noise.
 _DECIMALS = 7
-# The median of a squared standard normal.
-_MEDIAN_SQUARE = 0.455
-# A step's variance is first taken to be at least this share of a cell's noise.
-_LEAST_CHANGE = 0.1
 
 
 class Shared(NamedTuple):
@@ -124,7 +108,7 @@ class Layer:
 
     def followed(self, cells: Cells, times: Times) -> "Layer":
         """With further periods at these times. Cells are numbered by stream, and then by period."""
-        count, size = (each.reshape(len(self.states), -1) for each in cells.counts_and_sizes())
+        count, size = (each.reshape(len(self.states), -1) for each in (cells.count, cells.size))
         states = self.states.copy()
         found = _shared(self.dynamics, Series.of_table(count, size, times), states)
         path = np.transpose(found).reshape(*count.shape, 4).round(_DECIMALS)
@@ -135,7 +119,7 @@ class Layer:
         path = np.concatenate([self.path, path], axis=1)
         local = None if times.local is None else np.append(floats(self.times.local), times.local)
         times = Times(np.append(self.times.instant, times.instant), local)
-        kept = slice(-_MOST_PERIODS, None)
+        kept = slice(-MOST_PERIODS, None)
         return replace(self, times=times.at(kept), path=path[:, kept], states=states)
 
     def moved_on(
@@ -148,10 +132,8 @@ class Layer:
             return self
         example, period = distinct_in_order(0 * new, moments[new])
         cell = stream[new] * len(example) + period
-        n_cells = len(self.states) * len(example)
-        cells = Cells.at_known_levels(
-            family, series.at(new), link[new], cell, n_cells, self.dispersion
-        )
+        table = Table(series.at(new), cell, n_cells=len(self.states) * len(example))
+        [cells] = TwoWayFit.at_known_levels(family, table, link[new], self.dispersion).cells()
         return self.followed(cells, times.at(new[example]))
 
     def started(self, n_streams: int) -> "Layer":
@@ -190,7 +172,7 @@ class Layer:
         )
 
 
-def _ahead(forecast: filter.Forecasts) -> tuple[Floats, Floats]:
+def shift_ahead(forecast: filter.Forecasts) -> tuple[Floats, Floats]:
     """A period's shift, and its variance."""
     of_the_start = forecast.weight**2 * forecast.anchor_variance
     shift = np.log(forecast.anchor) + forecast.shift
@@ -203,7 +185,7 @@ def _shared(dynamics: Dynamics, cells: Series, states: Floats) -> Shared:
     A period's own level is its forecast after a gamma update, or its raw level if it is a spike.
     """
     verdicts, forecast = dynamics.follow(cells, states)
-    ahead, variance = _ahead(forecast)
+    ahead, variance = shift_ahead(forecast)
     count = cells.count
     expected = cells.size * np.exp(ahead) + TINY
     ordinary = np.where(cells.size > 0, verdicts.ordinary, 1)
@@ -216,64 +198,6 @@ def _shared(dynamics: Dynamics, cells: Series, states: Floats) -> Shared:
         ahead=ahead,
         ahead_variance=variance,
     )
-
-
-class FittedLayer(NamedTuple):
-    """A layer, with what it was fitted to."""
-
-    layer: Layer
-    #: As streams by periods. None if the layer is dormant.
-    cells: Series | None
-    #: By observation.
-    stream: Ints
-    realised: Floats
-
-    def replay(self, target: Ints, times: Times, cutoff: Floats) -> tuple[Floats, Floats]:
-        """Some observations' shifts and their variances, as forecast from before each `cutoff`."""
-        if self.cells is None:
-            return np.zeros(len(target)), np.zeros(len(target))
-        layer = self.layer
-        period = layer.period_at(layer.periods(times)[1])
-        known = np.minimum(layer.moments.searchsorted(cutoff), period)
-        first = self.stream[target] * len(layer.moments)
-        states = layer.dynamics.new_states(self.cells.n_series)
-        targets = self.cells.at(first + period)
-        return _ahead(layer.dynamics.replay(self.cells, targets, first + known, states))
-
-
-def fit_layer(
-    family: BorrowingFamily, series: Series, clock: Clock, source: int, stream: Ints
-) -> FittedLayer | None:
-    """None if the streams' units do not move together.
-
-    Everyone's layer is then kept dormant, so that a later change can still be followed.
-    """
-    n_streams = int(stream.max()) + 1
-    most = min(_MOST_PERIODS, _MOST_CELLS // n_streams, len(series) // _LEAST_A_PERIOD)
-    width, times, period = _periods(series.times, clock, max(most, 2))
-    moments = clock.moments(times)
-    if len(moments) > 1:
-        gap = float(np.median(np.diff(moments)))
-        clock = replace(clock, step=gap, resolution=gap if width else clock.resolution)
-    cell = stream * len(moments) + period
-    cells = Cells.at_fitted_levels(family, series, cell, n_streams * len(moments))
-    count, size = (each.reshape(n_streams, -1) for each in cells.counts_and_sizes())
-
-    def layer(dynamics: Dynamics) -> Layer:
-        return Layer(source, [], dynamics, cells.dispersion, width, times, np.empty(0), np.empty(0))
-
-    if len(moments) > 1 and inclusion.is_included(cells.z_score(), inclusion.COMMON_COMPONENT):
-        spread = float(np.average(cells.effect**2, weights=size.ravel())) * (source != EVERYONE)
-        found = replace(
-            layer(_learned(count, size, times, clock, source == EVERYONE)), spread=spread
-        )
-        found = found.started(n_streams).followed(cells, times)
-        realised = found.at(stream, series.times)[0]
-        return FittedLayer(found, Series.of_table(count, size, times), stream, realised)
-    if source != EVERYONE:
-        return None
-    found = dormant(clock, cells.dispersion, width, times, size.sum())
-    return FittedLayer(found, None, stream, np.zeros(len(series)))
 
 
 def dormant(
@@ -291,41 +215,3 @@ def dormant(
     last = times.at(slice(-1, None))
     state = dynamics.known_states(clock.moments(last), np.zeros((2, 1)), *np.zeros((3, 3, 1)))
     return Layer(EVERYONE, [], dynamics, dispersion, width, last, np.zeros((1, 1, 4)), state)
-
-
-def _periods(times: Times, clock: Clock, most: int) -> tuple[float, Times, Ints]:
-    """The width of bins if any are needed, each period's time, and each observation's period."""
-    width = 0.0
-    distinct, example, period = np.unique(
-        clock.moments(times), return_index=True, return_inverse=True
-    )
-    if len(distinct) > most and not clock.months:
-        width = clock.round_width(np.ptp(distinct) / most, times.local is not None)
-        times = clock.binned(times, width)
-        _, example, period = np.unique(times.instant, return_index=True, return_inverse=True)
-    return width, times.at(example), period
-
-
-def _learned(
-    count: Floats, size: Floats, times: Times, clock: Clock, is_everyone: bool
-) -> Dynamics:
-    """From cells as streams by periods."""
-    log_ratio = np.log((count + 1) / (size + 1))
-    both = (size[:, 1:] > 0) & (size[:, :-1] > 0)
-    noise = 1 / (np.median(size[size > 0]) + 1)
-    usual_change = np.median(np.diff(log_ratio)[both] ** 2) / _MEDIAN_SQUARE if both.any() else 0
-    change = max(float(usual_change - 2 * noise), _LEAST_CHANGE * float(noise))
-    free = hyperpriors.of_a_layer(change)
-    start = Parameters(prior_variance=_FIRST_VARIANCE, step=clock.step)
-    if is_everyone:
-        start = start._replace(prior_mean=float(np.exp(log_ratio[0, 0])))
-    else:
-        free["prior_variance"] = hyperpriors.Free(change)
-    recent = slice(-_MOST_LEARNED, None)
-    count = count[:, recent]
-    size = size[:, recent]
-    times = times.at(recent)
-    cost = as_floats(np.full(len(count), count.shape[1]))
-    some = every_nth(np.zeros(len(count), np.intp), cost, [size.sum(axis=1)], _MOST_LEARNED)
-    series = Series.of_table(count[some], size[some], times)
-    return fit_dynamics(Dynamics(False, clock, start), free, series, clock.candidates(times))

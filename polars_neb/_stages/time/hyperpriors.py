@@ -26,6 +26,8 @@ STEADY = {
     "spike_chance": Free(1e-3, sd=2, least=1e-6, most=0.02),
     "break_chance": Free(1e-4, sd=2, least=1e-6, most=0.005),
 }
+#: In the order of `SeasonVariances`.
+OF_A_SEASON = (Free(0.02), Free(0.02), Free(0.01, most=1))
 # Before any evidence: a link variance that a unit's drift might have over its whole history.
 _MODEST_VARIANCE = 0.03
 # A half-life of one step. A quicker departure is overdispersion, and no change in the rate.

@@ -11,16 +11,12 @@ from polars_neb._stages.rows import Levels, Rows, Times, runs
 from polars_neb._stages.time import filter
 from polars_neb._stages.time.blend.faded import winsorised
 from polars_neb._stages.time.blend.mixing import Blend, Mixed
-from polars_neb._stages.time.blend.replay import replay
-from polars_neb._stages.time.cells import Cells
-from polars_neb._stages.time.clock import Clock, Season, is_after
-from polars_neb._stages.time.common import EVERYONE, GROUPS, MOST_STREAMS, Layer, Shared, fit_layer
+from polars_neb._stages.time.cells import Table, TwoWayFit
+from polars_neb._stages.time.clock import Season, is_after
+from polars_neb._stages.time.common import EVERYONE, GROUPS, Layer, Shared
 from polars_neb._stages.time.dynamics import Dynamics
-from polars_neb._stages.time.own import fit_own
 from polars_neb._stages.time.series import Series
 
-# Fewer units cannot show that they move together.
-_LEAST_UNITS = 5
 # The most link variance that drift gives a forecast. A gamma that is far wider has nearly all its
 # probability next to 0, so that more variance would narrow a range.
 _MOST_DRIFT = 2.0
@@ -63,39 +59,6 @@ class TimeModel:
     usual_information: float
     blend: Blend | None = None
 
-    @staticmethod
-    def fit(family: BorrowingFamily, rows: Rows) -> "TimeModel":
-        """From informative rows. Each layer is fitted to what those before it leave."""
-        series = Series.of(family, rows, None)[0]
-        clock = Clock.of(series.times, series.number)
-        series, _, example = Series.of(family, rows, clock)
-        shown = _without_truncated(series)
-        may_share = series.n_series >= _LEAST_UNITS and shown.size.any()
-        most_streams = min(series.n_series / 2, MOST_STREAMS)
-        layers = []
-        fits = []
-        left = series
-        for source, code in _sources(rows, example) if may_share else ():
-            distinct, stream = np.unique(code, return_inverse=True)
-            if source != EVERYONE and not 1 < len(distinct) <= most_streams:
-                continue
-            fit = fit_layer(family, replace(shown, offset=left.offset), clock, source, stream)
-            if not fit:
-                continue
-            layer = fit.layer
-            if source >= 0 and isinstance(text := rows.covariates[source], Levels):
-                layer = replace(layer, levels=[text.names[each] for each in distinct])
-            layers.append(layer)
-            fits.append(fit)
-            left = left.with_more_offset(fit.realised)
-        own = fit_own(family, left, clock)
-        usual_rate = np.array(own.parameters.prior_mean)
-        information = float(series.size.mean() * family.variance_function(usual_rate))
-        model = TimeModel(own, layers, information)
-        if replayed := replay(family, own, fits, series):
-            return replace(model, blend=Blend.fit(family, own, model._seasons, series, replayed))
-        return model
-
     @property
     def converged(self) -> bool:
         return self.own.converged and all(layer.dynamics.converged for layer in self.layers)
@@ -118,13 +81,12 @@ class TimeModel:
             return self
         series, _, example = Series.of(family, rows, self.own.clock)
         others = replace(self, layers=self.layers[:-1]).shared(rows, example, series.times)
-        series = replace(_without_truncated(series), offset=series.offset + others.realised)
+        series = replace(series.without_truncated(), offset=series.offset + others.realised)
         period = layer.period_at(layer.periods(series.times)[1])
         n_periods = len(layer.moments)
         cell = rows.group[example].astype(np.int64) * n_periods + period
-        cells = Cells.at_fitted_levels(
-            family, series, cell, rows.n_groups * n_periods, layer.dispersion
-        )
+        table = Table(series, cell, rows.n_groups * n_periods)
+        [cells] = TwoWayFit.at_fitted_levels(family, [table], layer.dispersion).cells()
         return self.with_groups(layer.started(rows.n_groups).followed(cells, layer.times))
 
     def streams(self, layer: Layer, rows: Rows, at: Ints) -> Ints:
@@ -201,7 +163,7 @@ class TimeModel:
         They take turns, a period at a time: the units' forecasts show what the period shares.
         """
         series, _, example = Series.of(family, rows, self.own.clock)
-        shown = _without_truncated(series).size * (series.size > 0)
+        shown = series.without_truncated().size * (series.size > 0)
         streams = [self.streams(layer, rows, example) for layer in self.layers]
         # The layer with the widest bins sets the turns.
         widest = max(self.layers, key=lambda layer: layer.width, default=None)
@@ -234,10 +196,10 @@ class TimeModel:
 
     @property
     def seasons(self) -> list[str]:
-        return [each.name for each in self._seasons]
+        return [each.name for each in self.cycles]
 
     @property
-    def _seasons(self) -> list[Season]:
+    def cycles(self) -> list[Season]:
         """Those that are shared or that units have of their own, shortest first."""
         models = (self.own, *(layer.dynamics for layer in self.layers))
         by_name = {each.name: each for model in models for each in model.seasons}
@@ -260,20 +222,3 @@ class TimeModel:
         return TimeModel(
             own, layers, saved["usual_information"], blend and Blend.read(blend, own.clock)
         )
-
-
-def _sources(rows: Rows, example: Ints) -> list[tuple[int, Ints]]:
-    """What units may share, with some rows' codes: everyone, text from the coarsest, and groups."""
-    covariates = enumerate(rows.covariates)
-    texts = [(index, each.code[example]) for index, each in covariates if isinstance(each, Levels)]
-    texts.sort(key=lambda each: len(np.unique(each[1])))
-    return [(EVERYONE, 0 * example), *texts, (GROUPS, rows.group[example])]
-
-
-def _without_truncated(series: Series) -> Series:
-    """A first count that is only there because it has an event would raise its period's level."""
-    if not series.truncated.any():
-        return series
-    kept = np.ones(len(series))
-    kept[series.starts[:-1][(series.truncated > 0) & (np.diff(series.starts) > 0)]] = 0
-    return replace(series, count=series.count * kept, size=series.size * kept)

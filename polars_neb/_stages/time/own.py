@@ -1,19 +1,23 @@
 """Learning how units' own rates move, about the common component."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from polars_neb._core import inclusion
-from polars_neb._core.arrays import TINY, as_floats
+from polars_neb._core.arrays import TINY, as_floats, joined, median, offsets_of
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.subsampling import every_nth
 from polars_neb._stages.time import hyperpriors
+from polars_neb._stages.time.batch import Batch
 from polars_neb._stages.time.clock import Clock, Season
 from polars_neb._stages.time.dynamics import Dynamics
 from polars_neb._stages.time.estimation import fit_dynamics
 from polars_neb._stages.time.filter import Parameters
-from polars_neb._stages.time.serial_correlation import drift_z_score
+from polars_neb._stages.time.search import Problem
+from polars_neb._stages.time.serial_correlation import drift_z_scores
 from polars_neb._stages.time.series import Series
 from polars_neb._stages.units.observations import Observations
 from polars_neb._stages.units.overdispersion import fit_overdispersion
@@ -26,75 +30,102 @@ _MOST_OBSERVATIONS = 60_000
 _LEAST_SERIES = 12
 
 
-def fit_own(family: BorrowingFamily, series: Series, clock: Clock) -> Dynamics:
-    """All observations have a size, and their offsets hold the common component."""
-    sample = _sample(family, series)
-    return _within_the_scatter(family, sample, _by_likelihood(family, series, sample, clock))
+def fit_own(
+    family: BorrowingFamily, scopes: Sequence[Series], clocks: Sequence[Clock]
+) -> list[Dynamics]:
+    """By scope. All observations have a size, and their offsets hold the common component."""
+    batch = Batch.of(scopes)
+    samples = [_sample(family, each) for each in scopes]
+    steps = [clock.steps(each.times) for clock, each in zip(clocks, scopes, strict=True)]
+    drifts = inclusion.is_included(drift_z_scores(family, batch, joined(steps)), inclusion.DRIFT)
+    starts = _starts(family, batch, clocks)
+    steady = list(map(_steady_problem, starts, scopes, samples))
+    candidates = [clock.candidates(each.times) for clock, each in zip(clocks, samples, strict=True)]
+    models = list(starts)
+
+    def fit(problems: dict[int, Problem]) -> None:
+        fitted = fit_dynamics(list(problems.values()), [candidates[scope] for scope in problems])
+        for scope, model in zip(problems, fitted, strict=True):
+            models[scope] = model
+            candidates[scope] = []
+
+    fit({scope: problem for scope, problem in enumerate(steady) if not drifts[scope]})
+    # A season may have hidden the drift.
+    moving = (scope for scope, model in enumerate(models) if drifts[scope] or model.seasons)
+    fit({i: _with_drift(steady[i], scopes[i], models[i].seasons) for i in moving})
+    return _within_the_scatter(family, Batch.of(samples), models)
 
 
-def _by_likelihood(
-    family: BorrowingFamily, series: Series, sample: Series, clock: Clock
-) -> Dynamics:
-    start = _start(family, series, clock)
-    beta = family.sizing.caps_count
-    steps = (clock.moments(series.times) - clock.origin) / clock.step
-    candidates = clock.candidates(sample.times)
-    seasons: tuple[Season, ...] = ()
-    of_start = hyperpriors.of_the_working_prior(start, beta)
-    always = hyperpriors.STEADY
+def _steady_problem(start: Dynamics, series: Series, sample: Series) -> Problem:
+    free = hyperpriors.STEADY
     if series.truncated.any():
         # A unit that took long to enter a log may be a slow one, or a new one.
-        always = always | of_start | hyperpriors.of_lateness(float(steps.max()))
-    if not inclusion.is_included(drift_z_score(family, series, steps), inclusion.DRIFT):
-        steady = fit_dynamics(Dynamics(beta, clock, start), always, sample, candidates)
-        if not steady.seasons:
-            return steady
-        # A season may have hidden the drift.
-        seasons = steady.seasons
-        candidates = []
-
-    lengths = series.lengths
-    length = float(lengths @ lengths / lengths.sum())
-    free = always | of_start | hyperpriors.of_drift(length)
-    return fit_dynamics(Dynamics(beta, clock, start, seasons), free, sample, candidates)
+        free = free | hyperpriors.of_the_working_prior(start.parameters, start.beta)
+        free = free | hyperpriors.of_lateness(float(start.clock.steps(series.times).max()))
+    return Problem(start, free, sample)
 
 
-def _within_the_scatter(family: BorrowingFamily, series: Series, model: Dynamics) -> Dynamics:
+def _with_drift(steady: Problem, series: Series, seasons: tuple[Season, ...]) -> Problem:
+    start = steady.template
+    usual_length = float(series.lengths @ series.lengths / series.lengths.sum())
+    free = {
+        **steady.free,
+        **hyperpriors.of_the_working_prior(start.parameters, start.beta),
+        **hyperpriors.of_drift(usual_length),
+    }
+    return Problem(replace(start, seasons=seasons), free, steady.series)
+
+
+def _within_the_scatter(
+    family: BorrowingFamily, batch: Batch, models: Sequence[Dynamics]
+) -> list[Dynamics]:
     """Overdispersion can be no more than all the scatter within units, by moments.
 
     The likelihood assumes a shape, and finds far too much in goods that are sold by the crate.
     """
-    ones = np.ones(series.n_series)
-    group = np.zeros(series.n_series, np.intp)
+    series = batch.series
+    count, size = batch.at_baseline(family)
     observations = Observations(
-        ones, series.number, *series.at_baseline(family), series.size, np.ones(len(series))
+        np.ones(series.n_series), series.number, count, size, series.size, np.ones(len(series))
     )
-    scatter = fit_overdispersion(family, observations, group, 1)
+    scatter = fit_overdispersion(family, observations, batch.scope_of_series, len(batch))
+    usual_size = batch.sum(series.size) / batch.n_observations
+    information = usual_size * family.variance_function(scatter.mean)
+    return list(map(_bounded, models, scatter.excess.tolist(), information.tolist()))
+
+
+def _bounded(model: Dynamics, most_excess: float, information: float) -> Dynamics:
     fitted = model.parameters
-    information = series.size.mean() * family.variance_function(scatter.mean)[0]
     excess = fitted.linear + fitted.quadratic * information
-    share = float(min(scatter.excess[0] / (excess + TINY), 1))
+    share = min(most_excess / (excess + TINY), 1)
     bounded = fitted._replace(linear=share * fitted.linear, quadratic=share * fitted.quadratic)
     return replace(model, parameters=bounded)
 
 
-def _start(family: BorrowingFamily, series: Series, clock: Clock) -> Parameters:
+def _starts(family: BorrowingFamily, batch: Batch, clocks: Sequence[Clock]) -> list[Dynamics]:
     """Nothing moves, and the working prior is that of the units' totals."""
-    count, size = map(series.sum, series.at_baseline(family))
-    one_group = np.zeros(len(count), np.intp)
-    mean, variance = working_prior(family, count, size, np.ones(len(count)), one_group, 1)
+    series = batch.series
+    count, size = map(series.sum, batch.at_baseline(family))
+    units = np.ones(len(count))
+    mean, variance = working_prior(family, count, size, units, batch.scope_of_series, len(batch))
     events = series.sum(np.min(family.scarce(series.count, series.size), axis=0))
-    usual_events = np.median((events / np.maximum(series.lengths, 1))[size > 0])
-    return Parameters(
-        usual_events=float(usual_events),
-        prior_mean=float(mean[0]),
-        prior_variance=float(variance[0]),
-        origin=clock.origin,
-        step=clock.step,
-    )
+    events /= np.maximum(series.lengths, 1)
+    starts = []
+    for scope, (first, stop) in enumerate(pairwise(offsets_of(batch.n_series))):
+        parameters = Parameters(
+            usual_events=median(events[first:stop]),
+            prior_mean=float(mean[scope]),
+            prior_variance=float(variance[scope]),
+            origin=clocks[scope].origin,
+            step=clocks[scope].step,
+        )
+        starts.append(Dynamics(family.sizing.caps_count, clocks[scope], parameters))
+    return starts
 
 
 def _sample(family: BorrowingFamily, series: Series) -> Series:
+    if len(series) <= _USUAL_OBSERVATIONS:
+        return series
     has_event = np.min(family.scarce(series.count, series.size), axis=0) > 0
     most = min(_USUAL_OBSERVATIONS / (2 * has_event.mean() + TINY), _MOST_OBSERVATIONS)
     most = max(most, _USUAL_OBSERVATIONS)

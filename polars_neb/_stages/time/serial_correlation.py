@@ -12,10 +12,10 @@ import math
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints
+from polars_neb._core.arrays import TINY, Floats, Ints, as_floats
 from polars_neb._core.kernels import kernel
 from polars_neb._families.interface import BorrowingFamily
-from polars_neb._stages.time.series import Series
+from polars_neb._stages.time.batch import Batch
 from polars_neb._stages.units.overdispersion import LARGEST_COUNT
 
 # The ranges that are tried, as powers of a usual series' length in steps.
@@ -27,10 +27,11 @@ _LEAST_VARIANCE_SHARE = 0.1
 _LEAST_VARIANCE = 1e-6
 
 
-def drift_z_score(family: BorrowingFamily, series: Series, steps: Floats) -> float:
-    """The largest over the ranges. All observations have a size, and `steps` is each one's time."""
+def drift_z_scores(family: BorrowingFamily, batch: Batch, steps: Floats) -> Floats:
+    """By scope: the largest over the ranges. Each observation has a size, and a time in `steps`."""
+    series = batch.series
     number, lengths = series.number, series.lengths
-    count, size = series.at_baseline(family)
+    count, size = batch.at_baseline(family)
     events = series.sum(count)
     exposure = series.sum(size) + TINY
     residual = (count - size * (events / exposure)[number]) / np.sqrt(size + TINY)
@@ -46,15 +47,16 @@ def drift_z_score(family: BorrowingFamily, series: Series, steps: Floats) -> flo
     pairs = np.maximum(lengths * freedom / 2, 1)
     concentration = series.sum(residual**4) / np.maximum(freedom, 1) ** 2
     light_tails = np.maximum(1 - concentration, _LEAST_VARIANCE_SHARE)
-    usual_length = float(lengths @ freedom / max(freedom.sum(), 1))
+    total = batch.sum_over_series
+    usual_length = np.maximum(total(lengths * freedom) / np.maximum(total(freedom), 1), 1)
     scores = []
     for power in _RANGE_POWERS:
-        sums = pair_sums(series.starts, steps / max(usual_length, 1) ** power, residual, share)
-        products, by_chance, nearness, squares = sums
+        time = steps / batch.by_observation(usual_length**power)
+        products, by_chance, nearness, squares = pair_sums(series.starts, time, residual, share)
         variance = np.maximum(squares - nearness**2 / pairs, 0) * light_tails
-        null_variance = weight**2 @ variance + _LEAST_VARIANCE
-        scores.append(weight @ (products + by_chance) / np.sqrt(null_variance))
-    return float(np.nan_to_num(scores).max())
+        null_variance = total(weight**2 * variance) + _LEAST_VARIANCE
+        scores.append(total(weight * (products + by_chance)) / np.sqrt(null_variance))
+    return as_floats(np.nan_to_num(scores).max(axis=0))
 
 
 @kernel

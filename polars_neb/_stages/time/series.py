@@ -1,6 +1,7 @@
 """Rows as series in order of time. A unit's rows at one time are one observation."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -87,6 +88,14 @@ class Series:
     def with_more_offset(self, shift: Floats) -> "Series":
         return replace(self, offset=self.offset + shift)
 
+    def without_truncated(self) -> "Series":
+        """A first count that is only there for its event would raise its period's level."""
+        if not self.truncated.any():
+            return self
+        kept = np.ones(len(self))
+        kept[self.starts[:-1][(self.truncated > 0) & (np.diff(self.starts) > 0)]] = 0
+        return replace(self, count=self.count * kept, size=self.size * kept)
+
     def renumbered(self) -> tuple[Ints, "Series"]:
         """The series that have any observation, and the observations with only those."""
         kept, number = distinct_numbers(self.number)
@@ -94,20 +103,15 @@ class Series:
             self, n_series=len(kept), number=number, truncated=self.truncated[kept]
         )
 
-    @property
+    @cached_property
     def starts(self) -> Ints:
         return offsets_of(np.bincount(self.number, minlength=self.n_series))
-
-    def at_baseline(self, family: BorrowingFamily) -> tuple[Floats, Floats]:
-        """Counts and sizes as they would be with no offset."""
-        base = family.inverse_link(family.link(self.count.sum(), self.size.sum()))
-        return family.moved(self.count, self.size, -self.offset, family.shifted(base, self.offset))
 
     def sum(self, values: Floats) -> Floats:
         """Add up one value per observation within each series."""
         return sums_by(self.number, values, self.n_series)
 
-    @property
+    @cached_property
     def lengths(self) -> Floats:
         return self.sum(as_floats(self.size > 0))
 

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import ClassVar
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, sums_by
+from polars_neb._core.arrays import Floats, Ints, offsets_of, sums_by
 from polars_neb._core.threads import in_parallel, threads_for
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._methods.interface import RuleSpec
@@ -18,12 +19,15 @@ from polars_neb._stages.stage import Dispersion, Plan, Stage, find
 from polars_neb._stages.subsampling import some_units
 from polars_neb._stages.time import covariance, filter
 from polars_neb._stages.time.clock import is_after
+from polars_neb._stages.time.fitting import fit_models
 from polars_neb._stages.time.model import Present, TimeModel
 
 # The rows that a model is learned from.
 _MOST_ROWS = 400_000
-# On fewer rows, a fit is all short calls.
-_SHORT = 300
+# Groups are fitted together, in batches of about this many rows.
+_BATCH_ROWS = 16_384
+# On fewer rows, following a group is all short calls.
+_SHORT = 1000
 # This share of a unit's observations is as good as its whole history.
 _NEARLY_ALL = 0.9
 # The last fields of `Present`, `path_scale` and `lasting_variance`, serve only totals and draws.
@@ -54,10 +58,13 @@ class Time(Stage):
         if (is_gross := without_gross_errors(some, plan.pool) < some.count).any():
             some = some.of_whole_units(~is_gross)
         parts = runs(some.group * (not plan.pool))
-        threads = threads_for(len(some), len(parts), _SHORT)
-        models = in_parallel(
-            lambda at: TimeModel.fit(family, some.of_whole_units(at)), parts, threads=threads
-        )
+        starts = offsets_of(np.array([len(at) for at in parts]))
+        batches = runs(starts[:-1] // _BATCH_ROWS)
+
+        def of_batch(batch: Ints) -> list[TimeModel]:
+            return fit_models(family, [some.of_whole_units(parts[scope]) for scope in batch])
+
+        models = list(chain(*in_parallel(of_batch, batches)))
         if plan.pool:
             return Time(models[0] if models else None, []).for_groups_of(family, rows)
         own: list[TimeModel | None] = [None] * rows.n_groups
@@ -127,7 +134,8 @@ class Time(Stage):
             states[units, : model.width] = own
 
         tasks = [(self.of(rows.group[at[0]]), at) for at in rows.batches(self.number)]
-        in_parallel(follow, [(model, at) for model, at in tasks if model])
+        threads = threads_for(len(rows), len(tasks), _SHORT)
+        in_parallel(follow, [(model, at) for model, at in tasks if model], threads=threads)
         if rows.units.memory:
             whole = rows.units.memory.fitted
         else:

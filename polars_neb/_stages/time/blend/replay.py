@@ -10,7 +10,7 @@ from polars_neb._core.arrays import Floats, Ints
 from polars_neb._core.calendar import YEAR
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.time.clock import Clock
-from polars_neb._stages.time.common import FittedLayer
+from polars_neb._stages.time.common_fitting import FittedLayer
 from polars_neb._stages.time.dynamics import Dynamics
 from polars_neb._stages.time.series import Series
 

@@ -109,11 +109,13 @@ class Targets(NamedTuple):
 
 
 class Tries(NamedTuple):
-    """Sets of parameters for one design: one as a rule, and several in a step of their search."""
+    """Sets of parameters. As a rule there is one, but a search makes several tries at a time."""
 
-    #: Tries by the fields of `Parameters`.
+    #: Scope i owns the series from `starts[i]` up to `starts[i + 1]`.
+    starts: Ints
+    #: Tries by scopes by the fields of `Parameters`.
     parameters: Floats
-    #: Tries by what `SeasonalDesign` has.
+    #: Tries by scopes by what `SeasonalDesign` has.
     harmonic_variances: Floats
     effect_variances: Floats
 
@@ -122,7 +124,8 @@ class Tries(NamedTuple):
 def run(
     beta: bool,
     tries: Tries,
-    design: SeasonalDesign,
+    loadings: Floats,
+    effect: Ints,
     data: Observed,
     targets: Targets,
     states: Floats,
@@ -134,12 +137,13 @@ def run(
     `states` and `verdicts` have a first axis of tries. The forecasts are those of the last.
     """
     for at in range(len(states)):
-        model = parameters_of(tries.parameters[at])
-        seasons = SeasonalDesign(
-            design.loadings, tries.harmonic_variances[at], design.effect, tries.effect_variances[at]
-        )
         of_the_try = Verdicts(verdicts.log_probability[at], verdicts.ordinary[at])
-        _run_once(beta, model, seasons, data, targets, states[at], of_the_try, forecasts)
+        for scope in range(len(tries.starts) - 1):
+            model = parameters_of(tries.parameters[at, scope])
+            harmonics = tries.harmonic_variances[at, scope]
+            design = SeasonalDesign(loadings, harmonics, effect, tries.effect_variances[at, scope])
+            own = (tries.starts[scope], tries.starts[scope + 1])
+            _run_once(beta, model, design, data, own, targets, states[at], of_the_try, forecasts)
 
 
 @inlined
@@ -148,15 +152,17 @@ def _run_once(
     model: Parameters,
     design: SeasonalDesign,
     data: Observed,
+    own: tuple[int, int],
     targets: Targets,
     states: Floats,
     verdicts: Verdicts,
     forecasts: Forecasts,
 ) -> None:
+    """For the series from `own[0]` up to `own[1]`."""
     normal = workspace(design)
     ahead = workspace(design)
     one_step = transition_over(model, 1.0)
-    for series in range(len(states)):
+    for series in range(own[0], own[1]):
         state = states[series]
         first = data.starts[series]
         stop = data.starts[series + 1]

@@ -1,11 +1,12 @@
 """The filter's inputs, and how one series' state is laid out as a row of figures."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints
+from polars_neb._core.arrays import Floats, Ints, joined, offsets_of
 from polars_neb._core.kernels import inlined, kernel
 from polars_neb._families.one_count import mean_factor
 
@@ -85,6 +86,13 @@ class Observed(NamedTuple):
     slots: Ints
     #: By series: 1 if its first observation is only there because it has an event.
     truncated: Ints
+
+    @staticmethod
+    def joined(parts: Sequence["Observed"]) -> "Observed":
+        """One part's series after another's."""
+        starts, *others = zip(*parts, strict=True)
+        lengths = joined(each[1:] - each[:-1] for each in starts)
+        return Observed(offsets_of(lengths), *map(joined, others))
 
 
 # A state's first figures. The means, sensitivities, the covariance's lower triangle, and the slot

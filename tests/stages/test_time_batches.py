@@ -1,0 +1,42 @@
+"""Groups whose time models are fitted in one batch learn nothing from each other."""
+
+from datetime import date
+
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+import polars_neb as neb
+
+#: Units, periods, days to a period, level, and the sizes of drift, of shared drift and of a week.
+GROUPS = [
+    (8, 40, 1, 3, 0, 0, 0),
+    (6, 30, 1, 40, 0, 0, 0.8),
+    (1, 1, 1, 2, 0, 0, 0),
+    (12, 25, 7, 20, 0.2, 0, 0),
+    (9, 20, 7, 60, 0.1, 0, 0),
+    (15, 35, 1, 30, 0, 0.2, 0),
+    (7, 45, 1, 90, 0, 0.1, 0.5),
+    (5, 12, 2, 0, 0, 0, 0),
+]
+
+
+def group(number, units, periods, step, level, drift, shared, week):
+    rng = np.random.default_rng(number)
+    unit, period = np.indices((units, periods))
+    moves = rng.normal(0, drift, unit.shape) + rng.normal(0, shared, periods)
+    link = moves.cumsum(axis=1) + week * (period % 7 == unit % 3) + rng.normal(0, 0.1, unit.shape)
+    count = np.minimum(rng.poisson(level * np.exp(link)), 500)
+    frame = pl.DataFrame({"unit": unit.ravel(), "day": step * period.ravel(), "y": count.ravel()})
+    day = date(2024, 1, 1 + number) + pl.duration(days="day")
+    return frame.with_columns(g=number, day=day, size=500)
+
+
+@pytest.mark.parametrize(("family", "size"), [("poisson", "exposure"), ("binomial", "trials")])
+def test_each_group_is_forecast_as_it_is_alone(family, size):
+    frames = [group(number, *each) for number, each in enumerate(GROUPS)]
+    asked = neb.predict("y", family, by="g", unit="unit", time="day", **{size: "size"})
+    together = pl.concat(frames).select(asked.struct.field("rate", "upper"))
+    alone = pl.concat(each.select(asked.struct.field("rate", "upper")) for each in frames)
+    assert_allclose(together, alone, rtol=1e-5)
