@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polars_neb._core.arrays import UNDER_A_HALF, Floats, Ints, as_floats
+from polars_neb._core.calendar import DAY, FIRST_MONDAY, YEAR
 from polars_neb._stages.effects.knots import lay_knots
 from polars_neb._stages.rows import Covariate, Days, Levels, distinct_numbers
 from polars_neb._stages.saved import floats
@@ -16,8 +17,7 @@ from polars_neb._stages.saved import floats
 Values: TypeAlias = NDArray[Any]
 
 #: In days: each season's length, and the step between its knots.
-SEASONS = {"year": (365.2425, 365.2425 / 146), "week": (7.0, 1.0), "day": (1.0, 1 / 48)}
-_FIRST_MONDAY = 4
+SEASONS = {"year": (YEAR / DAY, YEAR / DAY / 146), "week": (7.0, 1.0), "day": (1.0, 1 / 48)}
 # Relative to its slope's: the prior sd of an interaction's bend.
 _BEND_SCALE = 0.3
 # Gives an evenly spread position a variance of about 1.
@@ -67,7 +67,7 @@ class Axis:
         if not self.is_curve:  # a column of nulls has no type of its own
             return np.full(len(numbers), self._slot_of.get(None, -1))
         if self.season == "week":
-            return np.floor((numbers - _FIRST_MONDAY) % SEASONS["week"][0])
+            return np.floor((numbers - FIRST_MONDAY / DAY) % SEASONS["week"][0])
         return numbers % SEASONS[self.season][0] if self.season else numbers
 
     def positions(self, values: Floats) -> Floats:
