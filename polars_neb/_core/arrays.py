@@ -16,6 +16,7 @@ LEAST_LOG = -600.0
 #: For rounding, so that no rounding error can decide a value midway between two others.
 UNDER_A_HALF = 0.4999
 _ROWS_AT_A_TIME = 1 << 17
+_GRID = 2.0**-17
 # Arbitrary, as a hash's are.
 _MULTIPLIERS = (37.1, 11.3)
 
@@ -69,6 +70,11 @@ def rounded(values: ArrayLike, bits: int = 24) -> Floats:
     """To so many significant bits, so that the order in which a sum was added decides nothing."""
     digits, power = np.frexp(as_floats(values))
     return as_floats(np.ldexp(np.round(digits * 2.0**bits), power - bits))
+
+
+def on_a_grid(values: ArrayLike) -> Floats:
+    """As `rounded`, for logs: to whole multiples of about 0.00001."""
+    return as_floats(np.round(as_floats(values) / _GRID) * _GRID)
 
 
 def pick(values: NDArray[Any], columns: Ints) -> NDArray[Any]:

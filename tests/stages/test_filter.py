@@ -94,8 +94,14 @@ def test_a_rate_that_stands_still_has_its_sums_and_its_conjugate_predictive(beta
 
 @pytest.mark.parametrize(
     ("later", "expected"),
-    [([9000, 20, 20], 20), ([60, 60, 60], 60), ([0, 0, 0], 0), ([2, 2, 2, 2, 20, 20], 20)],
-    ids=["spike", "jump", "stop", "holiday week"],
+    [
+        ([9000, 20, 20], 20),
+        ([60, 60, 60], 60),
+        ([0] * 8, 0),
+        ([0, 0, 0, 20], 20),
+        ([2, 2, 2, 2, 20, 20], 20),
+    ],
+    ids=["spike", "jump", "stop", "closure", "holiday week"],
 )
 def test_spikes_leave_no_trace_and_breaks_are_followed(later, expected):
     count = np.array([20] * 30 + later)

@@ -89,6 +89,17 @@ def test_days_when_all_are_shut_are_forgotten(shut, covariates):
     assert_allclose(by_day["expected"], 1, atol=0.12)
 
 
+@pytest.mark.parametrize("who", [SHOP >= 0, SHOP == 0], ids=["all", "one"])
+def test_two_days_shut_are_not_yet_the_end_but_twelve_are(who):
+    def after(days):
+        found = forecasts(1, ~(who & (DAYS - days <= DAY)))[1]
+        return found.filter(shop=0, step=7)
+
+    assert share(after(2)) > 0.6
+    assert after(2)["upper"].item() > USUAL[0]
+    assert share(after(12)) < 0.1
+
+
 def test_a_holiday_is_a_covariate():
     found = forecasts(np.where(DAY % 17 == 3, 0.3, 1), covariates="holiday")[1]
     for days in found.partition_by("holiday"):

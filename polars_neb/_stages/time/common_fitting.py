@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_neb._core import inclusion
-from polars_neb._core.arrays import Floats, Ints, as_floats, median
+from polars_neb._core.arrays import Floats, Ints, as_floats, median, rounded
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Times
 from polars_neb._stages.subsampling import every_nth
@@ -166,7 +166,7 @@ def _periods(times: Times, clock: Clock, most: int) -> tuple[float, Times, Ints]
 
 
 def _problem(grid: _Grid, cells: Cells) -> Problem:
-    count, size = grid.by_stream(cells)
+    count, size = map(rounded, grid.by_stream(cells))
     clock, times = grid.clock, grid.times
     log_ratio = np.log((count + 1) / (size + 1))
     both = (size[:, 1:] > 0) & (size[:, :-1] > 0)

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from polars_neb._core import inclusion
-from polars_neb._core.arrays import TINY, as_floats, joined, median, offsets_of
+from polars_neb._core.arrays import TINY, as_floats, joined, median, offsets_of, on_a_grid, rounded
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.subsampling import every_nth
 from polars_neb._stages.time import hyperpriors
@@ -33,7 +33,29 @@ _LEAST_SERIES = 12
 def fit_own(
     family: BorrowingFamily, scopes: Sequence[Series], clocks: Sequence[Clock]
 ) -> list[Dynamics]:
-    """By scope. All observations have a size, and their offsets hold the common component."""
+    """By scope. All observations have a size, and their offsets hold the common component.
+
+    The search gets the same figures whatever the order of the rows or the unit of exposure.
+    """
+    scopes = [replace(each, offset=on_a_grid(each.offset)) for each in scopes]
+    if family.sizing.caps_count:
+        return _fit(family, scopes, clocks)
+    largest = [float(each.size.max()) for each in scopes]
+    scopes = [
+        replace(each, count=rounded(each.count), size=rounded(each.size / unit))
+        for each, unit in zip(scopes, largest, strict=True)
+    ]
+    return list(map(_in_given_sizes, _fit(family, scopes, clocks), largest))
+
+
+def _in_given_sizes(model: Dynamics, unit: float) -> Dynamics:
+    fitted = model.parameters
+    return replace(model, parameters=fitted._replace(prior_mean=fitted.prior_mean / unit))
+
+
+def _fit(
+    family: BorrowingFamily, scopes: Sequence[Series], clocks: Sequence[Clock]
+) -> list[Dynamics]:
     batch = Batch.of(scopes)
     samples = [_sample(family, each) for each in scopes]
     steps = [clock.steps(each.times) for clock, each in zip(clocks, scopes, strict=True)]
@@ -107,7 +129,9 @@ def _starts(family: BorrowingFamily, batch: Batch, clocks: Sequence[Clock]) -> l
     series = batch.series
     count, size = map(series.sum, batch.at_baseline(family))
     units = np.ones(len(count))
-    mean, variance = working_prior(family, count, size, units, batch.scope_of_series, len(batch))
+    prior = working_prior(family, count, size, units, batch.scope_of_series, len(batch))
+    mean = family.inverse_link(on_a_grid(family.location(prior[0])))
+    variance = rounded(prior[1])
     events = series.sum(np.min(family.scarce(series.count, series.size), axis=0))
     events /= np.maximum(series.lengths, 1)
     starts = []

@@ -3,6 +3,9 @@
 They have weak normal priors, on the scale of their logs. The search is Berndt, Hall, Hall and
 Hausman's: Newton's method, with the outer product of the observations' scores as the curvature.
 
+Breaks make the likelihood rough, so that a difference in the last bit can lead to another maximum.
+Tries are therefore rounded, and so must a problem's figures be if they are sums in no fixed order.
+
 Problems of one form take their steps together, since a small one's step is all overhead.
 """
 
@@ -15,7 +18,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, as_floats, joined, offsets_of, segment_sums, spans
+from polars_neb._core.arrays import (
+    Floats,
+    as_floats,
+    joined,
+    offsets_of,
+    on_a_grid,
+    segment_sums,
+    spans,
+)
 from polars_neb._core.threads import free_threads, in_parallel
 from polars_neb._stages.time.dynamics import Dynamics, log_probabilities
 from polars_neb._stages.time.filter import Observed, Parameters, Tries
@@ -184,7 +195,7 @@ class _Alike:
 
     def best_of(self, tries: Floats) -> list[Point]:
         """Of tries by problems by parameters, which are first brought within their bounds."""
-        logs = np.clip(tries, self.least, self.most)
+        logs = np.clip(on_a_grid(tries), self.least, self.most)
         each = self.log_likelihoods(logs)
         log_prior = -np.sum(((logs - self.centre) / self.sd) ** 2, axis=-1) / 2
         total = segment_sums(each, self.lengths) + log_prior

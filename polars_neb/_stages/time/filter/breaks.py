@@ -3,7 +3,8 @@
     p(count) = Σ over hypotheses of chance × p(count | hypothesis)
 
 A count is ordinary, a spike, a fresh break, or a confirmation of the pending break. A fresh break
-goes to any level near the present one. A series that has stopped may also resume where it began.
+goes to any level near the present one. A fall to next to nothing may also be a closure, which lasts
+a few counts and leaves no trace. A series that has stopped may resume where it began.
 """
 
 import math
@@ -27,6 +28,7 @@ from polars_neb._stages.time.filter.state import (
     JUMP_VARIANCE,
     LEVEL,
     PENDING,
+    SEEN,
     Normal,
     Parameters,
 )
@@ -36,6 +38,13 @@ ACCEPTED = 0.9
 _DROPPED = 2.0
 # Until it is accepted, a break counts for at most this factor: a huge one is most likely a spike.
 _MOST_PENDING_FACTOR = 4.0
+# A break within so many observations shows that the first, which nothing could test, was a spike.
+# It must not stay in the prior, whose mean a new series is given.
+EARLY = 5
+# A later fall of the link by this much may be a closure, which goes on with this chance at each
+# count. Otherwise two days shut would be taken for the end.
+_SHUT = -2.0
+_STAYING_SHUT = 0.5
 # A series has stopped if its level is this far below its start. It then resumes with this chance at
 # each observation, within about this link variance of the start. Otherwise the first count after a
 # closure would be taken for a spike.
@@ -48,7 +57,7 @@ class Verdict(NamedTuple):
     """On one count, given those before it."""
 
     log_probability: float
-    #: The probability that it is no spike, if there has been no break.
+    #: The probability that it is no spike or closure, if there has been no break.
     ordinary: float
 
 
@@ -88,6 +97,18 @@ def pending_moments(state: Floats) -> tuple[float, float]:
 
 
 @inlined
+def _chance_of_staying_shut(model: Parameters, state: Floats, level: float) -> float:
+    """If there has been no break. A closure begins as a spike, so its odds against the pending
+    break begin as those of spikes against breaks.
+    """
+    fall = state[JUMP] + max(level, 0.0)  # the end of a burst is no closure
+    if not fall < _SHUT or state[SEEN] < EARLY:
+        return 0.0
+    odds = state[PENDING] / (1 - state[PENDING])
+    return float(_STAYING_SHUT * min(odds * model.spike_chance / (model.break_chance + TINY), 1))
+
+
+@inlined
 def weigh_hypotheses(
     beta: bool,
     model: Parameters,
@@ -108,13 +129,14 @@ def weigh_hypotheses(
     usual = 1 - model.spike_chance - model.break_chance
     outlier = _outlier_chance(beta, count, size, odds)
     spike = model.spike_chance * outlier
-    ordinary = usual * math.exp(min(log_ordinary, 0.0)) + TINY
+    staying_shut = _chance_of_staying_shut(model, state, forecast.level)
+    ordinary = (1 - staying_shut) * usual * math.exp(min(log_ordinary, 0.0)) + TINY
     fresh = model.break_chance * outlier
     if forecast.level < _STOPPED:
         former = rate_of(beta, odds * bounded_exp(-forecast.level))
         log_chance = log_predictive(beta, count, size, former, _RESUMING_VARIANCE, model.linear)
         fresh += _RESUMING * math.exp(min(log_chance, 0.0))
-    confirming = 0.0
+    as_jumped = 0.0
     jump = state[JUMP]
     jump_variance = state[JUMP_VARIANCE] + variance
     jumped = rate_of(beta, odds * bounded_exp(jump)) if pending else rate
@@ -122,13 +144,16 @@ def weigh_hypotheses(
         log_chance = log_predictive(
             beta, count, size, jumped, jump_variance + quadratic, model.linear
         )
-        confirming = pending * usual * math.exp(min(log_chance, 0.0))
-    total = (1 - pending) * ordinary + confirming + spike + fresh
+        as_jumped = usual * math.exp(min(log_chance, 0.0))
+    confirming = pending * as_jumped
+    shut = staying_shut * as_jumped
+    total = (1 - pending) * (ordinary + shut) + confirming + spike + fresh
+    verdict = Verdict(math.log(total), ordinary / (ordinary + shut + spike))
     older = confirming + pending * spike
     state[PENDING] = (older + fresh) / total
     if state[PENDING] <= _DROPPED * model.break_chance:
         state[PENDING], state[JUMP], state[JUMP_VARIANCE] = 0, 0, 0
-        return Verdict(math.log(total), ordinary / (ordinary + spike))
+        return verdict
 
     # The older break and a fresh one are merged into one, by their moments.
     if pending:
@@ -145,7 +170,7 @@ def weigh_hypotheses(
     share = fresh / (older + fresh)
     state[JUMP] = jump + share * (fresh_jump - jump)
     state[JUMP_VARIANCE] = (1 - share) * jump_variance + share * fresh_variance
-    return Verdict(math.log(total), ordinary / (ordinary + spike))
+    return verdict
 
 
 @inlined

@@ -18,6 +18,7 @@ from polars_neb._families.one_count import (
 )
 from polars_neb._stages.time.filter.breaks import (
     ACCEPTED,
+    EARLY,
     Verdict,
     accept_break,
     pending_moments,
@@ -62,9 +63,6 @@ from polars_neb._stages.time.filter.state import (
 
 # A series' recent events are averaged over about this many observations.
 _RECENT = 8.0
-# A break within so many observations shows that the first, which nothing could test, was a spike.
-# It must not stay in the prior, whose mean a new series is given.
-_EARLY = 5
 
 
 class Forecasts(NamedTuple):
@@ -327,6 +325,6 @@ def _take_in(
     if state[PENDING] > ACCEPTED:
         accept_break(beta, rate, state, normal, signal_at(design, data.slots, at, state, normal))
         state[RECENT_EVENTS] = events
-        if state[SEEN] <= _EARLY:
+        if state[SEEN] <= EARLY:
             normal.mean[LEVEL] += forget_start(beta, model, state)
     return verdict

@@ -1,4 +1,4 @@
-"""Groups whose time models are fitted in one batch learn nothing from each other."""
+"""A time model depends on its own rows alone: not on other groups in its batch, nor on order."""
 
 from datetime import date
 
@@ -40,3 +40,24 @@ def test_each_group_is_forecast_as_it_is_alone(family, size):
     together = pl.concat(frames).select(asked.struct.field("rate", "upper"))
     alone = pl.concat(each.select(asked.struct.field("rate", "upper")) for each in frames)
     assert_allclose(together, alone, rtol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"covariates": "x"}, {"by": "line", "pool": True}])
+def test_a_rough_likelihood_has_one_answer_in_any_order_and_unit(options):
+    """Large counts, with holidays and dips of a few days, are near a break at every turn."""
+    rng = np.random.default_rng(0)
+    station, day = np.indices((6, 400))
+    is_off = (day % 7 > 4) | (rng.random(400) < 0.04)
+    dips = np.repeat(rng.random((6, 200)) < 0.04, 2, axis=1) * rng.normal(0, 0.4, day.shape)
+    weather = rng.standard_t(2, 400).clip(-20, 20) * rng.uniform(0.01, 0.05, (6, 1))
+    link = rng.normal(8.5, 0.7, (6, 1)) - is_off * rng.uniform(0.5, 2, (6, 1)) + dips + weather
+    columns = {"station": station, "day": day, "y": rng.poisson(np.exp(link)), "line": station % 2}
+    frame = pl.DataFrame({name: each.ravel() for name, each in columns.items()})
+    frame = frame.with_columns(hours=rng.uniform(23, 24, 2400), x=rng.normal(size=2400))
+
+    def rates(rows):
+        rate = neb.shrink("y", exposure="hours", unit="station", time="day", **options)
+        return rows.with_columns(rate).sort("x")["y"]
+
+    renamed = frame.reverse().with_columns(5 - pl.col("station"), pl.col("hours") / 24)
+    assert_allclose(rates(renamed) / 24, rates(frame), rtol=1e-6)
