@@ -12,7 +12,8 @@ from polars_neb._input.reader import Reader
 from polars_neb._input.records import to_rows
 from polars_neb._pipeline.fallbacks import warn_of_fallbacks
 from polars_neb._pipeline.fitting import Fitter
-from polars_neb._questions.lift import FIELDS, Comparisons, Lifts, as_poisson, cell_sums
+from polars_neb._questions.lift import FIELDS, Comparisons, Lifts, cell_sums
+from polars_neb._questions.odds_ratio import BinomialLifts
 from polars_neb._stages.rows import Membership, distinct_numbers
 
 # An arm in this many of its group's units has a prior of its own. Rarer names, such as headlines
@@ -69,12 +70,11 @@ def lifts(frame: pl.DataFrame, reader: Reader, control: int, level: float) -> Fl
     return found
 
 
-def _fit(reader: Reader, comparisons: Comparisons) -> Lifts:
+def _fit(reader: Reader, comparisons: Comparisons) -> Lifts | BinomialLifts:
     shares = replace(reader.options.spec, family=FAMILIES["binomial"](natural=False))
     fitter = Fitter.of(reader.with_options(spec=replace(shares, method="mixture")), ["intervals"])
-    if reader.options.spec.family.sizing.caps_count:
-        comparisons = as_poisson(replace(fitter.plan, uses=()), comparisons)
-    fitted = Lifts.fit(fitter.plan, comparisons)
+    kind = BinomialLifts if reader.options.spec.family.sizing.caps_count else Lifts
+    fitted = kind.fit(fitter.plan, comparisons)
     warn_of_fallbacks(fitted.fitted)
     return fitted
 

@@ -17,6 +17,7 @@ from polars_neb._posterior.mixtures import conditioned, measured
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.prior.learned import PriorAndData
 from polars_neb._stages.rows import Rows
+from polars_neb._stages.stage import Use
 
 # Quantiles are slow to find. A group with more distinct rows than this has them interpolated in
 # exposure, between nodes that are this many to a standard deviation of the count, or a small count.
@@ -72,17 +73,19 @@ def probability_above(fitted: Fitted, rows: Rows, correction: Floats, threshold:
     return as_floats(measured(fitted.prior, rows, "intervals", measure, 1)[0])
 
 
-def link_mean(fitted: Fitted, rows: Rows, least_events: float) -> Floats:
-    """E[link(rate)], under the prior for estimates."""
+def link_moments(fitted: Fitted, rows: Rows, use: Use, least_events: float) -> Floats:
+    """The mean and the standard deviation of link(rate), under the prior for this use."""
     family = fitted.family.conjugate
 
     def measure(given: PriorAndData, some: Rows) -> Floats:
         mixture = conditioned(family, given, some).as_prior()
         a, b = np.maximum([mixture.a, mixture.b], least_events)
-        by_component = family.log_odds_shape(a, b)[0]
-        return as_floats(average(mixture.weight, by_component) - np.log(given.scale))
+        means, sds, _ = family.log_odds_shape(a, b)
+        mean = average(mixture.weight, means)
+        variance = average(mixture.weight, sds**2 + (means - mean) ** 2)
+        return np.vstack([mean - np.log(given.scale), np.sqrt(variance)])
 
-    return as_floats(measured(fitted.prior, rows, "estimates", measure, 1)[0])
+    return measured(fitted.prior, rows, use, measure, 2)
 
 
 def _moved(family: ConjugateFamily, target: Floats, shift: Floats, size: Floats) -> Floats:

@@ -20,7 +20,7 @@ from polars_neb._posterior import counts, draws, intervals, sharing
 from polars_neb._posterior.estimates import Corrected, Estimator
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.rows import Effective, Rows
-from polars_neb._stages.stage import Dispersion
+from polars_neb._stages.stage import Dispersion, Use
 
 
 @dataclass(frozen=True)
@@ -66,10 +66,10 @@ class Posterior:
         correction = self._corrected.correction[at]
         return intervals.probability_above(self.fitted, self.rows.at(at), correction, threshold)
 
-    def link_mean(self, least_events: float) -> Floats:
-        """The mean of the log odds, if each outcome is granted at least so many events."""
-        mean = intervals.link_mean(self.fitted, self.rows, least_events)
-        return mean + self._corrected.correction
+    def link_moments(self, use: Use, least_events: float) -> tuple[Floats, Floats]:
+        """The log odds' mean and sd, if each outcome is granted at least so many events."""
+        mean, sd = intervals.link_moments(self.fitted, self.rows, use, least_events)
+        return mean + self._corrected.correction, sd
 
     def rate_of_a_new_unit(self) -> Floats:
         """The mean rate under the row's effects and what units share, before any count is seen."""

@@ -44,8 +44,6 @@ class Plan:
     on_progress: Callable[[int], object] = lambda groups: None
     #: Whether each row's filtered state is kept, which saves filtering again to answer it.
     by_row: bool = False
-    #: By group, if the counts were rescaled before the fit. See `Batch.misfit`.
-    misfit: Floats | None = None
 
     @property
     def family(self) -> BorrowingFamily:

@@ -83,6 +83,56 @@ def test_high_conversion_rates_have_the_binomials_narrower_intervals():
     assert (result["upper"] / result["lower"]).log().median() < 2 * Z * np.sqrt(2 * 0.13 / 350)
 
 
+def few_trials(usual_rate, changed, most_trials=8, units=1500):
+    """`changed` gives the arm's log odds from the control's. Each 300 units are a group."""
+    rng = np.random.default_rng(0)
+    log_odds = rng.normal(special.logit(usual_rate), 0.6, units)
+    rate = special.expit([log_odds, changed(rng, log_odds)])
+    size = rng.integers(1, most_trials + 1, rate.shape)
+    frame = table(rng.binomial(size, rate), size, rate / rate[0])
+    return frame.with_columns(g=pl.col("unit") // 300)
+
+
+@pytest.mark.parametrize("most_trials", [3, 8, 30])
+def test_a_few_failures_between_identical_arms_are_no_large_lift(most_trials):
+    frame = few_trials(0.93, lambda rng, log_odds: log_odds, most_trials)
+    result = lifted(frame, "binomial", by="g")
+    assert result["ratio"].log().abs().max() < 0.5
+    assert coverage(result) > 0.99
+
+
+@pytest.mark.parametrize("usual_rate", [0.7, 0.93])
+def test_intervals_hold_with_few_trials_at_high_rates(usual_rate):
+    frame = few_trials(usual_rate, lambda rng, log_odds: rng.normal(log_odds, 0.6), 30)
+    assert 0.84 < coverage(lifted(frame, "binomial", by="g")) < 0.95
+
+
+def test_intervals_allow_for_the_units_own_rate_being_unknown():
+    frame = few_trials(0.93, lambda rng, log_odds: log_odds - 1, 100)
+    assert coverage(lifted(frame, "binomial")) > 0.87
+
+
+@pytest.mark.parametrize("y", [(994, 1000), (1000, 980), (300, 900)])
+def test_one_comparison_of_high_rates_is_like_two_jeffreys_posteriors(y):
+    y = np.array(y)[:, None]
+    row = lifted(table(y, 1000), "binomial").row(1, named=True)
+    control, arm = np.random.default_rng(0).beta(y + 0.5, 1000.5 - y, (2, 100_000))
+    ends = np.quantile(arm / control, [0.05, 0.95])
+    assert_allclose([row["lower"], row["upper"]], ends, atol=0.15 * (ends[1] - ends[0]))
+    assert row["above"] == pytest.approx(np.mean(arm > control), abs=0.02)
+
+
+def test_matched_pairs_give_the_ratio_of_their_totals():
+    frame = few_trials(0.3, lambda rng, log_odds: log_odds + 0.8, most_trials=1)
+    control, arm = frame["y"].to_numpy().reshape(2, -1).sum(axis=1)
+    assert lifted(frame, "binomial")["ratio"].median() == pytest.approx(arm / control, rel=0.1)
+
+
+@pytest.mark.parametrize("y", [0, 50])
+def test_a_group_whose_trials_all_end_alike_has_no_answer(y):
+    assert lifted(table(np.full((2, 3), y), 50), "binomial")["ratio"].is_null().all()
+
+
 def test_an_arm_that_does_nothing_is_not_pulled_toward_one_that_works():
     result = lifted(experiment(sd=0, means=(0, 0.3), events=5))
     medians = result.group_by("arm").agg(pl.median("ratio")).sort("arm")["ratio"]
@@ -118,7 +168,8 @@ def test_a_row_for_each_trial_or_a_weight_is_the_sum():
     assert_frame_equal(weighted[fields], expected)
 
 
-def test_rows_that_cannot_be_compared_are_null_and_those_without_events_get_the_prior():
+@pytest.mark.parametrize("family", SIZED)
+def test_rows_that_cannot_be_compared_are_null_and_those_without_events_get_the_prior(family):
     odd = pl.DataFrame(
         [
             (-1, 1, 5, 100),  # no control
@@ -135,12 +186,12 @@ def test_rows_that_cannot_be_compared_are_null_and_those_without_events_get_the_
         orient="row",
     )
     frame = experiment(means=(0.3,)).drop("truth")
-    result = lifted(pl.concat([odd, frame]))
+    result = lifted(pl.concat([odd, frame]), family)
     assert result["ratio"][:9].is_not_null().arg_true().to_list() == [6, 8]
     for row in (6, 8):
         found = np.log(result.select("lower", "ratio", "upper").row(row))
         assert_allclose(found, 0.3 + 0.2 * np.array([-Z, 0, Z]), atol=0.07)
-    assert_allclose(result["ratio"][9:], lifted(frame)["ratio"], rtol=0.01)
+    assert_allclose(result["ratio"][9:], lifted(frame, family)["ratio"], rtol=0.01)
 
 
 @pytest.mark.parametrize("y", [(0, 5), (5, 0), (0, 1)])
@@ -152,11 +203,13 @@ def test_an_arm_without_events_has_a_finite_ratio_like_jeffreys(y):
     assert row["above"] == pytest.approx(stats.beta.sf(0.5, *shapes), abs=0.08)
 
 
-def test_above_is_read_from_the_same_posterior_as_the_interval():
-    frame = pl.concat([experiment(units=50)] * 2, how="vertical").with_row_index()
-    first = lifted(frame, level=0.8)
+@pytest.mark.parametrize("family", SIZED)
+def test_above_is_read_from_the_same_posterior_as_the_interval(family):
+    once = few_trials(0.8, lambda rng, log_odds: rng.normal(log_odds - 1, 0.3), 40, units=50)
+    frame = pl.concat([once, once]).with_row_index()
+    first = lifted(frame, family, level=0.8)
     bar = pl.when(pl.col("index") < 100).then("lower").otherwise("upper")
-    result = lifted(frame.with_columns(first.select(bar=bar)), above="bar").filter(arm=1)
+    result = lifted(frame.with_columns(first.select(bar=bar)), family, above="bar").filter(arm=1)
     assert_allclose(result["above"], np.repeat([0.9, 0.1], 50), atol=2e-3)
 
 

@@ -68,7 +68,7 @@ class LearnedPrior(Stage):
     def of_cells(plan: Plan, cells: Histograms, rows: Rows) -> "LearnedPrior":
         """From each group's distinct counts and sizes, which are those of `rows`."""
         single_trials = _single_trial_groups(plan, rows)
-        misfit = misfit_of(plan.earlier) if plan.misfit is None else plan.misfit
+        misfit = misfit_of(plan.earlier)
         classes = _latent_classes(plan, cells, single_trials, misfit)
         priors = fit_priors(
             cells,
