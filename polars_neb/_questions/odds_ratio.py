@@ -30,8 +30,9 @@ from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.rows import Effective, Rows
 from polars_neb._stages.stage import Plan
 
-# h is drawn by so many trials toward what the margins expect. A small table's own would be 0 or 1.
-_MARGINS_TRIALS = 10.0
+# h is drawn by so many trials toward what the margins expect. A small table's own h would give
+# more weight to the outcome that agrees with ψ, and so exaggerate it.
+_MARGINS_TRIALS = 100.0
 # Uncertainties are combined at the ends of a 90% interval, which is so many standard deviations.
 _REACH = 1.645
 

@@ -123,9 +123,9 @@ def test_one_comparison_of_high_rates_is_like_two_jeffreys_posteriors(y):
 
 
 def test_matched_pairs_give_the_ratio_of_their_totals():
-    frame = few_trials(0.3, lambda rng, log_odds: log_odds + 0.8, most_trials=1)
+    frame = few_trials(0.3, lambda rng, log_odds: log_odds + 0.8, most_trials=1, units=4000)
     control, arm = frame["y"].to_numpy().reshape(2, -1).sum(axis=1)
-    assert lifted(frame, "binomial")["ratio"].median() == pytest.approx(arm / control, rel=0.1)
+    assert lifted(frame, "binomial")["ratio"].median() == pytest.approx(arm / control, rel=0.06)
 
 
 @pytest.mark.parametrize("y", [0, 50])
