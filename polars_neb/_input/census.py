@@ -67,10 +67,12 @@ class Census(NamedTuple):
             kind = "date"
         ends = kinds.restored_times(pl.Series(np.unique(self.times[[0, -1]])), kind)
         texts = ends.dt.to_string("%F %T") if kind.startswith("date") else map(str, ends)
-        return (
-            f"time {reader.labels['clock']!r}: {self.rows.sum():,.9g} row(s), "
-            f"at {' to '.join(texts)}, are"
+        total = self.rows.sum()
+        # A weight is so many rows, but part of a row would puzzle the reader.
+        rows = (
+            f"{total:,.0f} row(s)" if total.is_integer() else f"rows of weight {total:,.3f} in all"
         )
+        return f"time {reader.labels['clock']!r}: {rows}, at {' to '.join(texts)}, are"
 
 
 def may_have_a_calendar(reader: Reader) -> bool:

@@ -63,6 +63,18 @@ def test_slow_sellers_are_forecast_at_their_true_rates():
         neb.fit(log, "y", unit="item", time="at")
 
 
+def test_items_that_took_long_to_sell_once_are_forecast_as_slow_sellers():
+    rng = np.random.default_rng(0)
+    rate = rng.lognormal(-2, 1.5, 1500)
+    count = rng.poisson(rate[:, None], (1500, 60))
+    item, day = count.nonzero()
+    log = pl.DataFrame({"item": item, "day": day, "y": count[item, day]})
+    model = neb.fit(log, "y", unit="item", time="day", every=1)
+    late = np.flatnonzero((count > 0).argmax(axis=1) >= 45)
+    found = model.predict(pl.DataFrame({"item": late, "day": 60}))["y_predicted"].struct["rate"]
+    assert found.sum() == pytest.approx(rate[late].sum(), rel=0.3)
+
+
 @pytest.mark.parametrize("more", [{}, {"unit": "u"}, {"covariates": "x"}], ids=list)
 def test_missing_zeros_draw_a_warning_that_chance_does_not(more):
     rng = np.random.default_rng(0)

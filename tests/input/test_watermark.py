@@ -164,6 +164,12 @@ def test_a_row_far_ahead_is_taken_in_when_the_log_gets_there(kind):
     assert (waiting(model), model.units["events"].sum()) == (0, LOG.height + 1)
 
 
+def test_a_warning_calls_a_weight_a_weight():
+    rows = joined(LOG.filter(DAY < 56), one_row(-20_000))
+    with pytest.warns(UserWarning, match=r"rows of weight 2\.718 in all, at 1971"):
+        neb.fit(rows, "y", weights=pl.lit(np.e), **DAILY)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_row_far_before_is_left_out(kind):
     rows, options = KINDS[kind]
