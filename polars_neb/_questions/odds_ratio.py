@@ -13,28 +13,30 @@ With h = (b + c) / N, they have Woolf's variance of log ψ, 1/a + 1/b + 1/c + 1/
 them. With rare successes they are just a and c, and with rare failures d and b.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from polars_neb._core.arrays import TINY, Floats, Ints, as_floats
+from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, sums_by
 from polars_neb._core.threads import arithmetic
 from polars_neb._posterior.estimates import Estimator
 from polars_neb._posterior.posterior import Posterior
 from polars_neb._questions.lift import HALF_EVENT, Comparisons, Lifts
 from polars_neb._stages import loop
 from polars_neb._stages.fitted import Fitted
-from polars_neb._stages.rows import Effective, Rows
+from polars_neb._stages.rows import Effective, Predictor, Rows
 from polars_neb._stages.stage import Plan
 
 # h is drawn by so many trials toward what the margins expect. A small table's own h would give
 # more weight to the outcome that agrees with ψ, and so exaggerate it.
 _MARGINS_TRIALS = 100.0
-# Uncertainties are combined at the ends of a 90% interval, which is so many standard deviations.
-_REACH = 1.645
+# A probability is found by its normal score, within this range and to this tolerance.
+_LARGEST_SCORE = 9.0
+_SCORE_TOLERANCE = 1e-3
+# Nearer than this to 0 or 1, a rate's log odds are lost to rounding.
+_LEAST_RATE = 1e-12
 
 
 def as_poisson(tables: Comparisons) -> Comparisons:
@@ -86,25 +88,45 @@ class Margins(NamedTuple):
         return as_floats(np.log(root))
 
 
-class Widening(NamedTuple):
-    """Allows for p being unknown, which scales a log ratio x and never changes its sign:
+class Conversion(NamedTuple):
+    """From a quantile of log ψ to the same quantile of x, the log ratio of rates.
 
-    x becomes centre × (x / centre)^power, where x has the centre's sign
+    The error in p scales x, and never changes its sign. At a normal score z, ψ and p each move
+    log |x| from its centre, and the squares of those moves add up (Zou and Donner, 2008).
     """
 
-    centre: Floats
-    #: For an x between 0 and the centre, and for one beyond the centre.
-    inner_power: Floats
-    outer_power: Floats
+    share: Floats
+    rate: Floats
+    #: The posterior standard deviation of the log odds of `rate`.
+    rate_error: Floats
+    #: The centre of its posterior.
+    log_odds_ratio: Floats
 
-    def of(self, log_ratio: Floats) -> Floats:
-        relative = log_ratio / self.centre
-        power = np.where(relative < 1, self.inner_power, self.outer_power)
-        has_its_sign = (relative > 0) & np.isfinite(relative)
-        return np.where(has_its_sign, self.centre * relative**power, log_ratio)
+    def at(self, tables: Ints) -> "Conversion":
+        return Conversion(*(each[tables] for each in self))
 
-    def inverse(self) -> "Widening":
-        return Widening(self.centre, 1 / self.inner_power, 1 / self.outer_power)
+    @property
+    def margins(self) -> Margins:
+        return Margins(self.share, self.rate)
+
+    def to_log_ratio(self, log_odds_ratio: Floats, score: Floats | float) -> Floats:
+        return self._with_rate_error(self.margins.log_ratio(log_odds_ratio), score, +1)
+
+    def to_log_odds_ratio(self, log_ratio: Floats, score: Floats) -> Floats:
+        return self.margins.log_odds_ratio(self._with_rate_error(log_ratio, score, -1))
+
+    def _with_rate_error(self, log_ratio: Floats, score: Floats | float, sign: int) -> Floats:
+        """A `sign` of -1 takes it out again."""
+        centre = self.margins.log_ratio(self.log_odds_ratio)
+        # At a lower rate, the same odds ratio is a larger change of rate.
+        other_rate = special.logit(self.rate) - np.sign(centre) * score * self.rate_error
+        at_other_rate = Margins(self.share, special.expit(other_rate)).log_ratio(
+            self.log_odds_ratio
+        )
+        given, by_rate = np.log(log_ratio / centre), np.log(at_other_rate / centre)
+        square = given * np.abs(given) + sign * by_rate * np.abs(by_rate)
+        moved = centre * np.exp(np.sign(square) * np.sqrt(np.abs(square)))
+        return np.where(np.isfinite(square), moved, log_ratio)  # as it is, on the other side of 0
 
 
 @dataclass(frozen=True)
@@ -112,21 +134,18 @@ class BinomialLifts:
     """The posterior of each table's odds ratio, and that of its rate, which are independent."""
 
     odds_ratios: Lifts
-    margins: Margins
-    #: The posterior standard deviation of the log odds of `margins.rate`.
-    rate_error: Floats
+    conversion: Conversion
 
     @staticmethod
     @arithmetic()
     def fit(plan: Plan, tables: Comparisons) -> "BinomialLifts":
-        prior, arm, control = tables
-        successes, trials = arm.count + control.count, arm.size + control.size
-        rows = Rows(int(prior.max()) + 1, prior, successes, trials, np.ones(len(prior)))
-        fitted, rows = loop.fit(plan, rows)
-        rate = Posterior(Estimator(fitted), rows)
-        margins = Margins(np.where(trials > 0, arm.size / trials, 1 / 2), rate.estimate)
+        odds_ratios = Lifts.fit(plan, as_poisson(tables))
+        centre = odds_ratios.posterior.link_moments("intervals", HALF_EVENT)[0] - odds_ratios.offset
+        trials = tables.arm.size + tables.control.size
+        share = np.where(trials > 0, tables.arm.size / trials, 1 / 2)
+        rate = _shrunken_rates(plan, tables, share, np.nan_to_num(centre))
         error = rate.link_moments("intervals", HALF_EVENT)[1]
-        return BinomialLifts(Lifts.fit(plan, as_poisson(tables)), margins, error)
+        return BinomialLifts(odds_ratios, Conversion(share, rate.estimate, error, centre))
 
     @property
     def fitted(self) -> Fitted:
@@ -135,40 +154,59 @@ class BinomialLifts:
     @arithmetic()
     def read(self, level: float, threshold: Floats) -> Floats:
         """As `Lifts.read`."""
-        found = self.odds_ratios.read(level, self._odds_ratio_at(threshold))
-        log_ratios = self.margins.log_ratio(np.log(found[:-1]))
-        ratio = self._widening.centre
-        lower, upper = self._widening.of(log_ratios[1:])
-        found[:-1] = np.exp([ratio, np.minimum(lower, ratio), np.maximum(upper, ratio)])
-        return found
+        *odds_ratios, above = self.odds_ratios.read(level, np.ones(len(threshold)))
+        of_mean, of_lower, of_upper = np.log(odds_ratios)
+        score = special.ndtri((1 + level) / 2)
+        ratio = self.conversion.margins.log_ratio(of_mean)
+        lower = np.minimum(self.conversion.to_log_ratio(of_lower, -score), ratio)
+        upper = np.maximum(self.conversion.to_log_ratio(of_upper, score), ratio)
+        # The ratio of rates exceeds 1 just when the odds ratio does.
+        others = np.flatnonzero(threshold != 1)
+        above[others] = self.above(threshold[others], others)
+        return np.array([*np.exp([ratio, lower, upper]), above])
 
     def above(self, threshold: Floats, at: Ints) -> Floats:
-        """As `Lifts.above`."""
+        """As `Lifts.above`, by bisection for the score at which the quantile is the threshold.
+
+        A trial score gives an odds ratio, which has a score of its own. The answer is between them.
+        """
         with arithmetic():
-            return self.odds_ratios.above(self._odds_ratio_at(threshold, at), at)
+            log_ratio = np.log(np.maximum(threshold, 0))
+            low, high = np.full((2, len(at)), [[-_LARGEST_SCORE], [_LARGEST_SCORE]])
+            while len(left := np.flatnonzero(high - low > _SCORE_TOLERANCE)):
+                trial = (low[left] + high[left]) / 2
+                log_odds_ratio = self.conversion.at(at[left]).to_log_odds_ratio(
+                    log_ratio[left], trial
+                )
+                own = -special.ndtri(self.odds_ratios.above(np.exp(log_odds_ratio), at[left]))
+                own = np.clip(own, low[left], high[left])
+                low[left], high[left] = np.minimum(trial, own), np.maximum(trial, own)
+            return as_floats(special.ndtr(-(low + high) / 2))
 
-    def _odds_ratio_at(self, ratio: Floats, at: Ints | slice = slice(None)) -> Floats:
-        narrowing = Widening(*(each[at] for each in self._widening)).inverse()
-        margins = Margins(*(each[at] for each in self.margins))
-        log_ratio = narrowing.of(np.log(np.maximum(ratio, 0)))
-        return as_floats(np.exp(margins.log_odds_ratio(log_ratio)))
 
-    @cached_property
-    def _widening(self) -> Widening:
-        """On each side, the squares of what ψ and p do to log |x| add up (Zou and Donner, 2008)."""
-        log_odds_ratio = self.odds_ratios.mean_log_ratio
-        error = self.odds_ratios.posterior.link_moments("intervals", HALF_EVENT)[1]
-        centre = self.margins.log_ratio(log_odds_ratio)
+def _shrunken_rates(
+    plan: Plan, tables: Comparisons, share: Floats, log_odds_ratio: Floats
+) -> Posterior:
+    """Of p. Units are alike in their control's rate, so what the arm does to p is an offset.
 
-        def power(outward: int) -> Floats:
-            other_odds_ratio = log_odds_ratio + outward * _REACH * error * np.sign(centre)
-            by_odds_ratio = np.log(self.margins.log_ratio(other_odds_ratio) / centre)
-            # At a lower rate, the same odds ratio is a larger change of rate.
-            other_rate = special.logit(self.margins.rate) - outward * _REACH * self.rate_error
-            other_margins = self.margins._replace(rate=special.expit(other_rate))
-            by_rate = np.log(other_margins.log_ratio(log_odds_ratio) / centre)
-            found = np.hypot(1, by_rate / by_odds_ratio)
-            # Where ψ may be on either side of 1, its own uncertainty is all that matters.
-            return np.where(np.isfinite(found), found, 1)
+    Arms whose rates differ have a sum that varies less than one binomial, by the factor φ.
+    """
+    prior, arm, control = tables
+    successes, trials = arm.count + control.count, arm.size + control.size
+    rate = (successes + HALF_EVENT) / (trials + 1)
+    ratio = np.exp(Margins(share, rate).log_ratio(log_odds_ratio))
+    of_control = np.clip(rate / (share * ratio + 1 - share), _LEAST_RATE, 1 - _LEAST_RATE)
+    of_arm = special.expit(special.logit(of_control) + log_odds_ratio)
+    variance = share * of_arm * (1 - of_arm) + (1 - share) * of_control * (1 - of_control)
+    dispersion = variance / (rate * (1 - rate))
 
-        return Widening(centre, power(-1), power(1))
+    offset = special.logit(rate) - special.logit(of_control)
+    weight = trials + 1
+    usual_offset = sums_by(prior, weight * offset) / sums_by(prior, weight)
+    usual_rate = sums_by(prior, weight * rate) / sums_by(prior, weight)
+    predictor = Predictor.of_offset(usual_rate[prior], offset - usual_offset[prior])
+    rows = Rows(
+        len(usual_rate), prior, successes / dispersion, trials / dispersion, np.ones(len(prior))
+    )
+    fitted, rows = loop.fit(plan, replace(rows, predictor=predictor))
+    return Posterior(Estimator(fitted), rows)

@@ -122,6 +122,28 @@ def test_one_comparison_of_high_rates_is_like_two_jeffreys_posteriors(y):
     assert row["above"] == pytest.approx(np.mean(arm > control), abs=0.02)
 
 
+@pytest.mark.parametrize(
+    ("y", "most"), [((300, 0), 0.4), ((297, 3), 0.45), ((300, 15), 0.8), ((297, 15), 0.8)]
+)
+def test_a_collapse_in_a_small_arm_among_steady_units_is_sure(y, most):
+    rng = np.random.default_rng(0)
+    size = np.column_stack([[300, 30], np.full((2, 100), 300)])
+    count = rng.binomial(size, rng.beta(100, 1, 101))
+    count[:, 0] = y
+    row = lifted(table(count, size), "binomial", above=most).row(101, named=True)
+    assert row["lower"] < row["ratio"] < row["upper"] < most
+    assert row["lower"] < max(y[1], 0.5) / 30 < row["upper"]
+    assert row["above"] < 0.05
+
+
+def test_each_end_of_a_lone_interval_holds_when_the_control_nearly_never_fails():
+    rate = np.array([[0.999], [0.5]])
+    y = np.random.default_rng(0).binomial(1000, rate, (2, 500))
+    result = lifted(table(y, 1000, rate / rate[0]), "binomial", unit=None, by="unit")
+    assert (result["truth"] < result["lower"]).mean() < 0.08
+    assert (result["truth"] > result["upper"]).mean() < 0.08
+
+
 def test_matched_pairs_give_the_ratio_of_their_totals():
     frame = few_trials(0.3, lambda rng, log_odds: log_odds + 0.8, most_trials=1, units=4000)
     control, arm = frame["y"].to_numpy().reshape(2, -1).sum(axis=1)
