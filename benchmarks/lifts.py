@@ -71,17 +71,21 @@ def accuracy():
 
 
 def speed():
-    print("| Segments | In a test | `lift` over `posterior` | With `top` over without |")
-    print("| --- " * 4 + "|")
+    print("| Segments | In a test | `lift` over `posterior` | Binomial | With `top` over without |")
+    print("| --- " * 5 + "|")
+    binomial = {"family": "binomial", "trials": "views", "exposure": None, "by": "test"}
     for segments, per_test in ((200_000, 200_000), (50_000, 100), (50_000, 5)):
         clicks, views, _ = simulate(np.random.default_rng(0), PRIORS["Large changes"], segments)
-        frame = as_frame(clicks, views, per_test).lazy()
-        plain, lift, top = side_by_side(
+        frame = as_frame(np.minimum(clicks, views), views, per_test).lazy()
+        plain, lift, top, of_trials, lift_of_trials = side_by_side(
             frame.select(neb.posterior("clicks", exposure="views", by="test")).collect,
             frame.select(neb.lift("clicks", by="test", **LIFT)).collect,
             frame.select(neb.posterior("clicks", exposure="views", by="test", top=0.1)).collect,
+            frame.select(neb.posterior("clicks", **binomial)).collect,
+            frame.select(neb.lift("clicks", **LIFT | binomial)).collect,
         )
-        print(f"| {segments:,} | {per_test:,} | {lift / plain:.1f} | {top / plain:.1f} |")
+        ratios = (lift / plain, lift_of_trials / of_trials, top / plain)
+        print(f"| {segments:,} | {per_test:,} |", *(f"{each:.1f} |" for each in ratios))
 
 
 if __name__ == "__main__":

@@ -166,21 +166,22 @@ class BinomialLifts:
         return np.array([*np.exp([ratio, lower, upper]), above])
 
     def above(self, threshold: Floats, at: Ints) -> Floats:
-        """As `Lifts.above`, by bisection for the score at which the quantile is the threshold.
+        """As `Lifts.above`, from the score at which the quantile is the threshold.
 
         A trial score gives an odds ratio, which has a score of its own. The answer is between them.
+        That own score is tried next, unless the last step fell short of halving the range.
         """
         with arithmetic():
             log_ratio = np.log(np.maximum(threshold, 0))
-            low, high = np.full((2, len(at)), [[-_LARGEST_SCORE], [_LARGEST_SCORE]])
+            low, high, trial = np.outer([-_LARGEST_SCORE, _LARGEST_SCORE, 0], np.ones(len(at)))
             while len(left := np.flatnonzero(high - low > _SCORE_TOLERANCE)):
-                trial = (low[left] + high[left]) / 2
-                log_odds_ratio = self.conversion.at(at[left]).to_log_odds_ratio(
-                    log_ratio[left], trial
-                )
-                own = -special.ndtri(self.odds_ratios.above(np.exp(log_odds_ratio), at[left]))
+                conversion = self.conversion.at(at[left])
+                odds_ratio = np.exp(conversion.to_log_odds_ratio(log_ratio[left], trial[left]))
+                own = -special.ndtri(self.odds_ratios.above(odds_ratio, at[left]))
                 own = np.clip(own, low[left], high[left])
-                low[left], high[left] = np.minimum(trial, own), np.maximum(trial, own)
+                has_halved = np.abs(own - trial[left]) <= (high[left] - low[left]) / 2
+                low[left], high[left] = np.minimum(trial[left], own), np.maximum(trial[left], own)
+                trial[left] = np.where(has_halved, own, (low[left] + high[left]) / 2)
             return as_floats(special.ndtr(-(low + high) / 2))
 
 
