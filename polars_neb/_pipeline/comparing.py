@@ -1,6 +1,7 @@
 """`lift`: from rows with an arm, through one comparison for each unit and arm, back to the rows."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -13,8 +14,10 @@ from polars_neb._input.records import to_rows
 from polars_neb._pipeline.fallbacks import warn_of_fallbacks
 from polars_neb._pipeline.fitting import Fitter
 from polars_neb._questions.lift import FIELDS, Comparisons, Lifts, cell_sums
-from polars_neb._questions.odds_ratio import BinomialLifts
 from polars_neb._stages.rows import Membership, distinct_numbers
+
+if TYPE_CHECKING:
+    from polars_neb._questions.odds_ratio import BinomialLifts
 
 # An arm in this many of its group's units has a prior of its own. Rarer names, such as headlines
 # that each appear in one test, say nothing across units, so those arms share priors.
@@ -70,7 +73,9 @@ def lifts(frame: pl.DataFrame, reader: Reader, control: int, level: float) -> Fl
     return found
 
 
-def _fit(reader: Reader, comparisons: Comparisons) -> Lifts | BinomialLifts:
+def _fit(reader: Reader, comparisons: Comparisons) -> "Lifts | BinomialLifts":
+    from polars_neb._questions.odds_ratio import BinomialLifts  # SciPy is slow to import
+
     shares = replace(reader.options.spec, family=FAMILIES["binomial"](natural=False))
     fitter = Fitter.of(reader.with_options(spec=replace(shares, method="mixture")), ["intervals"])
     kind = BinomialLifts if reader.options.spec.family.sizing.caps_count else Lifts
