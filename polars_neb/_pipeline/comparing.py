@@ -74,12 +74,15 @@ def lifts(frame: pl.DataFrame, reader: Reader, control: int, level: float) -> Fl
 
 
 def _fit(reader: Reader, comparisons: Comparisons) -> "Lifts | BinomialLifts":
-    from polars_neb._questions.odds_ratio import BinomialLifts  # SciPy is slow to import
-
     shares = replace(reader.options.spec, family=FAMILIES["binomial"](natural=False))
     fitter = Fitter.of(reader.with_options(spec=replace(shares, method="mixture")), ["intervals"])
-    kind = BinomialLifts if reader.options.spec.family.sizing.caps_count else Lifts
-    fitted = kind.fit(fitter.plan, comparisons)
+    fitted: Lifts | BinomialLifts
+    if reader.options.spec.family.sizing.caps_count:
+        from polars_neb._questions import odds_ratio  # SciPy is slow to import
+
+        fitted = odds_ratio.BinomialLifts.fit(fitter.plan, comparisons)
+    else:
+        fitted = Lifts.fit(fitter.plan, comparisons)
     warn_of_fallbacks(fitted.fitted)
     return fitted
 

@@ -10,7 +10,6 @@ size / φ. Binomial counts come here through `odds_ratio.py`.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ from polars_neb._posterior.posterior import Posterior
 from polars_neb._stages import loop
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.rows import Effective, Predictor, Rows
-from polars_neb._stages.stage import Plan
+from polars_neb._stages.stage import Plan, Use
 from polars_neb._stages.units.stage import Units
 
 FIELDS = ("ratio", "lower", "upper", "above")
@@ -72,6 +71,13 @@ def _overdispersion(
     return np.where(size > 0, inflated / size, 1)
 
 
+def shrunken(plan: Plan, prior: Ints, seen: Effective, predictor: Predictor) -> Posterior:
+    """Of one binomial row for each comparison, under the priors that are fitted to those rows."""
+    rows = Rows(int(prior.max()) + 1, prior, seen.count, seen.size, np.ones(len(prior)))
+    fitted, rows = loop.fit(plan, replace(rows, predictor=predictor))
+    return Posterior(Estimator(fitted), rows)
+
+
 @dataclass(frozen=True)
 class Lifts:
     """The posterior of each arm's share of its comparison's events."""
@@ -96,24 +102,21 @@ class Lifts:
         usual_share = (sums_by(prior, count) + HALF_EVENT) / (sums_by(prior, events) + 1)
         offset = np.where(is_compared, offset, usual_offset[prior])
         predictor = Predictor.of_offset(usual_share[prior], offset - usual_offset[prior])
-        rows = Rows(len(usual_share), prior, count, events, np.ones(len(prior)))
-        fitted, rows = loop.fit(plan, replace(rows, predictor=predictor))
-        return Lifts(Posterior(Estimator(fitted), rows), offset)
+        return Lifts(shrunken(plan, prior, Effective(count, events), predictor), offset)
 
     @property
     def fitted(self) -> Fitted:
         return self.posterior.fitted
 
-    @cached_property
-    def mean_log_ratio(self) -> Floats:
-        return self.posterior.link_moments("estimates", HALF_EVENT)[0] - self.offset
+    def mean_log_ratio(self, use: Use) -> Floats:
+        return self.posterior.link_moments(use, HALF_EVENT)[0] - self.offset
 
     @arithmetic()
     def read(self, level: float, threshold: Floats) -> Floats:
         """`FIELDS` by comparisons."""
         share = self.posterior.describe(level, self._share_at(threshold))
         lower, upper = (odds(end) / np.exp(self.offset) for end in (share.lower, share.upper))
-        ratio = np.exp(self.mean_log_ratio)
+        ratio = np.exp(self.mean_log_ratio("estimates"))
         return np.array([ratio, np.minimum(lower, ratio), np.maximum(upper, ratio), share.above])
 
     def above(self, threshold: Floats, at: Ints) -> Floats:

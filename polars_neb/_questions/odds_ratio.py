@@ -5,7 +5,7 @@ and d. Given its margins, whatever the unit's own rate (Mantel and Haenszel, 195
 
     E[ad / N - ψ bc / N] = 0
 
-That is also the score of two Poisson counts whose rates have the ratio ψ, for any share h:
+That is also the score of two Poisson counts whose rates have the ratio ψ, for any h in (0, 1):
 
     ad / (N (1 - h)) in a size of h,    bc / (N h) in a size of 1 - h
 
@@ -13,7 +13,7 @@ With h = (b + c) / N, they have Woolf's variance of log ψ, 1/a + 1/b + 1/c + 1/
 them. With rare successes they are just a and c, and with rare failures d and b.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -21,12 +21,10 @@ from scipy import special
 
 from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, sums_by
 from polars_neb._core.threads import arithmetic
-from polars_neb._posterior.estimates import Estimator
 from polars_neb._posterior.posterior import Posterior
-from polars_neb._questions.lift import HALF_EVENT, Comparisons, Lifts
-from polars_neb._stages import loop
+from polars_neb._questions.lift import HALF_EVENT, Comparisons, Lifts, shrunken
 from polars_neb._stages.fitted import Fitted
-from polars_neb._stages.rows import Effective, Predictor, Rows
+from polars_neb._stages.rows import Effective, Predictor
 from polars_neb._stages.stage import Plan
 
 # h is drawn by so many trials toward what the margins expect. A small table's own h would give
@@ -46,12 +44,12 @@ def as_poisson(tables: Comparisons) -> Comparisons:
     c, d = control.count, np.maximum(control.size - control.count, 0)
     is_compared = (arm.size > 0) & (control.size > 0)
     trials = arm.size + control.size
-    expected_share = (arm.size * (b + d) + control.size * (a + c)) / trials**2
-    share = (b + c + _MARGINS_TRIALS * expected_share) / (trials + _MARGINS_TRIALS)
-    share = np.where(is_compared, share, 1 / 2)
-    of_arm = a * d / (trials + TINY) / (1 - share)
-    of_control = b * c / (trials + TINY) / share
-    return Comparisons(prior, Effective(of_arm, share), Effective(of_control, 1 - share))
+    expected_h = (arm.size * (b + d) + control.size * (a + c)) / trials**2
+    h = (b + c + _MARGINS_TRIALS * expected_h) / (trials + _MARGINS_TRIALS)
+    h = np.where(is_compared, h, 1 / 2)
+    of_arm = a * d / (trials + TINY) / (1 - h)
+    of_control = b * c / (trials + TINY) / h
+    return Comparisons(prior, Effective(of_arm, h), Effective(of_control, 1 - h))
 
 
 class Margins(NamedTuple):
@@ -75,7 +73,10 @@ class Margins(NamedTuple):
         return np.where(np.isinf(log_ratio), log_ratio, finite)
 
     def log_ratio(self, log_odds_ratio: Floats) -> Floats:
-        """The positive root of that quadratic in r, divided by 1 + ψ so that ψ may be infinite."""
+        """The positive root of  s r² + (1 - s - p - ψ (s - p)) r - ψ (1 - s) = 0.
+
+        The equation is divided by 1 + ψ, so that ψ may be infinite.
+        """
         s, p = self
         up, down = special.expit(log_odds_ratio), special.expit(-log_odds_ratio)
         quadratic = down * s
@@ -92,14 +93,18 @@ class Conversion(NamedTuple):
     """From a quantile of log ψ to the same quantile of x, the log ratio of rates.
 
     The error in p scales x, and never changes its sign. At a normal score z, ψ and p each move
-    log |x| from its centre, and the squares of those moves add up (Zou and Donner, 2008).
+    log |x| from its centre, and the squares of those moves add up (Zou and Donner, 2008):
+
+        log(x / centre) = ±√|u |u| + v |v||,  with the sign of that sum
+
+    where u is the move with ψ alone at its quantile, and v the move with p alone at its own.
     """
 
     share: Floats
     rate: Floats
     #: The posterior standard deviation of the log odds of `rate`.
     rate_error: Floats
-    #: The centre of its posterior.
+    #: Its posterior mean, at which x has its centre.
     log_odds_ratio: Floats
 
     def at(self, tables: Ints) -> "Conversion":
@@ -140,7 +145,7 @@ class BinomialLifts:
     @arithmetic()
     def fit(plan: Plan, tables: Comparisons) -> "BinomialLifts":
         odds_ratios = Lifts.fit(plan, as_poisson(tables))
-        centre = odds_ratios.posterior.link_moments("intervals", HALF_EVENT)[0] - odds_ratios.offset
+        centre = odds_ratios.mean_log_ratio("intervals")
         trials = tables.arm.size + tables.control.size
         share = np.where(trials > 0, tables.arm.size / trials, 1 / 2)
         rate = _shrunken_rates(plan, tables, share, np.nan_to_num(centre))
@@ -168,20 +173,20 @@ class BinomialLifts:
     def above(self, threshold: Floats, at: Ints) -> Floats:
         """As `Lifts.above`, from the score at which the quantile is the threshold.
 
-        A trial score gives an odds ratio, which has a score of its own. The answer is between them.
+        A guessed score gives an odds ratio, with a score of its own. The answer is between them.
         That own score is tried next, unless the last step fell short of halving the range.
         """
         with arithmetic():
             log_ratio = np.log(np.maximum(threshold, 0))
-            low, high, trial = np.outer([-_LARGEST_SCORE, _LARGEST_SCORE, 0], np.ones(len(at)))
+            low, high, guess = np.outer([-_LARGEST_SCORE, _LARGEST_SCORE, 0], np.ones(len(at)))
             while len(left := np.flatnonzero(high - low > _SCORE_TOLERANCE)):
                 conversion = self.conversion.at(at[left])
-                odds_ratio = np.exp(conversion.to_log_odds_ratio(log_ratio[left], trial[left]))
+                odds_ratio = np.exp(conversion.to_log_odds_ratio(log_ratio[left], guess[left]))
                 own = -special.ndtri(self.odds_ratios.above(odds_ratio, at[left]))
                 own = np.clip(own, low[left], high[left])
-                has_halved = np.abs(own - trial[left]) <= (high[left] - low[left]) / 2
-                low[left], high[left] = np.minimum(trial[left], own), np.maximum(trial[left], own)
-                trial[left] = np.where(has_halved, own, (low[left] + high[left]) / 2)
+                has_halved = np.abs(own - guess[left]) <= (high[left] - low[left]) / 2
+                low[left], high[left] = np.minimum(guess[left], own), np.maximum(guess[left], own)
+                guess[left] = np.where(has_halved, own, (low[left] + high[left]) / 2)
             return as_floats(special.ndtr(-(low + high) / 2))
 
 
@@ -190,7 +195,11 @@ def _shrunken_rates(
 ) -> Posterior:
     """Of p. Units are alike in their control's rate, so what the arm does to p is an offset.
 
-    Arms whose rates differ have a sum that varies less than one binomial, by the factor φ.
+    Arms whose rates differ have a sum that varies less than one binomial, by the factor
+
+        φ = (s p₁ (1 - p₁) + (1 - s) p₀ (1 - p₀)) / (p (1 - p))
+
+    with p₁ the arm's rate and p₀ the control's. The offset is logit(p) - logit(p₀).
     """
     prior, arm, control = tables
     successes, trials = arm.count + control.count, arm.size + control.size
@@ -206,8 +215,5 @@ def _shrunken_rates(
     usual_offset = sums_by(prior, weight * offset) / sums_by(prior, weight)
     usual_rate = sums_by(prior, weight * rate) / sums_by(prior, weight)
     predictor = Predictor.of_offset(usual_rate[prior], offset - usual_offset[prior])
-    rows = Rows(
-        len(usual_rate), prior, successes / dispersion, trials / dispersion, np.ones(len(prior))
-    )
-    fitted, rows = loop.fit(plan, replace(rows, predictor=predictor))
-    return Posterior(Estimator(fitted), rows)
+    seen = Effective(successes / dispersion, trials / dispersion)
+    return shrunken(plan, prior, seen, predictor)
