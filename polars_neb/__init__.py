@@ -12,7 +12,7 @@ from polars_neb._core.errors import FallbackWarning, InvalidCountError
 from polars_neb._families.power_series import PowerSeries
 from polars_neb._input.prior import Prior
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "FallbackWarning",

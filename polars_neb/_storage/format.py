@@ -27,7 +27,7 @@ from polars_neb._storage.contents import Contents
 from polars_neb._storage.expressions import read_source, write_source
 from polars_neb._storage.table import from_frame, to_frame, to_json
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _METADATA_KEY = "polars_neb"
 _UNITS = "remembered"
 _WAITING = "waiting"

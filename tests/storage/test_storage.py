@@ -138,7 +138,7 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
         (lambda path: path.write_bytes(b""), "not a Parquet file"),
         (lambda path: path.write_text("y\n1\n"), "not a Parquet file"),
         (FRAME.write_parquet, "not a polars-neb model"),
-        (lambda path: rewrite(path, format_version=6), "newer format version 6.*upgrade"),
+        (lambda path: rewrite(path, format_version=7), "newer format version 7.*upgrade"),
         (lambda path: rewrite(path, lambda x: x.drop("prior_a"), sealed=True), "damaged.*prior_a"),
         (lambda path: rewrite(path, lambda x: x.with_columns(pl.col("estimate") * 2)), "checksum"),
         (lambda path: rewrite(path, lambda x: x.with_columns(pl.col("k0") + 1)), "checksum"),
