@@ -12,6 +12,7 @@ from polars_neb._families.power_series import PowerSeries
 from polars_neb._input import options as opt
 from polars_neb._input.options import Column, check_above, check_choice, check_level, parse
 from polars_neb._input.prior import Prior
+from polars_neb._pipeline.folds import DEFAULT_FOLDS, MOST_FOLDS
 from polars_neb._questions.described import Described
 from polars_neb._questions.predicted import Predicted
 from polars_neb._questions.shrunk import Shrunk
@@ -176,13 +177,10 @@ def predict(
     count with a chance of at least `level`; and `at_most` and `at_least`, the chances of a count
     so low and so high. A row with a null count is predicted too.
 
-    A row is predicted from its group and covariates, and from its unit's other rows or, with
-    `time`, its earlier ones. The other parameters are those of `shrink`.
-
-    Without `time`, a higher count leaves a lower `rate` than its unit's other rows get, and trees
-    can learn that. To train them on it, pass `folds=5`: each row is then predicted from the
-    other folds' rows alone. Folds are fixed by the rows' positions. To keep related rows in one
-    fold, such as a patient's, pass a column instead: its values are the folds.
+    With `time`, a row is predicted from earlier rows. Without it, rows are dealt into five `folds`
+    by their positions, and each is predicted from the other folds' rows, so that `rate` is safe to
+    train another model on. To keep related rows in one fold, such as a patient's, pass a column:
+    its values are the folds. The other parameters are those of `shrink`.
 
     Examples
     --------
@@ -197,11 +195,10 @@ def predict(
     options = parse(locals())
     question = Predicted(check_level(level), options.on_odds)
     if not isinstance(folds, str | pl.Expr | None):
-        folds = opt.check_whole("folds", folds, 2)
-    if folds is not None and time is not None:
-        raise ValueError(
-            "folds is not needed with time, where a row is predicted from earlier rows alone"
-        )
+        folds = min(opt.check_whole("folds", folds, 2), MOST_FOLDS)
+    opt.check_folds(folds, options)
+    if folds is None and time is None:
+        folds = DEFAULT_FOLDS
     return grouped(column, options.on_means, question, folds)
 
 

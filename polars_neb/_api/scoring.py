@@ -293,7 +293,7 @@ class Scorer:
     def _is_new(self, cleaned: pl.DataFrame, reader: Reader, group: Ints) -> Mask:
         """A group fitted on no information is as good as unseen, once a row brings some."""
         empty = np.append(~self.model.fitted.priors.has_data, False)
-        if not empty.any():
+        if not empty.any() or self.conditioning == "held out":
             return np.asarray(group < 0)
         full = checking.as_doubles(cleaned, reader.options.size)
         informative = (

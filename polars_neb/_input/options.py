@@ -338,6 +338,13 @@ def check_top(top: float) -> float:
     return float(top)
 
 
+def check_folds(folds: object, options: Options) -> None:
+    if folds is not None and options.time is not None:
+        raise ValueError(
+            "folds is not needed with time, where a row is predicted from earlier rows alone"
+        )
+
+
 def check_above(above: Any, expression_type: type = pl.Expr) -> Any:
     if above is None or isinstance(above, str | expression_type):
         return above

@@ -10,7 +10,7 @@ from polars_neb._input.watermark import SIDE, marked_apart
 from polars_neb._pipeline.asking import as_column, ask, dtype_of
 from polars_neb._pipeline.fallbacks import warn_of_fallbacks
 from polars_neb._pipeline.fitting import Fitter
-from polars_neb._pipeline.folds import assign_folds, cross_fitted, folds_of_values
+from polars_neb._pipeline.folds import cross_fitted
 from polars_neb._posterior.estimates import Estimator
 from polars_neb._questions.question import Question
 from polars_neb._stages.rows import Conditioning
@@ -26,25 +26,16 @@ def fit_and_answer(
 ) -> pl.Series:
     """A `fold` column takes the place of a number of `folds`."""
     options = reader.options
-    fold = None
-    # Groups that are fitted apart must not depend on each other's folds either.
-    if "fold" in rows.columns:
-        fold = folds_of_values(group * (not options.pool), rows["fold"])
-    elif folds:
-        folds = min(folds, max(len(group), 1))  # with more, each row is still a fold of its own
-        fold = assign_folds(group * (not options.pool), folds)
-
     conditioning: Conditioning = "held out" if question.PREDICTS else "filtered"
-    checked = reader.check(rows.drop("fold", strict=False)).with_columns(group=group)
+    checked = reader.check(rows).with_columns(group=group)
     cleaned, kept = usable(checked, reader, conditioning)
     check_zeros(cleaned, reader)
     if options.time is not None:
         reader, cleaned = _with_its_end(reader, cleaned, n_groups)
 
-    fitter = Fitter.of(reader, question.USES, question.PREDICTS)
-    if fold is not None:
-        fold = fold if kept is None else fold[kept]
-        values = cross_fitted(fitter, cleaned, n_groups, fold, folds, question)
+    fitter = Fitter.of(reader, question.USES)
+    if question.PREDICTS and options.time is None:
+        values = cross_fitted(fitter, cleaned, n_groups, folds, question)
         return as_column(dtype_of(question), values, kept)
     as_fitted = not (question.PREDICTS or options.every or SIDE in cleaned.columns)
     fitted, staged = fitter.planning(by_row=as_fitted).of_frame(to_fit(cleaned, reader), n_groups)

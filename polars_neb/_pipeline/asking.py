@@ -13,9 +13,13 @@ from polars_neb._input.logs import completed
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import to_rows
 from polars_neb._input.watermark import with_whole_counts
+from polars_neb._pipeline.folds import answer_held, with_weights
 from polars_neb._posterior.estimates import Estimator
 from polars_neb._questions.question import Question
 from polars_neb._stages.rows import Conditioning, Effective, Memory, Rows
+
+#: A column that is true in the fold that a fit did not see. Only those rows are answered.
+HELD = "held"
 
 
 def ask(
@@ -28,6 +32,8 @@ def ask(
 ) -> Floats:
     """Fields by rows, for usable rows with their `group` and `remembered` place in `memory`."""
     options = reader.options
+    if HELD in frame.columns:
+        return _of_one_fold(estimator, reader, frame, question)
     remembered_to = reader.span.last if memory and reader.span else None
     table, place = completed(
         with_whole_counts(frame, reader), reader, conditioning != "forecast", remembered_to
@@ -49,6 +55,17 @@ def ask(
     if options.every and conditioning == "filtered":
         values[:, frame["y"].to_numpy() < 0] = np.nan
     return values
+
+
+def _of_one_fold(
+    estimator: Estimator, reader: Reader, frame: pl.DataFrame, question: Question
+) -> Floats:
+    held = frame[HELD].to_numpy()
+    rows = to_rows(frame, reader, estimator.fitted.priors.n_groups)
+    shown = with_weights(rows, rows.weight * ~held)
+    found = np.full((len(question.fields), frame.height), np.nan)
+    found[:, held] = answer_held(estimator, shown, held, rows.count, question)
+    return found
 
 
 def _by_threshold(

@@ -41,10 +41,10 @@ class Fitter:
     plan: Plan
 
     @staticmethod
-    def of(reader: Reader, uses: Sequence[Use] = (), predicts: bool = False) -> "Fitter":
+    def of(reader: Reader, uses: Sequence[Use] = ()) -> "Fitter":
         options = reader.options
         count_cells = partial(recounted, options=options)
-        leaves_out = predicts or options.time is not None
+        leaves_out = options.time is not None
         return Fitter(reader, Plan(options.spec, options.pool, count_cells, uses, leaves_out))
 
     def planning(self, **changes: Any) -> "Fitter":

@@ -39,8 +39,7 @@ def bayes_estimates(prior: LearnedPrior, rows: Rows, with_means: bool = False) -
 
 def _shares_class_rules(priors: Priors, rows: Rows) -> Mask:
     """Whether each row's prior is its pooled group's, at most rescaled."""
-    left_out = rows.conditioning == "held out" or rows.when is not None
-    if not priors.pooling or left_out:
+    if not priors.pooling or rows.when is not None:
         return np.zeros(1, dtype=bool)
     shared = priors.pooling.holds(rows.group) & ~priors.single_trials[rows.group]
     if rows.predictor:

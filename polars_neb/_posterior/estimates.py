@@ -89,7 +89,7 @@ class Estimator:
         """By group: whether these rows have its prior as it is, so that a table can serve them."""
         priors = self.fitted.priors
         moved = priors.single_trials & (priors.pooling is not None)
-        moved |= rows.when is not None or rows.conditioning == "held out"
+        moved |= rows.when is not None
         moved |= not self.fitted.prior.SERVES_BY_GROUP
         if self.fitted.effects:
             moved |= self.fitted.effects.number >= 0

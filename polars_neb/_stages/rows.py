@@ -65,8 +65,8 @@ class Times(NamedTuple):
 
 #: Numbers have NaN for none.
 Covariate: TypeAlias = Floats | Levels | Days
-#: Which counts inform a row's answer. "filtered": its own too. "held out": only those of the other
-#: rows that were fitted with it or, with time, the earlier ones. "forecast": only a model's memory.
+#: Which counts inform a row's answer. "filtered": its own too. "held out": with time, only
+#: the earlier rows'. "forecast": only a model's memory.
 Conditioning: TypeAlias = Literal["filtered", "held out", "forecast"]
 
 

@@ -23,6 +23,7 @@ from polars_neb._questions.shrunk import Shrunk
 from polars_neb.spark import _logs
 from polars_neb.spark._columns import Inputs, Source, require_frame
 from polars_neb.spark._fitting import answer_counts, fit_model, fit_to_score
+from polars_neb.spark._folds import cross_fitted
 from polars_neb.spark._scoring import add_column, ship
 from polars_neb.spark._zones import in_zone
 
@@ -97,6 +98,7 @@ def predict(
     family: opt.FamilyName = "poisson",
     *,
     level: float = 0.9,
+    folds: Source | None = None,
     exposure: float | Source | None = None,
     trials: float | Source | None = None,
     size: float | None = None,
@@ -112,11 +114,23 @@ def predict(
     on_invalid: opt.OnInvalid = "raise",
     name: str | None = None,
 ) -> DataFrame:
-    """Like `shrink`, with the struct of `polars_neb.predict`; by default "<count>_predicted"."""
+    """Like `shrink`, with the struct of `polars_neb.predict`; by default "<count>_predicted".
+
+    Without `time` it needs `folds`, a column, since Spark's rows have no order to make folds from.
+    """
     check_predictable(family)
     options = parse(locals(), Column)
     question = Predicted(check_level(level), options.on_odds)
-    return _fit_and_add(frame, column, options.on_means, question, name)
+    opt.check_folds(folds, options)
+    if time is not None:
+        return _fit_and_add(frame, column, options.on_means, question, name)
+    if not isinstance(folds, Source):
+        raise ValueError(
+            "without time, predict needs a column of folds on Spark, whose rows have no order to "
+            'make them from. Pass one such as folds=F.pmod(F.xxhash64("row_id"), F.lit(5))'
+        )
+    inputs = Inputs.of(frame, column, options.on_means, question)
+    return cross_fitted(inputs, folds, _name(inputs, name))
 
 
 def fit(
@@ -201,11 +215,14 @@ def _fit_and_add(
     frame: DataFrame, count: Source, options: Options, question: Question, name: str | None
 ) -> DataFrame:
     inputs = Inputs.of(frame, count, options, question)
-    default = f"{inputs.reader.labels['y']}_{question.SUFFIX}"
     # Whole counts join exactly, which spares their rows the trip through Python.
     only_counts = set(inputs.columns) <= {"y", "w", *options.key_names} and not (
         options.key_covariates or options.prior
     )
     joins = only_counts and not question.PREDICTS
     answers = answer_counts(inputs) if joins else fit_to_score(inputs)
-    return add_column(inputs, answers, default if name is None else name)
+    return add_column(inputs, answers, _name(inputs, name))
+
+
+def _name(inputs: Inputs, name: str | None) -> str:
+    return f"{inputs.reader.labels['y']}_{inputs.question.SUFFIX}" if name is None else name

@@ -141,7 +141,7 @@ def _prepared(
     question = inputs.question
     reader = inputs.reader.with_options(weights="w")
     uses = ALL_USES if whole else question.USES
-    executor = Executor(Fitter.of(reader, uses, question.PREDICTS), question)
+    executor = Executor(Fitter.of(reader, uses), question)
     read_twice = options.pool or (whole and bool(options.by))
     try:
         if read_twice:

@@ -58,7 +58,7 @@ def survey(inputs: Inputs) -> Survey:
             F.max(size).alias("most"),
             F.sum(F.when(informative, F.greatest("w", F.lit(1.0)))).alias("units"),
             (
-                F.approx_count_distinct(_hash([*described, "y", "s"]), 0.1)
+                F.approx_count_distinct(hash_of([*described, "y", "s"]), 0.1)
                 if described or options.key_covariates
                 else F.lit(0)
             ).alias("distinct"),
@@ -103,7 +103,9 @@ def tally(inputs: Inputs, giants: list[Row]) -> DataFrame:
     by = ["hash", *inputs.options.key_names, *inputs.described, "y", "s"]
     sums = [F.count("*").alias("rows"), F.sum("w").alias("w")]
     if not giants:
-        return rows.groupBy(*by[1:]).agg(*sums).withColumn("hash", _hash(inputs.options.key_names))
+        return (
+            rows.groupBy(*by[1:]).agg(*sums).withColumn("hash", hash_of(inputs.options.key_names))
+        )
     sizes = F.broadcast(
         inputs.frame.sparkSession.createDataFrame(
             [(row["hash"], row["rows"], row["distinct"], row["most"]) for row in giants],
@@ -185,13 +187,13 @@ def _without_scale(frame: DataFrame, names: list[str]) -> list[Column]:
     return columns
 
 
-def _hash(columns: Sequence[str | Column]) -> Column:
+def hash_of(columns: Sequence[str | Column]) -> Column:
     """Spark's hash skips a null, so its place is marked."""
     return F.xxhash64(F.lit(0), *columns, *map(F.isnull, columns))
 
 
 def uniform(columns: list[Column]) -> Column:
-    return _hash(columns) / 2.0**64 + 0.5
+    return hash_of(columns) / 2.0**64 + 0.5
 
 
 def by_unit(inputs: Inputs) -> DataFrame:
@@ -202,7 +204,7 @@ def by_unit(inputs: Inputs) -> DataFrame:
         .filter(_IS_LOGGED if options.every else "y >= 0")
         .filter(~has_no_unit(map(F.col, options.unit_names)))
     )
-    rows = rows.withColumn("hash", _hash([*options.key_names, *options.unit_names]))
+    rows = rows.withColumn("hash", hash_of([*options.key_names, *options.unit_names]))
     return rows.repartition("hash").sortWithinPartitions("hash")
 
 
@@ -210,7 +212,7 @@ def cleaned(inputs: Inputs) -> DataFrame:
     options = inputs.options
     return inputs.rows().withColumns(
         {
-            "hash": _hash(options.key_names),
+            "hash": hash_of(options.key_names),
             "y": F.expr(sql.clean_count(options)).cast("double"),
             "s": F.col("s").cast("double") if "s" in options.inputs else F.lit(options.size),
             "w": F.col("w").cast("double") if "w" in options.inputs else F.lit(1.0),

@@ -1,7 +1,6 @@
 """Each row's prior at the baseline: its group's, as the group's other units describe it.
 
-A unit is left out where its own counts must not inform its prior. That is so for a held-out
-prediction, and with `time`, where the fit has seen the unit's later rows.
+With `time` a unit is left out of its own prior, since the fit has seen the unit's later rows.
 """
 
 from collections.abc import Iterator
@@ -44,7 +43,7 @@ def baseline_priors(
         yield at, _rate_of_group(priors, use, rows.group[at], left_out)
 
     others = np.flatnonzero(~is_single_trial)
-    is_left_out = is_large & (is_held_out or rows.when is not None)
+    is_left_out = is_large & (rows.when is not None)
     store = priors.stores.get(use, priors.stores["estimates"])
     for some, prior in store.per_row(rows.group[others]):
         at = others[some]

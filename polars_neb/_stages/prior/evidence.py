@@ -35,10 +35,8 @@ def in_the_fit(family: Family, rows: Rows) -> Effective:
         count, size = whole
     elif rows.conditioning == "filtered":
         count, size = seen_at_baseline(family, rows)
-    else:
-        # A held-out row stands for one of its units. A row to forecast was not in the fit.
-        share = np.minimum(rows.weight, 1) * (rows.conditioning == "held out")
-        count, size = (each * share for each in rows.at_baseline(family.borrowing))
+    else:  # a row to forecast was not in the fit
+        count = size = np.zeros(len(rows))
     if not (rows.predictor and rows.predictor.spread.any()):
         return Effective(count, size)
     # A unit whose own prior is wider says less about the group's.

@@ -3,7 +3,7 @@
     count = Σ y / inflation,  size = Σ s / inflation
 
 Each row's inflation is first taken at its group's usual rate. The sums then do not depend on the
-unit's own rate, so a row can be added to them or taken out again. `rescaling` allows for that rate
+unit's own rate, so a row can be added to them. `rescaling` allows for that rate
 afterwards.
 """
 

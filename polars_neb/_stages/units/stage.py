@@ -19,8 +19,6 @@ from polars_neb._stages.units.overdispersion import Overdispersion, fit_overdisp
 # The rows that a group's overdispersion is fitted on. A unit counts as at most the second number.
 _MOST_ROWS = 100_000
 _LONGEST_UNIT = 50
-# Fewer rows than this are what rounding leaves of none.
-_NO_ROWS = 1e-9
 
 
 @dataclass(frozen=True)
@@ -60,20 +58,15 @@ class Units(Stage):
         return Units(Overdispersion(*np.tile(shared, (n_groups, 1)).T), shared)
 
     def apply(self, family: BorrowingFamily, rows: Rows, by_row: bool = True) -> Rows:
-        units, seen = rows.units, None
+        units = rows.units
         by_unit = self.dispersion.at(rows.group[units.example])
         if rows.conditioning == "forecast" and units.memory:
             count, size = effective(family, by_unit, Sums(*np.nan_to_num(units.memory.state.T)))
             seen = Effective(count[units.number], size[units.number])
             return replace(rows.with_units(whole=units.memory.fitted), seen=seen)
         sums = self.sums(family, rows)
-        if rows.conditioning == "held out":
-            own = self.of(rows.group)
-            terms = Sums.terms(family, own, rows.size, *rows.at_baseline(family))
-            others = np.array(sums)[:, units.number] - np.array(terms) * np.minimum(rows.weight, 1)
-            seen = effective(family, own, Sums(*np.maximum(others, 0) * (others[0] > _NO_ROWS)))
         whole = effective(family, by_unit, sums)
-        return replace(rows.with_units(whole=whole, state=np.array(sums).T), seen=seen)
+        return rows.with_units(whole=whole, state=np.array(sums).T)
 
     def update(self, family: BorrowingFamily, rows: Rows) -> tuple["Units", Rows]:
         assert rows.units.memory
