@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 
 from polars_neb._api.model import Model, fit
-from polars_neb._api.tables import without_clashes
 from polars_neb._api.training import train
 from polars_neb._core.arrays import Ints
 from polars_neb._families import check_predictable
@@ -16,12 +15,14 @@ from polars_neb._input import checking
 from polars_neb._input import options as opt
 from polars_neb._input.census import starts_of
 from polars_neb._input.frames import ArrowTable, collected, output_names, resolved_sources
+from polars_neb._input.logs import MOST_PERIODS
 from polars_neb._input.options import Column
-from polars_neb._input.periods import Periods, in_whole_days
 from polars_neb._input.reader import Reader
-from polars_neb._input.records import number_units
+from polars_neb._input.records import number_units, times_of
 from polars_neb._input.tabling import whole_table
 from polars_neb._pipeline.progress import progress_bar
+from polars_neb._stages.time.calendar import Calendar
+from polars_neb._stages.time.series import distinct_in_order
 from polars_neb._storage.contents import Contents
 
 # `average` looks back this many horizons.
@@ -50,7 +51,8 @@ def backtest(
     Parameters
     ----------
     horizon
-        The periods in a stretch. Without `every`, a period is one of the table's times.
+        The periods in a stretch. Without `every`, a period is one of the table's times or, if
+        units have times of their own, their usual step.
     origins
         The number of stretches, and so of fits.
     level
@@ -90,53 +92,54 @@ def backtest(
     reader = Reader.of(given, labels, rows.schema)
     table = whole_table(rows, reader, bound.arguments["until"]).drop_nulls(given.unit_names)
     unit = number_units(table, given.unit_names)[0]
-    period, starts = _periods(table, unit, reader)
-    if len(starts) <= origins * horizon:
+    period = _period_numbers(table, unit, reader)
+    n_periods = int(period.max(initial=-1)) + 1
+    if n_periods <= origins * horizon:
         raise ValueError(
-            f"the table has {len(starts):,} whole period(s), and {origins} origin(s) of {horizon} "
+            f"the table has {n_periods:,} whole period(s), and {origins} origin(s) of {horizon} "
             "leave none to fit; pass fewer origins, or a shorter horizon"
+        )
+    if n_periods > MOST_PERIODS:
+        raise ValueError(
+            f"the table has {n_periods:,} periods, and the limit in one process is "
+            f"{MOST_PERIODS:,}; pass a coarser every, or a shorter history"
         )
     table = table.with_columns(unit=unit, period=period)
 
     stretches = []
     with bar(total=origins, unit="fit", desc="neb.backtest") as shown:
-        for origin in range(len(starts) - origins * horizon, len(starts), horizon):
-            model = train(data.lazy(), count, given, False, True, starts[origin])
+        for origin in range(n_periods - origins * horizon, n_periods, horizon):
+            start = _start_of(origin, table, reader)
+            model = train(data.lazy(), count, given, False, True, start[0])
             ahead = _stretch(table, origin, horizon)
             forecast = _on_internal_names(model).predict(ahead, level, name="forecast")["forecast"]
             ahead = ahead.with_columns(*forecast.struct.unnest()[_FORECAST])
-            stretches.append(ahead.with_columns(origin=pl.lit(starts[origin : origin + 1]).first()))
+            stretches.append(ahead.with_columns(origin=pl.lit(start).first()))
             shown.update(1)
     return _named(pl.concat(stretches), reader)
 
 
-def _periods(table: pl.DataFrame, unit: Ints, reader: Reader) -> tuple[Ints, pl.Series]:
-    """Each row's period, numbered from 0, and the periods' starts as the time column has them."""
+def _period_numbers(table: pl.DataFrame, unit: Ints, reader: Reader) -> Ints:
+    """Each row's, from 0."""
     if table.is_empty():
-        return unit, table["clock"]
-    times = reader.times(table["clock"])
-    kind = reader.kinds["clock"]
-    every = reader.options.every or _usual_periods(times["clock"].to_numpy(), unit, kind)
+        return unit
+    read = reader.times(table["clock"])
+    if every := reader.options.every:
+        starts = starts_of(read, reader)
+        return every.between(float(starts.min()), starts)
+    times = times_of(read, reader.kinds["clock"])
+    distinct = distinct_in_order(unit, times.instant)[0]
+    return Calendar.of(times.at(distinct), unit[distinct]).period_numbers(times)
+
+
+def _start_of(period: int, table: pl.DataFrame, reader: Reader) -> pl.Series:
+    """As the time column has it. Without `every`, it is the period's earliest time."""
+    every = reader.options.every
     if not every:
-        _, first, period = np.unique(times["clock"], return_index=True, return_inverse=True)
-        return period, table["clock"].gather(first)
-    starts = starts_of(times, reader.with_options(every=every))
-    first_start = float(starts.min())
-    all_starts = pl.Series("clock", every.from_to(first_start, float(starts.max())))
-    return every.between(first_start, starts), every.as_given(
-        all_starts, kind, table["clock"].dtype
-    )
-
-
-def _usual_periods(times: np.ndarray, unit: Ints, kind: str) -> Periods | None:
-    """Periods as long as a unit's usual step, if units do not share their times."""
-    order = np.lexsort([times, unit])
-    gaps = np.diff(times[order])[np.diff(unit[order]) == 0]
-    gaps = gaps[gaps > 0]
-    if unit.max() == 0 or not len(gaps) or 2 * len(np.unique(times)) <= len(times):
-        return None
-    step = np.median(gaps)
-    return Periods.parse(float(step) if kind == "number" else f"{in_whole_days(step):.0f}us")
+        return table["clock"].filter(table["period"] == period).bottom_k(1)
+    first = starts_of(reader.times(table["clock"].bottom_k(1)), reader).item()
+    start = pl.Series("clock", every.after(first, np.array([period])))
+    return every.as_given(start, reader.kinds["clock"], table["clock"].dtype)
 
 
 def _stretch(table: pl.DataFrame, origin: int, horizon: int) -> pl.DataFrame:
@@ -174,5 +177,9 @@ def _named(found: pl.DataFrame, reader: Reader) -> pl.DataFrame:
     ordered = sorted(
         names, key=lambda name: (name not in labels, isinstance(sources.get(name), pl.Expr))
     )
-    named = without_clashes([found[name].alias(labels.get(name, name)) for name in ordered])
-    return named[:, [ordered.index(name) for name in names]]
+    taken = dict[str, str]()
+    for name in ordered:
+        taken[name] = labels.get(name, name)
+        while list(taken.values()).count(taken[name]) > 1:
+            taken[name] += "_"
+    return pl.DataFrame({taken[name]: found[name] for name in names})

@@ -1,12 +1,21 @@
 """`Model.future`: the rows to ask a model about, for its units' next periods."""
 
+from datetime import datetime, timedelta
+
 import numpy as np
 import polars as pl
 
-from polars_neb._core.calendar import DAY
-from polars_neb._input import checking
-from polars_neb._input.periods import in_whole_days
+from polars_neb._core.arrays import Floats
+from polars_neb._input import checking, kinds
+from polars_neb._input.logs import MOST_PERIODS
+from polars_neb._input.records import times_of
+from polars_neb._stages.rows import Times
+from polars_neb._stages.time.calendar import Calendar
 from polars_neb._storage.contents import Contents
+
+# In microseconds: the end of Python's dates, and of any time that is kept in nanoseconds.
+_LAST_DATE = (datetime(9999, 12, 31) - datetime(1970, 1, 1)) // timedelta(microseconds=1)
+_LAST_IN_NANOSECONDS = np.iinfo(np.int64).max // 1000
 
 
 def future(model: Contents, periods: int) -> pl.DataFrame:
@@ -17,9 +26,16 @@ def future(model: Contents, periods: int) -> pl.DataFrame:
         raise ValueError(
             "the model keeps no units: it was fitted with remember=False, or saved before format 3"
         )
-    rows = units.select("group", *options.unit_names)[np.repeat(np.arange(units.height), periods)]
-    keys = [key.gather(rows["group"]) for key in model.keys.get_columns()]
+    if units.height * periods > MOST_PERIODS:
+        raise ValueError(
+            f"future({periods}) gives {units.height * periods:,} periods over all units, and the "
+            f"limit in one process is {MOST_PERIODS:,}; "
+            f"ask for at most {MOST_PERIODS // units.height}"
+        )
     times = _next_times(model, units, periods) if units.height else units["last_time"]
+    unit = np.repeat(np.arange(units.height), periods if units.height else 0)
+    rows = units.select("group", *options.unit_names)[unit]
+    keys = [key.gather(rows["group"]) for key in model.keys.get_columns()]
     columns = [*keys, *rows.drop("group").get_columns(), times.alias("clock")]
     found = pl.DataFrame({model.labels[column.name]: column for column in columns})
     for column in columns:
@@ -29,50 +45,47 @@ def future(model: Contents, periods: int) -> pl.DataFrame:
 
 def _next_times(model: Contents, units: pl.DataFrame, periods: int) -> pl.Series:
     """For each unit in turn. All go on from the end of the table."""
-    steps = np.arange(1, periods + 1)
-    reader, last_times = model.reader, units["last_time"]
+    reader, last = model.reader, units["last_time"].top_k(1)
+    steps = np.arange(periods)
     if every := model.options.every:
         assert reader.span
-        starts = pl.Series("clock", every.after(reader.span.last, steps))
-        times = every.as_given(starts, reader.kinds["clock"], last_times.dtype)
-        return times.gather(np.tile(steps - 1, units.height))
+        starts = every.after(reader.span.last, steps + 1)
+        _require_in_range(starts, last.dtype)
+        times = every.as_given(pl.Series(starts), reader.kinds["clock"], last.dtype)
+        return times.gather(np.tile(steps, units.height))
+
     assert model.fitted.time
-    groups, place = np.unique(units["group"].to_numpy(), return_inverse=True)
-    clocks = [each.own.clock for each in map(model.fitted.time.of, groups) if each]
-    grid = pl.DataFrame(
-        {
-            "last": last_times.top_k(1).new_from_index(0, len(groups) * periods),
-            "months": np.outer([clock.months for clock in clocks], steps).ravel(),
-            "step": np.repeat([float(clock.step) for clock in clocks], periods),
-            "steps": np.tile(steps, len(groups)),
-        }
-    )
-    return _later(grid).gather(((place * periods)[:, None] + steps - 1).ravel())
+    groups, group = np.unique(units["group"].to_numpy(), return_inverse=True)
+    calendars = [each.own.calendar for each in map(model.fitted.time.of, groups) if each]
+    # Groups that were fitted apart mostly have the same calendar.
+    places = {calendar: place for place, calendar in enumerate(dict.fromkeys(calendars))}
+    later = [_times_after(model, calendar, last, periods) for calendar in places]
+    place = np.array([places[calendar] for calendar in calendars])[group]
+    times = pl.concat([each.to_frame("clock") for each in later], how="vertical_relaxed")["clock"]
+    return times.gather((periods * place[:, None] + steps).ravel())
 
 
-def _later(grid: pl.DataFrame) -> pl.Series:
-    """`last`, moved on by `months` or else by so many `steps`. Days follow the local calendar."""
-    last, dtype = grid["last"], grid["last"].dtype
-    step, steps = grid["step"].to_numpy(), grid["steps"].to_numpy()
-    if dtype.is_numeric():
-        if dtype.is_integer():  # which may need a wider type
-            return last.cast(pl.Int64) + pl.Series(np.rint(step).astype(np.int64) * steps)
-        return (last.cast(pl.Float64) + pl.Series(step * steps)).cast(dtype)
-    step = np.rint(step / DAY) * DAY if dtype == pl.Date else in_whole_days(step)
-    length = pl.lit(pl.Series(np.rint(step * steps).astype(np.int64)))
-    if dtype == pl.Duration:
-        return grid.select((pl.col("last") + pl.duration(microseconds=length)).cast(dtype))[:, 0]
-    by_months = pl.col("months") > 0
-    offset = (
-        pl.when(by_months)
-        .then(pl.format("{}mo", "months"))
-        .when(pl.Series(step % DAY == 0))
-        .then(pl.format("{}d", length // DAY))
-        .otherwise(pl.format("{}us", length))
-    )
-    later = pl.col("last").dt.offset_by(offset)
-    at_month_end = by_months & (pl.col("last") == pl.col("last").dt.month_end())
-    return grid.select(pl.when(at_month_end).then(later.dt.month_end()).otherwise(later))[:, 0]
+def _times_after(model: Contents, calendar: Calendar, last: pl.Series, periods: int) -> pl.Series:
+    """In the last time's dtype, if that can hold them."""
+    kind = model.reader.kinds["clock"]
+    if last.dtype.is_integer():  # which a double may not hold exactly
+        step = round(calendar.after(Times(np.zeros(1)), 1).instant.item())
+        later = last.cast(pl.Int128) + pl.Series(step * np.arange(1, periods + 1))
+        return kinds.in_dtype(later, last.dtype, step)
+    start = times_of(model.reader.times(last), kind)
+    times = calendar.after(start, periods, kinds.clock_changes(kind)).instant
+    _require_in_range(times, last.dtype)
+    restored = kinds.restored_times(pl.Series(times), kind)
+    return kinds.in_dtype(restored, last.dtype, float(times[0] - start.instant[0]))
+
+
+def _require_in_range(times: Floats, dtype: pl.DataType) -> None:
+    latest = _LAST_IN_NANOSECONDS if getattr(dtype, "time_unit", None) == "ns" else _LAST_DATE
+    if dtype.is_temporal() and times[-1] > latest:
+        raise ValueError(
+            f"future({len(times)}) goes past the last time that a {dtype} can give; "
+            f"ask for at most {np.count_nonzero(times <= latest)}"
+        )
 
 
 def _require_readable(model: Contents, rows: pl.DataFrame, column: pl.Series) -> None:
@@ -81,7 +94,7 @@ def _require_readable(model: Contents, rows: pl.DataFrame, column: pl.Series) ->
     if not isinstance(source, pl.Expr):
         return
     try:
-        is_same = rows.select(checking.expression(source))[:, 0].equals(column)
+        is_same = rows.select(checking.expression(source)).to_series().equals(column)
     except pl.exceptions.PolarsError:
         is_same = False
     if not is_same:

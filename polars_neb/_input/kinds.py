@@ -1,14 +1,23 @@
 """What kind of thing a covariate or a time is, and its values as text or numbers."""
 
 import re
+from functools import cache
 
+import numpy as np
 import polars as pl
 
-from polars_neb._core.calendar import DAY, MINUTE
+from polars_neb._core.arrays import Ints
+from polars_neb._core.calendar import DAY, MINUTE, SECOND, Zone
 
 ZONED = "date in "
 #: Format 2 did not record whether a date had a zone.
 ANY_DATE = "date, in UTC if zoned"
+# Changes of clocks are sought on these days since 1970, from 1840 to 2262.
+# No offset has been kept for less than a week.
+_SEARCHED_DAYS = range(-47_500, 106_700, 5)
+# A multiple of a fractional step is a value of a dtype if it is this near to one.
+_ROUNDING = 1e-9
+_TYPED_DIGITS = 10
 
 
 def kind_of(dtype: pl.DataType, role: str, label: str) -> str:
@@ -68,7 +77,22 @@ def as_time(name: str, dtype: pl.DataType, kind: str, local: bool = False) -> pl
     """Like `converted`, with dates and durations in whole microseconds, which compare exactly."""
     if dtype.is_temporal() and kind != "null":
         return microseconds(pl.col(name), dtype, kind, local).cast(pl.Float64)
+    if dtype == pl.Float32 and kind != "null":  # as it prints, so that 0.1 is a double's 0.1
+        number = pl.col(name).cast(pl.String).cast(pl.Float64)
+        return pl.when(number.is_finite()).then(number)
     return converted(name, dtype, kind, local)
+
+
+def as_column(time: object) -> pl.Series:
+    """One time. A number that was taken from a Float32 column is put back in one.
+
+    Such a number has more digits than anyone would type, and yet fits in a Float32 exactly.
+    """
+    column = pl.Series("clock", [time])
+    if column.dtype != pl.Float64 or float(f"{column[0]:.{_TYPED_DIGITS}g}") == column[0]:
+        return column
+    single = column.cast(pl.Float32)
+    return single if single[0] == column[0] and not column[0].is_integer() else column
 
 
 def microseconds(column: pl.Expr, dtype: pl.DataType, kind: str, local: bool) -> pl.Expr:
@@ -100,6 +124,30 @@ def _zone(kind: str) -> tuple[str, int]:
 
 def zone_of(kind: str) -> str:
     return _zone(kind)[0]
+
+
+@cache
+def clock_changes(kind: str) -> Zone | None:
+    """Those of a zoned kind's zone. They are found by bisection, so that they are Polars' own."""
+    if not kind.startswith(ZONED):
+        return None
+    dtype = pl.Datetime("us", "UTC")
+
+    def offsets(seconds: Ints) -> Ints:
+        instants = pl.DataFrame({"at": seconds * SECOND}).cast(dtype)
+        local = instants.select(microseconds(pl.col("at"), dtype, kind, local=True))
+        return np.asarray(local.to_series().to_numpy() - seconds * SECOND)
+
+    searched = np.array(_SEARCHED_DAYS, dtype=np.int64) * (DAY // SECOND)
+    found = offsets(searched)
+    last = np.flatnonzero(np.diff(found))
+    before, after = searched[last], searched[last + 1]
+    while (after - before > 1).any():
+        middle = (before + after) // 2
+        has_changed = offsets(middle) != found[last]
+        before = np.where(has_changed, before, middle)
+        after = np.where(has_changed, middle, after)
+    return Zone(after * SECOND, np.append(found[0], found[last + 1]))
 
 
 def in_fitted_zone(times: pl.Series, kind: str) -> pl.Series:
@@ -139,14 +187,26 @@ def restored_times(times: pl.Series, kind: str) -> pl.Series:
 
 
 def from_local_clock(times: pl.Series, kind: str) -> pl.Series:
-    """Zoned times from converted local ones. A time that the clocks skip is moved on by an hour."""
-    zone, offset = _zone(kind)
-    local = (times - offset).round().cast(pl.Int64).cast(pl.Datetime("us")).to_frame("local")
-    tries = (pl.col("local") + pl.duration(hours=hours) for hours in (0, 1))
-    zoned = (
-        each.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null") for each in tries
-    )
-    return local.select(pl.coalesce(zoned)).to_series()
+    """Zoned times from converted local ones. A time that the clocks skip moves on with them."""
+    zone = clock_changes(kind)
+    assert zone
+    instants = zone.instants(times.cast(pl.Float64).to_numpy())
+    return restored_times(pl.Series(times.name, instants, nan_to_null=True), kind)
+
+
+def in_dtype(times: pl.Series, dtype: pl.DataType, step: float) -> pl.Series:
+    """Restored times that are multiples of `step` apart, in this dtype if it can hold them."""
+    if not (dtype.is_integer() or dtype.is_decimal()):
+        return times.cast(dtype, strict=False)
+    scale = getattr(dtype, "scale", 0)
+    if abs(round(step, scale) - step) > _ROUNDING * step:
+        return times
+    if dtype.is_decimal():  # by way of text, since a cast may round down
+        times = times.round(scale).cast(pl.String)
+    cast = times.cast(dtype, strict=False)
+    if cast.null_count() == times.null_count():
+        return cast
+    return times.cast(pl.Decimal(38, scale) if dtype.is_decimal() else pl.Int64, strict=False)
 
 
 def elapsed(lengths: pl.Series, kind: str) -> pl.Series:

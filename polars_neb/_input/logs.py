@@ -10,8 +10,8 @@ from polars_neb._core.arrays import Floats, Ints, Mask, as_floats, offsets_of, s
 from polars_neb._core.calendar import DAY
 from polars_neb._input import absent, watermark
 from polars_neb._input.census import starts_of
+from polars_neb._input.every import LogPeriods
 from polars_neb._input.options import Options
-from polars_neb._input.periods import Periods
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import number_units
 from polars_neb._stages.time.series import distinct_in_order
@@ -125,7 +125,7 @@ def _extremes(unit: Ints, period: Ints, n_units: int) -> tuple[Ints, Ints]:
 
 
 def _laid_out(
-    unit: Ints, period: Ints, first: Ints, last: Ints, periods: Periods
+    unit: Ints, period: Ints, first: Ints, last: Ints, periods: LogPeriods
 ) -> tuple[Ints, Ints, Ints]:
     """The table's units and periods, and each row's place among them.
 

@@ -14,8 +14,8 @@ from polars_neb._core.errors import InvalidCountError
 from polars_neb._families import FAMILIES
 from polars_neb._families.interface import Family
 from polars_neb._families.power_series import PowerSeries
+from polars_neb._input.every import LogPeriods
 from polars_neb._input.expressions import check_no_leak
-from polars_neb._input.periods import Periods
 from polars_neb._input.prior import Prior
 from polars_neb._methods import METHODS
 from polars_neb._methods.interface import RuleSpec
@@ -70,7 +70,7 @@ class Options:
     covariates: tuple[Any, ...] = ()
     unit: tuple[Any, ...] = ()
     time: Any = None
-    every: Periods | None = None
+    every: LogPeriods | None = None
     prior: Prior | None = None
     #: Whether each of several keys is evidence. It was not in models before format 4.
     borrows_keys: bool = True
@@ -214,7 +214,7 @@ def parse(given: Mapping[str, Any], expression_type: type = pl.Expr) -> Options:
         spec, size, weights, by, given["on_invalid"], given["pool"], covariates, unit, given["time"]
     )
     if given["every"] is not None:
-        options = replace(options, every=Periods.parse(given["every"]))
+        options = replace(options, every=LogPeriods.parse(given["every"]))
     options = replace(options, prior=_prior(given["prior"], options, columns))
     _check_borrowing(options, given)
     _check_method(method, chosen, given, options.pool or bool(covariates or unit or options.prior))

@@ -37,6 +37,11 @@ class Reader:
     #: Covariates' values by period, where the rows at hand are only a part of the log.
     calendars: dict[str, pl.DataFrame] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        if self.options.every:  # its periods depend on the times' zone
+            every = self.options.every.for_times(self.kinds["clock"])
+            object.__setattr__(self, "options", replace(self.options, every=every))
+
     @staticmethod
     def of(options: Options, labels: dict[str, str], schema: pl.Schema) -> "Reader":
         found = {

@@ -63,7 +63,7 @@ def to_rows(
         covariates=tuple(
             _covariate(frame[name], reader.kinds[name]) for name in options.covariate_names
         ),
-        when=None if options.time is None else _times(frame, reader.kinds["clock"]),
+        when=None if options.time is None else times_of(frame, reader.kinds["clock"]),
         truncated=frame["truncated"].to_numpy() if "truncated" in frame.columns else None,
         threshold=_thresholds(frame),
         given=given_prior(frame, options.prior),
@@ -91,7 +91,7 @@ def _thresholds(frame: pl.DataFrame) -> Floats | None:
     return frame["threshold"].cast(pl.Float64).to_numpy() if "threshold" in frame.columns else None
 
 
-def _times(frame: pl.DataFrame, kind: str) -> Times:
+def times_of(frame: pl.DataFrame, kind: str) -> Times:
     instant = frame["clock"].to_numpy()
     if "local" in frame.columns:
         return Times(instant, frame["local"].to_numpy())

@@ -6,7 +6,7 @@ import numpy as np
 
 from polars_neb._core.arrays import Floats, as_floats
 from polars_neb._input.census import Census
-from polars_neb._input.periods import Periods
+from polars_neb._input.every import LogPeriods
 from polars_neb._input.reader import Reader
 from polars_neb._input.span import Span
 
@@ -29,7 +29,7 @@ _FAR_BEFORE = 0.25
 _GAP_RANK = 3
 
 
-def usual_gap(span: Span | None, census: Census, every: Periods | None) -> float:
+def usual_gap(span: Span | None, census: Census, every: LogPeriods | None) -> float:
     """Among the times that cannot be stray."""
     if span and span.gap:
         return span.gap

@@ -9,7 +9,7 @@ import numpy as np
 from polars_neb._core.arrays import Mask
 from polars_neb._core.calendar import DAY, WEEK
 from polars_neb._input.census import Census, may_have_a_calendar
-from polars_neb._input.periods import Periods
+from polars_neb._input.every import LogPeriods
 from polars_neb._input.reader import Reader
 from polars_neb._input.span import Span, WholePeriod
 
@@ -76,7 +76,7 @@ def without_unfinished(span: Span | None, census: Census, reader: Reader) -> Cen
     return census
 
 
-def recent_periods(span: Span | None, census: Census, every: Periods) -> tuple[WholePeriod, ...]:
+def recent_periods(span: Span | None, census: Census, every: LogPeriods) -> tuple[WholePeriod, ...]:
     """The last period that has rows, and those with which it is compared."""
     census = _after(span, census)
     edges = np.append(np.flatnonzero(np.diff(census.starts, prepend=-np.inf)), len(census.times))
@@ -94,7 +94,7 @@ def _after(span: Span | None, census: Census) -> Census:
     return census.between(np.nextafter(span.last, np.inf), np.inf) if span else census
 
 
-def _period(rows: float, time: float, start: float, every: Periods) -> WholePeriod:
+def _period(rows: float, time: float, start: float, every: LogPeriods) -> WholePeriod:
     end = every.after(start, np.array([1]))[0]
     return WholePeriod(float(rows), float(time - start), float(end - time))
 
@@ -131,7 +131,7 @@ def _warn_of_nearly_empty(census: Census, due: float, reader: Reader) -> None:
         )
 
 
-def _stops_early(census: Census, recent: tuple[WholePeriod, ...], every: Periods) -> bool:
+def _stops_early(census: Census, recent: tuple[WholePeriod, ...], every: LogPeriods) -> bool:
     """Whether the last period's rows stop before the earlier periods were nearly over."""
     earlier = recent[:-1]
     busy = [period for period in earlier if period.rows >= _LAST_ROWS]

@@ -5,6 +5,7 @@ stray rows are set aside, and then the last periods if they are unfinished.
 """
 
 from datetime import date, datetime, timedelta
+from decimal import Decimal
 from numbers import Real
 from typing import TypeAlias
 
@@ -19,7 +20,7 @@ from polars_neb._input.span import Span
 from polars_neb._input.strays import FAR, usual_gap, without_early_strays, without_late_strays
 from polars_neb._input.unfinished import recent_periods, without_calendar, without_unfinished
 
-Until: TypeAlias = date | datetime | timedelta | float | None
+Until: TypeAlias = date | datetime | timedelta | float | Decimal | None
 
 #: A column that `marked` adds. It is 0 for a row in the span.
 SIDE = "side"
@@ -37,7 +38,9 @@ def last_whole(until: Until, reader: Reader) -> float | None:
     kind = reader.kinds["clock"]
     if kind == "null":  # there are no times, so nothing is after it
         return None
-    time = reader.with_options(every=None).times(_as_time(until, kind, reader.labels["clock"]))
+    # A Date may end periods that are shorter than a day, although their time cannot be one.
+    of_until = reader if kind == "number" else reader.with_options(every=None)
+    time = of_until.times(_as_time(until, kind, reader.labels["clock"]))
     if time["clock"].has_nulls():
         raise ValueError(f"until must be finite, not {until!r}")
     start = float(starts_of(time, reader)[0])
@@ -48,13 +51,13 @@ def last_whole(until: Until, reader: Reader) -> float | None:
 
 def _as_time(until: object, kind: str, label: str) -> pl.Series:
     """A date, or a datetime with no zone, is read on the log's own clock."""
-    wanted = {"number": Real, "duration": timedelta}.get(kind, date)
+    wanted = {"number": Real | Decimal, "duration": timedelta}.get(kind, date)
     if isinstance(until, np.datetime64 | np.timedelta64):
         until = until.astype(f"{until.dtype.char}8[us]").item()
     if not isinstance(until, wanted) or isinstance(until, bool):
         example = {"number": "a number", "duration": "a timedelta"}.get(kind, "a date or datetime")
         raise TypeError(f"until must be {example}, as time {label!r} is, not {until!r}")
-    time = pl.Series("clock", [until])
+    time = kinds.as_column(until)
     has_zone = getattr(until, "tzinfo", None) is not None
     if has_zone and not kind.startswith(kinds.ZONED):
         raise TypeError(f"until has a time zone, but time {label!r} has none")

@@ -61,6 +61,6 @@ def forecast(fitted: Fitted, reader: Reader, unit: pl.DataFrame, steps: int) -> 
     model = fitted.time.of(unit["group"].item())
     assert model
     rows = _last_rows(fitted, reader, unit, "forecast").at(np.zeros(steps, dtype=np.intp))
-    rows = replace(rows, when=model.own.clock.later(rows.times, np.arange(1, steps + 1)))
+    rows = replace(rows, when=model.own.calendar.after(rows.times.at([0]), steps))
     estimator = Estimator(by_default(fitted, reader.options.spec.family))
     return np.vstack([rows.times.instant, ends_of(Posterior.of(estimator, rows))])

@@ -14,15 +14,15 @@ import polars as pl
 
 from polars_neb._core.calendar import HOUR
 from polars_neb._families import restore_family
+from polars_neb._input.every import LogPeriods
 from polars_neb._input.kinds import ANY_DATE
 from polars_neb._input.options import Options
-from polars_neb._input.periods import Periods
 from polars_neb._input.prior import Prior
 from polars_neb._input.reader import Filling, Reader
 from polars_neb._input.span import Span
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._stages.fitted import Fitted
-from polars_neb._storage import files, migrations_2, migrations_3, migrations_4
+from polars_neb._storage import files, migrations_2, migrations_3, migrations_4, migrations_5_time
 from polars_neb._storage.contents import Contents
 from polars_neb._storage.expressions import read_source, write_source
 from polars_neb._storage.table import from_frame, to_frame, to_json
@@ -135,10 +135,10 @@ def _header(model: Contents) -> dict[str, Any]:
     }
 
 
-def _periods(header: dict[str, Any]) -> Periods | None:
+def _periods(header: dict[str, Any]) -> LogPeriods | None:
     if header.get("every") is None:
         return None
-    periods = Periods.parse(header["every"])
+    periods = LogPeriods.parse(header["every"])
     return replace(periods, on_local_clock=header.get("on_local_clock", periods.length > HOUR))
 
 
@@ -163,6 +163,8 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
         header |= {"pool": header["shared"] is not None, "kinds": kinds}
     if version < 5:
         header, frame = migrations_4.renamed(header, frame)
+    if version in (4, 5) and header["time"] is not None:
+        header, frame = migrations_5_time.with_calendars(header, frame)
     by, unit, covariates = (tuple(header[name]) for name in ("by", "unit", "covariates"))
     saved = Options(
         spec,

@@ -21,8 +21,8 @@ from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.rows import Times, runs
 from polars_neb._stages.saved import floats
 from polars_neb._stages.time import filter
+from polars_neb._stages.time.calendar import Calendar
 from polars_neb._stages.time.cells import CellDispersion
-from polars_neb._stages.time.clock import Clock
 from polars_neb._stages.time.common import (
     EVERYONE,
     GROUPS,
@@ -137,7 +137,7 @@ def _model(
         prior_variance=variance,
         step=day,
     )
-    clock = Clock(0, day, day, 0.0)
+    calendar = Calendar(0, day, day, 0.0)
     cells = CellDispersion(max(quadratic, CellDispersion().quadratic), 1 + linear)
     layers = []
     for tide in tides["tides"] if tides else ():
@@ -147,11 +147,11 @@ def _model(
         path = paths.reshape(len(paths), len(tides["groups"]["ends"]) + 1, _PATH_FIGURES)
         layers.append(_layer(reader, GROUPS, tides["groups"], path, cells))
     if np.isfinite(last) and not any(layer.source == EVERYONE for layer in layers):
-        layers.insert(0, dormant(clock, cells, 0.0, _times(np.array([last]), reader), events))
+        layers.insert(0, dormant(calendar, cells, 0.0, _times(np.array([last]), reader), events))
     # The information at which the summary's burstiness is what it was.
     information = (excess - linear) / quadratic if quadratic else usual_size * unit_variance
     return TimeModel(
-        Dynamics(family.sizing.caps_count, clock, parameters), layers, float(information)
+        Dynamics(family.sizing.caps_count, calendar, parameters), layers, float(information)
     )
 
 
@@ -171,7 +171,7 @@ def _layer(
         prior_variance=filter.KNOWN,
         step=step,
     )
-    dynamics = Dynamics(False, Clock(0, step, step, float(times.instant[0])), parameters)
+    dynamics = Dynamics(False, Calendar(0, step, step, float(times.instant[0])), parameters)
     realised, level, realised_variance, variance, slope = np.moveaxis(path, 2, 0)
     ahead = (level + slope)[:, :-1], variance[:, :-1] + level_variance + irregular
     nothing = np.zeros(len(path))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_neb._stages.time.dynamics import Dynamics
+from polars_neb._stages.time.seasons import layout_of
 from polars_neb._storage.table import to_json
 
 _Saved = dict[str, Any]
@@ -38,6 +38,7 @@ def _model(saved: _Saved) -> _Saved:
 
 
 def _layer(saved: _Saved) -> _Saved:
-    width = Dynamics.read(saved["dynamics"]).width + len(_DROPPED)
+    slots = tuple(season["slots"] for season in saved["dynamics"]["seasons"])
+    width = layout_of(slots).state_width + len(_DROPPED)
     by_stream = np.array(saved["states"], dtype=object).reshape(-1, width)
     return saved | {"states": np.delete(by_stream, _DROPPED, axis=1).ravel().tolist()}

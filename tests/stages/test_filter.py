@@ -8,18 +8,18 @@ from scipy import stats
 from polars_neb._core.sorting import order_by
 from polars_neb._stages.rows import Times
 from polars_neb._stages.time import filter
-from polars_neb._stages.time.clock import Clock, Season
+from polars_neb._stages.time.calendar import Calendar, Season
 from polars_neb._stages.time.dynamics import Dynamics, SeasonVariances
 from polars_neb._stages.time.filter import Parameters
 from polars_neb._stages.time.serial_correlation import pair_sums
 from polars_neb._stages.time.series import Series
 
 pytestmark = pytest.mark.kernel
-CLOCK, TIME = Clock(0, 1.0, 1.0, 0.0), np.array([0.0, 1, 2, 5, 6, 7, 11, 12, 13, 16])
+CALENDAR, TIME = Calendar(0, 1.0, 1.0, 0.0), np.array([0.0, 1, 2, 5, 6, 7, 11, 12, 13, 16])
 # Variances so small, and counts so large, that the model is all but normal.
 MOVING = Dynamics(
     False,
-    CLOCK,
+    CALENDAR,
     Parameters(2e-6, 1e-6, 0.2, 3e-5, 0.3, quadratic=1e-5, prior_mean=1e5, prior_variance=1e-4),
     (Season("4 steps", 4, 4.0),),
     (SeasonVariances(2e-5, 0.0, 0.0),),
@@ -77,7 +77,7 @@ def test_filtering_and_forecasting_equal_conditioning_a_normal_on_all_counts_at_
 @pytest.mark.parametrize("beta", [False, True])
 def test_a_rate_that_stands_still_has_its_sums_and_its_conjugate_predictive(beta):
     count, size = np.array([1, 0, 3, 2, 0, 1, 4, 0, 0, 2]), np.arange(10, 20)
-    model = Dynamics(beta, CLOCK, Parameters(prior_mean=0.2, prior_variance=0.5))
+    model = Dynamics(beta, CALENDAR, Parameters(prior_mean=0.2, prior_variance=0.5))
     verdicts, found = model.follow(
         one_series(count, size), model.new_states(1), with_own_count=True
     )
@@ -106,7 +106,7 @@ def test_a_rate_that_stands_still_has_its_sums_and_its_conjugate_predictive(beta
 def test_spikes_leave_no_trace_and_breaks_are_followed(later, expected):
     count = np.array([20] * 30 + later)
     model = Dynamics(
-        False, CLOCK, Parameters(spike_chance=1e-3, break_chance=1e-4, prior_mean=20.0)
+        False, CALENDAR, Parameters(spike_chance=1e-3, break_chance=1e-4, prior_mean=20.0)
     )
     series = one_series(count, np.ones(len(count)), np.arange(len(count)) * 1.0)
     found = model.follow(series, model.new_states(1), with_own_count=True).forecasts
@@ -160,7 +160,7 @@ def test_a_season_drifts_by_its_renewal(slots):
     season, renewal, noise = 1e-4, 0.5, 1e-4
     model = Dynamics(
         False,
-        CLOCK,
+        CALENDAR,
         Parameters(prior_mean=1 / noise, prior_variance=filter.KNOWN),
         (Season("cycle", slots, float(slots)),),
         (SeasonVariances(season, 0.0, renewal),),
@@ -180,7 +180,7 @@ def test_by_taylors_law_a_higher_series_drifts_less():
     parameters = Parameters(
         level_variance=1e-3, taylor_power=0.4, usual_events=97.0, quadratic=0.01
     )
-    model = Dynamics(False, CLOCK, parameters._replace(prior_mean=100.0))
+    model = Dynamics(False, CALENDAR, parameters._replace(prior_mean=100.0))
     for height in (7, 97, 9997):
         states = model.new_states(1)
         model.take_in(model.observed(one_series(np.full(10, height), np.ones(10))), states)
@@ -193,7 +193,7 @@ def test_by_taylors_law_a_higher_series_drifts_less():
 def test_reopening_after_a_closure_does_not_overshoot():
     count = np.array([500] * 30 + [0, 0, 0, 500, 500])
     model = Dynamics(
-        False, CLOCK, Parameters(spike_chance=5e-3, break_chance=5e-4, prior_mean=500.0)
+        False, CALENDAR, Parameters(spike_chance=5e-3, break_chance=5e-4, prior_mean=500.0)
     )
     series = one_series(count, np.ones(len(count)), np.arange(len(count)) * 1.0)
     found = model.follow(series, model.new_states(1), with_own_count=True).forecasts

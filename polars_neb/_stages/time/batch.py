@@ -17,7 +17,7 @@ from polars_neb._stages.time.series import Series
 
 @dataclass(frozen=True)
 class Batch:
-    #: Numbered across the scopes. Each scope has its own clock, so their times are not compared.
+    #: Numbered across the scopes. Each scope has its own calendar, so their times are not compared.
     series: Series
     #: By scope.
     n_series: Ints

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Ints, as_floats
+from polars_neb._core.calendar import is_after
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Times
 from polars_neb._stages.saved import floats
 from polars_neb._stages.time import filter, hyperpriors
+from polars_neb._stages.time.calendar import Calendar
 from polars_neb._stages.time.cells import CellDispersion, Cells, Table, TwoWayFit
-from polars_neb._stages.time.clock import Clock, is_after
 from polars_neb._stages.time.dynamics import Dynamics
 from polars_neb._stages.time.filter import Parameters
 from polars_neb._stages.time.series import Series, distinct_in_order
@@ -62,7 +63,7 @@ class Layer:
 
     @cached_property
     def moments(self) -> Floats:
-        return self.dynamics.clock.moments(self.times)
+        return self.dynamics.calendar.moments(self.times)
 
     @cached_property
     def stream_of(self) -> dict[str | None, int]:
@@ -70,8 +71,8 @@ class Layer:
 
     def periods(self, times: Times) -> tuple[Times, Floats]:
         """The start of each time's bin, and its moment."""
-        binned = self.dynamics.clock.binned(times, self.width)
-        return binned, self.dynamics.clock.moments(binned)
+        binned = self.dynamics.calendar.binned(times, self.width)
+        return binned, self.dynamics.calendar.moments(binned)
 
     def period_at(self, moments: Floats) -> Ints:
         """The first period that is not before each moment; the last, if all are."""
@@ -100,7 +101,7 @@ class Layer:
 
     def _forecast(self, stream: Ints, times: Times) -> Floats:
         """The shift and its variance, by observations."""
-        example, place = distinct_in_order(stream, self.dynamics.clock.moments(times))
+        example, place = distinct_in_order(stream, self.dynamics.calendar.moments(times))
         series = Series.unobserved(len(self.states), stream[example], times.at(example))
         found = self.dynamics.forecast(series, self.states)
         variance = found.variance + self.start_variances()[series.number] + found.quadratic
@@ -201,7 +202,7 @@ def _shared(dynamics: Dynamics, cells: Series, states: Floats) -> Shared:
 
 
 def dormant(
-    clock: Clock, dispersion: CellDispersion, width: float, times: Times, events: float
+    calendar: Calendar, dispersion: CellDispersion, width: float, times: Times, events: float
 ) -> Layer:
     """Everyone's layer, at 0 so far. It may drift by what a fit on so many events could miss."""
     parameters = Parameters(
@@ -209,9 +210,9 @@ def dormant(
         spike_chance=hyperpriors.LAYER_SPIKES.median,
         break_chance=hyperpriors.LAYER_BREAKS.median,
         prior_variance=filter.KNOWN,
-        step=clock.step,
+        step=calendar.step,
     )
-    dynamics = Dynamics(False, clock, parameters)
+    dynamics = Dynamics(False, calendar, parameters)
     last = times.at(slice(-1, None))
-    state = dynamics.known_states(clock.moments(last), np.zeros((2, 1)), *np.zeros((3, 3, 1)))
+    state = dynamics.known_states(calendar.moments(last), np.zeros((2, 1)), *np.zeros((3, 3, 1)))
     return Layer(EVERYONE, [], dynamics, dispersion, width, last, np.zeros((1, 1, 4)), state)

@@ -12,8 +12,8 @@ from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Times
 from polars_neb._stages.subsampling import every_nth
 from polars_neb._stages.time import hyperpriors
+from polars_neb._stages.time.calendar import Calendar
 from polars_neb._stages.time.cells import Cells, Table, TwoWayFit
-from polars_neb._stages.time.clock import Clock
 from polars_neb._stages.time.common import EVERYONE, MOST_PERIODS, Layer, dormant, shift_ahead
 from polars_neb._stages.time.dynamics import Dynamics
 from polars_neb._stages.time.estimation import fit_dynamics
@@ -41,7 +41,7 @@ class Streams(NamedTuple):
     """One scope's series, as a source divides them."""
 
     series: Series
-    clock: Clock
+    calendar: Calendar
     source: int
     #: By observation.
     stream: Ints
@@ -78,23 +78,24 @@ class _Grid(NamedTuple):
     streams: Streams
     table: Table
     #: Its step is a period.
-    clock: Clock
+    calendar: Calendar
     #: As in a `Layer`.
     width: float
     times: Times
 
     @staticmethod
     def of(streams: Streams) -> "_Grid":
-        series, clock = streams.series, streams.clock
+        series, calendar = streams.series, streams.calendar
         n_streams = int(streams.stream.max()) + 1
         most = min(MOST_PERIODS, _MOST_CELLS // n_streams, len(series) // _LEAST_A_PERIOD)
-        width, times, period = _periods(series.times, clock, max(most, 2))
-        moments = clock.moments(times)
+        width, times, period = _periods(series.times, calendar, max(most, 2))
+        moments = calendar.moments(times)
+        calendar = replace(calendar, timetable=None)  # the units' own has it
         if len(moments) > 1:
             gap = median(np.diff(moments))
-            clock = replace(clock, step=gap, resolution=gap if width else clock.resolution)
+            calendar = replace(calendar, step=gap, resolution=gap if width else calendar.resolution)
         table = Table(series, streams.stream * len(moments) + period, n_streams * len(moments))
-        return _Grid(streams, table, clock, width, times)
+        return _Grid(streams, table, calendar, width, times)
 
     @property
     def n_periods(self) -> int:
@@ -116,7 +117,7 @@ def fit_layers(family: BorrowingFamily, scopes: Sequence[Streams]) -> list[Fitte
     is_shared = inclusion.is_included(fit.z_scores(), inclusion.COMMON_COMPONENT)
     shared = [i for i, grid in enumerate(grids) if is_shared[i] and grid.n_periods > 1]
     problems = [_problem(grids[i], cells[i]) for i in shared]
-    candidates = [each.template.clock.candidates(each.series.times) for each in problems]
+    candidates = [each.template.calendar.candidates(each.series.times) for each in problems]
     learned = dict(zip(shared, fit_dynamics(problems, candidates), strict=True))
     return [
         _followed(grid, cells[i], learned[i]) if i in learned else _unshared(grid, cells[i])
@@ -148,33 +149,33 @@ def _unshared(grid: _Grid, cells: Cells) -> FittedLayer | None:
     streams = grid.streams
     if streams.source != EVERYONE:
         return None
-    layer = dormant(grid.clock, cells.dispersion, grid.width, grid.times, cells.size.sum())
+    layer = dormant(grid.calendar, cells.dispersion, grid.width, grid.times, cells.size.sum())
     return FittedLayer(layer, None, streams.stream, np.zeros(len(streams.series)))
 
 
-def _periods(times: Times, clock: Clock, most: int) -> tuple[float, Times, Ints]:
+def _periods(times: Times, calendar: Calendar, most: int) -> tuple[float, Times, Ints]:
     """The width of bins if any are needed, each period's time, and each observation's period."""
     width = 0.0
     distinct, example, period = np.unique(
-        clock.moments(times), return_index=True, return_inverse=True
+        calendar.moments(times), return_index=True, return_inverse=True
     )
-    if len(distinct) > most and not clock.months:
-        width = clock.round_width(np.ptp(distinct) / most, times.local is not None)
-        times = clock.binned(times, width)
+    if len(distinct) > most and not calendar.months:
+        width = calendar.round_width(np.ptp(distinct) / most, times.local is not None)
+        times = calendar.binned(times, width)
         _, example, period = np.unique(times.instant, return_index=True, return_inverse=True)
     return width, times.at(example), period
 
 
 def _problem(grid: _Grid, cells: Cells) -> Problem:
     count, size = map(rounded, grid.by_stream(cells))
-    clock, times = grid.clock, grid.times
+    calendar, times = grid.calendar, grid.times
     log_ratio = np.log((count + 1) / (size + 1))
     both = (size[:, 1:] > 0) & (size[:, :-1] > 0)
     noise = 1 / (np.median(size[size > 0]) + 1)
     usual_change = np.median(np.diff(log_ratio)[both] ** 2) / _MEDIAN_SQUARE if both.any() else 0
     change = max(float(usual_change - 2 * noise), _LEAST_CHANGE * float(noise))
     free = hyperpriors.of_a_layer(change)
-    start = Parameters(prior_variance=_FIRST_VARIANCE, step=clock.step)
+    start = Parameters(prior_variance=_FIRST_VARIANCE, step=calendar.step)
     if grid.streams.source == EVERYONE:
         start = start._replace(prior_mean=float(np.exp(log_ratio[0, 0])))
     else:
@@ -186,4 +187,4 @@ def _problem(grid: _Grid, cells: Cells) -> Problem:
     cost = as_floats(np.full(len(count), count.shape[1]))
     some = every_nth(np.zeros(len(count), np.intp), cost, [size.sum(axis=1)], _MOST_LEARNED)
     series = Series.of_table(count[some], size[some], times)
-    return Problem(Dynamics(False, clock, start), free, series)
+    return Problem(Dynamics(False, calendar, start), free, series)

@@ -117,7 +117,7 @@ def variances_of_sums(time: "Time", rows: Rows, key: Ints, weight: Floats, n_key
         key_of_run, series_of_run = np.divmod(pairs, len(part.states))
         model = part.dynamics
         variance = part.start_variance[series_of_run] * sums_by(run, weight[part.at]) ** 2
-        example, place = distinct_in_order(run, model.clock.moments(part.times))
+        example, place = distinct_in_order(run, model.calendar.moments(part.times))
         summed = sums_by(place, weight[part.at])
         for runs, own, series, states in _batches(part, run, example):
             data = model.observed(series)._replace(size=summed[own])
@@ -138,7 +138,7 @@ def deviations(
     for part in _parts(time, rows):
         used, run = np.unique(part.series, return_inverse=True)
         model = part.dynamics
-        example, place = distinct_in_order(run, model.clock.moments(part.times))
+        example, place = distinct_in_order(run, model.calendar.moments(part.times))
         paths = generator.standard_normal((len(example), n_draws))
         variances = np.empty(len(example))
         for _, own, series, states in _batches(part, run, example):

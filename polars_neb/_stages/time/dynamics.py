@@ -9,7 +9,7 @@ import numpy as np
 from polars_neb._core.arrays import Floats, Ints
 from polars_neb._stages.rows import Times
 from polars_neb._stages.time import filter
-from polars_neb._stages.time.clock import Clock, Season
+from polars_neb._stages.time.calendar import Calendar, Season
 from polars_neb._stages.time.filter import (
     Forecasts,
     Observed,
@@ -32,7 +32,7 @@ class Filtered(NamedTuple):
 class Dynamics:
     #: Whether counts are binomial.
     beta: bool
-    clock: Clock
+    calendar: Calendar
     parameters: Parameters
     seasons: tuple[Season, ...] = ()
     season_variances: tuple[SeasonVariances, ...] = ()
@@ -101,14 +101,14 @@ class Dynamics:
         slots = np.empty((len(times.instant), len(self.seasons)), dtype=np.int64)
         first = 0
         for index, season in enumerate(self.seasons):
-            slots[:, index] = first + self.clock.slot(season, times)
+            slots[:, index] = first + self.calendar.slot(season, times)
             first += season.slots
         return slots
 
     def observed(self, series: Series) -> Observed:
         return Observed(
             series.starts,
-            self.clock.moments(series.times),
+            self.calendar.moments(series.times),
             series.count,
             series.size,
             series.offset,
@@ -170,13 +170,13 @@ class Dynamics:
         rate = (
             model.reversion_rate * fading / (fading + model.level_variance + model.slope_variance)
         )
-        return float(np.log(2) / rate * model.step * self.clock.moment_length)
+        return float(np.log(2) / rate * model.step * self.calendar.moment_length)
 
     def write(self) -> dict[str, Any]:
         seasons = zip(self.seasons, self.season_variances, strict=True)
         return {
             "binomial": self.beta,
-            "clock": self.clock.write(),
+            "calendar": self.calendar.write(),
             "parameters": self.parameters._asdict(),
             "seasons": [season._asdict() | variances._asdict() for season, variances in seasons],
             "converged": self.converged,
@@ -187,7 +187,7 @@ class Dynamics:
         seasons = saved["seasons"]
         return Dynamics(
             saved["binomial"],
-            Clock(**saved["clock"]),
+            Calendar.read(saved["calendar"]),
             Parameters(**{name: float(value) for name, value in saved["parameters"].items()}),
             tuple(Season(*(each[name] for name in Season._fields)) for each in seasons),
             tuple(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_neb._core.arrays import Floats
-from polars_neb._stages.time.clock import Season
+from polars_neb._stages.time.calendar import Season
 from polars_neb._stages.time.dynamics import Dynamics
 from polars_neb._stages.time.search import Point, Problem, best_of, maximise
 from polars_neb._stages.time.seasons import SeasonVariances

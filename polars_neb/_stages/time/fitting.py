@@ -10,7 +10,7 @@ from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Levels, Rows, distinct_numbers
 from polars_neb._stages.time.blend.mixing import Blend
 from polars_neb._stages.time.blend.replay import replay
-from polars_neb._stages.time.clock import Clock
+from polars_neb._stages.time.calendar import Calendar
 from polars_neb._stages.time.common import EVERYONE, GROUPS
 from polars_neb._stages.time.common_fitting import MOST_STREAMS, FittedLayer, Streams, fit_layers
 from polars_neb._stages.time.dynamics import Dynamics
@@ -29,7 +29,7 @@ def fit_models(family: BorrowingFamily, rows: Sequence[Rows]) -> list[TimeModel]
         for scope, fit in zip(waiting, fit_layers(family, list(waiting.values())), strict=True):
             if fit:
                 scope.add(fit)
-    own = fit_own(family, [each.left for each in scopes], [each.clock for each in scopes])
+    own = fit_own(family, [each.left for each in scopes], [each.calendar for each in scopes])
     return [scope.model(family, dynamics) for scope, dynamics in zip(scopes, own, strict=True)]
 
 
@@ -38,9 +38,9 @@ class _Scope:
 
     def __init__(self, family: BorrowingFamily, rows: Rows) -> None:
         self.series, _, example = Series.of(family, rows, None)
-        self.clock = Clock.of(self.series.times, self.series.number)
-        if self.clock.has_periods:
-            self.series, _, example = Series.of(family, rows, self.clock)
+        self.calendar = Calendar.of(self.series.times, self.series.number)
+        if self.calendar.has_periods:
+            self.series, _, example = Series.of(family, rows, self.calendar)
         self.fits = list[FittedLayer]()
         #: With the layers so far in its offsets.
         self.left = self.series
@@ -55,7 +55,7 @@ class _Scope:
         shown = self.series.without_truncated()
         if shown.n_series < _LEAST_UNITS or not shown.size.any():
             return
-        yield Streams(shown, self.clock, EVERYONE, np.zeros_like(example), [])
+        yield Streams(shown, self.calendar, EVERYONE, np.zeros_like(example), [])
 
         covariates = enumerate(rows.covariates)
         texts = [(index, each) for index, each in covariates if isinstance(each, Levels)]
@@ -65,7 +65,7 @@ class _Scope:
             if 1 < len(distinct) <= min(shown.n_series / 2, MOST_STREAMS):
                 levels = [] if source == GROUPS else [names[each] for each in distinct]
                 left = replace(shown, offset=self.left.offset)
-                yield Streams(left, self.clock, source, stream, levels)
+                yield Streams(left, self.calendar, source, stream, levels)
 
     def model(self, family: BorrowingFamily, own: Dynamics) -> TimeModel:
         usual_rate = np.array(own.parameters.prior_mean)

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints
+from polars_neb._core.calendar import is_after
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Levels, Rows, Times, runs
 from polars_neb._stages.time import filter
 from polars_neb._stages.time.blend.faded import winsorised
 from polars_neb._stages.time.blend.mixing import Blend, Mixed
+from polars_neb._stages.time.calendar import Season
 from polars_neb._stages.time.cells import Table, TwoWayFit
-from polars_neb._stages.time.clock import Season, is_after
 from polars_neb._stages.time.common import EVERYONE, GROUPS, Layer, Shared
 from polars_neb._stages.time.dynamics import Dynamics
 from polars_neb._stages.time.series import Series
@@ -79,7 +80,7 @@ class TimeModel:
         """The groups' layer, followed through the same periods by these rows' groups."""
         if not (layer := self.of_groups):
             return self
-        series, _, example = Series.of(family, rows, self.own.clock)
+        series, _, example = Series.of(family, rows, self.own.calendar)
         others = replace(self, layers=self.layers[:-1]).shared(rows, example, series.times)
         series = replace(series.without_truncated(), offset=series.offset + others.realised)
         period = layer.period_at(layer.periods(series.times)[1])
@@ -113,8 +114,8 @@ class TimeModel:
 
         A unit whose counts go back to what its state has seen starts afresh.
         """
-        series, observation, example = Series.of(family, rows, self.own.clock)
-        moments = self.own.clock.moments(series.times)
+        series, observation, example = Series.of(family, rows, self.own.calendar)
+        moments = self.own.calendar.moments(series.times)
         is_late = ~is_after(moments, states[series.number, filter.LAST_MOMENT])
         states[series.number[is_late & (series.size > 0)]] = np.nan
         return series, observation, self.shared(rows, example, series.times)
@@ -162,7 +163,7 @@ class TimeModel:
 
         They take turns, a period at a time: the units' forecasts show what the period shares.
         """
-        series, _, example = Series.of(family, rows, self.own.clock)
+        series, _, example = Series.of(family, rows, self.own.calendar)
         shown = series.without_truncated().size * (series.size > 0)
         streams = [self.streams(layer, rows, example) for layer in self.layers]
         # The layer with the widest bins sets the turns.
@@ -220,5 +221,5 @@ class TimeModel:
         layers = list(map(Layer.read, saved["layers"]))
         blend = saved.get("blend")
         return TimeModel(
-            own, layers, saved["usual_information"], blend and Blend.read(blend, own.clock)
+            own, layers, saved["usual_information"], blend and Blend.read(blend, own.calendar)
         )

@@ -12,7 +12,7 @@ from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.subsampling import every_nth
 from polars_neb._stages.time import hyperpriors
 from polars_neb._stages.time.batch import Batch
-from polars_neb._stages.time.clock import Clock, Season
+from polars_neb._stages.time.calendar import Calendar, Season
 from polars_neb._stages.time.dynamics import Dynamics
 from polars_neb._stages.time.estimation import fit_dynamics
 from polars_neb._stages.time.filter import Parameters
@@ -31,7 +31,7 @@ _LEAST_SERIES = 12
 
 
 def fit_own(
-    family: BorrowingFamily, scopes: Sequence[Series], clocks: Sequence[Clock]
+    family: BorrowingFamily, scopes: Sequence[Series], calendars: Sequence[Calendar]
 ) -> list[Dynamics]:
     """By scope. All observations have a size, and their offsets hold the common component.
 
@@ -39,13 +39,13 @@ def fit_own(
     """
     scopes = [replace(each, offset=on_a_grid(each.offset)) for each in scopes]
     if family.sizing.caps_count:
-        return _fit(family, scopes, clocks)
+        return _fit(family, scopes, calendars)
     largest = [float(each.size.max()) for each in scopes]
     scopes = [
         replace(each, count=rounded(each.count), size=rounded(each.size / unit))
         for each, unit in zip(scopes, largest, strict=True)
     ]
-    return list(map(_in_given_sizes, _fit(family, scopes, clocks), largest))
+    return list(map(_in_given_sizes, _fit(family, scopes, calendars), largest))
 
 
 def _in_given_sizes(model: Dynamics, unit: float) -> Dynamics:
@@ -54,15 +54,17 @@ def _in_given_sizes(model: Dynamics, unit: float) -> Dynamics:
 
 
 def _fit(
-    family: BorrowingFamily, scopes: Sequence[Series], clocks: Sequence[Clock]
+    family: BorrowingFamily, scopes: Sequence[Series], calendars: Sequence[Calendar]
 ) -> list[Dynamics]:
     batch = Batch.of(scopes)
     samples = [_sample(family, each) for each in scopes]
-    steps = [clock.steps(each.times) for clock, each in zip(clocks, scopes, strict=True)]
+    steps = [calendar.steps(each.times) for calendar, each in zip(calendars, scopes, strict=True)]
     drifts = inclusion.is_included(drift_z_scores(family, batch, joined(steps)), inclusion.DRIFT)
-    starts = _starts(family, batch, clocks)
+    starts = _starts(family, batch, calendars)
     steady = list(map(_steady_problem, starts, scopes, samples))
-    candidates = [clock.candidates(each.times) for clock, each in zip(clocks, samples, strict=True)]
+    candidates = [
+        calendar.candidates(each.times) for calendar, each in zip(calendars, samples, strict=True)
+    ]
     models = list(starts)
 
     def fit(problems: dict[int, Problem]) -> None:
@@ -83,7 +85,7 @@ def _steady_problem(start: Dynamics, series: Series, sample: Series) -> Problem:
     if series.truncated.any():
         # A unit that took long to enter a log may be a slow one, or a new one.
         free = free | hyperpriors.of_the_working_prior(start.parameters, start.beta)
-        free = free | hyperpriors.of_lateness(float(start.clock.steps(series.times).max()))
+        free = free | hyperpriors.of_lateness(float(start.calendar.steps(series.times).max()))
     return Problem(start, free, sample)
 
 
@@ -124,7 +126,7 @@ def _bounded(model: Dynamics, most_excess: float, information: float) -> Dynamic
     return replace(model, parameters=bounded)
 
 
-def _starts(family: BorrowingFamily, batch: Batch, clocks: Sequence[Clock]) -> list[Dynamics]:
+def _starts(family: BorrowingFamily, batch: Batch, calendars: Sequence[Calendar]) -> list[Dynamics]:
     """Nothing moves, and the working prior is that of the units' totals."""
     series = batch.series
     count, size = map(series.sum, batch.at_baseline(family))
@@ -140,10 +142,10 @@ def _starts(family: BorrowingFamily, batch: Batch, clocks: Sequence[Clock]) -> l
             usual_events=median(events[first:stop]),
             prior_mean=float(mean[scope]),
             prior_variance=float(variance[scope]),
-            origin=clocks[scope].origin,
-            step=clocks[scope].step,
+            origin=calendars[scope].origin,
+            step=calendars[scope].step,
         )
-        starts.append(Dynamics(family.sizing.caps_count, clocks[scope], parameters))
+        starts.append(Dynamics(family.sizing.caps_count, calendars[scope], parameters))
     return starts
 
 

@@ -79,7 +79,7 @@ class Problem:
         """
         longest = max((each.length for each in self.template.seasons), default=0)
         age = self.data.moment - self.data.moment[self.data.starts[self.series.number]]
-        return as_floats(age > longest - self.template.clock.resolution / 2)
+        return as_floats(age > longest - self.template.calendar.resolution / 2)
 
     @cached_property
     def priors(self) -> Floats:

@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, offsets_of, sums_by
+from polars_neb._core.calendar import is_after
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Rows, Times, distinct_numbers
-from polars_neb._stages.time.clock import Clock, is_after
+from polars_neb._stages.time.calendar import Calendar
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,12 @@ class Series:
         return len(self.number)
 
     @staticmethod
-    def of(family: BorrowingFamily, rows: Rows, clock: Clock | None) -> tuple["Series", Ints, Ints]:
+    def of(
+        family: BorrowingFamily, rows: Rows, calendar: Calendar | None
+    ) -> tuple["Series", Ints, Ints]:
         """A series for each unit; each row's observation; and a row of each observation."""
         units, times = rows.units, rows.times
-        moments = clock.moments(times) if clock else times.instant
+        moments = calendar.moments(times) if calendar else times.instant
         example, observation = distinct_in_order(units.number, moments)
         if rows.conditioning == "forecast":  # rows do not inform each other, so each stays apart
             example = np.argsort(observation, kind="stable")

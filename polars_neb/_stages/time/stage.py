@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, offsets_of, sums_by
+from polars_neb._core.calendar import is_after
 from polars_neb._core.threads import in_parallel, threads_for
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._methods.interface import RuleSpec
@@ -18,7 +19,6 @@ from polars_neb._stages.saved import Kind, Lists, Saved
 from polars_neb._stages.stage import Dispersion, Plan, Stage, find
 from polars_neb._stages.subsampling import some_units
 from polars_neb._stages.time import covariance, filter
-from polars_neb._stages.time.clock import is_after
 from polars_neb._stages.time.fitting import fit_models
 from polars_neb._stages.time.model import Present, TimeModel
 
@@ -195,7 +195,9 @@ class Time(Stage):
         for model, at in self.scopes(rows) if rows.units.memory else ():
             assert rows.units.memory
             last = rows.units.memory.state[rows.units.number[at], filter.LAST_MOMENT]
-            late[at] = ~is_after(model.own.clock.moments(rows.times.at(at)), last) & ~np.isnan(last)
+            late[at] = ~is_after(model.own.calendar.moments(rows.times.at(at)), last) & ~np.isnan(
+                last
+            )
         return late
 
     def partial_histories(self, rows: Rows) -> int:

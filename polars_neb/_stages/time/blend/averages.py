@@ -20,14 +20,14 @@ from polars_neb._stages.saved import floats
 from polars_neb._stages.time.blend import faded
 from polars_neb._stages.time.blend.faded import PRIOR_EVENTS, Usual
 from polars_neb._stages.time.blend.tallies import Tally, Years
-from polars_neb._stages.time.clock import Clock, Season
+from polars_neb._stages.time.calendar import Calendar, Season
 from polars_neb._stages.time.dynamics import Dynamics
 from polars_neb._stages.time.series import Series
 
 
 @dataclass(frozen=True)
 class Averages:
-    clock: Clock
+    calendar: Calendar
     season: Season | None
     #: By slot: the shift of the link that all units share.
     shape: Floats
@@ -43,7 +43,7 @@ class Averages:
         family: BorrowingFamily, own: Dynamics, found: Sequence[Season], series: Series
     ) -> "Averages":
         """With no shape yet. `found` are the filter's seasons."""
-        candidates = {each.name: each for each in own.clock.candidates(series.times)}
+        candidates = {each.name: each for each in own.calendar.candidates(series.times)}
         longest = max(found, key=lambda each: each.length, default=None)
         season = candidates.get("week") or candidates.get("day") or longest
         mean = own.parameters.prior_mean
@@ -51,8 +51,8 @@ class Averages:
         events = min(1 / own.parameters.prior_variance, 1)
         prior_size = float(events / family.variance_function(np.array(mean)))
         shape = np.zeros(season.slots if season else 1)
-        years = Years.started(own.clock, candidates)
-        averages = Averages(own.clock, season, shape, 1, mean, prior_size, years)
+        years = Years.started(own.calendar, candidates)
+        averages = Averages(own.calendar, season, shape, 1, mean, prior_size, years)
         return replace(averages, cycle=int(np.count_nonzero(np.bincount(averages.slot(series)))))
 
     @property
@@ -63,7 +63,7 @@ class Averages:
     def slot(self, series: Series) -> Ints:
         if self.season is None:
             return np.zeros(len(series), dtype=np.int64)
-        return self.clock.slot(self.season, series.times)
+        return self.calendar.slot(self.season, series.times)
 
     def with_shape(
         self, family: BorrowingFamily, series: Series, target: Ints
@@ -142,9 +142,9 @@ class Averages:
         }
 
     @staticmethod
-    def read(saved: dict[str, Any], clock: Clock) -> "Averages":
+    def read(saved: dict[str, Any], calendar: Calendar) -> "Averages":
         return Averages(
-            clock,
+            calendar,
             saved["season"] and Season(**saved["season"]),
             floats(saved["shape"]),
             saved["cycle"],

@@ -24,7 +24,7 @@ from polars_neb._stages.time.blend.weights import (
     nearest_distance,
     weights_at,
 )
-from polars_neb._stages.time.clock import Clock, Season
+from polars_neb._stages.time.calendar import Calendar, Season
 from polars_neb._stages.time.dynamics import Dynamics
 from polars_neb._stages.time.series import Series
 
@@ -97,7 +97,7 @@ class Blend:
 
         mixed = blend._mixed(family, rates, replay.steps)
         slope = targets.size * family.variance_function(rate)
-        period = np.unique(own.clock.moments(targets.times), return_inverse=True)[1]
+        period = np.unique(own.calendar.moments(targets.times), return_inverse=True)[1]
         correlation = missing_correlation(
             period * len(weights) + distance,
             residual=targets.count - targets.size * rate,
@@ -152,9 +152,9 @@ class Blend:
         }
 
     @staticmethod
-    def read(saved: dict[str, Any], clock: Clock) -> "Blend":
+    def read(saved: dict[str, Any], calendar: Calendar) -> "Blend":
         return Blend(
-            Averages.read(saved, clock),
+            Averages.read(saved, calendar),
             floats(saved["weights"]),
             floats(saved["added_variances"]),
             saved["correlation"],

@@ -9,7 +9,7 @@ import numpy as np
 from polars_neb._core.arrays import Floats, Ints
 from polars_neb._core.calendar import YEAR
 from polars_neb._families.interface import BorrowingFamily
-from polars_neb._stages.time.clock import Clock
+from polars_neb._stages.time.calendar import Calendar
 from polars_neb._stages.time.common_fitting import FittedLayer
 from polars_neb._stages.time.dynamics import Dynamics
 from polars_neb._stages.time.series import Series
@@ -45,10 +45,10 @@ def replay(
     family: BorrowingFamily, own: Dynamics, layers: Sequence[FittedLayer], series: Series
 ) -> Replay | None:
     """None if the history is too short. Offsets do not hold the common component."""
-    moments = own.clock.moments(series.times)
-    if np.ptp(moments) < _LEAST_STEPS * own.clock.step:
+    moments = own.calendar.moments(series.times)
+    if np.ptp(moments) < _LEAST_STEPS * own.calendar.step:
         return None
-    target, origin, cutoff = _choose(series, moments, own.clock)
+    target, origin, cutoff = _choose(series, moments, own.calendar)
     if not len(target):
         return None
     targets = series.at(target)
@@ -73,13 +73,13 @@ def replay(
     )
 
 
-def _choose(series: Series, moments: Floats, clock: Clock) -> tuple[Ints, Ints, Floats]:
+def _choose(series: Series, moments: Floats, calendar: Calendar) -> tuple[Ints, Ints, Floats]:
     """A sample of targets at each distance, their origins, and the moments that are known up to."""
-    step = (moments - moments.min()) / clock.step
+    step = (moments - moments.min()) / calendar.step
     span = step.max()
     longest = _LONGEST * span
     if series.times.local is not None:  # or the year before a target would not yet be known
-        longest = min(longest, YEAR / clock.moment_length / clock.step)
+        longest = min(longest, YEAR / calendar.moment_length / calendar.step)
     distances = 2.0 ** np.arange(_MOST_DISTANCES)
     distances = distances[distances <= longest]
 
@@ -99,7 +99,7 @@ def _choose(series: Series, moments: Floats, clock: Clock) -> tuple[Ints, Ints, 
         back = distance - 0.5
         origin = place.searchsorted(place[target] - back)
         has_begun = origin > first[target]
-        cutoff = moments[target] - back * clock.step
+        cutoff = moments[target] - back * calendar.step
         found.append((target[has_begun], origin[has_begun], cutoff[has_begun]))
     target, origin, cutoff = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(origin, kind="stable")

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, as_floats, sums_by
-from polars_neb._core.calendar import DAY, WEEK, YEAR
+from polars_neb._core.calendar import DAY, WEEK, YEAR, years_before
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._families.limits import LEAST_COMPLEMENT
 from polars_neb._stages.rows import Times
 from polars_neb._stages.saved import floats
-from polars_neb._stages.time.clock import Clock
+from polars_neb._stages.time.calendar import Calendar
 
 _MOST_YEARS = 8
 _YEAR_PRIOR_EVENTS = 1.0
@@ -50,12 +50,12 @@ class Years:
     tally: Tally
 
     @staticmethod
-    def started(clock: Clock, seasons: Collection[str]) -> "Years | None":
+    def started(calendar: Calendar, seasons: Collection[str]) -> "Years | None":
         """For a table that could show these seasons."""
         if "year" not in seasons:
             return None
         roundings = (1, WEEK // DAY) if "week" in seasons else (1,)
-        tolerance = clock.resolution * clock.moment_length / DAY / 2
+        tolerance = calendar.resolution * calendar.moment_length / DAY / 2
         return Years(roundings, tolerance, np.empty(0), Tally(*np.empty((3, 0))))
 
     def with_more(self, times: Times, tally: Tally) -> "Years":
@@ -67,10 +67,10 @@ class Years:
     def shifts(self, family: BorrowingFamily, times: Times) -> list[Floats]:
         """For each rounding: how far the link was from the averages, at these times of year."""
         days, place = np.unique(_days(times), return_inverse=True)
-        back = YEAR / DAY * np.arange(1, _MOST_YEARS + 1)[:, None]
+        years = np.arange(1, _MOST_YEARS + 1)[:, None]
         shifts = []
         for rounding in self.roundings:
-            sought = days - np.round(back / rounding) * rounding
+            sought = years_before(days.astype(np.int64), years, same_weekday=rounding > 1)
             nearest = np.minimum(
                 self.days.searchsorted(sought - self.tolerance), len(self.days) - 1
             )
