@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, Mask, spans
+from polars_neb._core.arrays import Floats, Ints, Mask, offsets_of, spans
 from polars_neb._families.interface import ConjugateFamily, Family
 
 # Cells in a batch: enough to hide NumPy's overhead per call, few enough to bound memory.
@@ -81,6 +81,10 @@ class Histograms:
     def sum(self, values: Floats) -> Floats:
         """Add up one value per cell within each group."""
         return np.bincount(self.group, values, self.n_groups).astype(np.float64)
+
+    def only(self, cells: Mask) -> "Histograms":
+        offsets = offsets_of(np.bincount(self.group[cells], minlength=self.n_groups))
+        return Histograms(offsets, self.count[cells], self.size[cells], self.units[cells])
 
     def extreme(self, which: np.ufunc, values: Floats) -> Floats:
         """Each group's `np.minimum` or `np.maximum`; 1 for an empty group."""

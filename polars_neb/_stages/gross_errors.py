@@ -1,39 +1,188 @@
-"""Counts that can only be mistakes, such as a barcode typed as a quantity.
+"""Gross errors: rows that can only be mistakes, such as a barcode typed as a quantity.
 
-One of them would decide the overdispersion, the effects and what units share over time. So those
-are fitted without it, although its own row is still answered.
+One of them would decide the prior's mean, the overdispersion, the effects and what units share. So
+nothing is fitted to it. Its own row is still answered, and its own unit believes it.
+
+    a count too high   ratio = (count + 1) / (expected + 1)
+    a size too large   ratio = the lesser of (expected + 1) / (count + 1) and size / the usual size
+
+A few rows are suspect if a wide gap parts their ratios from all others. A heavy tail has no such
+gap. A suspect is cleared if the rows like it are suspects too, since then their unit, their group,
+their time or a covariate explains them.
+
+A scope is the rows that are compared: a group or, with `pool`, the table.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, as_floats, sums_by
-from polars_neb._stages.rows import Rows
+from polars_neb._core.arrays import TINY, Floats, Ints, Mask, as_floats, offsets_of, sums_by
+from polars_neb._families.interface import BorrowingFamily
+from polars_neb._stages.rows import Days, Levels, Rows
 
-# Up to so many counts are gross errors if they are this many times all others, and this large.
-_MOST_GROSS_ROWS = 3
-_GROSS_FACTOR = 10
-_LEAST_GROSS_COUNT = 100
+_LEAST_RATIO = 50
+# A gap is at least this factor, and at least the next ratio to this power. Under any power law,
+# the highest of n ratios lies that far out with a probability of about n to minus this power.
+_LEAST_GAP = 10
+_GAP_POWER = 0.5
+# Few events show little of a tail. The next ratio is taken as at least this, over 1 + the number
+# of other rows that have an event.
+_UNSEEN_TAIL = 100
+# Suspects are at most so many rows, and this share of their scope. More are a kind of unit.
+_FEW_ROWS = 3
+_FEW_SHARE = 5e-4
+# In a scope's usual rate, no row weighs more than this many of the usual size.
+_MOST_SIZES = 10
+_SWEEPS = 2
+# Keeps the log of a count of 0 finite.
+_HALF_AN_EVENT = 0.5
+# A smaller share of a unit's size is what rounding leaves of none.
+_ROUNDING = 1e-12
 
 
-def without_gross_errors(rows: Rows, pool: bool) -> Floats:
-    """Counts, of which a few far above all others in their scope are lowered to the next highest.
-
-    A scope is a group or, with `pool`, the table. A count that its size explains is kept, and so
-    are counts that are not outnumbered by the others.
-    """
+def gross_errors(family: BorrowingFamily, rows: Rows, pool: bool) -> Mask:
+    """Whether each row is one. For the binomial, failures are judged as events are."""
+    is_gross = np.zeros(len(rows), dtype=bool)
+    if not _has_room_for_one(family, rows):
+        return is_gross
+    fitted = rows.fitted
+    rows = rows if fitted.all() else rows.of_whole_units(fitted)
     scope = rows.group * (not pool)
-    count = as_floats(rows.count)
+    weight = rows.full_weight
+    counts = family.scarce(as_floats(rows.count), rows.size)
+    # What each outcome is proportional to, before any count is seen.
+    bases = [rows.size] * len(counts)
+    if rows.given.mean is not None:
+        bases = [each + TINY for each in family.scarce(rows.size * rows.given.mean, rows.size)]
 
-    def highest(values: Floats) -> Floats:
-        by_scope = np.zeros(rows.n_groups)
-        np.maximum.at(by_scope, scope, values)
-        return by_scope[scope]
+    is_suspect = np.zeros(len(rows), dtype=bool)
+    for count, base in zip(counts, bases, strict=True):
+        expected = _expected_in_scope(scope, count, base, weight)
+        is_suspect |= suspects(scope, count, rows.size, expected, weight)
+        if rows.membership is not None:
+            ratio = (count + 1) / (_expected_in_unit(rows, count, base) + 1)
+            is_suspect |= _beyond_a_gap(scope, ratio, count, weight)
+    is_gross[fitted] = _not_cleared(rows, scope, is_suspect)
+    return is_gross
 
-    is_high = count > np.maximum(highest(count) / _GROSS_FACTOR, _LEAST_GROSS_COUNT)
-    n_high, n_others = sums_by(scope, is_high), sums_by(scope, ~is_high)
-    is_high &= ((n_high <= _MOST_GROSS_ROWS) & (n_high < n_others))[scope]
-    if not is_high.any():
-        return count
-    others = count * ~is_high
-    bound = np.maximum(highest(others), highest(others / rows.size) * rows.size)
-    return np.where(is_high & (count > _GROSS_FACTOR * (bound + 1)), bound, count)
+
+def suspects(scope: Ints, count: Floats, size: Floats, expected: Floats, weight: Floats) -> Mask:
+    """The few rows of each scope that are far further from their expected counts than any other."""
+    ratio = (count + 1) / (expected + 1)
+    is_suspect = _beyond_a_gap(scope, ratio, count, weight)
+    if _spans_widely(size):
+        too_large = np.minimum(1 / ratio, size / _geometric_means(scope, size, weight))
+        is_suspect |= _beyond_a_gap(scope, too_large, count, weight)
+    return is_suspect
+
+
+def _has_room_for_one(family: BorrowingFamily, rows: Rows) -> bool:
+    """A quick look, which spares most tables the rest."""
+    most_of_an_outcome = rows.size if family.sizing.caps_count else rows.count
+    return bool(most_of_an_outcome.max(initial=0) + 1 > _LEAST_RATIO) or _spans_widely(rows.size)
+
+
+def _spans_widely(size: Floats) -> bool:
+    return bool(size.max(initial=0) > _LEAST_RATIO * size.min(initial=np.inf))
+
+
+def _geometric_means(scope: Ints, values: Floats, weight: Floats) -> Floats:
+    """By row: that of its scope."""
+    logs = sums_by(scope, weight * np.log(values)) / (sums_by(scope, weight) + TINY)
+    return as_floats(np.exp(logs)[scope])
+
+
+def _expected_in_scope(scope: Ints, count: Floats, base: Floats, weight: Floats) -> Floats:
+    """At the scope's mean rate, without the rows that are far above it."""
+    expected = base * _geometric_means(scope, (count + _HALF_AN_EVENT) / base, weight)
+    if _spans_widely(base):
+        weight = weight * np.minimum(_MOST_SIZES * _geometric_means(scope, base, weight) / base, 1)
+    for _ in range(_SWEEPS):
+        kept = weight * (count + 1 <= _LEAST_RATIO * (expected + 1))
+        rate = sums_by(scope, kept * count) / (sums_by(scope, kept * base) + TINY)
+        expected = base * rate[scope]
+    return expected
+
+
+def _expected_in_unit(rows: Rows, count: Floats, base: Floats) -> Floats:
+    """At the rate of the unit's other rows, with one more event. Infinite if it has no others."""
+    unit = rows.units.number
+    own = np.minimum(rows.weight, 1)
+    other_count, other_base = (
+        sums_by(unit, rows.weight * each)[unit] - own * each for each in (count, base)
+    )
+    return np.where(other_base > _ROUNDING * base, base * (other_count + 1) / other_base, np.inf)
+
+
+def _beyond_a_gap(scope: Ints, ratio: Floats, count: Floats, weight: Floats) -> Mask:
+    """The rows above the lowest wide gap that has only a few of its scope's rows above it."""
+    if not ratio.max(initial=0) > _LEAST_RATIO:
+        return np.zeros(len(ratio), dtype=bool)
+    n_rows = sums_by(scope, weight)
+    n_with_events = sums_by(scope, weight * np.minimum(count, 1))
+
+    # No lower ratio can close a gap.
+    tail = np.flatnonzero(ratio > _LEAST_RATIO / _LEAST_GAP)
+    tail = tail[np.lexsort([-ratio[tail], scope[tail]])]
+    owner, height = scope[tail], ratio[tail]
+    running = np.append(0, np.cumsum(weight[tail]))
+    n_above = running[1:] - running[offsets_of(np.bincount(owner))[owner]]
+    are_few = n_above <= _FEW_ROWS + _FEW_SHARE * n_rows[owner]
+    are_few &= n_above < n_rows[owner] - n_above
+
+    following = np.append(height[1:] * (owner[1:] == owner[:-1]), 0)
+    unseen = _UNSEEN_TAIL / (1 + np.maximum(n_with_events[owner] - n_above, 0))
+    following = np.maximum(following, unseen)
+    gap = np.maximum(_LEAST_GAP, following**_GAP_POWER)
+    is_edge = are_few & (height > np.maximum(gap * following, _LEAST_RATIO))
+
+    fence = np.full(len(n_rows), np.inf)
+    np.minimum.at(fence, owner[is_edge], height[is_edge])
+    return ratio >= fence[scope]
+
+
+def _not_cleared(rows: Rows, scope: Ints, is_suspect: Mask) -> Mask:
+    """A suspect is cleared if, by any one key, at least half of the rows like it are suspects."""
+    if not is_suspect.any():
+        return is_suspect
+    at = np.flatnonzero(np.isin(scope, scope[is_suspect]))
+    some = rows.at(at)
+    weight = some.full_weight
+    own = np.minimum(weight, 1)
+    is_gross = is_suspect.copy()
+    for values, is_ordered in _keys(some):
+        distinct, rank = np.unique(values, return_inverse=True)
+        code = scope[at].astype(np.int64) * len(distinct) + rank
+        codes, place = np.unique(code, return_inverse=True)
+        totals = np.array([sums_by(place, weight), sums_by(place, weight * is_suspect[at])])
+        alike = totals[:, place] - own
+        if is_ordered:
+            neighbours = _of_neighbours(totals, codes // len(distinct))
+            alike = np.where(alike[0] > 0, alike, neighbours[:, place])
+        n_alike, n_suspects = alike
+        is_gross[at] &= ~((n_alike > 0) & (n_suspects >= n_alike / 2))
+    return is_gross
+
+
+def _of_neighbours(totals: Floats, scope: Ints) -> Floats:
+    """For each value in order: the totals of the one before it and the one after, in its scope."""
+    are_adjacent = scope[1:] == scope[:-1]
+    found = np.zeros_like(totals)
+    found[:, 1:] += totals[:, :-1] * are_adjacent
+    found[:, :-1] += totals[:, 1:] * are_adjacent
+    return found
+
+
+def _keys(rows: Rows) -> Iterator[tuple[Floats | Ints, bool]]:
+    """What rows may have in common, and whether a row with a value of its own has neighbours."""
+    yield rows.group, False
+    if rows.membership is not None:
+        yield rows.units.number, False
+    if rows.when is not None:
+        yield rows.when.instant, True
+    for each in rows.covariates:
+        if isinstance(each, Levels):
+            yield each.code, False
+        else:
+            yield each.days if isinstance(each, Days) else each, True

@@ -6,12 +6,27 @@ import numpy as np
 
 from polars_neb._core.threads import arithmetic
 from polars_neb._stages.fitted import STAGES, Fitted
+from polars_neb._stages.gross_errors import gross_errors
 from polars_neb._stages.rows import Membership, Rows, Times
 from polars_neb._stages.stage import Plan, Stage
 
 
 def fit(plan: Plan, rows: Rows) -> tuple[Fitted, Rows]:
-    """Each stage in turn, on the rows as the earlier ones left them. Also gives those rows."""
+    """Each stage in turn, on the rows as the earlier ones left them. Also gives those rows.
+
+    No stage is fitted to a gross error. Rows that have no units or covariates keep theirs for the
+    prior, whose cells are judged by the same rule.
+    """
+    if rows.covariates or rows.membership is not None:
+        with arithmetic():
+            is_gross = gross_errors(plan.family, rows, plan.pool)
+        if is_gross.any():
+            fitted, _ = _fit(replace(plan, by_row=False), rows.of_whole_units(~is_gross))
+            return fitted, fitted.apply(rows, plan.by_row)
+    return _fit(plan, rows)
+
+
+def _fit(plan: Plan, rows: Rows) -> tuple[Fitted, Rows]:
     stages: list[Stage] = []
     with arithmetic():
         for kind in STAGES:

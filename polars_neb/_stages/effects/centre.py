@@ -77,7 +77,7 @@ class Centre:
             total_information = self.information[active].sum(axis=1)
             change = stack.total((after - before) ** 2) / n_units
             small = _SETTLED**2 * np.minimum(n_units / total_information / _USUAL_NOISE, 1)
-            error = ridge.effective_df[active] / total_information
+            error = ridge.effective_df[active] / stack.by_fit(information.of_each_row).sum(axis=1)
             going = change >= np.maximum(small, _SHARE_OF_ERROR * error)
             if step == _MOST_STEPS:
                 self.converged[active] = ~going | (change < np.maximum(_FAR**2, error))

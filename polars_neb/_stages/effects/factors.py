@@ -56,7 +56,7 @@ class Factors:
     def __init__(self, factors: list[Factor]) -> None:
         self.factors = factors
         self.tables = [np.zeros(each.slots) for each in factors]
-        self.variances = [np.zeros(each.slots) for each in factors]
+        self.variances = [np.full(each.slots, 1 / FIRST_PENALTY) for each in factors]
         self.penalty = np.full(len(factors), FIRST_PENALTY)
         self.effective_df = np.zeros(len(factors))
         steady = [index for index, each in enumerate(factors) if each.steady]
@@ -96,10 +96,14 @@ class Factors:
         move: Floats,
         moved: Floats,
         covariance: Floats,
+        is_far: bool,
     ) -> float:
         """After the columns' weights made `move`, which `moved` each row's prediction.
 
         Gives what all levels have in common. The intercept takes that, with no penalty.
+
+        While the columns are far from their fit, factors that vary within units wait. A period
+        would otherwise take a part of its holiday's effect, and be slow to give it back.
         """
         if self._exact is not None:
             step = (self._gradient - self._shared @ move) / self._precision
@@ -109,7 +113,7 @@ class Factors:
             self.variances[self._exact] = (1 + through_columns / self._precision) / self._precision
         common = 0.0
         for index, table in enumerate(self.tables):
-            if index == self._exact:
+            if index == self._exact or (is_far and not self.factors[index].steady):
                 continue
             score = score - information.times(moved[:, None])[:, 0]
             moved = self._step_of(index, information, score)
@@ -140,9 +144,7 @@ class Factors:
     def _alone(self, index: int, information: Information, score: Floats) -> tuple[Floats, Floats]:
         """A factor's precision and gradient, with all else held."""
         factor = self.factors[index]
-        own = information.between
-        if information.within is not None and not factor.steady:
-            own = np.maximum(own, information.within)
+        own = information.between if factor.steady else information.of_each_row
         penalty = self.penalty[index]
         return factor.totals(own) + penalty, factor.totals(score) - penalty * self.tables[index]
 

@@ -29,6 +29,11 @@ class Information(NamedTuple):
     def at(self, rows: slice) -> "Information":
         return Information._make(None if each is None else each[rows] for each in self)
 
+    @property
+    def of_each_row(self) -> Floats:
+        """What a row says of a change in it alone."""
+        return self.between if self.within is None else np.maximum(self.between, self.within)
+
     def times(self, columns: Floats) -> Floats:
         """W X, for X as rows by columns."""
         if self.within is None or self.share is None or self.unit is None:

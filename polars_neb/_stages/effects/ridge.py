@@ -89,8 +89,11 @@ class Ridge:
         weights += move
         if self.factors:
             moved = self._times(move)
-            weights[0, 0] += self.factors.step(information, score, move[0], moved, covariance[0])
-            self.factors.update_penalties(hold=bool(is_far[0]))
+            hold = bool(is_far[0])
+            weights[0, 0] += self.factors.step(
+                information, score, move[0], moved, covariance[0], hold
+            )
+            self.factors.update_penalties(hold)
 
         term_df = (1 - penalty * np.einsum("fii->fi", covariance)) @ self._in_term
         used = self.penalty[active]

@@ -17,7 +17,6 @@ from polars_neb._core.threads import in_parallel
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.effects.formula import Formula
 from polars_neb._stages.effects.scores import Stack
-from polars_neb._stages.gross_errors import without_gross_errors
 from polars_neb._stages.rows import Rows
 from polars_neb._stages.subsampling import choose_within
 from polars_neb._stages.units.stage import Units
@@ -42,7 +41,11 @@ class Sample:
 
     @staticmethod
     def of(family: BorrowingFamily, rows: Rows, pool: bool) -> "Sample":
-        """Overdispersion is measured about the rows' linear predictors, if they have any."""
+        """Overdispersion is measured about the rows' linear predictors.
+
+        Until rows have those, a large effect within units would be taken for overdispersion, and
+        then discounted as such. So none is assumed.
+        """
         single_trials = np.zeros(1 if pool else rows.n_groups, dtype=bool)
         if family.sizing.caps_count:
             trials = rows.size
@@ -136,10 +139,10 @@ class Sample:
 
 
 def _discounted(family: BorrowingFamily, rows: Rows, pool: bool) -> Rows:
-    if rows.membership is None:
-        return replace(rows, count=as_floats(rows.count), predictor=None)
+    rows = replace(rows, count=as_floats(rows.count))
     is_steady = rows.steady_covariates.all()
-    rows = replace(rows, count=without_gross_errors(rows, pool))
+    if rows.membership is None or not (is_steady or rows.predictor):
+        return replace(rows, predictor=None)
     if is_steady:
         rows = replace(rows, predictor=None)
     units = Units.of_rows(family, rows, pool)

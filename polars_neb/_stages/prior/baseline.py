@@ -49,7 +49,9 @@ def baseline_priors(
         at = others[some]
         if is_left_out[at].any():
             without = _without(priors, prior, use, rows.group[at], own.at(at))
-            a, b = np.where(is_left_out[at], (without.a, without.b), (prior.a, prior.b))
+            # The wide trace stays, for a unit whose counts the others cannot explain.
+            is_moved = is_left_out[at] & (prior.weight > tuning.TRACE)
+            a, b = np.where(is_moved, (without.a, without.b), (prior.a, prior.b))
             prior = Prior(prior.weight, a, b)
         yield at, prior
 

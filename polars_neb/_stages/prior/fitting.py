@@ -16,6 +16,7 @@ from polars_neb._mixtures.histograms import Histograms, rescaled
 from polars_neb._mixtures.prior import Prior
 from polars_neb._mixtures.store import PriorStore
 from polars_neb._stages.pooling.classes import LatentClasses, Pooling
+from polars_neb._stages.prior.gross_cells import with_gross_cells, without_gross_cells
 from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.stage import Use
 
@@ -60,6 +61,8 @@ def fit_priors(
     With `classes`, a group is pooled unless its own fit explains it better. `uses` are those beyond
     estimates. `all_classes` keeps even the unlikely classes, to leave a unit out exactly.
     """
+    all_cells = cells
+    cells, is_gross = without_gross_cells(spec, all_cells, pool=classes is not None)
     pooling, bar = _classify(cells, spec, classes, all_classes)
     tried = (bar < np.inf) & (cells.lengths > 0)
     own = _OwnFits(cells, spec, uses, misfit, bar if pooling else None)
@@ -93,7 +96,7 @@ def fit_priors(
         bandwidth=own.bandwidth,
         status=own.status,
     )
-    return with_totals(priors)
+    return with_gross_cells(with_totals(priors), all_cells, is_gross)
 
 
 class _OwnFits:

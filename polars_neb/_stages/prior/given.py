@@ -16,6 +16,7 @@ from polars_neb._methods.interface import RuleSpec
 from polars_neb._mixtures import moves
 from polars_neb._mixtures.prior import Prior
 from polars_neb._stages.given_mean import GivenMean
+from polars_neb._stages.gross_errors import gross_errors
 from polars_neb._stages.prior.evidence import in_the_fit, seen_by_row
 from polars_neb._stages.prior.learned import LearnedPrior, PriorAndData
 from polars_neb._stages.prior.state import Priors
@@ -50,6 +51,8 @@ class GivenPrior(LearnedPrior):
     def fit(plan: Plan, rows: Rows) -> "GivenPrior":
         if rows.given.strength is None:
             units = rows.of_typical_rows()
+            if units.membership is None:
+                units = units.at(~gross_errors(plan.family, units, pool=False))
             strength, power = fit_strengths(plan.family, units, in_the_fit(plan.family, units))
         else:
             strength, power = rows.group_averages(rows.given.strength), np.zeros(rows.n_groups)

@@ -20,6 +20,7 @@ from polars_neb._stages.pooling.classes import LatentClasses
 from polars_neb._stages.prior.baseline import baseline_priors
 from polars_neb._stages.prior.evidence import in_the_fit, seen_at_baseline, seen_by_row
 from polars_neb._stages.prior.fitting import fit_priors
+from polars_neb._stages.prior.gross_cells import without_gross_cells
 from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.prior.summary import means_and_strengths
 from polars_neb._stages.rows import Effective, Rows
@@ -204,6 +205,7 @@ def _latent_classes(
         return None
     from polars_neb._stages.pooling import learning  # needs SciPy
 
+    cells, _ = without_gross_cells(plan.spec, cells, pool=True)
     most_misfit = 0.0 if misfit is None else float(misfit.max())
     try:
         return learning.learn_classes(plan.family, cells, bool(single_trials.any()), most_misfit)

@@ -81,16 +81,8 @@ class Priors:
 
     def for_scoring(self) -> "Priors":
         """Without the cells that are no table."""
-        cells = self.cells
-        tabled = ~np.isnan(self.table_size)
-        kept = tabled[cells.group]
-        fewer = Histograms(
-            offsets_of(cells.lengths * tabled),
-            cells.count[kept],
-            cells.size[kept],
-            cells.units[kept],
-        )
-        return replace(self, cells=fewer, estimate=self.estimate[kept])
+        kept = ~np.isnan(self.table_size)[self.cells.group]
+        return replace(self, cells=self.cells.only(kept), estimate=self.estimate[kept])
 
     def write(self) -> Saved:
         cells, pooling = self.cells, self.pooling

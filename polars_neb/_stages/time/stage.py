@@ -13,7 +13,6 @@ from polars_neb._core.calendar import is_after
 from polars_neb._core.threads import in_parallel, threads_for
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._methods.interface import RuleSpec
-from polars_neb._stages.gross_errors import without_gross_errors
 from polars_neb._stages.rows import Effective, Now, Rows, numbered, runs
 from polars_neb._stages.saved import Kind, Lists, Saved
 from polars_neb._stages.stage import Dispersion, Plan, Stage, find
@@ -55,8 +54,6 @@ class Time(Stage):
         if shared := find(Time, plan.shared):
             return shared.for_groups_of(family, rows)
         some = some_units(rows, plan.pool, _MOST_ROWS)
-        if (is_gross := without_gross_errors(some, plan.pool) < some.count).any():
-            some = some.of_whole_units(~is_gross)
         parts = runs(some.group * (not plan.pool))
         starts = offsets_of(np.array([len(at) for at in parts]))
         batches = runs(starts[:-1] // _BATCH_ROWS)

@@ -1,0 +1,119 @@
+"""How far one row can move the answers for other units, for every question under every option.
+
+A new option joins one of `SETS`, and a new question is a line of `answers`.
+"""
+
+from functools import cache
+from itertools import chain
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import special
+
+import polars_neb as neb
+from tests.test_agreement import FAMILIES, OPTIONS, merged
+
+SETS = {
+    "plain": ["no unit"],
+    "by": ["by"],
+    "pooled covariates": ["pool", "covariates"],
+    "given mean": ["given mean"],
+    "given prior of units": ["given prior", "unit"],
+    "two keys": ["two keys"],
+    "time": ["time"],
+    "everything": ["pool", "covariates", "every"],
+}
+UNITS, DAYS = 160, 6
+Y, SIZE = pl.col("y"), pl.col("size")
+#: The family, and what becomes of the first row.
+MISTAKES = {
+    "a count of 9999": ("poisson", {"y": 9999}),
+    "a barcode": ("poisson", {"y": 4_006_381_333_931}),
+    "an exposure in seconds": ("poisson", {"size": SIZE * 86_400}),
+    "trials in millions": ("binomial", {"size": SIZE * 10**6}),
+    "a covariate of 9999": ("binomial", {"x": 9999.0}),
+}
+
+each_set = pytest.mark.parametrize("name", SETS)
+
+
+def world(family, usual_link=-4.0):
+    rng = np.random.default_rng(0)
+    unit, day = np.indices((UNITS, DAYS)).reshape(2, -1)
+    x, kind = rng.normal(size=len(unit)), rng.integers(3, size=len(unit))
+    link = usual_link + 0.2 * x + 0.2 * kind
+    to_rate = np.exp if family == "poisson" else special.expit
+    rate = to_rate(link + rng.normal(0, 0.3, UNITS)[unit // 10] + rng.normal(0, 0.5, UNITS)[unit])
+    size = rng.integers(10, 120, len(unit))
+    y = rng.poisson(size * rate) if family == "poisson" else rng.binomial(size, rate)
+    keys = {"unit": unit, "shop": unit // 10, "item": unit % 10, "region": unit // 10 % 2}
+    prior = {"usual": to_rate(link), "strength": 3 / to_rate(link)}
+    rows = {"day": day, "x": x, "kind": kind.astype(str), "size": size, "y": y}
+    return pl.DataFrame(keys | prior | rows)
+
+
+def with_first_row(frame, changes):
+    is_first = pl.int_range(pl.len()) == 0
+    return frame.with_columns(
+        pl.when(is_first).then(new).otherwise(name).alias(name) for name, new in changes.items()
+    )
+
+
+def answers(frame, options):
+    """Every question's numbers, for the units but the first."""
+    model = neb.fit(frame, "y", **options)
+    others = frame.with_columns(
+        shrunk=neb.shrink("y", **options),
+        belief=neb.posterior("y", top=0.2, **options),
+        predicted=neb.predict("y", **options),
+    ).filter(pl.col("unit") > 0)
+    ahead = others.filter(day=0).drop("y").with_columns(day=DAYS)
+    newcomers = ahead.with_columns(pl.col("unit", "item") + UNITS)
+    strangers = newcomers.with_columns(pl.col("shop", "region") + UNITS)
+    found = {
+        "shrink": others["shrunk"],
+        "posterior": others["belief"].struct["upper"],
+        "top": others["belief"].struct["top"],
+        "predict": others["predicted"].struct["expected"],
+        "a model's predict": model.predict(ahead)["y_predicted"].struct["expected"],
+        "new units": model.predict(newcomers)["y_predicted"].struct["expected"],
+        "new groups": model.predict(strangers)["y_predicted"].struct["expected"],
+        "total": model.total(ahead, by="shop")["upper"],
+        "sample": model.sample(newcomers, 200, seed=0)["y_draws"].explode().mean(),
+    }
+    if "unit" in options:
+        found["units"] = model.units["rate"][1:]
+    return {question: np.array(answer, dtype=float) for question, answer in found.items()}
+
+
+@cache
+def clean_answers(name, family):
+    return answers(world(family), merged(SETS[name]) | FAMILIES[family])
+
+
+def before_and_after(name, family, changes):
+    after = answers(with_first_row(world(family), changes), merged(SETS[name]) | FAMILIES[family])
+    return {each: (clean_answers(name, family)[each], after[each]) for each in after}
+
+
+def test_every_option_is_tried():
+    assert set(chain(*SETS.values())) == set(OPTIONS)
+
+
+@each_set
+@pytest.mark.parametrize("mistake", MISTAKES)
+def test_one_mistyped_cell_hardly_moves_other_units(name, mistake):
+    moved = {
+        question: np.abs(after - before).sum() / before.sum()
+        for question, (before, after) in before_and_after(name, *MISTAKES[mistake]).items()
+    }
+    assert max(moved.values()) < 0.08, moved
+
+
+@each_set
+def test_one_more_event_is_no_news_about_any_other_unit(name):
+    found = before_and_after(name, "poisson", {"y": Y + 1})
+    del found["top"]  # a probability near 0 may change by any factor
+    moved = {each: np.abs(np.log(after / before)).max() for each, (before, after) in found.items()}
+    assert max(moved.values()) < 0.15, moved
