@@ -51,7 +51,7 @@ def with_varying_covariates(rng, n=15_000):
     unit, x, kind = np.arange(n) // 6, rng.normal(size=n), rng.integers(3, size=n)
     truth = np.exp(0.4 * x + 0.7 * kind + rng.normal(0, 0.35, n)[unit])
     columns = {"u": unit, "x": x, "kind": kind.astype(str), "g": unit // 25}
-    frame = table(rng, gamma(rng, truth, 25, n), rng.lognormal(0.5, 1.1, n), **columns)
+    frame = table(rng, gamma(rng, truth, 5, n), rng.lognormal(0.5, 1.1, n), **columns)
     return frame.with_columns(truth=truth)
 
 

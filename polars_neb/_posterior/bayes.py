@@ -7,6 +7,7 @@ from polars_neb._mixtures import moves
 from polars_neb._mixtures.histograms import rescaled
 from polars_neb._posterior.mixtures import at_least_one, best_estimate, measured
 from polars_neb._stages.prior.evidence import seen_at_baseline
+from polars_neb._stages.prior.far_units import are_far
 from polars_neb._stages.prior.learned import LearnedPrior, PriorAndData, added_variance
 from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.rows import Rows
@@ -42,6 +43,7 @@ def _shares_class_rules(priors: Priors, rows: Rows) -> Mask:
     if not priors.pooling or rows.when is not None:
         return np.zeros(1, dtype=bool)
     shared = priors.pooling.holds(rows.group) & ~priors.single_trials[rows.group]
+    shared &= ~are_far(priors, rows)
     if rows.predictor:
         shared &= priors.spec.family.sizing.rescales and rows.conditioning == "filtered"
         shared &= added_variance(rows, "estimates", False) < _NEGLIGIBLE_VARIANCE

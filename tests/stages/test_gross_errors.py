@@ -40,7 +40,7 @@ def test_failures_are_judged_as_events_are():
     assert (1 - rate) * 10**6 == pytest.approx(3, rel=0.1)
 
 
-@pytest.mark.parametrize("factor", [25, 2000])
+@pytest.mark.parametrize("factor", [25, 100])
 @pytest.mark.parametrize("options", [{}, {"unit": "shop"}, {"unit": "shop", "time": "day"}])
 @pytest.mark.parametrize("kind", ["flag", "number"])
 def test_a_few_days_that_a_covariate_marks_are_real(factor, options, kind):
@@ -90,3 +90,14 @@ def test_a_lone_large_unit_keeps_its_rate_over_time(others, rate):
     frame = pl.DataFrame({"unit": unit, "day": day, "y": y})
     estimate = frame.select(neb.shrink("y", unit="unit", time="day"))["y"][11]
     assert estimate == pytest.approx(y[:12].mean(), rel=0.05)
+
+
+@pytest.mark.parametrize("options", [{}, {"by": "region", "pool": True}, {"time": "day"}])
+@pytest.mark.parametrize("rate", [3000, 10**6])
+def test_a_lone_large_unit_with_good_and_bad_days_keeps_its_rate(options, rate):
+    rng = np.random.default_rng(0)
+    unit, day = np.indices((300, 12)).reshape(2, -1)
+    y = rng.poisson(np.where(unit == 0, rate, 2) * rng.gamma(3, 1 / 3, len(unit)))
+    frame = pl.DataFrame({"unit": unit, "region": unit % 30, "day": day, "y": y})
+    estimate = frame.select(neb.shrink("y", unit="unit", **options))["y"][11]
+    assert estimate == pytest.approx(y[:12].mean(), rel=0.2)

@@ -56,7 +56,7 @@ class Factors:
     def __init__(self, factors: list[Factor]) -> None:
         self.factors = factors
         self.tables = [np.zeros(each.slots) for each in factors]
-        self.variances = [np.full(each.slots, 1 / FIRST_PENALTY) for each in factors]
+        self.variances: list[Floats] = [np.full(each.slots, 1 / FIRST_PENALTY) for each in factors]
         self.penalty = np.full(len(factors), FIRST_PENALTY)
         self.effective_df = np.zeros(len(factors))
         steady = [index for index, each in enumerate(factors) if each.steady]

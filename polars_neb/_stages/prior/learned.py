@@ -19,6 +19,7 @@ from polars_neb._mixtures.prior import Prior
 from polars_neb._stages.pooling.classes import LatentClasses
 from polars_neb._stages.prior.baseline import baseline_priors
 from polars_neb._stages.prior.evidence import in_the_fit, seen_at_baseline, seen_by_row
+from polars_neb._stages.prior.far_units import are_far, with_own_traces
 from polars_neb._stages.prior.fitting import fit_priors
 from polars_neb._stages.prior.gross_cells import without_gross_cells
 from polars_neb._stages.prior.state import Priors
@@ -96,8 +97,12 @@ class LearnedPrior(Stage):
             seen = Effective(seen.count * ~is_in_totals, seen.size * ~is_in_totals)
             if not self.priors.pooling:  # a new row with more trials is a unit of its own
                 has_group_rate = is_in_totals
+        is_far = are_far(self.priors, rows)
         for at, prior in self._row_priors(rows, use, has_group_rate):
-            yield self._with_data(rows, at, prior, seen)
+            given = self._with_data(rows, at, prior, seen)
+            if is_far[at].any():
+                prior = with_own_traces(prior, given.count, given.size, is_far[at])
+            yield given._replace(prior=prior)
 
     def _is_one_fitted_trial(self, rows: Rows) -> Mask:
         if rows.membership is None:

@@ -1,0 +1,38 @@
+"""Units far above all that their prior was fitted to, such as a lone giant.
+
+A prior's wide trace is worth a hundredth of an event at the mean rate, which leaves a far count
+near its raw value. But overdispersion discounts a far unit to a few events in a far smaller size
+than that. Such a unit's prior gets one more trace, at its own raw rate.
+"""
+
+import numpy as np
+
+from polars_neb._core.arrays import Floats, Mask, broadcast
+from polars_neb._mixtures.prior import Prior
+from polars_neb._stages.prior.evidence import seen_at_baseline
+from polars_neb._stages.prior.state import Priors
+from polars_neb._stages.rows import Rows
+
+# A far unit has this many times its prior's mean rate, and more events than luck gives a tiny size.
+_FAR = 50
+_LUCKY_EVENTS = 1.5
+# The trace's weight, and the events that it is worth.
+_WEIGHT = 1e-9
+_SHAPE = 0.01
+
+
+def are_far(priors: Priors, rows: Rows) -> Mask:
+    """By row. A probability is bounded, so only a Poisson unit can be so far."""
+    family = priors.spec.family
+    if rows.membership is None or not family.sizing.rescales:
+        return np.zeros(len(rows), dtype=bool)
+    count, size = seen_at_baseline(family, rows)
+    return count > np.maximum(_FAR * size * priors.prior_mean[rows.group], _LUCKY_EVENTS)
+
+
+def with_own_traces(prior: Prior, count: Floats, size: Floats, is_far: Mask) -> Prior:
+    """For a prior that is laid out row by row."""
+    trace = _WEIGHT * is_far, _SHAPE, _SHAPE * np.where(is_far, size / count, 1)
+    own = broadcast(prior.weight, prior.a, prior.b, count)[:3]
+    added = broadcast(*trace, count[None, None])[:3]
+    return Prior(*(np.concatenate(pair, axis=1) for pair in zip(own, added, strict=True)))
