@@ -12,6 +12,7 @@ from polars_neb._core.arrays import Floats, Ints, Mask
 from polars_neb._families import FAMILIES
 from polars_neb._families.interface import Family
 from polars_neb._input import checking, kinds, sql
+from polars_neb._input.census import Census
 from polars_neb._input.frames import output_names, resolved_sources
 from polars_neb._input.groups import number_groups
 from polars_neb._input.options import Column, Options, check_covariates
@@ -19,6 +20,7 @@ from polars_neb._input.prior import Prior
 from polars_neb._input.reader import Reader
 from polars_neb._input.tabling import whole_table
 from polars_neb._input.watermark import with_span
+from polars_neb._input.zeros import check_zeros
 
 # A weighted row is split as up to its weight in rows, so long as there are about this many in all.
 _MOST_COPIES = 500_000
@@ -49,6 +51,8 @@ class Contest:
         numbers = _numbers(frame, count, options)
         if later:
             numbers = numbers.hstack(_later_numbers(frame, options, *later))
+        if all(each.time is None for _, each in resolved.values()):  # held-out events leave zeros
+            check_zeros(numbers, Reader(options, {"y": label}, {}))
         columns: dict[str, pl.Series] = {}
         # Times come first, so that they keep the names that covariates know them by.
         times = {
@@ -102,7 +106,7 @@ class Contest:
             both = both.with_columns(pl.col("w") / copies)[
                 np.repeat(np.arange(len(copies)), copies)
             ]
-        named = [both[f"c{i}"].alias(name) for i, name in enumerate(columns)]
+        named = {name: both[f"c{i}"] for i, name in enumerate(columns)}
         return Contest(
             options.spec.family, label, both[numbers.columns], pl.DataFrame(named), naming
         )
@@ -113,11 +117,13 @@ class Contest:
         if not with_units or "later_y" in self.numbers.columns:
             return None
         units, keys = ({name for each in with_units for name in each[o]} for o in ("unit", "by"))
-        shared = self.columns[sorted(units | keys)]
-        number, bound = number_groups(
-            shared.rename({x: f"u{i}" for i, x in enumerate(shared.columns)})
+        shared = {
+            f"u{i}": self.columns.get_column(name) for i, name in enumerate(sorted(units | keys))
+        }
+        number, bound = number_groups(pl.DataFrame(shared))
+        lone = np.any(
+            [self.columns.get_column(name).is_null().to_numpy() for name in units], axis=0
         )
-        lone = np.any([self.columns[name].is_null().to_numpy() for name in units], axis=0)
         number = np.where(lone, bound + np.arange(len(lone)), number)
         return number if np.bincount(number, minlength=1).max() > 1 else None
 
@@ -130,7 +136,7 @@ class Contest:
         if clocks := {each["time"] for each in self.naming.values()} - {None}:
             if len(clocks) > 1:
                 raise ValueError("candidates must agree on time, which says what is held out")
-            clock = self.columns[clocks.pop()]
+            clock = self.columns.get_column(clocks.pop())
             kind = kinds.kind_of(clock.dtype, "time", clock.name)
             time = pl.DataFrame({"clock": clock}).select(kinds.as_time("clock", clock.dtype, kind))
             units = np.arange(len(count)) if units is None else units
@@ -161,7 +167,7 @@ def _is_whole(numbers: pl.DataFrame, time: pl.Series, options: Options) -> Mask:
     plain = replace(options, covariates=(), borrows_keys=False)
     reader = Reader.of(plain, {"clock": time.name}, log.schema)
     log = log.with_columns(reader.time_conversions(time.dtype))
-    span = with_span(reader, log.drop_nulls("clock")).span
+    span = with_span(reader, Census.of(log.drop_nulls("clock"), reader)).span
     is_stray = (
         (log["clock"] < span.first) | (log["clock"] > span.last) if span else log["clock"].is_nan()
     )

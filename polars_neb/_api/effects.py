@@ -57,7 +57,11 @@ def effects(model: Contents) -> pl.DataFrame:
 
 
 def title(model: Contents, axis: Axis) -> str:
-    label = model.labels[model.options.covariate_names[axis.covariate]]
+    """An expression is named after its first column, so covariates of one name are numbered."""
+    labels = [model.labels[name] for name in model.options.covariate_names]
+    label = labels[axis.covariate]
+    if earlier := labels[: axis.covariate].count(label):
+        label = f"{label} ({earlier + 1})"
     return f"{label} (time of {axis.season})" if axis.season else label
 
 

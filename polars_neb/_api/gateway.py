@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_neb._core.arrays import Ints
-from polars_neb._input import checking
+from polars_neb._input import checking, leaks
 from polars_neb._input.groups import number_groups
 from polars_neb._input.options import Column, Options, check_covariates
 from polars_neb._input.reader import Reader
@@ -46,13 +46,20 @@ def by_group(
     ]
     inputs = [checking.expression(source) for source in numbers.values()]
     inputs += [pl.struct(checking.expression(source)) for _, source in wrapped]
+    suspects = [each for each in options.covariates if leaks.read_columns(count, each)]
+    inputs += [pl.struct(leaks.read_columns(count, each)) for each in suspects]
 
     def named(columns: Sequence[pl.Series]) -> tuple[pl.DataFrame, Reader]:
         selected: dict[str, Any] = {"by": (), "unit": (), "covariates": ()}
-        for (role, _), struct in zip(wrapped, columns[len(numbers) :], strict=True):
+        structs = iter(columns[len(numbers) :])
+        for (role, _), struct in zip(wrapped, structs, strict=False):
             selected[role] += tuple(struct.struct.unnest())
-        if isinstance(count, pl.Expr) and count.meta.has_multiple_outputs():
-            check_covariates(columns[0].name, options.covariates)
+        is_selector = isinstance(count, pl.Expr) and count.meta.has_multiple_outputs()
+        own_count = columns[0].name if is_selector else count
+        if is_selector:
+            check_covariates(own_count, options.covariates)
+        for covariate, struct in zip(suspects, structs, strict=True):
+            leaks.check_no_leak(struct.struct.unnest(), own_count, covariate)
         expanded = replace(options, **selected)
         found = expanded.sources(count) | dict(zip(numbers, columns, strict=False))
         rows = pl.DataFrame([column.alias(name) for name, column in found.items()])

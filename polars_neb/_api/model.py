@@ -13,6 +13,7 @@ from polars_neb._api.written import as_written
 from polars_neb._families.power_series import PowerSeries
 from polars_neb._input import options as opt
 from polars_neb._input.checking import with_sources
+from polars_neb._input.expressions import check_row_by_row
 from polars_neb._input.frames import ArrowTable, as_polars, collected
 from polars_neb._input.options import Column, check_above, check_choice, check_level, parse
 from polars_neb._input.prior import Prior
@@ -315,13 +316,8 @@ def fit(
     [0.2, 0.8]
     """
     options = parse(locals())
-    return Model(
-        train(
-            as_polars(frame).lazy(),
-            column,
-            options,
-            progress,
-            opt.check_flag("remember", remember),
-            until,
-        )
-    )
+    remembers = opt.check_flag("remember", remember)
+    query = as_polars(frame).lazy()
+    for source in options.sources(column).values():
+        check_row_by_row(query, source)
+    return Model(train(query, column, options, progress, remembers, until))

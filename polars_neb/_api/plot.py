@@ -21,6 +21,7 @@ try:
     from matplotlib import pyplot as plt
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 except ImportError as error:
     raise ImportError(
         'plot needs Matplotlib: pip install ".[plot]" in a clone of polars-neb'
@@ -54,8 +55,7 @@ def draw(model: Contents, max_groups: int) -> Figure:
         axes[0].set_title("no data")
     for panel, group in zip(axes[overview:], shown.tolist(), strict=False):
         _one_group(panel, model, group)
-    labels = model.labels
-    figure.supxlabel(f"raw {labels['y']}" + (f" per {labels['s']}" if "s" in labels else ""))
+    figure.supxlabel(f"raw {_rate_name(model)}")
     figure.supylabel("estimate")
     figure.suptitle("dashed: no shrinking     grey: where the units are", fontsize=9)
     return figure
@@ -89,9 +89,8 @@ def _draw_units(model: Contents, units: pl.DataFrame) -> Figure:
         panel.tick_params(
             axis="x", labelrotation=45 * model.reader.kinds["clock"].startswith("date")
         )
-    labels = model.labels
-    figure.supxlabel(_text(labels["clock"]))
-    figure.supylabel(_text(labels["y"] + (f" per {labels['s']}" if "s" in labels else "")))
+    figure.supxlabel(_text(model.labels["clock"]))
+    figure.supylabel(_rate_name(model))
     figure.suptitle(
         "dots: counts     blue: the rate as known then     orange: its forecast     bands: 90%",
         fontsize=9,
@@ -115,11 +114,8 @@ def _draw_effects(model: Contents, fitted: dict[int, Regression]) -> Figure:
     figure, axes = _grid(len(named))
     panels = dict(zip(sorted(named, key=lambda name: named[name]), axes, strict=True))
     levels: dict[str, dict[str, int]] = {}  # by panel: each level's place on its axis
-    for number, (group, regression) in enumerate(fitted.items()):
-        style: dict[str, Any] = {
-            "color": f"C{number}",
-            "label": _text(_group_name(model, group)),
-        }
+    for number, regression in enumerate(fitted.values()):
+        style: dict[str, Any] = {"color": f"C{number}"}
         for axis, effect, error in zip(
             regression.axes, regression.effects, regression.variances, strict=True
         ):
@@ -164,7 +160,11 @@ def _draw_effects(model: Contents, fitted: dict[int, Regression]) -> Figure:
     for panel in axes:  # one scale, so that a negligible effect looks it
         panel.set_ylim(low, high)
     if len(fitted) > 1:
-        axes[0].legend(fontsize=7)
+        # Names are set afterwards, since Matplotlib hides one that starts with an underscore.
+        lines = [Line2D([], [], color=f"C{number}") for number in range(len(fitted))]
+        legend = axes[0].legend(lines, [""] * len(fitted), fontsize=7)
+        for text, group in zip(legend.get_texts(), fitted, strict=True):
+            text.set_text(_text(_group_name(model, group)))
     scale = "odds" if model.options.spec.family.sizing.caps_count else "rate"
     figure.supylabel(f"effect on the log {scale}")
     figure.suptitle("bands: 90% intervals     dotted: where the covariate is null", fontsize=9)
@@ -184,7 +184,13 @@ def _group_name(model: Contents, group: int) -> str:
     return model.reader.describe_group(model.keys.row(group, named=True))
 
 
+def _rate_name(model: Contents) -> str:
+    labels = model.labels
+    return _text(labels["y"] + (f" per {labels['s']}" if "s" in labels else ""))
+
+
 def _text(label: str) -> str:
+    """Matplotlib reads what is between two dollar signs as mathematics."""
     return label.replace("$", r"\$")
 
 

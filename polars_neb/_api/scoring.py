@@ -12,13 +12,19 @@ import polars as pl
 from polars_neb._core.arrays import Ints, Mask
 from polars_neb._input import checking, kinds, sql, watermark
 from polars_neb._input.census import Census
-from polars_neb._input.expressions import looks_across_rows, runs_on
+from polars_neb._input.expressions import (
+    across_rows_message,
+    has_a_lag,
+    may_look_across_rows,
+    runs_on,
+    without_lags,
+)
 from polars_neb._input.groups import comparable_keys, find_groups, number_groups
 from polars_neb._input.options import Unseen
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import usable
 from polars_neb._input.span import Span
-from polars_neb._input.spellings import respellings
+from polars_neb._input.spellings import Spellings, is_text, respelt
 from polars_neb._pipeline.asking import as_column, ask, dtype_of
 from polars_neb._pipeline.remembering import Recall
 from polars_neb._posterior.estimates import Estimator
@@ -47,10 +53,10 @@ def add_column(
         )
     answer = checking.as_struct(sources).map_batches(
         lambda batch, **_: scorer.score(
-            batch.struct.unnest().drop(checking.BALLAST), scorer.gathers
+            batch.struct.unnest().drop(checking.BALLAST), scorer.needs_all_rows
         ),
         return_dtype=dtype_of(question),
-        is_elementwise=not scorer.gathers,
+        is_elementwise=not scorer.needs_all_rows,
     )
     return frame.with_columns(answer.alias(name))
 
@@ -102,16 +108,15 @@ def is_lacking(source: Any, columns: list[str]) -> bool:
 
 def _readable(model: Contents, key: str, source: Any, schema: pl.Schema) -> Any:
     """A saved expression that this Polars cannot run becomes a column's name."""
-    if not isinstance(source, pl.Expr):
+    if not isinstance(source, pl.Expr) or key not in model.texts:
         return source
-    if key in model.texts and not runs_on(source, schema):
+    if not runs_on(source, schema):
         return model.texts[key]
-    if not is_lacking(source, schema.names()) and looks_across_rows(source, schema, lags_too=False):
-        warnings.warn(
-            f"the model's expression {source} looks at other rows, so a row's answer depends on "
-            "the frame that it is scored in. Compute it as a column first, and fit on its name",
-            stacklevel=6,
-        )
+    # `fit` refuses such an expression, but files before format 6 may hold one.
+    if not is_lacking(source, schema.names()) and may_look_across_rows(
+        without_lags(source), schema
+    ):
+        warnings.warn(across_rows_message(source, "with_columns"), stacklevel=6)
     return source
 
 
@@ -124,7 +129,7 @@ def _on_the_fitted_clock(model: Contents, source: Any, schema: pl.Schema) -> Any
     zone = getattr(schema[time], "time_zone", None)
     if not (zone and kind.startswith(kinds.ZONED)) or zone == kinds.zone_of(kind):
         return source
-    local = pl.col(time).dt.convert_time_zone(kinds.zone_of(kind))
+    local = checking.expression(time).dt.convert_time_zone(kinds.zone_of(kind))
     if isinstance(source, str):
         return local if source == time else source
     roots = set(source.meta.root_names())
@@ -134,10 +139,27 @@ def _on_the_fitted_clock(model: Contents, source: Any, schema: pl.Schema) -> Any
     def evaluated(rows: pl.DataFrame) -> pl.Series:
         return rows.with_columns(local).select(source).to_series()
 
-    return pl.struct(sorted(roots)).map_batches(
+    return pl.struct(map(checking.expression, sorted(roots))).map_batches(
         lambda rows, **_: evaluated(rows.struct.unnest()),
         return_dtype=evaluated(pl.DataFrame(schema=schema)).dtype,
     )
+
+
+def key_spellings(model: Contents) -> dict[str, Spellings]:
+    """Of the keys of `by`, and those of the units that are remembered or have rows that wait."""
+    fitted = model.keys.to_dict()
+    if model.units is not None:
+        tables = [each for each in (model.units, model.waiting) if each is not None]
+        for name in model.options.unit_names:
+            if texts := [
+                each[name].cast(pl.String) for each in tables if is_text(each[name].dtype)
+            ]:
+                fitted[name] = pl.concat(texts)
+    return {
+        name: Spellings(values, "key", model.labels[name])
+        for name, values in fitted.items()
+        if is_text(values.dtype)
+    }
 
 
 @dataclass(frozen=True)
@@ -151,6 +173,8 @@ class Scorer:
     #: Where the answer goes on from what the fit saw of a unit.
     recall: Recall | None
     conditioning: Conditioning
+    #: Of the keys that are text.
+    spellings: dict[str, Spellings]
     #: Where the rows to come are whole, if that is not to be read from them.
     span: Span | None = None
 
@@ -187,6 +211,7 @@ class Scorer:
             numbers,
             recall,
             conditioning,
+            {} if same_rows else key_spellings(model),
             model.reader.span if same_rows else None,
         )
 
@@ -197,6 +222,16 @@ class Scorer:
         return bool(options.unit) and (self.conditioning != "forecast" or bool(options.every))
 
     @property
+    def needs_all_rows(self) -> bool:
+        return self.gathers or bool(self._lagged)
+
+    @cached_property
+    def _lagged(self) -> list[str]:
+        options = self.model.options
+        named = zip(options.given_covariate_names, options.covariates, strict=True)
+        return [name for name, source in named if has_a_lag(source)]
+
+    @property
     def memory(self) -> Memory | None:
         return self.recall.memory if self.recall else None
 
@@ -205,7 +240,7 @@ class Scorer:
         return Estimator(self.model.fitted), Estimator(self.model.everyone)
 
     @cached_property
-    def _levels(self) -> dict[str, pl.Series]:
+    def _levels(self) -> dict[str, Spellings]:
         """What each text covariate was seen to hold."""
         effects = self.model.everyone.effects
         names = self.model.options.given_covariate_names
@@ -215,10 +250,14 @@ class Scorer:
             None, [effects.regression(0), *own] if effects and effects.own else own
         ):
             for axis in regression.axes:
-                if axis.covariate < len(names):  # a key is matched exactly
+                if axis.covariate < len(names):  # a key has its own spellings
                     found.setdefault(names[axis.covariate], set()).update(axis.levels)
         return {
-            name: pl.Series(list(each), dtype=pl.String) for name, each in found.items() if each
+            name: Spellings(
+                pl.Series(list(each), dtype=pl.String), "covariate", self.model.labels[name]
+            )
+            for name, each in found.items()
+            if each
         }
 
     def score(self, rows: pl.DataFrame, whole: bool) -> pl.Series:
@@ -234,7 +273,9 @@ class Scorer:
 
     def numbered(self, rows: pl.DataFrame, whole: bool, stamped: bool = False) -> pl.DataFrame:
         """Cleaned, with each row's `group`, or -1."""
-        cleaned = self._respelt(self.model.reader.check(rows, whole, stamped))
+        cleaned = respelt(self.model.reader.check(rows, whole, stamped), self._levels)
+        if whole:
+            self._check_lags(cleaned)
         keys = self.keys
         group = find_groups(
             rows.with_columns(pl.col(key.name).cast(key.dtype) for key in keys), keys
@@ -248,10 +289,11 @@ class Scorer:
     ) -> Iterator[tuple[Estimator, pl.DataFrame, Ints]]:
         """The usable rows of the fitted groups, and then of the others, and where they are."""
         reader = self.model.reader
+        rows = respelt(rows, self.spellings)
         cleaned = self.numbered(rows, whole)
         new = self._is_new(cleaned, reader, cleaned["group"].to_numpy())
         if new.any():
-            self._remark_on_unseen(rows.filter(new))
+            self._check_unseen(rows.filter(new))
         if self.keys.width and new.any():  # unseen groups must not be merged
             cleaned = cleaned.with_columns(within=number_groups(rows.select(self.keys.columns))[0])
         if self.recall:
@@ -270,24 +312,21 @@ class Scorer:
         if self.unseen == "pooled":
             yield everyone, cleaned.filter(new).with_columns(group=0), at[new]
 
-    def _respelt(self, cleaned: pl.DataFrame) -> pl.DataFrame:
-        for name, levels in self._levels.items():
-            if found := respellings(
-                cleaned[name], levels, "covariate", self.model.labels[name], "It is read as that"
-            ):
-                cleaned = cleaned.with_columns(pl.col(name).replace(found))
-        return cleaned
+    def _check_lags(self, cleaned: pl.DataFrame) -> None:
+        for name in self._lagged:
+            if cleaned.height and cleaned[name].null_count() == cleaned.height:
+                source = self.model.options.sources(self.model.count)[name]
+                raise ValueError(
+                    f"the covariate {source} is null in every row, since the frame lacks the other "
+                    "rows that it looks back at. Include those, or fit on it as a column"
+                )
 
-    def _remark_on_unseen(self, rows: pl.DataFrame) -> None:
+    def _check_unseen(self, rows: pl.DataFrame) -> None:
         if self.unseen == "raise":
             which = self.model.reader.describe_group(rows.row(0, named=True))
             raise ValueError(
                 f"the model has no rule for group {which or 'of all rows'}; "
                 'pass unseen="pooled" or unseen="null", or fit again'
-            )
-        for key in self.keys.select(pl.col(pl.String)):
-            respellings(
-                rows[key.name], key, "key", self.model.labels[key.name], "It is an unseen group"
             )
 
     def _is_new(self, cleaned: pl.DataFrame, reader: Reader, group: Ints) -> Mask:

@@ -178,5 +178,5 @@ def without_clashes(columns: list[pl.Series]) -> pl.DataFrame:
         name = column.name
         while name in named:
             name += "_"
-        named[name] = column.alias(name)
-    return pl.DataFrame(list(named.values()))
+        named[name] = column
+    return pl.DataFrame(named)

@@ -16,7 +16,8 @@ from polars_neb._input.groups import distinct_rows
 from polars_neb._input.logs import completed
 from polars_neb._input.options import Column, Unseen
 from polars_neb._input.records import to_rows
-from polars_neb._pipeline.asking import recalled
+from polars_neb._pipeline.history import past_rows, past_rows_error
+from polars_neb._pipeline.remembering import recalled
 from polars_neb._posterior.estimates import Estimator
 from polars_neb._posterior.posterior import Posterior
 from polars_neb._questions.predicted import Predicted
@@ -61,6 +62,8 @@ def _parts(
     for estimator, some, at in scorer.parts(table, whole=True):
         if some.is_empty():
             continue
+        if past_rows(estimator.fitted, scorer.model.reader, some, scorer.memory).any():
+            raise past_rows_error()
         some, place = completed(some, scorer.model.reader, fill=False)
         group = some["within" if "within" in some.columns else "group"].to_numpy()
         rows = to_rows(some, scorer.model.reader, estimator.fitted.priors.n_groups, "forecast")

@@ -1,5 +1,7 @@
 """From a frame, which may not fit in memory, to a model's contents."""
 
+from dataclasses import replace
+
 import polars as pl
 
 from polars_neb._input import checking
@@ -24,6 +26,7 @@ def train(
 ) -> Contents:
     bar = progress_bar(progress)
     count, options = resolved_sources(frame, count, options)
+    options = replace(options, names_units=options.names_units and remembers)
     sources = options.sources(count)
     labels = {name: output_names(frame, source)[0] for name, source in sources.items()}
     query = checking.select(frame, sources)
@@ -36,7 +39,7 @@ def train(
         units = remember(trained.fitted, reader, trained.frame, trained.rows)
     waiting = trained.waiting
     if waiting is not None and not remembers:  # they are counted, but nothing of a unit is kept
-        waiting = waiting.select("group", "clock")
+        waiting = waiting.select("group")
     return Contents(
         count, reader, trained.keys, trained.fitted, trained.everyone, units, waiting=waiting
     )

@@ -2,23 +2,27 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Literal, TypeAlias
 
 import numpy as np
 import polars as pl
 
-from polars_neb._api import waiting
-from polars_neb._api.scoring import Scorer
-from polars_neb._input import watermark
+from polars_neb._api import repeats, waiting
+from polars_neb._api.scoring import Scorer, key_spellings
+from polars_neb._input import absent, outages, watermark
 from polars_neb._input.census import Census, starts_of
 from polars_neb._input.groups import comparable_keys, find_groups, stacked
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import usable
 from polars_neb._input.span import Span
+from polars_neb._input.spellings import respelt
 from polars_neb._input.sql import describe_group
 from polars_neb._input.strays import without_early_strays
+from polars_neb._input.zeros import check_zeros
+from polars_neb._pipeline.history import late_rows
 from polars_neb._pipeline.remembering import Recall
-from polars_neb._pipeline.updating import late_rows, update_units
+from polars_neb._pipeline.updating import update_units
 from polars_neb._questions.shrunk import Shrunk
 from polars_neb._stages import loop
 from polars_neb._stages.rows import Memory
@@ -56,7 +60,7 @@ def update(
             "the model was fitted on no data, so it has no prior to go on from; fit it again"
         )
     n_waiting = 0 if model.waiting is None else model.waiting.height
-    rows = waiting.before(model, rows)
+    rows = waiting.before(model, respelt(rows, key_spellings(model)))
     model = _with_new_groups(model, rows)
     units = require_units(model)
     options = model.options
@@ -70,9 +74,20 @@ def update(
     frame = frame.with_columns(remembered=recall.places(frame), line=line)
     frame = usable(frame.drop_nulls(options.unit_names).filter(pl.col("group") >= 0), reader)[0]
 
+    sent = frame.filter(pl.col("line") >= 0) if n_waiting else frame
+    check_zeros(sent, reader, units.height)
+    totals = repeats.unit_totals(sent, reader)
+    digest = repeats.digest(totals, model)
+    frames = model.frames
     span, still_waiting = None, None
-    if options.time is not None:
-        frame, span = _on_time(model, reader, frame, recall.memory, late, last)
+    if options.time is None:
+        frames = frames or (repeats.digest(units, model),)  # the fit's own frame
+        if digest in frames and repeats.is_beyond_chance(totals, reader):
+            return _after_a_repeat(model, late)
+    else:
+        reader = reader.with_span(outages.reopened(reader.span, reader))
+        frame, census = _on_time(model, reader, frame, recall.memory, late, digest in frames)
+        span = _extended(model, reader, frame, census, last)
         frame = watermark.marked(frame, reader, span)
         if watermark.SIDE in frame.columns:
             waits = frame.filter(pl.col(watermark.SIDE) == watermark.AFTER)
@@ -87,9 +102,20 @@ def update(
         model,
         fitted=fitted,
         everyone=everyone,
-        reader=model.reader.with_span(span),
+        reader=replace(model.reader, span=span, formulas={}),
         units=units,
         waiting=still_waiting,
+        frames=(*frames, digest)[-repeats.MOST_FRAMES :],
+    )
+
+
+def _after_a_repeat(model: Contents, late: Late) -> Contents:
+    if late == "skip":
+        return model
+    raise ValueError(
+        "the model has taken in this frame already, since each unit has the very totals that it "
+        'had then; sent again, it would count twice. Pass late="skip" to leave it out. If the rows '
+        "are new, send them together with the next frame, or fit with time=..."
     )
 
 
@@ -99,9 +125,9 @@ def _on_time(
     frame: pl.DataFrame,
     memory: Memory,
     late: Late,
-    last: float | None,
-) -> tuple[pl.DataFrame, Span | None]:
-    """The rows that are not late, and the model's span once it is taken on through them."""
+    is_same_frame: bool,
+) -> tuple[pl.DataFrame, Census]:
+    """The rows that are not late, and a census of those that were sent."""
     is_new = frame["line"].to_numpy() >= 0
     sent = Census.of(frame if is_new.all() else frame.filter(is_new), reader)
     new = without_early_strays(reader.span, sent, reader)
@@ -109,14 +135,36 @@ def _on_time(
         kept = ~is_new | (starts_of(frame, reader) >= new.starts.min(initial=np.inf))
         frame, is_new = frame.filter(kept), is_new[kept]
     is_late = late_rows(model.fitted, reader, frame, memory) & is_new
-    is_late |= waiting.sent_again(frame, is_new, bool(is_late.any()), reader)
+    is_late |= repeats.of_waiting_rows(frame, is_new, reader, bool(is_late.any()), is_same_frame)
     if is_late.any():
         _remark_on_late(model, frame.filter(is_late), int(is_new.sum()), sent, late)
-        frame, is_new = frame.filter(~is_late), is_new[~is_late]
-        new = Census.of(frame.filter(is_new), reader)
-    census = new if is_new.all() else Census.of(frame, reader)
-    span = watermark.extended(reader.span, census, reader, last, new.starts)
-    return frame, watermark.with_ending(span, sent) if is_new.any() else span
+        frame = frame.filter(~is_late)
+    return frame, sent
+
+
+def _extended(
+    model: Contents, reader: Reader, frame: pl.DataFrame, sent: Census, last: float | None
+) -> Span | None:
+    """The model's span, once it is taken on through rows that are on time."""
+    before, is_new = reader.span, frame["line"] >= 0
+    census = Census.of(frame, reader)
+    new = census if is_new.all() else Census.of(frame.filter(is_new), reader)
+    span = watermark.extended(before, census, reader, last, new.starts)
+    if not span:
+        return None
+    if (
+        before
+        and model.reader.span
+        and span.rows == before.rows
+        and span.last <= model.reader.span.last
+    ):
+        span = model.reader.span  # an outage at its end stays one
+    else:
+        units = require_units(model).rename({"last_time": "stamp"})
+        span = outages.with_outages(
+            span, before, census, reader, partial(absent.computed_at, units, reader)
+        )
+    return watermark.with_ending(span, sent) if is_new.any() else span
 
 
 def _remark_on_late(

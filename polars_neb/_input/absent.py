@@ -1,17 +1,18 @@
 """With `every`: what each covariate is in a period in which a unit has no row."""
 
-import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from polars_neb._core.arrays import Ints, Mask
+from polars_neb._core.arrays import Floats, Ints, Mask
 from polars_neb._core.calendar import DAY
 from polars_neb._input import kinds
 from polars_neb._input.census import starts_of
-from polars_neb._input.expressions import looks_across_rows
+from polars_neb._input.expressions import may_look_across_rows
 from polars_neb._input.options import Options
+from polars_neb._input.outages import MANY_ROWS
 from polars_neb._input.reader import Filling, Reader
 from polars_neb._input.records import number_units
 
@@ -19,6 +20,8 @@ from polars_neb._input.records import number_units
 USUAL = "usual_"
 #: A column that is true for a row that only carries a remembered unit into an update.
 IDLE = "idle"
+# Only periods with no event lack a value, so filling in more than this share would bias an effect.
+_MOST_UNKNOWN = 0.05
 
 
 def is_idle(log: pl.DataFrame) -> Mask:
@@ -38,50 +41,42 @@ def with_fillings(reader: Reader, log: pl.DataFrame) -> Reader:
 
 
 def _filling(log: pl.DataFrame, reader: Reader, name: str) -> Filling:
-    if name in reader.calendars or _is_an_expression(log, reader, name):
+    if name in reader.formulas or _is_an_expression(log, reader, name):
         return Filling("expression")
-    cells = log.select("unit", "start", name, *_keys(reader)).unique(["unit", "start", name])
+    cells = log.select("unit", "start", name, *keys_of(reader)).unique(["unit", "start", name])
     if cells.n_unique(["unit", name]) == cells["unit"].n_unique():
         return Filling("last")
-    for key in (None, *_keys(reader)):
+    for key in (None, *keys_of(reader)):
         scope = ["start", key] if key else ["start"]
         n_scopes = cells.n_unique(scope)
         # Sharing shows only where a scope holds several units.
         if cells.n_unique([*scope, name]) == n_scopes < cells.height:
             return Filling("shared", key)
-    if _has_absent_periods(cells, reader) and not _has_a_calendar(log, name):
-        warnings.warn(
-            f"covariate {reader.labels[name]!r} is unknown in periods in which a unit has no row, "
-            "so they get the unit's usual value, and events look more likely under its other "
-            "values than they are. Add its calendar to the log, as rows with a count of 0, up to "
-            "the log's end",
-            stacklevel=2,
-        )
     return Filling("usual")
 
 
-def _keys(reader: Reader) -> dict[str, str]:
+def keys_of(reader: Reader) -> dict[str, str]:
     """The columns of a log that hold its keys, and the internal names of their sources."""
     return reader.options.kept_keys | {name: name for name in reader.options.unit_names}
 
 
 def _is_an_expression(log: pl.DataFrame, reader: Reader, name: str) -> bool:
     """Whether the time and the keys alone give the covariate its value in every row."""
-    if (formula := _formula(reader, name)) is None or "stamp" not in log.columns:
+    if (formula := _expression(reader, name)) is None or "stamp" not in log.columns:
         return False
     inputs = _inputs(log, log["stamp"], reader)
     try:
-        if looks_across_rows(formula, inputs.schema):
+        if may_look_across_rows(formula, inputs.schema):
             return False
         return _evaluated(inputs, reader, name).equals(log[name])
     except pl.exceptions.PolarsError:  # `time` was computed from a column of another type
         return False
 
 
-def _formula(reader: Reader, name: str) -> pl.Expr | None:
+def _expression(reader: Reader, name: str) -> pl.Expr | None:
     options = reader.options
     source = options.covariates[options.given_covariate_names.index(name)]
-    known = {reader.labels[each] for each in ("clock", *_keys(reader).values())}
+    known = {reader.labels[each] for each in ("clock", *keys_of(reader).values())}
     if not isinstance(source, pl.Expr) or source.meta.has_multiple_outputs():
         return None
     return source if set(source.meta.root_names()) <= known else None
@@ -89,30 +84,45 @@ def _formula(reader: Reader, name: str) -> pl.Expr | None:
 
 def _inputs(table: pl.DataFrame, times: pl.Series, reader: Reader) -> pl.DataFrame:
     """The time and the keys, under the user's names."""
-    keys = {reader.labels[source]: table[column] for column, source in _keys(reader).items()}
+    held = {column: source for column, source in keys_of(reader).items() if column in table.columns}
+    keys = {reader.labels[source]: table[column] for column, source in held.items()}
     return pl.DataFrame(keys | {reader.labels["clock"]: times})
+
+
+def _formula(reader: Reader, name: str) -> Callable[[pl.DataFrame], pl.Series] | None:
+    if (expression := _expression(reader, name)) is None:
+        return reader.formulas.get(name)
+    return lambda inputs: inputs.with_columns(expression.alias(name))[name]
 
 
 def _evaluated(inputs: pl.DataFrame, reader: Reader, name: str) -> pl.Series:
     formula = _formula(reader, name)
-    assert formula is not None
-    values = inputs.with_columns(formula.alias(name)).select(name)
+    assert formula
+    values = formula(inputs).to_frame(name)
     return values.select(kinds.converted(name, values.dtypes[0], reader.kinds[name], True))[:, 0]
 
 
-def _has_absent_periods(cells: pl.DataFrame, reader: Reader) -> bool:
-    every = reader.options.every
-    assert every
-    assert reader.span
-    firsts = cells.group_by("unit").agg(pl.min("start"))["start"].to_numpy()
-    periods = 1 - every.between(reader.span.last, firsts)
-    return bool(periods.sum() > cells.n_unique(["unit", "start"]))
+def computed(periods: pl.DataFrame, reader: Reader, name: str, dtype: pl.DataType) -> pl.Series:
+    """At the start of each of these periods, which have their keys. `dtype` is the time's own."""
+    assert reader.options.every
+    times = reader.options.every.as_given(periods["clock"], reader.kinds["clock"], dtype)
+    return _evaluated(_inputs(periods, times, reader), reader, name).alias(name)
 
 
-def _has_a_calendar(log: pl.DataFrame, name: str) -> bool:
-    """Whether rows with no events give the covariate other values than its commonest."""
-    commonest = pl.col(name).mode().sort().first()
-    return bool(log.select((pl.col(name).ne_missing(commonest) & (pl.col("y") == 0)).any()).item())
+def _is_computed(reader: Reader, name: str) -> bool:
+    return reader.fillings[name].way == "expression" and _formula(reader, name) is not None
+
+
+def computed_at(log: pl.DataFrame, reader: Reader, starts: Floats) -> Iterator[pl.Series]:
+    """The covariates that are expressions, for the log's first unit in these periods."""
+    keys = list(keys_of(reader))
+    for name in reader.fillings:
+        if _is_computed(reader, name):
+            unit = log.select(keys).bottom_k(1, by=keys)
+            periods = unit.join(
+                pl.DataFrame({"clock": starts}), how="cross", maintain_order="right"
+            )
+            yield computed(periods, reader, name, log["stamp"].dtype)
 
 
 def time_covariates(log: pl.DataFrame, reader: Reader) -> list[str]:
@@ -153,37 +163,55 @@ def filled(
     for name, filling in reader.fillings.items():
         if filling.way == "last":
             continue
-        is_evaluated = filling.way == "expression" and _formula(reader, name) is not None
-        if is_evaluated and "stamp" in table.columns:
-            times = _period_times(table["clock"], reader, table["stamp"].dtype)
-            inputs = _inputs(table, times, reader)
-            table = table.with_columns(_evaluated(inputs, reader, name).alias(name))
+        if _is_computed(reader, name) and "stamp" in table.columns:
+            table = table.with_columns(computed(table, reader, name, table["stamp"].dtype))
             continue
         if not is_filled and name not in reader.calendars:
             continue
         usual = _usual(table[name], owner, present, log[name].filter(idle), owner[place[idle]])
         is_present = pl.Series(present)
         values = table[name].zip_with(is_present, usual)
+        is_known = is_present
         if filling.way != "usual":
             calendar = reader.calendars.get(name)
             if calendar is None:
                 calendar = calendar_of(table.filter(is_present), name, filling.key)
-            values = _looked_up(table, calendar, values)
+            found, is_found = _looked_up(table, calendar, name)
+            values, is_known = found.zip_with(is_found, values), is_known | is_found
+        if is_filled and not reader.has_a_part:
+            _check_known(table.with_columns(is_known=is_known), reader, name)
         if filling.way == "shared":
             values = table[name].zip_with(is_present, values)
         table = table.with_columns(values, usual.alias(USUAL + name))
     return table
 
 
+def _check_known(periods: pl.DataFrame, reader: Reader, name: str) -> None:
+    """A closure is let pass: a period with no row, among units that are busy when they are open."""
+    if periods["is_known"].all():
+        return
+    key = reader.fillings[name].key
+    periods = periods.filter(pl.col("y") >= 0).with_columns(scope=pl.col(key) if key else 0)
+    is_open = pl.col("is_known").any().over("scope", "clock")
+    usual_events = pl.sum("y").over("scope") / pl.col("clock").filter("is_open").n_unique().over(
+        "scope"
+    )
+    periods = periods.with_columns(is_open=is_open)
+    is_unknown = ~pl.col("is_known") & (pl.col("is_open") | (usual_events < MANY_ROWS))
+    share = periods.select(is_unknown.mean()).item() or 0
+    if share > _MOST_UNKNOWN:
+        raise ValueError(
+            f"covariate {reader.labels[name]!r} is unknown in {share:.0%} of the log's periods, in "
+            "which a unit has no row, so its effect would be misjudged. Add a row for every unit "
+            "and period, with the covariate and a count of 0 where nothing happened. If units "
+            "that have no row were not there to be counted, leave out every="
+        )
+
+
 def kept_by_unit(table: pl.DataFrame, options: Options) -> list[str]:
     """The columns that a remembered unit keeps, so that an update can fill in its covariates."""
     names = [*options.kept_keys, *(USUAL + name for name in options.given_covariate_names)]
     return [name for name in names if name in table.columns]
-
-
-def _period_times(period_starts: pl.Series, reader: Reader, dtype: pl.DataType) -> pl.Series:
-    assert reader.options.every
-    return reader.options.every.as_given(period_starts, reader.kinds["clock"], dtype)
 
 
 def _usual(
@@ -201,13 +229,18 @@ def _usual(
 
 
 def calendar_of(periods: pl.DataFrame, name: str, key: str | None) -> pl.DataFrame:
-    """A shared covariate's value by `clock`, a period's start, and by its key if it has one."""
+    """A shared covariate's value by `clock`, a period's start, and by its key if it has one.
+
+    It has none where the rows disagree.
+    """
     scope = ["clock", key] if key else ["clock"]
-    return periods.group_by(scope).agg(pl.max(name))
+    return periods.select(*scope, name).unique().unique(scope, keep="none")
 
 
-def _looked_up(table: pl.DataFrame, calendar: pl.DataFrame, otherwise: pl.Series) -> pl.Series:
-    name = otherwise.name
+def _looked_up(
+    table: pl.DataFrame, calendar: pl.DataFrame, name: str
+) -> tuple[pl.Series, pl.Series]:
+    """Each period's value, and whether it has one."""
     scope = table.select(each for each in calendar.columns if each != name)
     found = scope.join(
         calendar.cast(scope.schema).with_columns(found=True),
@@ -216,4 +249,4 @@ def _looked_up(table: pl.DataFrame, calendar: pl.DataFrame, otherwise: pl.Series
         nulls_equal=True,
         maintain_order="left",
     )
-    return found[name].zip_with(found["found"].is_not_null(), otherwise)
+    return found[name], found["found"].is_not_null()

@@ -18,8 +18,8 @@ class Census(NamedTuple):
     rows: Floats
     #: With `every`, the start of each time's period; otherwise the time itself.
     starts: Floats
-    #: The rows that have an event. They are told apart only if the log may have a calendar.
-    eventful: Floats
+    #: With `every`: each period's events, at its last time.
+    events: Floats
 
     @staticmethod
     def of(log: pl.DataFrame, reader: Reader) -> "Census":
@@ -28,19 +28,32 @@ class Census(NamedTuple):
         if log["y"].has_nulls() or (log["y"] < 0).any():
             log = log.filter(pl.col("y") >= 0)
         times = _times(log, reader)
-        has_event = log["y"].to_numpy() > 0
+        weight = log["w"].to_numpy() if "w" in log.columns else np.ones(1)
         has_zone = "local" in log.columns and reader.options.every
         if "w" not in log.columns and not has_zone:  # sorting alone is much quicker
-            distinct, repeats = np.unique(times, return_counts=True)
-            starts = starts_of(pl.DataFrame({"clock": distinct}), reader)
-            rows = eventful = as_floats(repeats)
-            if may_have_a_calendar(reader):
-                eventful = sums_by(distinct.searchsorted(times), has_event, len(distinct))
-            return Census(distinct, rows, starts, eventful)
-        times, first, place = np.unique(times, return_index=True, return_inverse=True)
-        weight = log["w"].to_numpy() if "w" in log.columns else np.ones(log.height)
-        rows, eventful = (sums_by(place, each, len(times)) for each in (weight, weight * has_event))
-        return Census(times, rows, starts_of(log[first], reader), eventful)
+            times, repeats = np.unique(times, return_counts=True)
+            rows, starts = as_floats(repeats), starts_of(pl.DataFrame({"clock": times}), reader)
+        else:
+            times, first, place = np.unique(times, return_index=True, return_inverse=True)
+            rows = sums_by(place, np.broadcast_to(weight, log.height), len(times))
+            starts = starts_of(log[first], reader)
+        events = np.zeros(len(times))
+        if reader.options.fills_zeros:
+            lasts = np.flatnonzero(np.diff(starts, append=np.inf))
+            period = starts[lasts].searchsorted(starts_of(log, reader))
+            events[lasts] = sums_by(period, weight * log["y"].to_numpy(), len(lasts))
+        return Census(times, rows, starts, events)
+
+    @staticmethod
+    def of_nothing() -> "Census":
+        return Census(*np.empty((len(Census._fields), 0)))
+
+    @property
+    def eventful(self) -> float:
+        """At most so many rows have an event."""
+        edges = np.flatnonzero(np.diff(self.starts, prepend=-np.inf))
+        rows, events = (np.add.reduceat(each, edges) for each in (self.rows, self.events))
+        return float(np.minimum(rows, events).sum())
 
     def where(self, kept: Mask) -> "Census":
         return Census(*(each[kept] for each in self))
@@ -50,6 +63,9 @@ class Census(NamedTuple):
 
     def before(self, start: float) -> "Census":
         return self.where(self.starts < start)
+
+    def after(self, start: float) -> "Census":
+        return self.where(self.starts > start)
 
     def by_start(self) -> tuple[Floats, Floats]:
         """The distinct starts, and their rows."""
@@ -62,22 +78,22 @@ class Census(NamedTuple):
 
     def described(self, reader: Reader) -> str:
         """The start of a warning about these rows."""
-        every, kind = reader.options.every, reader.kinds["clock"]
-        if every and every.on_local_clock and kind.startswith(kinds.ZONED):
-            kind = "date"
-        ends = kinds.restored_times(pl.Series(np.unique(self.times[[0, -1]])), kind)
-        texts = ends.dt.to_string("%F %T") if kind.startswith("date") else map(str, ends)
         total = self.rows.sum()
         # A weight is so many rows, but part of a row would puzzle the reader.
         rows = (
             f"{total:,.0f} row(s)" if total.is_integer() else f"rows of weight {total:,.3f} in all"
         )
-        return f"time {reader.labels['clock']!r}: {rows}, at {' to '.join(texts)}, are"
+        when = times_as_text(self.times[[0, -1]], reader)
+        return f"time {reader.labels['clock']!r}: {rows}, at {when}, are"
 
 
-def may_have_a_calendar(reader: Reader) -> bool:
-    """Whether rows with a count of 0 may be there only to give a covariate its values."""
-    return reader.options.fills_zeros and bool(reader.options.given_covariate_names)
+def times_as_text(ends: Floats, reader: Reader) -> str:
+    """Of a first and a last time, on the clock that the log's periods follow."""
+    every, kind = reader.options.every, reader.kinds["clock"]
+    if every and every.on_local_clock and kind.startswith(kinds.ZONED):
+        kind = "date"
+    times = kinds.restored_times(pl.Series(np.unique(ends)), kind)
+    return " to ".join(times.dt.to_string("%F %T") if kind.startswith("date") else map(str, times))
 
 
 def _times(log: pl.DataFrame, reader: Reader) -> Floats:

@@ -1,17 +1,18 @@
-"""What a user's expression looks at: its own row, earlier rows, all rows, or the count itself."""
+"""What a user's expression looks at: its own row, earlier rows or all rows."""
 
 import io
 import json
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import polars as pl
 
 _FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 _LAGS = ("Shift", "ShiftAndFill")
-# Starts of the tags that gather rows. Such an expression may take the row's own count out again.
-_GATHERING = ("Agg", "Cum", "Ewm", "Rolling", "Gather", "Reverse", "Shuffle", "Random")
+# Stands for the format that Polars would read from the first text.
+_ANY_FORMAT = "%F"
+# The rows that are computed alone, to see if that changes them.
+_TRIED_ROWS = 16
 
 
 def tree_of(expression: pl.Expr) -> Any:
@@ -40,63 +41,77 @@ def runs_on(expression: pl.Expr, schema: pl.Schema) -> bool:
     return True
 
 
-def looks_across_rows(expression: pl.Expr, schema: pl.Schema, lags_too: bool = True) -> bool:
-    """A lag reads a fixed neighbour, so it means the same in any frame that holds that row."""
-    tree = None if lags_too else tree_of(expression)
-    if tree and (plain := _without_lags(tree, keep=True)) != tree:
-        rebuilt = from_tree(plain)
-        expression = expression if rebuilt is None else rebuilt
-    # Polars moves a filter below an expression only if that works row by row.
+def may_look_across_rows(expression: pl.Expr, schema: pl.Schema) -> bool:
+    """Polars moves a filter below an expression only if it knows that to work row by row.
+
+    Parsing text as a time counts as doing so.
+    """
+    parsed = _rewritten(expression, _with_a_format)
     probe = pl.LazyFrame(schema=schema).with_columns(_other=pl.int_range(pl.len())).cache()
     return (
-        probe.with_columns(_value=expression)
+        probe.with_columns(_value=parsed)
         .filter(pl.col("_other") > 0)
         .explain()
         .startswith("FILTER")
     )
 
 
-def check_no_leak(count: Any, covariate: Any) -> None:
-    """A covariate made from the row's own count hands the count back unshrunken."""
-    if not isinstance(covariate, pl.Expr) or not isinstance(count, str | pl.Expr):
+def without_lags(expression: pl.Expr) -> pl.Expr:
+    """A lag reads a fixed neighbour, so it means the same in any frame that holds that row."""
+    return _rewritten(expression, _lagged)
+
+
+def has_a_lag(source: object) -> bool:
+    return isinstance(source, pl.Expr) and without_lags(source) is not source
+
+
+def check_row_by_row(frame: pl.LazyFrame, source: object) -> None:
+    """A model's expression must give a row the same value in any frame, so some are tried alone."""
+    if not isinstance(source, pl.Expr):
         return
-    roots = {count} if isinstance(count, str) else set(count.meta.root_names())
-    if len(roots) != 1 or ".shift" in str(count) or not roots <= set(covariate.meta.root_names()):
+    plain = without_lags(source)
+    if not may_look_across_rows(plain, frame.collect_schema()):
         return
-    (name,) = roots
-    tree = tree_of(covariate)
-    nodes = list(_nodes(_without_lags(tree, keep=False)))
-    if ({"Column": name} not in nodes) if tree else ".shift" in str(covariate):
-        return
-    advice = "A covariate must be known before the count; for an earlier row's, use .shift()"
-    tags = (tag for node in nodes for tag in (node if isinstance(node, dict) else [node]))
-    if not any(tag.startswith(_GATHERING) for tag in tags):
-        raise ValueError(
-            f"covariate {covariate} is computed from the row's own count {name!r}. {advice}"
-        )
-    warnings.warn(
-        f"covariate {covariate} gathers the counts {name!r}; if the row's own is among them, "
-        f"estimates will be shrunk too little. {advice}",
-        stacklevel=2,
+    is_tried = pl.int_range(pl.len()) % (pl.len() // _TRIED_ROWS + 1) == 0
+    tried = frame.select(row=pl.struct(pl.all()), value=plain).filter(is_tried).collect()
+    for row in tried.iter_slices(1):
+        alone = row["row"].struct.unnest().select(plain).to_series()
+        if not alone.equals(row["value"]):
+            raise ValueError(across_rows_message(source, "with_columns"))
+
+
+def across_rows_message(source: object, adding: str) -> str:
+    return (
+        f"the expression {source} looks at other rows, so a model would give it another meaning in "
+        f"each frame. Add it as a column first, by {adding}, and fit on that column's name"
     )
 
 
-def _without_lags(tree: Any, keep: bool) -> Any:
-    """Each lag, with any window round it, replaced by what it lags or else by nothing."""
-    if isinstance(tree, list):
-        return [_without_lags(each, keep) for each in tree]
-    if not isinstance(tree, dict):
-        return tree
-    inner = tree.get("Over", {}).get("function", tree).get("Function", {})
-    if inner.get("function") in _LAGS and inner["input"][1] != tree_of(pl.lit(0)):
-        return _without_lags(inner["input"][0], keep) if keep else None
-    return {key: _without_lags(value, keep) for key, value in tree.items()}
+def _rewritten(expression: pl.Expr, rule: Callable[[dict[str, Any]], Any]) -> pl.Expr:
+    """With the rule applied to each node. It is the same object if nothing changes."""
+
+    def walked(tree: Any) -> Any:
+        if isinstance(tree, list):
+            return list(map(walked, tree))
+        if not isinstance(tree, dict):  # a node with no content, such as "Len", is a string
+            return tree
+        if (replaced := rule(tree)) is not tree:
+            return walked(replaced)
+        return {key: walked(value) for key, value in tree.items()}
+
+    tree = tree_of(expression)
+    rebuilt = None if (changed := walked(tree)) == tree else from_tree(changed)
+    return expression if rebuilt is None else rebuilt
 
 
-def _nodes(tree: Any) -> Iterator[Any]:
-    """Its objects, and its functions that are only a name."""
-    if isinstance(tree, dict):
-        yield tree
-        yield from [tree["function"]] if isinstance(tree.get("function"), str) else ()
-    for each in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
-        yield from _nodes(each)
+def _lagged(node: dict[str, Any]) -> Any:
+    """What a lag, with any window round it, is of; any other node as it is."""
+    inner = node.get("Over", {}).get("function", node)
+    call = inner.get("Function", {}) if isinstance(inner, dict) else {}
+    return call["input"][0] if call.get("function") in _LAGS else node
+
+
+def _with_a_format(node: dict[str, Any]) -> Any:
+    """`node` may be the options of `strptime`."""
+    lacks_one = "exact" in node and "format" in node and node["format"] is None
+    return node | {"format": _ANY_FORMAT} if lacks_one else node

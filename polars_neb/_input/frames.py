@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import polars as pl
 
-from polars_neb._input import checking
+from polars_neb._input import checking, leaks
 from polars_neb._input.options import Column, Options, check_covariates
 
 
@@ -42,6 +42,10 @@ def resolved_sources(
     sources = options.sources(count)
     sources |= {name: _single(frame, sources[name]) for name in ("y", *options.inputs)}
     check_covariates(sources["y"], covariates)
+    for covariate in covariates:
+        if columns := leaks.read_columns(sources["y"], covariate):
+            first_rows = frame.select(columns).head(leaks.TRIAL_ROWS).collect()
+            leaks.check_no_leak(first_rows, sources["y"], covariate)
     return sources["y"], options.with_sources(sources)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from polars_neb._core.arrays import Ints, spans
+from polars_neb._input.spellings import is_text
 
 _ROWS_AT_A_TIME = 1 << 20
 _FEW_GROUPS = 1024
@@ -99,7 +100,7 @@ def _route(key: pl.Series, new: pl.DataType, label: str) -> list[pl.DataType]:
     pair = (key.dtype, new)
     if pl.Null in pair:
         return [next((dtype for dtype in pair if dtype != pl.Null), pl.Boolean())]
-    if all(dtype.base_type() in (pl.String, pl.Categorical, pl.Enum) for dtype in pair):
+    if all(map(is_text, pair)):
         return [pl.String()]
     if any(dtype.is_decimal() for dtype in pair) and any(dtype.is_float() for dtype in pair):
         # Fractions have no exact form in both, but whole numbers do.
@@ -128,12 +129,16 @@ def stacked(old: pl.DataFrame, new: pl.DataFrame) -> pl.DataFrame:
         given = new[name]
         if dtype in (given.dtype, pl.Null):
             continue
-        is_text = dtype.base_type() in (pl.String, pl.Categorical, pl.Enum)
-        given = given.cast(pl.String) if is_text else given
-        cast = given.cast(dtype, strict=False)
-        if cast.cast(given.dtype, strict=False).equals(given):
+        has_text = is_text(dtype) or is_text(given.dtype)
+        given = given.cast(pl.String) if has_text else given
+        # Text that looks like the old dtype's values is still text.
+        cast = given if has_text and not is_text(dtype) else given.cast(dtype, strict=False)
+        if cast.dtype == dtype and cast.cast(given.dtype, strict=False).equals(given):
             new = new.with_columns(cast)
-        elif is_text:
+        elif has_text:
             old = old.cast({name: pl.String})
             new = new.with_columns(given)
+        elif dtype.is_integer() and given.dtype.is_integer() and pl.UInt64 in (dtype, given.dtype):
+            # Older Polars would round both to Float64.
+            old, new = (each.cast({name: pl.Int128}) for each in (old, new))
     return pl.concat([old, new], how="diagonal_relaxed")

@@ -1,6 +1,6 @@
 """`every`: a log of events as a table with one row for each unit and period, zeros and all."""
 
-import warnings
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +8,8 @@ import polars as pl
 
 from polars_neb._core.arrays import Floats, Ints, Mask, as_floats, offsets_of, sums_by
 from polars_neb._core.calendar import DAY
-from polars_neb._input import absent, watermark
-from polars_neb._input.census import starts_of
+from polars_neb._input import absent, outages, watermark
+from polars_neb._input.census import Census, starts_of
 from polars_neb._input.every import LogPeriods
 from polars_neb._input.options import Options
 from polars_neb._input.reader import Reader
@@ -18,10 +18,6 @@ from polars_neb._stages.time.series import distinct_in_order
 
 # A period takes about 200 bytes, so these fit in a machine of 16 GiB.
 MOST_PERIODS = 60_000_000
-# A table that lacks this many zeros would do so by chance about once in a million times.
-_MISSING_ZEROS = 14
-# The numbers of ones and twos may themselves be off by chance.
-_STANDARD_ERRORS = 2
 
 
 class Completed(NamedTuple):
@@ -34,10 +30,16 @@ def read_log(
     reader: Reader, rows: pl.DataFrame, until: watermark.Until = None
 ) -> tuple[Reader, pl.DataFrame]:
     """For usable rows that are a whole table: what they show of the log, and the rows, marked."""
-    reader = watermark.with_span(reader, rows, until)
+    census = Census.of(rows, reader)
+    reader = watermark.with_span(reader, census, until)
     rows = watermark.marked(rows, reader, reader.span)
-    if reader.options.every:
-        reader = absent.with_fillings(reader, watermark.whole_rows(rows))
+    if reader.options.fills_zeros and reader.span:
+        whole = watermark.whole_rows(rows)
+        reader = absent.with_fillings(reader, whole)
+        covariates = partial(absent.computed_at, whole, reader)
+        reader = reader.with_span(
+            outages.with_outages(reader.span, None, census, reader, covariates)
+        )
     return reader, rows
 
 
@@ -48,7 +50,7 @@ def completed(
 
     With `fill`, a unit's periods run from its first count to the table's last period, or to its own
     last count. A `remembered` unit goes on from the period after `remembered_to`. A period whose
-    rows all lack a count has none.
+    rows all lack a count has none, and nor has one with no row in an outage.
     """
     periods, options = reader.options.every, reader.options
     if not periods or log.is_empty():
@@ -84,10 +86,10 @@ def completed(
     repeats = counted * weight
     total = sums_by(place, repeats * count, len(owner))
     is_given = ~absent.is_idle(log)
-    has_count = np.ones(len(owner), dtype=bool)
+    clock = periods.after(origin, number)
+    has_count = ~outages.are_unknown(clock, reader.span)
     has_count[place[is_given]] = False
     has_count[place[is_given & counted]] = True
-    clock = periods.after(origin, number)
     columns: dict[str, Floats | Mask] = {"y": np.where(has_count, total, -1), "clock": clock}
     if "local" in log.columns:
         columns["local"] = periods.local(clock, reader.kinds["clock"])
@@ -167,35 +169,3 @@ def _latest_rows(log: pl.DataFrame, options: Options, place: Ints, owner: Ints) 
     return np.where(
         (owner[latest] == owner) & (source[latest] >= 0), source[latest], earliest[owner]
     )
-
-
-def may_lack_zeros(options: Options) -> bool:
-    return options.spec.family.name == "poisson" and not options.every
-
-
-def warn_of_missing_zeros(options: Options, label: str, ones: float, twos: float) -> None:
-    """For Poisson counts with no zero. Under any prior, zeros ≥ ones² / (2 × twos) (Chao, 1984)."""
-    fewest_ones = max(ones - _STANDARD_ERRORS * ones**0.5, 0)
-    most_twos = twos + _STANDARD_ERRORS * (twos**0.5 + 1)
-    if fewest_ones**2 / (2 * most_twos) < _MISSING_ZEROS:
-        return
-    if options.time is None:
-        advice = 'If units with no event have no row, pass family="truncated_poisson"'
-    else:
-        advice = 'If the rows are a log of events, pass every=, such as every="1d"'
-    warnings.warn(
-        f"column {label!r} has {ones:,.9g} counts of 1 and none of 0, which Poisson counts cannot "
-        f"have; estimates will be too high. {advice}, or add the zeros",
-        stacklevel=2,
-    )
-
-
-def check_zeros(rows: pl.DataFrame, reader: Reader) -> None:
-    """From cleaned rows, or cells with their weights w."""
-    if not may_lack_zeros(reader.options) or (rows["y"] == 0).any():
-        return
-    weight = pl.col("w") if "w" in rows.columns else pl.lit(1.0)
-    sums = rows.select(
-        ((pl.col("y") == count) * weight).sum().alias(str(count)) for count in (1, 2)
-    )
-    warn_of_missing_zeros(reader.options, reader.labels["y"], *sums.row(0))

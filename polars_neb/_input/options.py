@@ -15,7 +15,6 @@ from polars_neb._families import FAMILIES
 from polars_neb._families.interface import Family
 from polars_neb._families.power_series import PowerSeries
 from polars_neb._input.every import LogPeriods
-from polars_neb._input.expressions import check_no_leak
 from polars_neb._input.prior import Prior
 from polars_neb._methods import METHODS
 from polars_neb._methods.interface import RuleSpec
@@ -74,6 +73,8 @@ class Options:
     prior: Prior | None = None
     #: Whether each of several keys is evidence. It was not in models before format 4.
     borrows_keys: bool = True
+    #: Whether the model may hold values of the keys in `unit`, as their effects would.
+    names_units: bool = True
 
     # A column's role is looked up here. Its internal name is never read for it.
     @property
@@ -92,7 +93,7 @@ class Options:
     def key_covariates(self) -> dict[str, str]:
         """The keys that are also read as covariates, by the names that they get as such."""
         by = self.key_names * self.pool
-        unit = self.unit_names
+        unit = self.unit_names * self.names_units
         keys = by * (len(by) > 1) + unit * (len(unit) > 1)
         learns_mean = not self.prior or self.prior.mean is None
         return {f"c{key}": key for key in keys} if self.borrows_keys and learns_mean else {}
@@ -284,8 +285,6 @@ def check_covariates(count: Any, covariates: Sequence[Any]) -> None:
             f"the count {_plain(count)} cannot be one of its own covariates, "
             "which must be known before it"
         )
-    for covariate in covariates:
-        check_no_leak(count, covariate)
 
 
 def _plain(source: Any) -> str:

@@ -1,5 +1,6 @@
 """The read stage: converts and checks a table's columns, and says what is wrong with a bad row."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, NoReturn
 
@@ -36,6 +37,10 @@ class Reader:
     fillings: dict[str, Filling] = field(default_factory=dict)
     #: Covariates' values by period, where the rows at hand are only a part of the log.
     calendars: dict[str, pl.DataFrame] = field(default_factory=dict)
+    #: Whether they are, and the whole log has been checked elsewhere.
+    has_a_part: bool = False
+    #: How another engine computes covariates, from the time and the keys under the user's names.
+    formulas: dict[str, Callable[[pl.DataFrame], pl.Series]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.options.every:  # its periods depend on the times' zone

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 
 class WholePeriod(NamedTuple):
-    """How many rows a period had, and when nearly all of them were in."""
+    """What a period had, and when nearly all of its rows were in."""
 
+    start: float
     rows: float
+    events: float
     #: That time, measured from the period's start and back from its end.
     after_start: float
     before_end: float
@@ -26,6 +28,8 @@ class Span(NamedTuple):
     endings: tuple[tuple[float, float], ...] = ()
     #: The rows in it that have an event.
     eventful: float = 0
+    #: With `every`: the first and last of each run of periods whose counts are unknown.
+    outages: tuple[tuple[float, float], ...] = ()
 
     @staticmethod
     def read(saved: list[Any]) -> "Span":
@@ -33,4 +37,5 @@ class Span(NamedTuple):
         return span._replace(
             recent=tuple(WholePeriod(*period) for period in span.recent),
             endings=tuple((time, rows) for time, rows in span.endings),
+            outages=tuple((first, last) for first, last in span.outages),
         )

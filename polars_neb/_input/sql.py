@@ -12,6 +12,7 @@ from polars_neb._input.options import Options
 _LARGEST_COUNT = 2**53
 _NEGATIVE = "is negative"
 _FRACTIONAL = "is not a whole number"
+_UNTIMED = "gives its events no period"
 #: What cleaning puts in y for an invalid row. A row with a null anywhere gets a null.
 INVALID = -1
 
@@ -47,6 +48,8 @@ def faults(options: Options) -> list[Fault]:
         found.append(Fault("y", f"y > {size}", "is above the number of trials"))
     elif family.sizing.rescales and ("s" in inputs or options.size == 0):
         found.append(Fault("y", f"y > 0 AND {size} = 0", "counts events in zero exposure"))
+    if options.every:  # left out in silence, it would make its period look quiet
+        found.append(Fault("clock", "clock IS NULL AND y > 0", _UNTIMED))
     if family.lowest > 0:
         found.append(Fault("y", f"y < {family.lowest:.0f}", "is below the family's support"))
     if family.highest < _LARGEST_COUNT:
@@ -101,7 +104,8 @@ def fault_message(
     """`row` holds its `fault`. `whole` says that `number` counts such rows in all of the data."""
     column, _, reason = faults(options)[row["fault"]]
     roles = {"y": "count", "w": "weight", "centre": "prior's mean", "strength": "prior's strength"}
-    role = roles.get(column, options.spec.family.sizing.option)
+    role = "time" if column == "clock" else roles.get(column, options.spec.family.sizing.option)
+    value = "null" if row[column] is None else row[column]
     group = describe_group(options.key_names, labels, row)
     advice = 'Correct the data, or pass on_invalid="null" to leave such rows out.'
     if reason == _FRACTIONAL and math.isclose(row[column], round(row[column]), rel_tol=1e-6):
@@ -120,7 +124,7 @@ def fault_message(
             'exposure= or trials=. For a few stray rows, on_invalid="null" leaves them out.'
         )
     return (
-        f"column {labels[column]!r}: the {role} {row[column]}{group and ' in group '}{group} "
+        f"column {labels[column]!r}: the {role} {value}{group and ' in group '}{group} "
         f"{reason} ({'' if whole else 'at least '}{number} row{'s' * (number > 1)} like this). "
         + advice
     )

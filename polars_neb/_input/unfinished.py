@@ -1,30 +1,20 @@
-"""Which of a log's last periods are unfinished, as judged by the periods before them."""
+"""Which of a log's last periods are unfinished, as judged by their like."""
 
 import warnings
-from itertools import pairwise
-from statistics import median_low
 
 import numpy as np
 
-from polars_neb._core.arrays import Mask
+from polars_neb._core.arrays import Floats, Ints
 from polars_neb._core.calendar import DAY, WEEK
-from polars_neb._input.census import Census, may_have_a_calendar
-from polars_neb._input.every import LogPeriods
+from polars_neb._input.census import Census
 from polars_neb._input.reader import Reader
-from polars_neb._input.span import Span, WholePeriod
+from polars_neb._input.span import Span
+from polars_neb._input.volumes import LAST_ROWS, NEARLY_EMPTY, Figure, Runs, Volumes, low_median
 
-# A period is compared with this many before it. Two weeks of days hold each weekday twice.
-_RECENT = 14
-# A period is nearly over when only this many rows, or this share of them, are still to come.
-_LAST_ROWS = 4
-_LAST_SHARE = 0.01
-# A period with this share of a quiet period's rows is nearly empty.
-_NEARLY_EMPTY = 0.1
-# A quiet period is taken to have at least this share of the last one's rows, or after a gap all of
-# them, since a season may have begun.
-_QUIET_SHARE = 0.25
-# Months differ in length.
-_MORE_THAN_A_PERIOD = 1.5
+# Orders placed for later days may fill up to this many periods with a row or two.
+_MOST_UNFINISHED = 400
+# After a period with rows, the next may be closed, so the one that is due is among this many.
+_NEXT_PERIODS = 7
 # Closing times vary, so a period must stop earlier by this share of it, or of a week if that is
 # shorter. For a day it is half an hour.
 _CLEARLY = 1 / 48
@@ -33,17 +23,17 @@ _MISSED_EVENTS = 7
 
 
 def without_calendar(span: Span | None, census: Census, reader: Reader) -> Census:
-    """Less the counts of 0 after the last event, if they are a calendar that runs ahead."""
+    """Less the counts of 0 after the last event, if they give covariates' values in advance."""
     every = reader.options.every
-    if not (every and may_have_a_calendar(reader) and len(census.times)):
+    if not (every and reader.options.fills_zeros and reader.options.covariates):
         return census
-    last_event = census.times[census.eventful > 0].max(initial=span.last if span else -np.inf)
-    is_later = census.times > last_event
-    first = span.first if span else census.starts[0]
-    events = census.eventful.sum() + (span.eventful if span else 0)
+    last_event = census.starts[census.events > 0].max(initial=span.last if span else -np.inf)
+    is_later = census.starts > last_event
+    events = census.eventful + (span.eventful if span else 0)
     if not (is_later.any() and events):
         return census
-    missed = events * (census.times[-1] - last_event) / (last_event - first + every.length)
+    first = span.first if span else census.starts[0]
+    missed = events * (census.starts[-1] - last_event) / (last_event - first + every.length)
     if missed < _MISSED_EVENTS:
         return census
     if len(np.unique(census.starts[is_later])) > 1:
@@ -56,99 +46,86 @@ def without_calendar(span: Span | None, census: Census, reader: Reader) -> Censu
 
 
 def without_unfinished(span: Span | None, census: Census, reader: Reader) -> Census:
-    """Less the nearly empty periods at its end, and then a last one that stops early."""
-    every = reader.options.every
-    assert every
-    ahead = _after(span, census)
-    if not len(ahead.times):
+    """Less the last periods that have clearly fewer rows than one should, or that stop early."""
+    if not len(census.times) or (span and census.starts[-1] <= span.last):
         return census
-    starts, rows = ahead.by_start()
-    earlier = [period.rows for period in span.recent] if span else []
-    before = np.append(span.last if span else starts[0], starts[:-1])
-    follows_a_gap = starts - before > _MORE_THAN_A_PERIOD * every.length
-    n_empty = _count_nearly_empty([*earlier, *rows.tolist()], follows_a_gap)
-    if n_empty:
-        due = every.after(before[-n_empty], np.array([1]))[0]
-        _warn_of_nearly_empty(ahead.between(starts[-n_empty], np.inf), due, reader)
-        census = census.before(starts[-n_empty])
-    if n_empty < len(starts) and _stops_early(census, recent_periods(span, census, every), every):
+    volumes = Volumes.of(span, census, reader)
+    stops_early = _stops_early(volumes, census)
+    first = int(volumes.number_of(span.last)) + 1 if span else 1
+    due, share = _first_unfinished(volumes, first, reader)
+    if due is None:
+        return census.before(census.starts[-1]) if stops_early else census
+    # A period that has only just begun is ordinary, and so are a night's quiet hours.
+    ahead = census.starts[-1] - due
+    is_next = ahead == 0 or (reader.kinds["clock"] != "number" and ahead < DAY)
+    if not (is_next and (stops_early or share < NEARLY_EMPTY)):
+        warnings.warn(
+            f"{census.between(due, np.inf).described(reader)} clearly fewer than a whole period "
+            "has, at the end of the log, and not counted yet. If the log is whole that far, say so "
+            "with until= in fit or update",
+            stacklevel=2,
+        )
+    census = census.before(due)
+    has_more = len(census.times) and not (span and census.starts[-1] <= span.last)
+    if has_more and _stops_early(Volumes.of(span, census, reader), census):
         return census.before(census.starts[-1])
     return census
 
 
-def recent_periods(span: Span | None, census: Census, every: LogPeriods) -> tuple[WholePeriod, ...]:
-    """The last period that has rows, and those with which it is compared."""
-    census = _after(span, census)
-    edges = np.append(np.flatnonzero(np.diff(census.starts, prepend=-np.inf)), len(census.times))
-    edges = edges[-_RECENT - 2 :]
-    found = list(span.recent) if span else []
-    for first, stop in pairwise(edges):
-        to_come = np.cumsum(census.rows[first:stop][::-1])
-        back = np.searchsorted(to_come, max(_LAST_ROWS, _LAST_SHARE * to_come[-1]))
-        nearly_over = census.times[max(stop - 1 - back, first)]
-        found.append(_period(to_come[-1], nearly_over, census.starts[first], every))
-    return tuple(found[-_RECENT - 1 :])
+def _first_unfinished(volumes: Volumes, first: int, reader: Reader) -> tuple[float | None, float]:
+    """The earliest period's start from which all rows together are too few for it alone.
 
-
-def _after(span: Span | None, census: Census) -> Census:
-    return census.between(np.nextafter(span.last, np.inf), np.inf) if span else census
-
-
-def _period(rows: float, time: float, start: float, every: LogPeriods) -> WholePeriod:
-    end = every.after(start, np.array([1]))[0]
-    return WholePeriod(float(rows), float(time - start), float(end - time))
-
-
-def _count_nearly_empty(rows: list[float], follows_a_gap: Mask) -> int:
-    """How many periods at the end each have almost none of the rows of those before them.
-
-    Orders placed for later days make several. Once they add up to a usual period's rows, they are
-    taken as a real fall. `follows_a_gap` has an entry for each period that may be among them.
+    Also what share they are of its rows. Where a row holds a unit's total, an unfinished period
+    lacks events sooner than rows, so it is enough that rows are fewer and events clearly so.
     """
-    count, total, largest = 0, 0.0, 0.0
-    busiest = max(rows)
-    for length in range(1, min(len(follows_a_gap), len(rows) - 1) + 1):
-        total += rows[-length]
-        largest = max(largest, rows[-length])
-        if largest > _NEARLY_EMPTY * busiest or total > busiest:
-            break
-        earlier = rows[-length - _RECENT : -length]
-        share = 1 if follows_a_gap[-length] else _QUIET_SHARE
-        quiet = max(_nearly_least(earlier), share * earlier[-1])
-        if largest <= _NEARLY_EMPTY * quiet and total <= max(median_low(earlier), quiet):
-            count = length
-    return count
+    last = volumes.numbers[-1]
+    latest = volumes.numbers[-_MOST_UNFINISHED:]
+    numbers = np.unique(latest[:, None] + np.arange(_NEXT_PERIODS + 1))
+    numbers = numbers[(numbers >= first) & (numbers <= last)]
+    if not len(numbers):
+        return None, 1.0
+    rows, expected = _from_each_on(volumes, "rows", numbers)
+    is_short = rows < volumes.fewest("rows", expected)
+    if reader.options.fills_zeros:
+        events, expected_events = _from_each_on(volumes, "events", numbers)
+        is_short |= (rows < expected) & (events < volumes.fewest("events", expected_events))
+    if not is_short.any():
+        return None, 1.0
+    at = int(is_short.argmax())
+    return float(volumes.start_of(numbers[at : at + 1])[0]), float(rows[at] / expected[at])
 
 
-def _warn_of_nearly_empty(census: Census, due: float, reader: Reader) -> None:
-    """Rows of the period that is `due` next are ordinary, and so are a night's quiet hours."""
-    length = census.starts[-1] - due
-    if length > 0 and (reader.kinds["clock"] == "number" or length >= DAY):
-        warnings.warn(
-            f"{census.described(reader)} in periods with almost no rows at the end of the log, and "
-            "not counted yet. If the log is whole that far, say so with until= in fit or update",
-            stacklevel=2,
-        )
+def _from_each_on(volumes: Volumes, figure: Figure, numbers: Ints) -> tuple[Floats, Floats]:
+    """The total from each of these periods to the log's end, and what that one period expects."""
+    to_the_end = np.cumsum(volumes[figure][::-1])[::-1]
+    skipped = Runs(numbers, np.full(len(numbers), volumes.numbers[-1]))
+    total = to_the_end[volumes.numbers.searchsorted(numbers)]
+    return total, volumes.expected(figure, numbers, skipped)
 
 
-def _stops_early(census: Census, recent: tuple[WholePeriod, ...], every: LogPeriods) -> bool:
-    """Whether the last period's rows stop before the earlier periods were nearly over."""
-    earlier = recent[:-1]
-    busy = [period for period in earlier if period.rows >= _LAST_ROWS]
-    if not busy or 2 * len(busy) < len(earlier):
+def _stops_early(volumes: Volumes, census: Census) -> bool:
+    """Whether the last period's rows stop before its like were nearly over."""
+    like = volumes.like(volumes.numbers[-1:])
+    rows = volumes.figures("rows", like)
+    if not low_median(rows)[0] >= LAST_ROWS:
         return False
-    last = _period(recent[-1].rows, census.times[-1], census.starts[-1], every)
+    end = volumes.start_of(volumes.numbers[-1:] + 1)[0]
+    after_start, before_end = census.times[-1] - census.starts[-1], end - census.times[-1]
     # Months differ in length, so a time is measured from the nearer end of its period.
-    if last.after_start < last.before_end:
-        margins = [period.after_start - last.after_start for period in busy]
+    if after_start < before_end:
+        margins = volumes.figures("after_start", like) - after_start
     else:
-        margins = [last.before_end - period.before_end for period in busy]
-    # Days differ, as when a shop shuts early on Sundays, so nearly all must have ended later.
-    is_short = isinstance(every.every, str) and every.length <= DAY
-    margin = _nearly_least(margins) if is_short else median_low(margins)
-    return margin > _CLEARLY * min(every.length, WEEK)
+        margins = before_end - volumes.figures("before_end", like)
+    margin = low_median(np.where(rows >= LAST_ROWS, margins, np.nan))[0]
+    return bool(margin > _CLEARLY * min(volumes.every.length, WEEK))
 
 
-def _nearly_least(values: list[float]) -> float:
-    """The least; but of a full set the second least, since one period may have been a holiday."""
-    return sorted(values)[len(values) // _RECENT]
+def usual_rows(span: Span, start: float, reader: Reader) -> tuple[float, float]:
+    """The fewest and the most rows that are ordinary for a period after the span."""
+    if not span.recent:
+        return 0.0, np.inf
+    volumes = Volumes.of(span, Census.of_nothing(), reader)
+    number = volumes.number_of(np.array([start]))
+    expected = volumes.expected("rows", number, Runs(number, number))
+    fewest = volumes.fewest("rows", expected)
+    return float(fewest[0]), float(2 * expected[0] - fewest[0])

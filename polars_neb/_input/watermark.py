@@ -15,10 +15,12 @@ import polars as pl
 from polars_neb._core.arrays import Floats, Ints, sums_by
 from polars_neb._input import kinds
 from polars_neb._input.census import Census, starts_of
+from polars_neb._input.outages import with_outages
 from polars_neb._input.reader import Reader
 from polars_neb._input.span import Span
 from polars_neb._input.strays import FAR, usual_gap, without_early_strays, without_late_strays
-from polars_neb._input.unfinished import recent_periods, without_calendar, without_unfinished
+from polars_neb._input.unfinished import without_calendar, without_unfinished
+from polars_neb._input.volumes import Volumes
 
 Until: TypeAlias = date | datetime | timedelta | float | Decimal | None
 
@@ -66,12 +68,9 @@ def _as_time(until: object, kind: str, label: str) -> pl.Series:
     return time
 
 
-def with_span(reader: Reader, log: pl.DataFrame, until: Until = None) -> Reader:
-    """With the stretch in which these cleaned rows, taken alone, are whole."""
+def with_span(reader: Reader, census: Census, until: Until = None) -> Reader:
+    """With the stretch in which these rows, taken alone, are whole."""
     last = last_whole(until, reader)
-    if reader.options.time is None:
-        return reader
-    census = Census.of(log, reader)
     span = extended(None, census, reader, last)
     if not span and len(census.times):
         raise ValueError(
@@ -91,7 +90,10 @@ def span_to_score(census: Census, reader: Reader) -> Span:
         fitted.first <= census.starts[0] and census.starts[-1] <= fitted.last
     )
     own = None if is_within else extended(None, census, reader)
-    return Span(min(own.first, fitted.first), max(own.last, fitted.last)) if own else fitted
+    if not own:
+        return fitted
+    span = Span(min(own.first, fitted.first), max(own.last, fitted.last), outages=fitted.outages)
+    return with_outages(span, fitted._replace(recent=()), census, reader, lambda _: ())
 
 
 def with_ending(span: Span | None, census: Census) -> Span | None:
@@ -127,10 +129,10 @@ def extended(
     if every and last is not None:
         ends.append(max(last, min(ends)))
     rows = float(census.rows.sum()) + (span.rows if span else 0)
-    eventful = float(census.eventful.sum()) + (span.eventful if span else 0)
-    endings = span.endings if span else ()
-    recent = recent_periods(span, census, every) if every else ()
-    return Span(float(min(ends)), float(max(ends)), rows, gap, recent, endings, eventful)
+    eventful = census.eventful + (span.eventful if span else 0)
+    recent = Volumes.of(span, census, reader).kept() if every else ()
+    endings, outages = (span.endings, span.outages) if span else ((), ())
+    return Span(float(min(ends)), float(max(ends)), rows, gap, recent, endings, eventful, outages)
 
 
 def marked(log: pl.DataFrame, reader: Reader, span: Span | None) -> pl.DataFrame:
@@ -150,7 +152,7 @@ def marked_apart(log: pl.DataFrame, reader: Reader, number: Ints) -> pl.DataFram
         gaps = np.diff(distinct)
         if len(gaps) and gaps.max() >= FAR * gaps.min():  # evenly spaced times have no strays
             rows = sums_by(place, weight[own][counted[own]], len(distinct))
-            census = Census(distinct, rows, distinct, rows)
+            census = Census(distinct, rows, distinct, 0 * rows)
             side[own] = _sides(times[own], extended(None, census, reader))
     return _with_sides(log, side)
 

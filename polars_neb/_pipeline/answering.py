@@ -3,10 +3,11 @@
 import polars as pl
 
 from polars_neb._core.arrays import Ints
-from polars_neb._input.logs import check_zeros, read_log, to_fit
+from polars_neb._input.logs import read_log, to_fit
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import usable
 from polars_neb._input.watermark import SIDE, marked_apart
+from polars_neb._input.zeros import check_zeros
 from polars_neb._pipeline.asking import as_column, ask, dtype_of
 from polars_neb._pipeline.fallbacks import warn_of_fallbacks
 from polars_neb._pipeline.fitting import Fitter
@@ -29,7 +30,7 @@ def fit_and_answer(
     conditioning: Conditioning = "held out" if question.PREDICTS else "filtered"
     checked = reader.check(rows).with_columns(group=group)
     cleaned, kept = usable(checked, reader, conditioning)
-    check_zeros(cleaned, reader)
+    check_zeros(checked, reader)
     if options.time is not None:
         reader, cleaned = _with_its_end(reader, cleaned, n_groups)
 

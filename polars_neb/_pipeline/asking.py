@@ -1,6 +1,5 @@
 """From cleaned rows, through the stages, to the column that answers a question."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -14,9 +13,11 @@ from polars_neb._input.reader import Reader
 from polars_neb._input.records import to_rows
 from polars_neb._input.watermark import with_whole_counts
 from polars_neb._pipeline.folds import answer_held, with_weights
+from polars_neb._pipeline.history import check_whole_histories, past_rows
+from polars_neb._pipeline.remembering import recalled
 from polars_neb._posterior.estimates import Estimator
 from polars_neb._questions.question import Question
-from polars_neb._stages.rows import Conditioning, Effective, Memory, Rows
+from polars_neb._stages.rows import Conditioning, Memory
 
 #: A column that is true in the fold that a fit did not see. Only those rows are answered.
 HELD = "held"
@@ -34,6 +35,18 @@ def ask(
     options = reader.options
     if HELD in frame.columns:
         return _of_one_fold(estimator, reader, frame, question)
+    is_past = (
+        past_rows(estimator.fitted, reader, frame, memory) if conditioning == "forecast" else None
+    )
+    if is_past is not None and is_past.any():  # they can only be predicted from each other
+        values = np.empty((len(question.fields), frame.height))
+        values[:, is_past] = ask(
+            estimator, reader, frame.filter(is_past), question, "held out", memory
+        )
+        values[:, ~is_past] = ask(
+            estimator, reader, frame.filter(~is_past), question, "forecast", memory
+        )
+        return values
     remembered_to = reader.span.last if memory and reader.span else None
     table, place = completed(
         with_whole_counts(frame, reader), reader, conditioning != "forecast", remembered_to
@@ -48,8 +61,8 @@ def ask(
     rows = recalled(rows, table, memory)
     if question.RANKS and place is not None and not options.unit:
         rows = replace(rows, weight=rows.weight * np.bincount(place))
-    if memory and conditioning == "filtered":
-        _warn_of_partial_histories(estimator, rows)
+    if memory and conditioning != "forecast":
+        check_whole_histories(estimator.fitted, rows, reader)
     values = question.answer(estimator, rows)
     values = values if place is None else values[:, place]
     if options.every and conditioning == "filtered":
@@ -74,26 +87,6 @@ def _by_threshold(
     """A period's rows may differ in their thresholds, so each is asked as a row with no count."""
     asked = table[place].with_columns(threshold, y=pl.lit(-1.0))
     return pl.concat([table, asked], how="diagonal"), table.height + np.arange(len(place))
-
-
-def _warn_of_partial_histories(estimator: Estimator, rows: Rows) -> None:
-    time = estimator.fitted.time
-    if time and (partial := time.partial_histories(rows)):
-        warnings.warn(
-            f"the frame overlaps the fitted history of {partial:,} unit(s), but is not all of it. "
-            "Their earlier rows are dropped, so their estimates rest on this frame. Pass only "
-            "later rows or the whole history; to take new rows into the model, use model.update",
-            stacklevel=2,
-        )
-
-
-def recalled(rows: Rows, frame: pl.DataFrame, memory: Memory | None) -> Rows:
-    """With what is remembered of each of their units."""
-    if memory is None:
-        return rows
-    place = frame["remembered"].to_numpy()[rows.units.example]
-    fitted = Effective(memory.fitted.count[place], memory.fitted.size[place])
-    return rows.with_units(memory=Memory(memory.state[place], fitted))
 
 
 def dtype_of(question: Question) -> pl.DataType:

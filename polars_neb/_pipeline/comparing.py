@@ -1,7 +1,7 @@
 """`lift`: from rows with an arm, through one comparison for each unit and arm, back to the rows."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -32,12 +32,23 @@ def numbered_arms(arm: pl.Series, control: object, label: str) -> tuple[Ints, in
     if arms.dtype.base_type() in (pl.Categorical, pl.Enum):
         arms = arms.cast(pl.String)
     order = arms.arg_sort(nulls_last=True).to_numpy()
-    names = arms.gather(order).drop_nulls().to_list()
-    if names and control not in names:
-        shown = ", ".join(map(repr, names[:_MOST_ARMS_LISTED]))
+    names = arms.gather(order).drop_nulls()
+    if names.is_empty():
+        return np.argsort(order)[place], -1
+    matches = _equal_to(names, control).arg_true()
+    if matches.is_empty():
+        shown = ", ".join(map(repr, names.head(_MOST_ARMS_LISTED)))
         more = f" and {len(names) - _MOST_ARMS_LISTED:,} more" * (len(names) > _MOST_ARMS_LISTED)
         raise ValueError(f"no row has control={control!r}; the arms in {label!r} are {shown}{more}")
-    return np.argsort(order)[place], names.index(control) if names else -1
+    return np.argsort(order)[place], matches[0]
+
+
+def _equal_to(arms: pl.Series, control: Any) -> pl.Series:
+    """As `pl.col(...) == control` is, for which a Float32 or a Decimal may equal 0.1."""
+    try:
+        return arms.to_frame("arm").select(pl.col("arm") == pl.lit(control)).to_series()
+    except pl.exceptions.PolarsError:  # of types that cannot be compared
+        return pl.Series([False])
 
 
 def lifts(frame: pl.DataFrame, reader: Reader, control: int, level: float) -> Floats:

@@ -98,6 +98,15 @@ def from_states(lists: pl.Series, width: int) -> Floats:
     return state
 
 
+def recalled(rows: Rows, frame: pl.DataFrame, memory: Memory | None) -> Rows:
+    """With what is remembered of each of their units."""
+    if memory is None:
+        return rows
+    place = frame["remembered"].to_numpy()[rows.units.example]
+    events = None if memory.events is None else memory.events[place]
+    return rows.with_units(memory=Memory(memory.state[place], memory.fitted.at(place), events))
+
+
 def joined(tables: list[pl.DataFrame], options: Options) -> pl.DataFrame:
     """Tables of different units as one."""
     table = pl.concat(tables).sort("group", *options.unit_names)
@@ -136,7 +145,8 @@ class Recall:
             return Memory(np.full((1, width), np.nan), Effective(*np.zeros((2, 1))))
         width = max(width, int(units["state"].list.len().to_numpy().max(initial=0)))
         in_fit = Effective(*(np.append(units[name].to_numpy(), 0) for name in FITTED))
-        return Memory(from_states(units["state"], width), in_fit)
+        events = np.append(units["events"].to_numpy(), 0)
+        return Memory(from_states(units["state"], width), in_fit, events)
 
     def of_groups(self, groups: pl.Series) -> "Recall":
         """With these groups numbered from 0, and the others' units out of reach."""

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
+from polars_neb._input import zeros
 from polars_neb._input.aggregate import BATCH_ROWS, accumulate, count_cells, tally, to_histograms
 from polars_neb._input.groups import find_groups
-from polars_neb._input.logs import check_zeros, may_lack_zeros, read_log, to_fit
+from polars_neb._input.logs import read_log, to_fit
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import usable
 from polars_neb._input.watermark import AFTER, SIDE, Until, last_whole
@@ -45,6 +47,12 @@ def fit_query(query: pl.LazyFrame, reader: Reader, bar: Any, until: Until = None
     def cleaned() -> Iterator[pl.DataFrame]:
         return (reader.clean(batch).with_columns(everyone=True) for batch in batches())
 
+    by_size = []
+
+    def summed_by_size(batch: pl.DataFrame) -> pl.DataFrame:
+        by_size.append(zeros.sums_by_size(batch, options))
+        return batch
+
     by = key_names or ["everyone"]
     if options.time is not None:  # next to no two rows are alike
         counted = pl.concat(cleaned())
@@ -52,15 +60,11 @@ def fit_query(query: pl.LazyFrame, reader: Reader, bar: Any, until: Until = None
         counted = tally(cleaned)
     elif options.describes_rows:
         lowest = lambda rows: rows.group_by(by).agg(pl.min("y"))  # noqa: E731
-        counted = accumulate(cleaned(), by, lowest, lowest)
+        counted = accumulate(map(summed_by_size, cleaned()), by, lowest, lowest)
     else:
         counted = count_cells(cleaned, by, options)
     if reader.must_raise(counted):
         reader.raise_first_fault(batches)
-    if not options.describes_rows or options.unit:
-        check_zeros(counted, reader)
-    elif may_lack_zeros(options) and not (counted["y"] == 0).any():
-        check_zeros(tally(lambda: (each.select(pl.col("^[yw]$")) for each in cleaned())), reader)
     keys = (
         counted.select(key_names).unique().sort(key_names, nulls_last=True)
         if key_names
@@ -75,10 +79,16 @@ def fit_query(query: pl.LazyFrame, reader: Reader, bar: Any, until: Until = None
         return map(numbered, cleaned())
 
     counted = numbered(counted)
+    if by_size:
+        zeros.check_sums(np.sum(by_size, axis=0), reader)
+    else:
+        zeros.check_zeros(counted, reader)
     waiting = None
     if options.unit:
-        reader, counted = read_log(reader, usable(counted, reader)[0], until)
-        waiting = _waiting_rows(given, counted, reader, keys)
+        counted = usable(counted, reader)[0]
+        if options.time is not None:
+            reader, counted = read_log(reader, counted, until)
+            waiting = _waiting_rows(given, counted, reader, keys)
         counted = to_fit(counted, reader)
     rows = None
     with bar(total=n_groups, unit="group", desc="neb.fit") as shown:

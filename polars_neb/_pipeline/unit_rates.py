@@ -8,8 +8,7 @@ import polars as pl
 from polars_neb._core.arrays import Floats
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import to_rows
-from polars_neb._pipeline.asking import recalled
-from polars_neb._pipeline.remembering import Recall
+from polars_neb._pipeline.remembering import Recall, recalled
 from polars_neb._posterior.estimates import Estimator
 from polars_neb._posterior.posterior import Posterior
 from polars_neb._questions.units import TOTALS, UnitRates, ends_of

@@ -5,16 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_neb._core.arrays import Floats, Mask
-from polars_neb._input import absent, kinds
-from polars_neb._input.census import starts_of
+from polars_neb._core.arrays import Floats
+from polars_neb._input import absent
 from polars_neb._input.groups import stacked
 from polars_neb._input.logs import completed
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import to_rows
 from polars_neb._input.span import Span
-from polars_neb._pipeline.asking import recalled
-from polars_neb._pipeline.remembering import FITTED, Recall, describe_units, with_trails
+from polars_neb._pipeline.remembering import FITTED, Recall, describe_units, recalled, with_trails
 from polars_neb._posterior.estimates import Estimator
 from polars_neb._posterior.posterior import Posterior
 from polars_neb._questions.units import (
@@ -26,24 +24,12 @@ from polars_neb._questions.units import (
 from polars_neb._stages import loop
 from polars_neb._stages.defaults import on_means
 from polars_neb._stages.fitted import Fitted
-from polars_neb._stages.rows import Memory, Rows
+from polars_neb._stages.rows import Rows
 
 
 class Updated(NamedTuple):
     fitted: Fitted
     units: pl.DataFrame
-
-
-def late_rows(fitted: Fitted, reader: Reader, frame: pl.DataFrame, memory: Memory) -> Mask:
-    """Whether each is at or before the last time, or period, that is remembered of its unit."""
-    if not fitted.time:
-        return np.zeros(frame.height, dtype=bool)
-    if periods := reader.options.every:
-        starts = starts_of(frame, reader)
-        frame = frame.with_columns(clock=starts, local=periods.local(starts, reader.kinds["clock"]))
-        frame = frame if reader.kinds["clock"].startswith(kinds.ZONED) else frame.drop("local")
-    rows = to_rows(frame.drop(reader.options.unit_names), reader, fitted.priors.n_groups)
-    return fitted.time.are_late(recalled(rows, frame, memory))
 
 
 def update_units(

@@ -140,6 +140,8 @@ class Memory(NamedTuple):
     state: Floats
     #: What each unit put into the fit of its group's prior.
     fitted: Effective
+    #: All the events that it has had, where they are at hand.
+    events: Floats | None = None
 
 
 @dataclass(frozen=True)

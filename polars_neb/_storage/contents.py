@@ -24,6 +24,8 @@ class Contents:
     texts: dict[str, str] = field(default_factory=dict)
     #: The rows after the watermark, as they were given, with a `group` in place of its keys.
     waiting: pl.DataFrame | None = None
+    #: A digest of each of the latest frames that it took in.
+    frames: tuple[str, ...] = ()
 
     @property
     def options(self) -> Options:

@@ -22,7 +22,14 @@ from polars_neb._input.reader import Filling, Reader
 from polars_neb._input.span import Span
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._stages.fitted import Fitted
-from polars_neb._storage import files, migrations_2, migrations_3, migrations_4, migrations_5_time
+from polars_neb._storage import (
+    files,
+    migrations_2,
+    migrations_3,
+    migrations_4,
+    migrations_5_logs,
+    migrations_5_time,
+)
 from polars_neb._storage.contents import Contents
 from polars_neb._storage.expressions import read_source, write_source
 from polars_neb._storage.table import from_frame, to_frame, to_json
@@ -125,6 +132,8 @@ def _header(model: Contents) -> dict[str, Any]:
         "prior": options.prior
         and [write_source(options.prior.mean), write_source(options.prior.strength)],
         "borrows_keys": options.borrows_keys,
+        "names_units": options.names_units,
+        "frames": model.frames,
         "span": model.reader.span,
         "pool": options.pool,
         "kinds": model.reader.kinds,
@@ -179,15 +188,18 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
         _periods(header),
         header.get("prior") and Prior(*header["prior"]),
         header.get("borrows_keys", False),
+        header.get("names_units", True),
     )
     sources = saved.sources(header["count"])
     texts = {name: source["text"] for name, source in sources.items() if isinstance(source, dict)}
     sources = {name: read_source(source) for name, source in sources.items()}
     options = saved.with_sources(sources)
 
-    span = header.get("span") and Span.read(header["span"])
     fillings = {name: Filling(*saved) for name, saved in header.get("fillings", {}).items()}
-    reader = Reader(options, header["labels"], header["kinds"], span, fillings)
+    reader = Reader(options, header["labels"], header["kinds"], None, fillings)
+    if span := header.get("span"):
+        span = migrations_5_logs.span(span, reader.options.every) if version < 6 else span
+        reader = reader.with_span(Span.read(span))
     groups = frame.head(-1) if by else frame
     units = _from_groups(groups, _UNITS)
     if version < 5 and units is not None:
@@ -217,4 +229,5 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
         units,
         texts,
         _from_groups(groups, _WAITING),
+        tuple(header.get("frames", ())),
     )

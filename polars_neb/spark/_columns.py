@@ -12,7 +12,7 @@ from pyspark.sql.pandas.functions import arrow_udf
 from pyspark.sql.pandas.types import from_arrow_type
 
 from polars_neb._input import sql
-from polars_neb._input.expressions import looks_across_rows
+from polars_neb._input.expressions import may_look_across_rows
 from polars_neb._input.kinds import ZONED
 from polars_neb._input.options import Options, check_covariates
 from polars_neb._input.reader import NUMBERS, Reader
@@ -108,6 +108,10 @@ class Inputs:
         return keys
 
 
+def collected(frame: DataFrame) -> pl.DataFrame:
+    return pl.DataFrame(in_zone(frame.toArrow()))
+
+
 def _no_rows(frame: DataFrame) -> pa.Table:
     """A streaming frame cannot be asked for rows, even for none."""
     static = frame.sparkSession.createDataFrame([], frame.schema) if frame.isStreaming else frame
@@ -178,7 +182,7 @@ def _computed_by_polars(frame: DataFrame, source: pl.Expr) -> Column:
             )
         zone = "UTC"
     empty = pl.DataFrame(in_zone(no_rows, zone)).unnest("row")
-    if looks_across_rows(source, empty.schema):
+    if may_look_across_rows(source, empty.schema):
         raise ValueError(
             f"the model's expression {source} looks at other rows, so Spark cannot run it in "
             "batches. Compute it as a column first, and fit on that column's name"

@@ -1,6 +1,7 @@
 """The public functions. Their options are those of Polars, with Spark columns for expressions."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Literal, TypeAlias
 
 import polars as pl
@@ -22,6 +23,7 @@ from polars_neb._questions.question import Question
 from polars_neb._questions.shrunk import Shrunk
 from polars_neb.spark import _logs
 from polars_neb.spark._columns import Inputs, Source, require_frame
+from polars_neb.spark._computed import check_no_leak, check_row_by_row
 from polars_neb.spark._fitting import answer_counts, fit_model, fit_to_score
 from polars_neb.spark._folds import cross_fitted
 from polars_neb.spark._scoring import add_column, ship
@@ -130,6 +132,7 @@ def predict(
             'make them from. Pass one such as folds=F.pmod(F.xxhash64("row_id"), F.lit(5))'
         )
     inputs = Inputs.of(frame, column, options.on_means, question)
+    check_no_leak(inputs)
     return cross_fitted(inputs, folds, _name(inputs, name))
 
 
@@ -161,9 +164,11 @@ def fit(
 ) -> Model:
     """Fit on the executors, and bring the rules to the driver as an ordinary `Model`."""
     options = parse(locals(), Column)
-    return Model(
-        fit_model(Inputs.of(frame, column, options), opt.check_flag("remember", remember), until)
-    )
+    remembers = opt.check_flag("remember", remember)
+    inputs = Inputs.of(frame, column, replace(options, names_units=remembers))
+    check_row_by_row(inputs)
+    check_no_leak(inputs)
+    return Model(fit_model(inputs, remembers, until))
 
 
 def transform(
@@ -203,7 +208,8 @@ def update(
     contents = ready_for(model._contents, Shrunk(), require_frame(frame).columns)
     inputs = Inputs.of(frame, contents.count, contents.options)
     rows = pl.DataFrame(in_zone(inputs.rows().toArrow()))
-    return Model(updating.update(model._contents, rows, late, until))
+    reader = replace(model._contents.reader, formulas=_logs.formulas(inputs))
+    return Model(updating.update(replace(model._contents, reader=reader), rows, late, until))
 
 
 def _require_model(model: Model) -> None:
@@ -215,6 +221,7 @@ def _fit_and_add(
     frame: DataFrame, count: Source, options: Options, question: Question, name: str | None
 ) -> DataFrame:
     inputs = Inputs.of(frame, count, options, question)
+    check_no_leak(inputs)
     # Whole counts join exactly, which spares their rows the trip through Python.
     only_counts = set(inputs.columns) <= {"y", "w", *options.key_names} and not (
         options.key_covariates or options.prior

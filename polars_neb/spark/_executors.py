@@ -71,7 +71,12 @@ class Executor:
             status = np.full(rows.height, None)
             status[first] = fitted.status
             answer = as_column(dtype_of(self.question), values, kept)
-            result = rows.select("y", answer=answer, status=pl.Series(status.tolist()))
+            result = rows.select(
+                "y",
+                pl.sum("w").over("group", "y"),
+                answer=answer,
+                status=pl.Series(status.tolist()),
+            )
             # A count is tallied twice if some of its rows have no weight. A status must stay.
             order = np.argsort(result["status"].is_null().to_numpy(), kind="stable")
             once = order[rows.select(pl.struct("group", "y"))[order].to_series().arg_unique()]
@@ -149,7 +154,7 @@ def remembered(model: Contents, batches: Iterable[pa.RecordBatch]) -> Iterator[p
 
 def answers_schema(question: Question) -> pl.Schema:
     texts = dict.fromkeys(("status", "error"), pl.String())
-    return pl.Schema({"y": pl.Int64(), "answer": dtype_of(question), **texts})
+    return pl.Schema({"y": pl.Int64(), "w": pl.Float64(), "answer": dtype_of(question), **texts})
 
 
 def as_rule(frame: pl.DataFrame) -> pl.Series:

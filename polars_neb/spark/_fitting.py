@@ -3,7 +3,6 @@
 import io
 import json
 import uuid
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -17,8 +16,8 @@ from pyspark.sql import functions as F
 
 from polars_neb._api.training import train
 from polars_neb._core.errors import InvalidCountError
-from polars_neb._input.logs import may_lack_zeros
 from polars_neb._input.watermark import Until
+from polars_neb._input.zeros import check_zeros
 from polars_neb._pipeline.fallbacks import warn_of, warn_of_fallbacks
 from polars_neb._pipeline.fitting import ALL_USES, Fitter
 from polars_neb._pipeline.remembering import joined
@@ -38,7 +37,7 @@ def fit_model(inputs: Inputs, remembers: bool, until: Until) -> Contents:
     inputs, last_time = _logs.read_log(inputs, until)
     model = _collected(inputs, _tally.survey(inputs), whole=True)
     units = _units(inputs, model) if remembers and inputs.options.unit else None
-    reader = replace(model.reader, options=inputs.given, calendars={})
+    reader = replace(model.reader, options=inputs.given, calendars={}, has_a_part=False)
     waiting = _logs.waiting_rows(inputs, last_time, model.keys, remembers)
     return replace(model, count=inputs.count, reader=reader, units=units, waiting=waiting)
 
@@ -48,13 +47,10 @@ def _units(inputs: Inputs, model: Contents) -> pl.DataFrame | None:
     most = _scoring.driver_limit(inputs.frame) // _UNIT_BYTES
     number = rows.agg(F.approx_count_distinct("hash")).collect()[0][0]
     if number > most:
-        warnings.warn(
-            f"about {number:,} units are more than the driver can hold, so the model keeps none, "
-            "and predicts each as a new one; raise spark.driver.maxResultSize, "
-            "or pass remember=False",
-            stacklevel=4,
+        raise ValueError(
+            f"about {number:,} units are more than the driver can hold. Raise "
+            "spark.driver.maxResultSize, or pass remember=False for a model that keeps no units"
         )
-        return None
     work = partial(remembered, replace(model, fitted=model.fitted.for_scoring(), units=None))
     parts = rows.mapInArrow(work, "units binary").toArrow()["units"].to_pylist()
     tables = [pl.DataFrame.deserialize(io.BytesIO(part)) for part in parts]
@@ -83,9 +79,8 @@ def answer_counts(inputs: Inputs) -> DataFrame:
     with _prepared(inputs, [], whole=False) as (counted, executor, _):
         answers = _run(inputs, counted, executor.answers, answers_schema(inputs.question))
         table = answers.limit(most + 1).toArrow()
-        counts = pl.Series(table["y"])
-        if may_lack_zeros(inputs.options) and (counts == 1).any() and not (counts == 0).any():
-            _tally.survey(inputs)  # which counts the ones, and warns
+        check_zeros(pl.DataFrame(table.select(["y", "w"])), inputs.reader)
+        answers, table = answers.drop("w"), table.drop_columns("w")
         if len(table) > most:
             return _kept(inputs, answers, "status", F.lit(False))
     outcomes = pl.DataFrame(table.select(["status", "error"]))
@@ -125,7 +120,7 @@ def _collected(inputs: Inputs, found: _tally.Survey, whole: bool) -> Contents:
 
 def _blank(inputs: Inputs, whole: bool) -> Contents:
     """The model of no rows. `whole` is for a model, as against rules that only score."""
-    model = train(pl.LazyFrame(schema=inputs.schema), "y", inputs.options, False, whole)
+    model = train(pl.LazyFrame(schema=inputs.schema), "y", inputs.options, False, True)
     fitted = model.fitted if whole else replace(model.fitted, report=None)
     return replace(model, reader=inputs.reader, fitted=fitted)
 

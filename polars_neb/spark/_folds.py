@@ -21,7 +21,7 @@ def cross_fitted(inputs: Inputs, folds: Source, name: str) -> DataFrame:
     if len(numbers) > MOST_FOLDS:
         fold, numbers = F.pmod(fold, F.lit(MOST_FOLDS)), list(range(MOST_FOLDS))
     prefix = f"neb_{uuid.uuid4().hex}_"
-    answers = []
+    answers: list[str] = []
     for number in numbers or [0]:  # a frame with no rows still gets its column
         held = fold == number
         shown = {"y": F.when(~held, inputs.columns["y"]).alias("y")}

@@ -1,31 +1,33 @@
 """What only a whole log shows, which the driver finds and hands to every executor.
 
-That is where the log ends, and what its covariates are in absent periods.
+That is where the log ends, its outages, and what its covariates are in absent periods.
 """
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import polars as pl
 import pyarrow as pa
-from pyspark.errors import AnalysisException
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from polars_neb._input import absent, kinds, watermark
+from polars_neb._input import absent, kinds, outages, watermark
 from polars_neb._input.census import Census, starts_of
-from polars_neb._input.groups import find_groups
-from polars_neb._input.reader import Filling, Reader
+from polars_neb._input.groups import distinct_rows, find_groups
+from polars_neb._input.logs import to_fit
+from polars_neb._input.reader import Reader
 from polars_neb._input.span import Span
 from polars_neb.spark import _scoring, _tally
-from polars_neb.spark._columns import Inputs, applied, as_column, to_arrow
+from polars_neb.spark._columns import Inputs, applied, as_column, collected, to_arrow
+from polars_neb.spark._computed import evaluated, is_a_window, reads_only
 from polars_neb.spark._zones import in_zone
 
-# The distinct times that are counted exactly at each end of a log. As many are sampled in between.
+# The distinct times that are counted exactly at each end of a log. Those between are summed or sampled.
 _MOST_TIMES = 200_000
 # The rows, of whole units, that show how covariates are to be filled in.
 _MOST_ROWS = 1_000_000
+_MOST_CALENDAR_ROWS = 5_000_000
 _WAITING_BYTES = 128
 
 
@@ -35,12 +37,13 @@ def read_log(inputs: Inputs, until: watermark.Until = None) -> tuple[Inputs, pl.
     if inputs.options.time is None:
         return inputs, None
     times = _times(inputs)
-    reader = watermark.with_span(inputs.reader, times, until)
+    census = Census.of(times, inputs.reader)
+    reader = watermark.with_span(inputs.reader, census, until)
     if not reader.span:
         return inputs, None
     waits = starts_of(times, reader) > reader.span.last
-    if inputs.options.fills_zeros and inputs.options.covariates:
-        reader = _with_fillings(replace(inputs, reader=reader), reader.span)
+    if inputs.options.fills_zeros:
+        reader = _with_absent_periods(replace(inputs, reader=reader), census)
     last = times.filter(~waits).sort("clock").tail(1) if waits.any() else None
     return replace(inputs, reader=reader), last
 
@@ -51,9 +54,9 @@ def for_frame(shipped: _scoring.Shipped, inputs: Inputs) -> _scoring.Shipped:
     reader = scorer.model.reader
     if not reader.span or inputs.frame.isStreaming or scorer.conditioning == "forecast":
         return shipped
-    inputs = replace(inputs, reader=reader)
+    inputs = replace(inputs, reader=replace(reader, formulas=formulas(inputs)))
     span = watermark.span_to_score(Census.of(_times(inputs), reader), reader)
-    reader = replace(reader, calendars=_calendars(inputs, span, reader.fillings))
+    reader = replace(reader, calendars=_calendars(inputs, span))
     model = replace(scorer.model, reader=reader)
     return replace(shipped, scorer=replace(scorer, model=model, span=span))
 
@@ -65,103 +68,164 @@ def waiting_rows(
     reader = inputs.reader
     if last is None:
         return None
-    edge = inputs.frame.sparkSession.createDataFrame(_as_table(inputs, last["stamp"], "edge"))
-    later = inputs.rows().join(F.broadcast(edge), F.col("clock") > F.col("edge")).drop("edge")
-    most = _scoring.driver_limit(inputs.frame) // _WAITING_BYTES
-    rows = _collected(later.limit(most + 1))
-    if rows.height > most:
-        warnings.warn(
-            f"over {most:,} rows are after the log's last whole period, which is more than the "
-            "driver can hold, so the model does not keep them; send them again to update",
-            stacklevel=4,
-        )
-        return None
+    later = inputs.rows().filter(F.col("clock") > _time(inputs, last["stamp"]))
     assert reader.span
+    if not remembers:  # they are only counted
+        later = later.filter(_period_start(reader) > reader.span.last)
+        counted = collected(later.groupBy(*keys.columns).agg(F.count("*").alias("rows")))
+        group = find_groups(counted.cast(keys.schema), keys)
+        return pl.DataFrame({"group": group.repeat(counted["rows"].to_numpy())})
+    most = _scoring.driver_limit(inputs.frame) // _WAITING_BYTES
+    rows = collected(later.limit(most + 1))
+    if rows.height > most:
+        raise ValueError(
+            f"over {most:,} rows are after the log's last whole period, which is more than the "
+            "driver can hold. Raise spark.driver.maxResultSize; or leave those rows out, and send "
+            "them to update; or pass remember=False for a model that keeps no rows"
+        )
     times = rows.select(reader.time_conversions(rows["clock"].dtype))
     rows = rows.filter(starts_of(times, reader) > reader.span.last)
-    group = find_groups(rows.cast(keys.schema), keys)
-    rows = rows.with_columns(group=group).drop(keys.columns)
-    return rows if remembers else rows.select("group", "clock")
+    return rows.with_columns(group=find_groups(rows.cast(keys.schema), keys)).drop(keys.columns)
 
 
-def _collected(frame: DataFrame) -> pl.DataFrame:
-    return pl.DataFrame(in_zone(frame.toArrow()))
-
-
-def _as_table(inputs: Inputs, times: pl.Series, name: str) -> pa.Table:
-    return pa.table({name: to_arrow(times).cast(inputs.empty["clock"].type)})
+def _time(inputs: Inputs, time: pl.Series) -> Column:
+    """One value of the time column. A literal would be read in the driver's own time zone."""
+    # Without a schema, Spark would give a time that has no zone the session's.
+    schema = inputs.rows().select("clock").schema
+    table = pa.table({"clock": to_arrow(time).cast(inputs.empty["clock"].type)})
+    return inputs.frame.sparkSession.createDataFrame(table, schema).scalar()
 
 
 def _times(inputs: Inputs) -> pl.DataFrame:
-    """The distinct times of rows with a count, converted, with their weight w.
-
-    y says whether they have an event.
-    """
-    rows = _tally.cleaned(inputs).filter("y >= 0").withColumn("y", F.signum("y"))
-    counted = rows.groupBy("clock", "y").agg(F.sum("w").alias("w"))
-    times = _collected(counted.limit(3 * _MOST_TIMES + 1))
+    """The distinct times of rows with a count, converted, with their weight w and mean count y."""
+    reader = inputs.reader
+    weight, events = F.sum("w"), F.sum(F.col("w") * F.col("y"))
+    sums = weight.alias("w"), F.coalesce(F.try_divide(events, weight), F.lit(0.0)).alias("y")
+    counted = _tally.cleaned(inputs).filter("y >= 0").groupBy("clock").agg(*sums)
+    times = collected(counted.limit(3 * _MOST_TIMES + 1))
     if times.height > 3 * _MOST_TIMES:
         counted = counted.persist()
         try:
             ends = [F.asc("clock"), F.desc("clock")]
-            first, last = (_collected(counted.orderBy(end).limit(_MOST_TIMES)) for end in ends)
-            share = _MOST_TIMES / counted.count()
-            middle = _collected(counted.filter(_tally.uniform([F.col("clock")]) < share))
+            first, last = (collected(counted.orderBy(end).limit(_MOST_TIMES)) for end in ends)
+            inner = counted.filter(F.col("clock") > _time(inputs, first["clock"][-1:]))
+            inner = inner.filter(F.col("clock") < _time(inputs, last["clock"][-1:]))
+            if reader.options.every:  # in a sample, a quiet period would look like an outage
+                by_period = inner.groupBy(_period_start(reader).alias("start"))
+                middle = by_period.agg(F.max("clock").alias("clock"), *sums).drop("start")
+            else:
+                share = _MOST_TIMES / counted.count()
+                middle = inner.filter(_tally.uniform([F.col("clock")]) < share)
+                middle = middle.withColumn("w", F.col("w") / share)
+            times = pl.concat([first, collected(middle), last])
         finally:
             counted.unpersist()
-        middle = middle.filter(pl.col("clock").is_between(first[-1, 0], last[-1, 0], "none"))
-        times = pl.concat([first, middle.with_columns(pl.col("w") / share), last])
-    reader = inputs.reader
     return times.with_columns(*reader.time_conversions(times.dtypes[0]), *reader.stamps())
 
 
-def _with_fillings(inputs: Inputs, span: Span) -> Reader:
+def _with_absent_periods(inputs: Inputs, census: Census) -> Reader:
+    """With the log's outages, and how its covariates are filled in."""
+    reader, span = replace(inputs.reader, formulas=formulas(inputs)), inputs.reader.span
+    assert span
+    if not inputs.options.covariates:
+        return reader.with_span(outages.with_outages(span, None, census, reader, lambda _: ()))
+    log = _some_units(inputs, span)
+    reader = absent.with_fillings(reader, log)
+    span = outages.with_outages(
+        span, None, census, reader, partial(absent.computed_at, log, reader)
+    )
+    calendars = _calendars(replace(inputs, reader=reader), span)
+    reader = replace(reader, span=span, calendars=calendars, formulas={})
+    to_fit(log, reader)  # which refuses a covariate that is unknown in too many periods
+    return replace(reader, has_a_part=True)
+
+
+def _some_units(inputs: Inputs, span: Span) -> pl.DataFrame:
+    """Their whole rows, as a reader gives them."""
     reader, options = inputs.reader, inputs.options
-    evaluated = {
-        name: calendar
-        for name in options.given_covariate_names
-        if (calendar := _evaluated(inputs, span, name)) is not None
-    }
     rows = _tally.cleaned(inputs).filter("y >= 0").drop("hash")
     lot = _tally.uniform([F.col(name) for name in (*options.key_names, *options.unit_names)])
-    log = _collected(rows.filter(lot < _MOST_ROWS / max(rows.count(), 1)))
-    log = log.with_columns(*reader.conversions(log.drop("y", "s", "w").schema), group=0)
+    log = collected(rows.filter(lot < _MOST_ROWS / max(rows.count(), 1)))
+    conversions = reader.conversions(log.drop("y", "s", "w").schema)
+    log = log.with_columns(*conversions, *reader.stamps(), group=0)
     if options.by:
         log = log.with_columns(group=find_groups(log, log.select(options.key_names).unique()))
-    log = watermark.whole_rows(watermark.marked(log, reader, span))
-    fillings = absent.with_fillings(replace(reader, calendars=evaluated), log).fillings
-    return replace(reader, fillings=fillings, calendars=_calendars(inputs, span, fillings))
+    return watermark.whole_rows(watermark.marked(log, reader, span))
 
 
-def _calendars(inputs: Inputs, span: Span, fillings: dict[str, Filling]) -> dict[str, pl.DataFrame]:
+def formulas(inputs: Inputs) -> dict[str, Callable[[pl.DataFrame], pl.Series]]:
+    """For the covariates that the time and the keys alone give."""
+    return {
+        name: partial(_computed, inputs, name, keys) for name, keys in _keys_read(inputs).items()
+    }
+
+
+def _keys_read(inputs: Inputs) -> dict[str, dict[str, str]]:
+    """By such a covariate: the columns of a log that hold the keys that it reads, and their names."""
+    frame, sources = inputs.frame, inputs.given.sources(inputs.count)
+    time = sources.get("clock")
+    if not (inputs.options.fills_zeros and isinstance(time, str)):
+        return {}
+    keys = {column: sources[key] for column, key in absent.keys_of(inputs.reader).items()}
+    keys = {column: name for column, name in keys.items() if isinstance(name, str)}
+    names = list(dict.fromkeys([time, *keys.values()]))
     found = {}
-    for name, filling in fillings.items():
-        calendar = _evaluated(inputs, span, name) if filling.way == "expression" else None
-        if calendar is not None:
-            found[name] = calendar
+    for name in inputs.options.given_covariate_names:
+        if isinstance(sources[name], str):
+            continue
+        covariate = as_column(frame, sources[name])
+        if not reads_only(frame, names, covariate) or is_a_window(frame, covariate):
+            continue
+        read = [x for x in names if not reads_only(frame, [y for y in names if y != x], covariate)]
+        if time in read:
+            found[name] = {column: key for column, key in keys.items() if key in read}
+    return found
+
+
+def _computed(inputs: Inputs, name: str, keys: dict[str, str], given: pl.DataFrame) -> pl.Series:
+    sources = inputs.given.sources(inputs.count)
+    named = {"clock": sources["clock"]} | keys
+    internal = {"clock": "clock"} | absent.keys_of(inputs.reader)
+    columns = {column: given.get_column(inputs.reader.labels[internal[column]]) for column in named}
+    distinct, place = distinct_rows(pl.DataFrame(columns))
+    arrays = {
+        named[column]: to_arrow(distinct[column]).cast(inputs.empty[internal[column]].type)
+        for column in named
+    }
+    covariate = as_column(inputs.frame, sources[name])
+    return evaluated(inputs.frame, pa.table(arrays), covariate).gather(place)
+
+
+def _calendars(inputs: Inputs, span: Span) -> dict[str, pl.DataFrame]:
+    found = {}
+    keys_read = _keys_read(inputs)
+    for name, filling in inputs.reader.fillings.items():
+        if filling.way == "expression" and name in keys_read:
+            found[name] = _of_every_period(inputs, span, name, list(keys_read[name]))
         elif filling.way in ("expression", "shared"):
             found[name] = _shared(inputs, name, filling.key)
     return found
 
 
-def _evaluated(inputs: Inputs, span: Span, name: str) -> pl.DataFrame | None:
-    """A covariate at the start of every period, if the time column alone gives it."""
+def _of_every_period(inputs: Inputs, span: Span, name: str, keys: list[str]) -> pl.DataFrame:
     reader, every = inputs.reader, inputs.options.every
-    source = inputs.given.sources(inputs.count)[name]
-    if isinstance(source, str) or not isinstance(inputs.given.time, str):
-        return None
     assert every
-    starts = pl.Series("clock", every.from_to(span.first, span.last))
-    times = every.as_given(starts, reader.kinds["clock"], inputs.schema["clock"])
-    table = _as_table(inputs, times, inputs.given.time)
-    table = table.append_column("neb_period_start", to_arrow(starts))
-    periods = inputs.frame.sparkSession.createDataFrame(table)
-    try:
-        values = periods.select("neb_period_start", as_column(periods, source).alias(name))
-        calendar = _collected(values).rename({"neb_period_start": "clock"})
-    except AnalysisException:  # it reads other columns
-        return None
-    return _converted(calendar, reader, name)
+    periods = pl.DataFrame({"clock": every.from_to(span.first, span.last)})
+    if keys:
+        most = _MOST_CALENDAR_ROWS // periods.height
+        sources = absent.keys_of(reader)
+        distinct = (
+            inputs.rows().select(*(F.col(sources[key]).alias(key) for key in keys)).distinct()
+        )
+        values = collected(distinct.limit(most + 1))
+        if values.height > most:
+            raise ValueError(
+                f"covariate {reader.labels[name]!r} has over {_MOST_CALENDAR_ROWS:,} values by key "
+                "and period, which is more than the driver can hold. Add a row for every unit and "
+                "period, and the covariate by withColumn"
+            )
+        periods = periods.join(values, how="cross")
+    return periods.with_columns(absent.computed(periods, reader, name, inputs.schema["clock"]))
 
 
 def _shared(inputs: Inputs, name: str, key: str | None) -> pl.DataFrame:
@@ -169,7 +233,7 @@ def _shared(inputs: Inputs, name: str, key: str | None) -> pl.DataFrame:
     keys = [F.col(inputs.options.kept_keys.get(key, key)).alias(key)] if key else []
     rows = _tally.cleaned(inputs).filter("y >= 0")
     values = rows.select(_period_start(reader).alias("clock"), *keys, name).distinct()
-    return absent.calendar_of(_converted(_collected(values), reader, name), name, key)
+    return absent.calendar_of(_converted(collected(values), reader, name), name, key)
 
 
 def _converted(table: pl.DataFrame, reader: Reader, name: str) -> pl.DataFrame:

@@ -14,6 +14,7 @@ from pyspark.sql import functions as F
 from polars_neb._api.scoring import Scorer
 from polars_neb._input import sql
 from polars_neb._input.options import Unseen
+from polars_neb._input.spellings import Spellings
 from polars_neb._pipeline.asking import dtype_of
 from polars_neb._storage.contents import Contents
 from polars_neb._storage.table import from_frame, to_frame
@@ -85,7 +86,13 @@ def add_column(inputs: Inputs, answers: Shipped | DataFrame, name: str) -> DataF
     The frame is only added to, so its columns stay the ones that the user's code refers to.
     """
     prefix = f"neb_{uuid.uuid4().hex}_"
-    frame = inputs.frame.withColumns({prefix + key: each for key, each in inputs.columns.items()})
+    given = inputs.columns
+    if isinstance(answers, Shipped) and (answers.rules is not None or answers.scorer.gathers):
+        # Spark itself matches these rows' keys, so they must be spelt as fitted before it does.
+        for key, spellings in answers.scorer.spellings.items():
+            if inputs.schema[key] == pl.String:
+                given = given | {key: _respelt(spellings, given[key])}
+    frame = inputs.frame.withColumns({prefix + key: each for key, each in given.items()})
     columns = {key: F.col(prefix + key) for key in inputs.columns}
     keys = {key: columns[key] for key in inputs.options.key_names}
     count = F.expr(sql.clean_count(inputs.options, prefix))
@@ -113,6 +120,13 @@ def add_column(inputs: Inputs, answers: Shipped | DataFrame, name: str) -> DataF
         answer = _scored(answers.scorer, _packed(columns))
     frame = frame.withColumn(name, answer)
     return frame.drop(*(each for each in frame.columns if each.startswith(prefix)))
+
+
+def _respelt(spellings: Spellings, key: Column) -> Column:
+    def respelt(batch: pa.Array) -> pa.Array:
+        return to_arrow(spellings.respelt(pl.Series(batch)))
+
+    return applied(respelt, pl.String(), key)
 
 
 def _packed(columns: dict[str, Column]) -> Column:

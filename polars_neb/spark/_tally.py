@@ -9,9 +9,8 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import NumericType
 
 from polars_neb._core.errors import InvalidCountError
-from polars_neb._input import sampling, sql
-from polars_neb._input.logs import may_lack_zeros, warn_of_missing_zeros
-from polars_neb.spark._columns import Inputs
+from polars_neb._input import sampling, sql, zeros
+from polars_neb.spark._columns import Inputs, collected
 
 # A group of unequal sizes with more rows than this is binned before it is shuffled.
 _GIANT_ROWS = 100_000
@@ -22,7 +21,14 @@ _GROUP_BYTES = 400
 _COUNT_BYTES = 32
 _REGRESSION_BYTES = 20_000
 _FEWEST_SAMPLED = 1000
-_SMALL_COUNTS = ("zeros", "ones", "twos")
+# The last is the most that Jensen's bound on the zeros can be.
+_SMALL_COUNTS = {
+    "counted": "1",
+    "zeros": "INT(y = 0)",
+    "ones": "INT(y = 1)",
+    "twos": "INT(y = 2)",
+    "most_zeros": "EXP(-y)",
+}
 # A log's row with no count keeps its period from being read as a zero.
 _IS_LOGGED = "y >= 0 OR y IS NULL"
 
@@ -50,8 +56,8 @@ def survey(inputs: Inputs) -> Survey:
             F.count("*").alias("rows"),
             F.min("y").alias("lowest"),
             *(
-                F.sum(F.when(F.col("y") == n, F.col("w"))).alias(name)
-                for n, name in enumerate(_SMALL_COUNTS)
+                F.sum(F.when(informative, F.col("w") * F.expr(term))).alias(name)
+                for name, term in _SMALL_COUNTS.items()
             ),
             F.max("y").alias("highest"),
             F.min(size).alias("least"),
@@ -75,6 +81,7 @@ def survey(inputs: Inputs) -> Survey:
         groups.groupBy(F.when(giant, F.col("hash")).alias("hash"))
         .agg(
             F.count("*").alias("groups"),
+            F.sum("rows").alias("all_rows"),
             F.sum(size_of_rule).alias("bytes"),
             F.min("lowest").alias("lowest"),
             *(F.sum(name).alias(name) for name in _SMALL_COUNTS),
@@ -84,11 +91,28 @@ def survey(inputs: Inputs) -> Survey:
     )
     if options.on_invalid == "raise" and any(row["lowest"] == sql.INVALID for row in found):
         raise_first_fault(inputs)
-    zeros, ones, twos = (sum(row[name] or 0 for row in found) for name in _SMALL_COUNTS)
-    if may_lack_zeros(options) and not zeros:
-        warn_of_missing_zeros(options, inputs.reader.labels["y"], ones, twos)
+    small = {name: sum(row[name] or 0 for row in found) for name in _SMALL_COUNTS}
+    most = max(zeros.chao_bound(small["ones"], small["twos"]), small["most_zeros"])
+    if zeros.may_lack_zeros(options) and zeros.are_too_few(
+        small["zeros"], min(most, small["counted"])
+    ):
+        _check_zeros(inputs, sum(row["all_rows"] for row in found))
     totals = (int(sum(row[name] for row in found)) for name in ("groups", "bytes"))
     return Survey(next(totals), next(totals), [row for row in found if row["hash"] is not None])
+
+
+def _check_zeros(inputs: Inputs, n_rows: int) -> None:
+    """On a sample: of whole units if there are times, and else of rows."""
+    reader, options = inputs.reader, inputs.options
+    rows = cleaned(inputs)
+    share = min(_MOST_DISTINCT / n_rows, 1.0)
+    if options.time is None:
+        rows = rows.sample(fraction=share, seed=0).groupBy("y", "s").agg(F.sum("w").alias("w"))
+        zeros.check_zeros(collected(rows), reader)
+        return
+    lot = uniform([F.col(name) for name in (*options.key_names, *options.unit_names)])
+    log = collected(rows.filter(lot < share).withColumnRenamed("hash", "group"))
+    zeros.check_zeros(log.with_columns(reader.time_conversions(log["clock"].dtype)), reader)
 
 
 def tally(inputs: Inputs, giants: list[Row]) -> DataFrame:

@@ -101,3 +101,32 @@ def test_a_weighted_rows_repeats_are_spread_over_all_folds():
 
     weighted = brier_score(tally, tally["len"], weights="len")
     assert weighted == pytest.approx(brier_score(pupils, None), rel=0.015)
+
+
+def test_by_default_a_units_rates_do_not_rank_its_counts():
+    rng = np.random.default_rng(0)
+    rows = pl.DataFrame({"u": np.arange(4000) % 10, "y": rng.poisson(2, 4000)})
+    rows = rows.with_columns(pl.col("y") * (1 + pl.col("u") % 2))
+    rate = neb.predict("y", unit="u").struct["rate"]
+    by_unit = rows.with_columns(rate=rate).group_by("u").agg(pl.corr("rate", "y"))
+    assert by_unit["rate"].min() > -0.3  # with only the row left out, it is -1
+    assert_frame_equal(rows.select(neb.predict("y")), rows.select(neb.predict("y", folds=5)))
+
+
+def test_rows_with_no_count_are_predicted_from_all_the_others():
+    past, new = FRAME.filter(pl.col("week") < 4), FRAME.filter(week=4).with_columns(y=None)
+    options = {"unit": "shop", "exposure": "days"}
+    found = pl.concat([past, new]).select(neb.predict("y", **options))["y"].tail(new.height)
+    expected = neb.fit(past, "y", **options).predict(new)["y_predicted"]
+    assert_allclose(found.struct["rate"], expected.struct["rate"], rtol=1e-4)
+
+
+def test_a_number_of_folds_has_the_limit_of_a_column():
+    rows = FRAME[:60]
+    assert_frame_equal(*(rows.select(neb.predict("y", folds=folds)) for folds in (50, 10**9)))
+
+
+def test_folds_may_be_a_struct():
+    rows = FRAME[:90].with_columns(one=pl.format("{} {}", "kind", "week"))
+    found = rows.select(neb.predict("y", folds=pl.struct("kind", "week")))
+    assert_frame_equal(found, rows.select(neb.predict("y", folds="one")))

@@ -120,11 +120,14 @@ def test_a_sample_depends_on_no_scale_and_no_keys_type(spark, monkeypatch, tmp_p
 @pytest.mark.parametrize("name", ["plain", "pool and covariates", "unit", "all with time"])
 def test_predictions_and_remembered_units(spark, route, name, tmp_path):
     frame = weeks(90, 10, together=0.2).with_columns(
-        y=pl.when(pl.col("week") < 9).then("y"), week=date(2026, 1, 5) + pl.duration(weeks="week")
+        fold=pl.col("week") % 2,
+        y=pl.when(pl.col("week") < 9).then("y"),
+        week=date(2026, 1, 5) + pl.duration(weeks="week"),
     )
     rows, options = to_spark(spark, frame, tmp_path / "a.parquet"), OPTIONS[name] | SIZED["poisson"]
-    expected = frame.select(neb.predict(**options)).unnest("y")
-    found = last_column(on_spark.predict(rows, **options))
+    folds = None if "time" in options else "kind" if name == "plain" else "fold"
+    expected = frame.select(neb.predict(**options, folds=folds)).unnest("y")
+    found = last_column(on_spark.predict(rows, **options, folds=folds))
     assert_frame_equal(found.struct.unnest(), expected, rel_tol=1e-4)
     theirs, ours = on_spark.fit(rows, **options), neb.fit(frame, **options)
     if "unit" in options:

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, offsets_of, sums_by
+from polars_neb._core.arrays import Floats, Ints, offsets_of
 from polars_neb._core.calendar import is_after
 from polars_neb._core.threads import in_parallel, threads_for
 from polars_neb._families.interface import BorrowingFamily
@@ -27,8 +27,6 @@ _MOST_ROWS = 400_000
 _BATCH_ROWS = 16_384
 # On fewer rows, following a group is all short calls.
 _SHORT = 1000
-# This share of a unit's observations is as good as its whole history.
-_NEARLY_ALL = 0.9
 # The last fields of `Present`, `path_scale` and `lasting_variance`, serve only totals and draws.
 _N_FIELDS_FOR_SUMS = 2
 _UNCONVERGED = "not converged: time"
@@ -196,13 +194,6 @@ class Time(Stage):
                 last
             )
         return late
-
-    def partial_histories(self, rows: Rows) -> int:
-        """The units whose rows go back to what is remembered, but are plainly not all of that."""
-        assert rows.units.memory
-        late = sums_by(rows.units.number, self.are_late(rows) & rows.informative, len(rows.units))
-        seen = rows.units.memory.state[:, filter.SEEN]
-        return int(np.count_nonzero((late > 0) & (late < _NEARLY_ALL * seen)))
 
     def _by_group(self, name: str) -> Floats:
         """A parameter of the units' dynamics; NaN for a group with no model."""
