@@ -39,7 +39,7 @@ def train(
         units = remember(trained.fitted, reader, trained.frame, trained.rows)
     waiting = trained.waiting
     if waiting is not None and not remembers:  # they are counted, but nothing of a unit is kept
-        waiting = waiting.select("group")
+        waiting = waiting.select("group", withheld=True)
     return Contents(
         count, reader, trained.keys, trained.fitted, trained.everyone, units, waiting=waiting
     )

@@ -33,13 +33,11 @@ def read_log(
     census = Census.of(rows, reader)
     reader = watermark.with_span(reader, census, until)
     rows = watermark.marked(rows, reader, reader.span)
-    if reader.options.fills_zeros and reader.span:
+    if reader.options.fills_zeros and (span := reader.span):
         whole = watermark.whole_rows(rows)
         reader = absent.with_fillings(reader, whole)
         covariates = partial(absent.computed_at, whole, reader)
-        reader = reader.with_span(
-            outages.with_outages(reader.span, None, census, reader, covariates)
-        )
+        reader = reader.with_span(outages.with_outages(span, None, census, reader, covariates))
     return reader, rows
 
 

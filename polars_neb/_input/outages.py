@@ -21,7 +21,7 @@ Covariates = Callable[[Floats], Iterable[pl.Series]]
 
 #: A period that expects this many rows does not lack them all by chance.
 MANY_ROWS = 10
-# Nor does one of a few busy units, whose like all had this many events, and this share of the usual.
+# Nor do a few busy units, if each of its like had this many events, and this share of the usual.
 _MANY_EVENTS = 30
 _STEADY_SHARE = 0.5
 _FEWEST_LIKE = 3
@@ -49,7 +49,7 @@ def with_outages(
         return span
     firsts, lasts = map(volumes.start_of, runs)
     warnings.warn(
-        f"time {reader.labels['clock']!r}: no unit has a row in "
+        f"time {reader.labels['clock']!r}: no unit has a count in "
         f"{(runs.last - runs.first + 1).sum():,} period(s) where many were expected, the latest at "
         f"{times_as_text(np.array([firsts[-1], lasts[-1]]), reader)}. Their counts are taken as "
         "unknown. If they were 0, add a row with a count of 0 to each",

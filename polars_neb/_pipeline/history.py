@@ -52,7 +52,7 @@ def past_rows_error() -> ValueError:
 
 
 def check_whole_histories(fitted: Fitted, rows: Rows, reader: Reader) -> None:
-    """A unit's rows that go back into its history take that history's place, so must be all of it."""
+    """A unit's rows that go back into its history take its place, so they must be all of it."""
     memory = rows.units.memory
     if not (fitted.time and memory and (is_late := fitted.time.are_late(rows)).any()):
         return
@@ -65,7 +65,7 @@ def check_whole_histories(fitted: Fitted, rows: Rows, reader: Reader) -> None:
     )
     is_partial = is_asked & (n_observed < _NEARLY_ALL * memory.state[:, SEEN])
     if reader.options.fills_zeros and memory.events is not None:
-        # What is left out of a log looks like zeros, so only its events tell. A few may be corrected.
+        # What is left out of a log looks like zeros, so only events tell. A few may be revised.
         lacks_events = is_asked & (
             sums_by(unit, rows.count * is_counted, n_units) < _NEARLY_ALL * memory.events
         )

@@ -23,7 +23,7 @@ from polars_neb.spark._columns import Inputs, applied, as_column, collected, to_
 from polars_neb.spark._computed import evaluated, is_a_window, reads_only
 from polars_neb.spark._zones import in_zone
 
-# The distinct times that are counted exactly at each end of a log. Those between are summed or sampled.
+# The distinct times that are kept at each end of a log. Those between are summed or sampled.
 _MOST_TIMES = 200_000
 # The rows, of whole units, that show how covariates are to be filled in.
 _MOST_ROWS = 1_000_000
@@ -74,7 +74,9 @@ def waiting_rows(
         later = later.filter(_period_start(reader) > reader.span.last)
         counted = collected(later.groupBy(*keys.columns).agg(F.count("*").alias("rows")))
         group = find_groups(counted.cast(keys.schema), keys)
-        return pl.DataFrame({"group": group.repeat(counted["rows"].to_numpy())})
+        return pl.DataFrame({"group": group.repeat(counted["rows"].to_numpy())}).with_columns(
+            withheld=True
+        )
     most = _scoring.driver_limit(inputs.frame) // _WAITING_BYTES
     rows = collected(later.limit(most + 1))
     if rows.height > most:
@@ -161,7 +163,7 @@ def formulas(inputs: Inputs) -> dict[str, Callable[[pl.DataFrame], pl.Series]]:
 
 
 def _keys_read(inputs: Inputs) -> dict[str, dict[str, str]]:
-    """By such a covariate: the columns of a log that hold the keys that it reads, and their names."""
+    """By such a covariate: the log's columns for the keys that it reads, and the user's names."""
     frame, sources = inputs.frame, inputs.given.sources(inputs.count)
     time = sources.get("clock")
     if not (inputs.options.fills_zeros and isinstance(time, str)):

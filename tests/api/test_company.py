@@ -3,7 +3,6 @@
 Polars divides the groups of `.over` among calls as it likes, so nothing else makes it repeatable.
 """
 
-import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
@@ -55,5 +54,7 @@ def test_under_over_each_group_is_a_log_with_its_own_ends():
 
 
 def test_in_a_small_group_a_count_is_left_out_of_its_own_prediction():
-    rate = pl.DataFrame({"y": [0, 2, 5, 9]}).select(neb.predict("y"))["y"].struct["rate"]
-    assert_allclose(rate, np.array([16, 14, 11, 7]) / 3, rtol=0.05)
+    rows = pl.DataFrame({"y": [0, 2, 5, 9]})
+    others = [neb.fit(rows.filter(pl.col("y") != own), "y") for own in rows["y"]]
+    expected = [model.predict(rows)["y_predicted"][0]["rate"] for model in others]
+    assert_allclose(rows.select(neb.predict("y"))["y"].struct["rate"], expected, rtol=1e-6)

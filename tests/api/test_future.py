@@ -57,7 +57,7 @@ def test_without_every_the_future_takes_the_usual_step(times, typed):
 )
 def test_a_model_with_no_future_says_why(options, message):
     with pytest.raises(ValueError, match=message):
-        neb.fit(pl.concat([LOG, LOG[:1].with_columns(y=0)]), "y", **options).future(1)
+        neb.fit(pl.concat([LOG, LOG[:200].with_columns(y=0)]), "y", **options).future(1)
 
 
 @pytest.mark.parametrize("zone", [None, "America/New_York"])

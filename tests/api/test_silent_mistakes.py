@@ -1,5 +1,7 @@
 """Input that would give a wrong number must give the right one, or say why not."""
 
+import io
+import re
 from datetime import datetime
 
 import numpy as np
@@ -9,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import polars_neb as neb
 from polars_neb._input import sampling
-from tests.helpers import shops
+from tests.helpers import reloaded, shops
 
 
 def levels(names):
@@ -42,23 +44,136 @@ def test_zoned_and_naive_datetimes_are_not_taken_for_each_other():
     assert_allclose(model.transform(elsewhere)["y_shrunk"], model.transform(zoned)["y_shrunk"])
 
 
+X, Y = pl.col("x"), pl.col("y")
+
+
 @pytest.mark.parametrize(
     "options",
-    [{"covariates": pl.col("x") - pl.col("x").mean()}, {"by": pl.col("x").rank("dense")}],
+    [
+        {"covariates": X - X.mean()},
+        {"covariates": pl.len().over("x")},
+        {"covariates": (X - X.mean()).shift()},
+        {"by": X.rank("dense")},
+        {"exposure": X / X.max()},
+        {"unit": "x", "time": pl.int_range(pl.len())},
+    ],
+    ids=str,
+)
+def test_a_models_expression_may_not_look_at_other_rows(options):
+    with pytest.raises(ValueError, match=r"looks at other rows.*with_columns"):
+        neb.fit(levels([1, 2, 3]).sort("x"), "y", **options)
+
+
+@pytest.mark.parametrize(
+    "covariate",
+    [
+        pl.format("2026-01-0{}", X).str.to_datetime(),
+        X.map_batches(np.log, return_dtype=pl.Float64),
+        X.is_in([1, 2]),
+    ],
+    ids=["parsed", "mapped", "listed"],
+)
+def test_an_expression_of_one_row_is_fitted_and_draws_no_warning(covariate):
+    frame = levels([1, 2, 3])
+    found = neb.fit(frame, "y", covariates=covariate).transform(frame)["y_shrunk"]
+    assert_allclose(found, frame.select(neb.shrink("y", covariates=covariate))["y"], rtol=1e-6)
+
+
+def test_a_models_lag_needs_the_rows_that_it_looks_back_at():
+    frame = shops(200)
+    model = neb.fit(frame, "y", covariates=pl.col("days").shift().over("shop"))
+    model.transform(frame.filter(pl.col("week") > 1))
+    with pytest.raises(ValueError, match="null in every row"):
+        model.transform(frame.lazy().filter(week=4)).collect()
+
+
+@pytest.mark.parametrize(
+    "covariate",
+    [
+        Y.sqrt(),
+        Y > 0,
+        Y.mean().over("g"),
+        Y.median().over("g"),
+        Y.rolling_mean(3),
+        Y.rank(),
+        Y.shift() + Y,
+        Y.cum_sum().over("g"),
+        pl.sum_horizontal(pl.all()),
+    ],
+    ids=str,
+)
+def test_a_covariate_that_the_rows_own_count_moves_is_refused(covariate):
+    frame = pl.DataFrame({"y": np.random.default_rng(0).poisson(3, 300), "g": np.arange(300) // 3})
+    for door in (
+        lambda: frame.select(neb.shrink("y", covariates=covariate)),
+        lambda: frame.select(Y.neb.predict(covariates=covariate).over(pl.col("g") % 2)),
+        lambda: neb.compare(frame, "y", {"leaky": {"covariates": covariate}}),
+    ):
+        with pytest.raises(ValueError, match="own count"):
+            door()
+    with pytest.raises(ValueError, match=r"own count|other rows"):
+        neb.fit(frame, "y", covariates=covariate)
+
+
+@pytest.mark.parametrize(
+    "covariate",
+    [
+        Y.shift(),
+        Y.shift().rolling_mean(3),
+        ((Y.sum() - Y) / (pl.len() - 1)).over("g"),
+        Y.cum_sum() - Y,
+    ],
+    ids=str,
+)
+def test_a_covariate_of_other_rows_counts_is_not(covariate):
+    frame = pl.DataFrame({"y": np.random.default_rng(0).poisson(3, 900), "g": np.arange(900) // 3})
+    assert_allclose(frame.select(neb.shrink("y", covariates=covariate))["y"], 3, atol=0.8)
+
+
+def named_shops():
+    return shops(60).with_columns(
+        pl.format("Shop {}", "shop").alias("shop"), g=pl.format("g{}", pl.col("g") % 3)
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"by": "g"},
+        {"by": "g", "pool": True, "unit": "shop"},
+        {"unit": ["g", "shop"], "time": "week"},
+    ],
     ids=list,
 )
-def test_an_expression_that_looks_across_rows_draws_a_warning(options):
-    frame = levels([1, 2, 3])
-    with pytest.warns(UserWarning, match="looks at other rows"):
-        neb.fit(frame, "y", **options).transform(frame[:1])
+@pytest.mark.filterwarnings("ignore:key .* differ only in spaces")
+def test_a_key_in_another_spelling_is_the_fitted_one(options):
+    frame = named_shops()
+    model, new = neb.fit(frame.filter(pl.col("week") < 4), "y", **options), frame.filter(week=4)
+    messy = new.with_columns(
+        (" " + pl.col("shop")).alias("shop"), pl.col("g").str.to_uppercase().cast(pl.Categorical)
+    )
+    with pytest.warns(UserWarning, match="spaces, case or number format"):
+        assert model.transform(messy)["y_shrunk"].equals(model.transform(new)["y_shrunk"])
+    assert model.total(messy).equals(model.total(new))
+    if "unit" in options:
+        assert model.update(messy).units.equals(model.update(new).units)
 
 
-def test_a_covariate_from_the_rows_own_count_is_refused_and_a_lagged_one_is_not():
-    frame = pl.DataFrame({"y": np.random.default_rng(0).poisson(3, 2000)})
-    with pytest.raises(ValueError, match="own count"):
-        neb.shrink("y", covariates=pl.col("y").sqrt())
-    model = neb.fit(frame, "y", covariates=pl.col("y").shift())
-    assert_allclose(model.transform(frame)["y_shrunk"], 3, atol=0.5)
+def test_keys_that_the_fit_tells_apart_by_case_stay_apart():
+    codes = [first + second for first in "abcdef" for second in "xX"] + ["gx"]
+    frame = pl.DataFrame({"code": codes * 3, "y": np.arange(39) % 4})
+    model = neb.fit(frame, "y", unit="code").update(pl.DataFrame({"code": ["gX", "1.10"], "y": 1}))
+    assert model.update(pl.DataFrame({"code": ["1.1"], "y": 2})).units.height == 16
+
+
+@pytest.mark.parametrize("more", [{}, {"time": "week"}, {"by": "kind", "pool": True}], ids=list)
+def test_a_model_that_remembers_no_units_saves_no_value_of_their_keys(more):
+    model = neb.fit(named_shops(), "y", unit=["g", "shop"], remember=False, **more)
+    model.save(file := io.BytesIO())
+    saved = pl.read_parquet(io.BytesIO(file.getvalue())).write_json()
+    saved += str(pl.read_parquet_metadata(io.BytesIO(file.getvalue())))
+    assert not re.search(r"Shop \d|\bg\d", saved)
+    assert reloaded(model).transform(named_shops()).equals(model.transform(named_shops()))
 
 
 def test_one_odd_group_leaves_the_others_their_covariates():

@@ -1,5 +1,7 @@
 """`Model.update`, beside a new fit and beside scoring the same rows."""
 
+from datetime import datetime
+
 import numpy as np
 import polars as pl
 import pytest
@@ -77,7 +79,8 @@ def test_a_log_gives_zeros_to_units_with_no_row():
     options = {"unit": "item", "time": "at", "every": "1d", "covariates": "kind"}
     model = neb.fit(log.filter(pl.col("day") < 30), "y", **options)
     new, known = log.filter(pl.col("day") >= 30), model.units["item"].implode()
-    from_table = model.update(table.filter(pl.col("day") >= 30, pl.col("item").is_in(known)))
+    later = table.filter(pl.col("day") >= 30, pl.col("item").is_in(known))
+    from_table = model.update(later, until=datetime(2026, 2, 14))
     in_turn = model.update(new.filter(pl.col("day") < 33)).update(new.filter(pl.col("day") >= 33))
     assert_frame_equal(in_turn.units, model.update(new).units, rel_tol=1e-6)
     assert_frame_equal(
@@ -119,10 +122,57 @@ def test_a_model_without_units_says_what_to_do(options, message):
         neb.fit(PAST, "y", **options).update(NEXT)
 
 
-def test_a_part_of_a_units_history_draws_a_warning():
+def test_a_part_of_a_units_history_is_refused():
     model = neb.fit(PAST, "y", **TIMED)
+    many_rows_a_week = pl.concat([FRAME.filter(week=11)] * 12)
     for door in (model.transform, model.posterior):
-        with pytest.warns(UserWarning, match=r"model\.update"):
-            door(FRAME.filter(WEEK >= 11))
+        for part in (FRAME.filter(WEEK >= 11), many_rows_a_week):
+            with pytest.raises(ValueError, match=r"part of the fitted history.*model\.update"):
+                door(part)
         door(FRAME)
         door(FRAME.filter(WEEK >= 12))
+
+
+def test_a_sample_of_a_fitted_log_is_not_read_as_quieter_days():
+    log = orders(level=1)[1]
+    model = neb.fit(log, "y", unit="item", time="at", every="1d")
+    with pytest.raises(ValueError, match="part of the fitted history"):
+        model.transform(log.gather_every(2))
+
+
+@pytest.mark.parametrize("every", [None, 1])
+def test_rows_that_were_taken_in_are_not_predicted_from_their_own_future(every):
+    today = FRAME.filter(week=12)
+    model = neb.fit(PAST, "y", **TIMED, every=every).update(today)
+    for door in (
+        lambda: model.predict(today),
+        lambda: model.predict(today.lazy().drop("y")).collect(),
+        lambda: model.predict(FRAME.filter(WEEK <= 12).drop("y")),
+        lambda: model.total(today),
+        lambda: model.sample(today, 2),
+    ):
+        with pytest.raises(ValueError, match=r"neb\.predict or neb\.backtest"):
+            door()
+
+
+def test_a_whole_history_is_predicted_from_its_earlier_rows():
+    model = neb.fit(PAST, "y", **TIMED)
+    found = rates(model, pl.concat([PAST, NEXT]))
+    expected = PAST.select(neb.predict("y", **TIMED))["y"].struct["rate"]
+    assert_allclose(found, pl.concat([expected, rates(model)]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["no time", "no time, pooled"])
+def test_without_time_a_frame_that_is_sent_again_is_refused(name):
+    first, second = FRAME.filter(week=12), FRAME.filter(week=13)
+    model = reloaded(neb.fit(PAST, "y", **OPTIONS[name]).update(first).update(second))
+    for frame in (PAST, first.reverse(), second.cast({"shop": pl.Int16})):
+        with pytest.raises(ValueError, match="count twice"):
+            model.update(frame)
+        assert_frame_equal(model.update(frame, late="skip").units, model.units)
+
+
+def test_quiet_frames_may_be_equal_by_chance():
+    quiet = FRAME.filter(week=11).with_columns(y=(pl.int_range(pl.len()) < 2).cast(int), days=1.0)
+    model = neb.fit(PAST, "y", **OPTIONS["no time"]).update(quiet).update(quiet)
+    assert model.units["events"].sum() == PAST["y"].sum() + 4

@@ -77,12 +77,35 @@ def effect(model):
     return np.exp(model.effects.filter(covariate="flag").sort("value")["effect"].diff()[1])
 
 
-def test_a_units_own_promotion_draws_a_warning_until_its_calendar_is_added():
-    table, log = sales(FOR_ONE_UNIT)
+@pytest.mark.parametrize("calendar", [False, pl.col("flag")], ids=["sales", "and promotions"])
+@pytest.mark.parametrize(
+    "flag", [FOR_ONE_UNIT, (DAY + pl.col("item")) % 7 == 0], ids=["own", "by item"]
+)
+def test_a_covariate_that_is_unknown_where_nothing_sold_is_refused(flag, calendar):
+    table, _ = sales(flag)
+    log = table.filter((pl.col("y") > 0) | calendar)
+    options = KEYS | {"covariates": "flag", "every": "1d"}
+    model = neb.fit(table.filter(DAY < 50), "y", **options)
+    for door in (
+        lambda: neb.fit(log, "y", **options),
+        lambda: log.select(neb.shrink("y", **options)),
+        lambda: model.update(log.filter(DAY.is_between(50, 52))),
+        lambda: model.transform(log.filter(DAY.is_between(50, 52))),
+    ):
+        with pytest.raises(ValueError, match=r"'flag' is unknown.*every unit and period"):
+            door()
+
+
+def test_days_on_which_all_are_shut_need_no_covariate():
+    table, _ = sales(FOR_ONE_UNIT)
+    model = neb.fit(table.filter(DAY % 7 < 6), "y", **KEYS, covariates="flag", every="1d")
+    assert effect(model) == pytest.approx(3, rel=0.1)
+
+
+def test_a_few_absent_periods_get_the_units_usual_value():
+    table, _ = sales(FOR_ONE_UNIT)
     options = KEYS | {"covariates": "flag"}
-    with pytest.warns(UserWarning, match="'flag' is unknown.*count of 0"):
-        assert 3 < effect(neb.fit(log, "y", **options, every="1d")) < 3.6
-    log = pl.concat([log, table.filter("flag").with_columns(y=0 * pl.col("y"))])
+    log = table.filter((pl.col("y") > 0) | pl.col("flag") | (pl.col("item") > 0) | (DAY == 0))
     found = neb.fit(log.filter(DAY < 50), "y", **options, every="1d")
     expected = neb.fit(table.filter(DAY < 50), "y", **options)
     assert effect(found) == pytest.approx(effect(expected), rel=1e-3)

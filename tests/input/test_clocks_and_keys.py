@@ -24,10 +24,11 @@ def rates(model, rows):
 
 
 @pytest.mark.parametrize("time", ["at", (WEEK + 1_000_003) / 49], ids=["Datetime", "computed"])
-@pytest.mark.filterwarnings("ignore:the frame overlaps")
 def test_a_row_gets_the_same_alone_as_in_a_batch(time):
-    model = neb.fit(HOURLY, "y", exposure="days", unit="shop", time=time)
-    for hour in range(14):
+    model = neb.fit(HOURLY.filter(WEEK < 6), "y", exposure="days", unit="shop", time=time)
+    with pytest.raises(ValueError, match="at or before"):
+        model.predict(HOURLY.filter(week=5)[:1])
+    for hour in range(6, 14):
         rows = HOURLY.filter(week=hour).head(20)
         assert_allclose(rates(model, rows[:1]), rates(model, rows)[:1], rtol=1e-6)
 

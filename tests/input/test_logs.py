@@ -59,7 +59,7 @@ def test_slow_sellers_are_forecast_at_their_true_rates():
     )
     found = neb.fit(log, "y", **LOGGED).predict(future)["y_predicted"].struct["rate"]
     assert found.sum() == pytest.approx(future["truth"].sum(), rel=0.08)
-    with pytest.warns(UserWarning, match='every="1d"'):
+    with pytest.raises(ValueError, match='every="1d"'):
         neb.fit(log, "y", unit="item", time="at")
 
 
@@ -75,18 +75,18 @@ def test_items_that_took_long_to_sell_once_are_forecast_as_slow_sellers():
     assert found.sum() == pytest.approx(rate[late].sum(), rel=0.3)
 
 
-@pytest.mark.parametrize("more", [{}, {"unit": "u"}, {"covariates": "x"}], ids=list)
-def test_missing_zeros_draw_a_warning_that_chance_does_not(more):
-    rng = np.random.default_rng(0)
-    frame = pl.DataFrame({"y": rng.poisson(0.7, 500), "u": np.arange(500), "x": rng.random(500)})
+def test_an_event_with_no_time_is_an_invalid_row():
+    log = LOG.with_columns(at=pl.when(pl.int_range(pl.len()) % 50 > 0).then("at"))
+    past, new = log.filter(pl.col("day") < 30), log.filter(pl.col("day") >= 30)
+    model = neb.fit(past.drop_nulls(), "y", **LOGGED)
     for door in (
-        lambda rows: rows.select(neb.shrink("y", **more)),
-        lambda rows: neb.fit(rows, "y", **more),
+        lambda: neb.fit(log, "y", **LOGGED),
+        lambda: log.select(neb.shrink("y", **LOGGED)),
+        lambda: model.update(new),
     ):
-        with pytest.warns(UserWarning, match="truncated_poisson"):
-            door(frame.filter(pl.col("y") > 0))
-        door(frame)
-        door(frame.with_columns(y=rng.poisson(8, 500)))
+        with pytest.raises(neb.InvalidCountError, match="'at': the time null"):
+            door()
+    assert_frame_equal(neb.fit(past, "y", **LOGGED, on_invalid="null").units, model.units)
 
 
 @pytest.mark.parametrize(

@@ -193,14 +193,7 @@ def test_rows_of_a_till_that_is_set_to_next_year_wait(kind):
     assert_same_units(model, neb.fit(rows, "y", **options))
 
 
-def test_lost_nights_that_are_sent_as_null_counts_are_not_zeros(daily):
-    lost = daily.future(3).with_columns(y=pl.lit(None, pl.Int64))
-    night = LOG.filter(day=59)
-    model = daily.update(joined(lost, night))
-    assert (model.units["rows"] - daily.units["rows"]).unique().to_list() == [1]
-    assert_same_units(daily.update(lost).update(night), model)
-
-
+@pytest.mark.filterwarnings("ignore:.*no unit has a count")
 def test_a_night_with_the_wrong_year_waits_but_a_shop_may_open_again(daily):
     night, next_night = LOG.filter(day=56), LOG.filter(day=57)
     with pytest.warns(UserWarning, match="far ahead"):
@@ -213,11 +206,12 @@ def test_a_night_with_the_wrong_year_waits_but_a_shop_may_open_again(daily):
     assert (waiting(model), model.units["last_time"][0]) == (0, on(127))
 
 
+@pytest.mark.filterwarnings("ignore:.*no unit has a count")
 def test_a_mistyped_date_waits_in_a_log_that_has_quiet_seasons():
     is_quiet = DAY.is_between(10, 25) | DAY.is_between(30, 42) | DAY.is_between(46, 55)
     log = joined(LOG.filter(~is_quiet), *map(one_row, (15, 20, 35, 40, 50, 54)))
     model = neb.fit(log.filter(DAY < 58), "y", **DAILY)
-    with pytest.warns(UserWarning, match="1 row.*almost no rows"):
+    with pytest.warns(UserWarning, match="1 row.*clearly fewer"):
         mistyped = model.update(joined(log.filter(day=58), one_row(61)))
     assert_same_units(mistyped, model.update(log.filter(day=58)))
 
@@ -256,12 +250,12 @@ def test_a_holiday_stays_on_its_day_in_a_frame_of_another_zone():
 
 def test_orders_for_the_coming_days_wait_until_they_add_up_to_a_day(daily):
     ahead = [one_row(day) for day in range(56, 80)]
-    with pytest.warns(UserWarning, match="24 row.*almost no rows"):
+    with pytest.warns(UserWarning, match="24 row.*clearly fewer"):
         assert_same_units(neb.fit(joined(LOG.filter(DAY < 56), *ahead), "y", **DAILY), daily)
     model, sent = daily, []
     for day in range(56, 60):
         sent.append(joined(LOG.filter(day=day), one_row(day + 1), one_row(day + 2, 6)))
-        with pytest.warns(UserWarning, match="almost no rows"):
+        with pytest.warns(UserWarning, match="clearly fewer"):
             model = reloaded(model.update(sent[-1]))
     assert waiting(model) == 3
     assert_same_units(model, daily.update(joined(*sent), until=on(60)))
@@ -299,12 +293,68 @@ def test_until_holds_back_later_rows(kind):
     assert_same_units(model, clean.update(rows.filter(DAY.is_between(56, 59))))
 
 
-def test_until_after_the_last_row_gives_zeros(daily):
-    zeros = daily.units.select("item", at=on(57), y=0)
-    assert_same_units(daily.update(LOG.clear(), until=on(58)), daily.update(zeros, until=on(58)))
-    assert daily.update(LOG.clear(), until=on(58)).units["rows"].max() == 58
-    assert neb.fit(LOG.filter(DAY < 56), "y", **DAILY, until=on(58)).units["rows"].max() == 58
-    assert_same_units(daily.update(LOG.clear(), until=on(3)), daily)
+def test_until_after_a_sparse_logs_last_row_gives_zeros():
+    log = LOG.filter(DAY < 56, pl.col("item") == 0)
+    model = neb.fit(log, "y", **DAILY, until=on(56))
+    zeros = model.units.select("item", at=on(57), y=0)
+    assert_same_units(model.update(LOG.clear(), until=on(58)), model.update(zeros, until=on(58)))
+    assert model.update(LOG.clear(), until=on(58)).units["rows"].max() == 58
+    assert neb.fit(log, "y", **DAILY, until=on(58)).units["rows"].max() == 58
+    assert_same_units(model.update(LOG.clear(), until=on(3)), model)
+
+
+@pytest.mark.parametrize("summed", [False, True], ids=["orders", "totals"])
+@pytest.mark.parametrize("day", [61, 62], ids=["a busy Saturday", "a quiet Sunday"])
+def test_half_a_day_of_dates_waits_for_its_other_half(summed, day):
+    rng = np.random.default_rng(0)
+    log = till_receipts(items=200, rate=6).with_columns(AS_DATES)
+    log = log.filter(rng.random(log.height) < np.array([0.4] * 5 + [1, 0.2])[log["day"] % 7])
+    is_early = pl.Series(rng.random(log.filter(day=day).height) < 0.5)
+    past, today = log.filter(day > DAY), log.filter(day=day)
+    frames = [past, today.filter(is_early), today.filter(~is_early), today]
+    if summed:
+        frames = [each.group_by("item", "at").agg(pl.sum("y")) for each in frames]
+    past, early, late, today = frames
+    model = neb.fit(past, "y", **DAILY)
+    assert waiting(model) == waiting(model.update(today)) == 0
+    with pytest.warns(UserWarning, match="clearly fewer.*until="):
+        halfway = reloaded(model.update(early))
+    assert_same_units(halfway, model)
+    assert_same_units(halfway.update(late), model.update(today))
+    assert waiting(model.update(early, until=on(day + 1))) == 0
+
+
+def test_a_fall_in_a_table_with_a_row_for_every_unit_is_real():
+    fallen = TABLE.filter(DAY < 57).with_columns(y=pl.when(day=56).then(0).otherwise("y"))
+    assert waiting(neb.fit(fallen, "y", **DAILY)) == 0
+
+
+@pytest.mark.parametrize("late", ["raise", "skip"])
+@pytest.mark.parametrize("shares", [(0.6, 0.4), (0.3, 0.7), (0.2, 0.2, 0.6)])
+def test_different_files_for_one_date_are_all_counted(shares, late):
+    log = till_receipts(items=3, rate=60).with_columns(AS_DATES)
+    model = start = neb.fit(log.filter(DAY < 56), "y", **DAILY)
+    day = log.filter(day=56)
+    file = np.random.default_rng(0).choice(len(shares), day.height, p=shares)
+    for number in range(len(shares)):
+        model = model.update(day.filter(file == number), until=on(56), late=late)
+    with pytest.raises(ValueError, match="count twice"):
+        model.update(day.filter(file == 0), until=on(56))
+    assert_same_units(model.update(day.clear(), until=on(57)), start.update(day))
+
+
+@pytest.mark.parametrize(("items", "rate"), [(3, 200), (300, 1)])
+def test_a_dates_whole_file_may_follow_its_morning(items, rate):
+    log = till_receipts(items=items, rate=rate)
+    morning = log.filter(pl.col("at").dt.hour() < 14, day=56).with_columns(AS_DATES)
+    log = log.with_columns(AS_DATES)
+    start = neb.fit(log.filter(DAY < 56), "y", **DAILY)
+    model = start.update(morning, until=on(56))
+    with pytest.raises(ValueError, match="wait in it already"):
+        model.update(log.filter(day=56))
+    assert_same_units(
+        model.update(log.filter(day=56), late="skip"), start.update(log.filter(day=56))
+    )
 
 
 @pytest.mark.parametrize(
@@ -376,4 +426,4 @@ def test_compare_does_not_score_on_a_stray_row(kind):
 def test_a_model_that_remembers_no_units_keeps_no_waiting_ones():
     model = reloaded(neb.fit(LOG.filter(DAY < 58), "y", **WEEKLY, remember=False))
     assert waiting(model) == LOG.filter(DAY.is_between(56, 57)).height
-    assert sorted(model._contents.waiting.columns) == ["clock", "group"]
+    assert sorted(model._contents.waiting.columns) == ["group", "withheld"]

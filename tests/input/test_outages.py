@@ -1,0 +1,109 @@
+"""Periods with no row of any unit. A log is compared with its table, whose counts are null there."""
+
+from datetime import timedelta
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import polars_neb as neb
+from tests.helpers import MONDAY, reloaded, till_receipts
+
+DAY = pl.col("day")
+LOG = till_receipts(items=12, rate=8).with_columns(pl.col("at").dt.date())
+DAILY = {"unit": "item", "time": "at", "every": "1d"}
+UNKNOWN = "no unit has a count"
+
+
+def on(day):
+    return MONDAY + timedelta(day)
+
+
+def periods(model):
+    return model.units["rows"].max()
+
+
+@pytest.mark.parametrize(
+    "options", [DAILY, DAILY | {"time": "day", "every": 1}], ids=["dates", "numbers"]
+)
+@pytest.mark.parametrize("nights", [1, 7, 24])
+def test_lost_nights_are_unknown(options, nights):
+    is_lost = DAY.is_between(60 - nights, 59)
+    cells = LOG.select("item").unique().join(LOG.select("day", "at").unique(), how="cross")
+    table = cells.join(LOG.group_by("item", "day").agg(pl.sum("y")), ["item", "day"], "left")
+    table = table.with_columns(y=pl.when(~is_lost).then(pl.col("y").fill_null(0)))
+    expected = neb.fit(table, "y", **options | {"every": None}).units
+    with pytest.warns(UserWarning, match=f"{UNKNOWN} in {nights} period"):
+        model = reloaded(neb.fit(LOG.filter(~is_lost), "y", **options))
+    assert_frame_equal(model.units, expected, rel_tol=0.02)
+    last_rates = model.transform(LOG.filter(~is_lost)).filter(day=69).unique("item")
+    assert_frame_equal(
+        last_rates.select("item", rate="y_shrunk").sort("item"),
+        model.units.join(last_rates, "item", "semi").select("item", "rate").sort("item"),
+        rel_tol=1e-3,
+    )
+
+
+def test_a_nightly_job_passes_over_lost_nights_as_one_update_does():
+    start = model = neb.fit(LOG.filter(DAY < 56), "y", **DAILY)
+    with pytest.warns(UserWarning, match=UNKNOWN):
+        at_once = start.update(LOG.filter(DAY >= 59))
+    for day in (56, 57, 58):
+        with pytest.warns(UserWarning, match=UNKNOWN):
+            model = reloaded(model.update(LOG.clear(), until=on(day + 1)))
+        assert model.future(1)["at"][0] == on(day + 1).date()
+    with pytest.warns(UserWarning, match=UNKNOWN):
+        model = model.update(LOG.filter(DAY >= 59))
+    assert periods(model) == 70 - 3
+    assert_frame_equal(model.units, at_once.units, rel_tol=1e-6)
+
+
+def test_a_mistyped_until_costs_nothing():
+    start = neb.fit(LOG.filter(DAY < 56), "y", **DAILY)
+    with pytest.warns(UserWarning, match=UNKNOWN):
+        model = reloaded(start.update(LOG.filter(day=56), until=on(57 + 365)))
+    assert_frame_equal(model.units, start.update(LOG.filter(day=56)).units)
+    model = model.update(LOG.filter(day=57), until=on(58))
+    expected = start.update(LOG.filter(DAY.is_between(56, 57)))
+    assert_frame_equal(model.units, expected.units, rel_tol=1e-6)
+    assert_frame_equal(model.future(1), expected.future(1))
+
+
+@pytest.mark.parametrize(
+    "options", [DAILY, DAILY | {"time": "day", "every": 1}], ids=["dates", "numbers"]
+)
+def test_a_weekday_that_is_always_shut_is_zeros(options):
+    log = LOG.filter(DAY % 7 != 2)
+    model = reloaded(neb.fit(log.filter(DAY < 56), "y", **options))
+    for day in range(56, 70):
+        model = model.update(log.filter(day=day))
+    assert periods(model) == 70
+
+
+def test_nights_are_zeros_in_an_hourly_log():
+    log = till_receipts(days=10, items=2, rate=300)
+    assert (
+        periods(neb.fit(log.filter(DAY != 6), "y", **DAILY | {"every": "1h"}).update(log.clear()))
+        >= 8 * 24
+    )
+
+
+def test_a_holiday_explains_a_closure_and_a_month_or_a_weekend_does_not():
+    shut = [on(day).date() for day in (20, 33, 61)]
+    log = LOG.filter(~pl.col("at").is_in(shut))
+    model = neb.fit(log.filter(DAY < 56), "y", **DAILY, covariates=pl.col("at").is_in(shut))
+    assert periods(reloaded(model).update(log.filter(DAY >= 56))) == 70
+    for covariate in (pl.col("at").dt.month(), pl.col("at").dt.weekday() > 5):
+        with pytest.warns(UserWarning, match=f"{UNKNOWN} in 3 period"):
+            assert periods(neb.fit(log, "y", **DAILY, covariates=covariate)) == 67
+
+
+def test_a_count_of_zero_says_that_all_were_shut():
+    log = pl.concat([LOG.filter(DAY != 30), LOG.filter(day=30)[:1].with_columns(y=0 * pl.col("y"))])
+    assert periods(neb.fit(log, "y", **DAILY)) == 70
+
+
+def test_one_busy_shops_totals_do_not_fall_to_zero_by_chance():
+    totals = LOG.filter(~DAY.is_between(50, 53)).group_by("at").agg(pl.sum("y"), item=0)
+    with pytest.warns(UserWarning, match=UNKNOWN):
+        assert periods(neb.fit(totals, "y", **DAILY)) == 66
