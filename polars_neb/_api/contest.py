@@ -121,9 +121,8 @@ class Contest:
             f"u{i}": self.columns.get_column(name) for i, name in enumerate(sorted(units | keys))
         }
         number, bound = number_groups(pl.DataFrame(shared))
-        lone = np.any(
-            [self.columns.get_column(name).is_null().to_numpy() for name in units], axis=0
-        )
+        of_units = (self.columns.get_column(name).alias("unit") for name in units)
+        lone = np.any([column.is_null().to_numpy() for column in of_units], axis=0)
         number = np.where(lone, bound + np.arange(len(lone)), number)
         return number if np.bincount(number, minlength=1).max() > 1 else None
 

@@ -166,5 +166,5 @@ def test_a_model_shows_the_options_that_it_was_given():
         "every='1d', prior=Prior(mean=None, strength=2.0)>"
     )
     assert "every='2d'" in repr(neb.fit(LOG, "y", **DAILY | {"every": timedelta(2)}))
-    model = neb.fit(LOG, "y", "binomial", trials=3, bounds=(None, 0.5))
+    model = neb.fit(LOG[:5], "y", "binomial", trials=3, bounds=(None, 0.5))
     assert repr(model) == "<Model of 'y': binomial, 1 group(s), trials=3.0, bounds=(None, 0.5)>"

@@ -1,4 +1,4 @@
-"""Periods with no row of any unit. A log is compared with its table, whose counts are null there."""
+"""Periods with no row of any unit, beside a table that has null counts there."""
 
 from datetime import timedelta
 
@@ -81,11 +81,8 @@ def test_a_weekday_that_is_always_shut_is_zeros(options):
 
 
 def test_nights_are_zeros_in_an_hourly_log():
-    log = till_receipts(days=10, items=2, rate=300)
-    assert (
-        periods(neb.fit(log.filter(DAY != 6), "y", **DAILY | {"every": "1h"}).update(log.clear()))
-        >= 8 * 24
-    )
+    log = till_receipts(days=17, items=2, rate=300)
+    assert periods(neb.fit(log, "y", **DAILY | {"every": "1h"})) == 16 * 24 + 12
 
 
 def test_a_holiday_explains_a_closure_and_a_month_or_a_weekend_does_not():

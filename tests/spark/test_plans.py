@@ -20,7 +20,7 @@ with suppress(ImportError):
     from pyspark.sql import functions as F
 
     from polars_neb import spark as on_spark
-    from polars_neb.spark import _executors, _fitting, _scoring
+    from polars_neb.spark import _executors, _fitting, _logs, _scoring
 
 ROUTES = pytest.mark.parametrize("limit", [2**26, 0], ids=["broadcast", "joined"])
 
@@ -245,9 +245,18 @@ def test_a_unit_is_never_cut_in_two(monkeypatch):
 
 def test_too_many_units_for_the_driver(rows, monkeypatch):
     monkeypatch.setattr(_fitting, "_UNIT_BYTES", 1 << 24)
-    with pytest.warns(UserWarning, match="units are more than the driver can hold"):
-        model = on_spark.fit(rows, "y", unit="shop")
-    assert model.predict(shops(100))["y_predicted"].struct["rate"].n_unique() == 1
+    with pytest.raises(ValueError, match=r"spark\.driver\.maxResultSize.*remember=False"):
+        on_spark.fit(rows, "y", unit="shop")
+    on_spark.fit(rows, "y", unit="shop", remember=False)
+
+
+def test_too_many_waiting_rows_for_the_driver(rows, monkeypatch):
+    monkeypatch.setattr(_logs, "_WAITING_BYTES", 1 << 24)
+    options = {"unit": "shop", "time": "week", "until": 3}
+    with pytest.raises(ValueError, match=r"spark\.driver\.maxResultSize.*remember=False"):
+        on_spark.fit(rows, "y", **options)
+    model = on_spark.fit(rows, "y", **options, remember=False)
+    assert model.summary["waiting"].item() == rows.filter("week > 3").count()
 
 
 def test_through_spark_connect():

@@ -2,7 +2,7 @@
 
 import io
 from contextlib import suppress
-from datetime import date
+from datetime import date, datetime
 
 import numpy as np
 import polars as pl
@@ -25,6 +25,9 @@ from tests.spark.helpers import MARKS, last_column, to_spark
 
 pytestmark = MARKS
 with suppress(ImportError):
+    from pyspark.sql import Window
+    from pyspark.sql import functions as F
+
     from polars_neb import spark as on_spark
     from polars_neb.spark import _logs, _scoring, _tally
 
@@ -263,3 +266,92 @@ def test_missing_zeros_draw_a_warning(spark, tmp_path, options):
     rows = to_spark(spark, orders()[1].filter(pl.col("day") > 0), tmp_path / "log")
     with pytest.warns(UserWarning, match="truncated_poisson"):
         on_spark.shrink(rows, "y", **options)
+
+
+def sales_log(is_shut):
+    """Days with a sale, of ten shops. A shop sells nothing where `is_shut`."""
+    shop, day = np.indices((10, 60)).reshape(2, -1)
+    table = pl.DataFrame({"shop": shop, "day": day, "y": np.random.default_rng(0).poisson(3, 600)})
+    return table.filter(pl.col("y") > 0, ~is_shut)
+
+
+@pytest.mark.parametrize("with_key", [False, True])
+def test_a_holiday_that_names_its_frame_is_known_in_absent_periods(spark, with_key, tmp_path):
+    def holiday(column):
+        return (column("day") + column("shop") if with_key else column("day")) % 9 == 8
+
+    log = sales_log(holiday(pl.col))
+    rows = to_spark(spark, log, tmp_path / "a.parquet")
+    options = {"unit": "shop", "time": "day", "every": 1}
+    past, new = log.filter(pl.col("day") < 50), log.filter(pl.col("day") >= 50)
+    ours = neb.fit(past, "y", **options, covariates=holiday(pl.col))
+    theirs = on_spark.fit(
+        rows.filter("day < 50"), "y", **options, covariates=holiday(rows.__getitem__)
+    )
+    assert_allclose(theirs.effects["effect"], ours.effects["effect"], rtol=1e-4)
+    updated = on_spark.update(theirs, rows.filter("day >= 50"))
+    assert_frame_equal(updated.units, ours.update(new).units, rel_tol=1e-3)
+
+
+def test_lost_nights_are_unknown(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(_logs, "_MOST_TIMES", 15)
+    log = sales_log(pl.col("day").is_between(30, 33))
+    options = {"unit": "shop", "time": "day", "every": 1}
+    found = on_spark.fit(to_spark(spark, log, tmp_path / "a.parquet"), "y", **options).units
+    assert found["rows"].max() == 56
+    assert_frame_equal(found, neb.fit(log, "y", **options).units, rel_tol=1e-4)
+
+
+def test_a_timestamp_with_no_zone_is_not_given_the_sessions(spark, tmp_path):
+    log = sales_log(pl.lit(False)).with_columns(at=datetime(2024, 3, 9) + pl.duration(hours="day"))
+    options = {"unit": "shop", "time": "at", "every": "1h", "until": datetime(2024, 3, 11, 3)}
+    ours = neb.fit(log, "y", **options, covariates=pl.col("at").dt.hour() > 8)
+    zone = spark.conf.get("spark.sql.session.timeZone")
+    spark.conf.set("spark.sql.session.timeZone", "PST")
+    try:
+        rows = to_spark(spark, log, tmp_path / "a.parquet")
+        theirs = on_spark.fit(rows, "y", **options, covariates=F.hour("at") > 8)
+        forgetful = on_spark.fit(rows, "y", **options, remember=False)
+    finally:
+        spark.conf.set("spark.sql.session.timeZone", zone)
+    assert_frame_equal(theirs.units, ours.units, rel_tol=1e-3)
+    for model in (theirs, forgetful):
+        assert model.summary["waiting"].item() == ours.summary["waiting"].item() > 0
+
+
+def test_what_polars_refuses_is_refused(spark, tmp_path):
+    log = (
+        sales_log(pl.lit(False))
+        .filter(pl.col("y") > 2)
+        .with_columns(pl.col("y") - 2, price=pl.int_range(pl.len()) % 3)
+    )
+    rows = to_spark(spark, log, tmp_path / "a.parquet")
+    whole = rows.withColumn("y", F.col("y") - 1)
+    daily = {"unit": "shop", "time": "day", "every": 1}
+    by_shop = Window.partitionBy("shop")
+    untimed = rows.withColumn("day", F.when(F.col("day") != 7, F.col("day")))
+    for message, call in (
+        ("zeros are missing", lambda: on_spark.shrink(rows, "y")),
+        ("zeros are missing", lambda: on_spark.fit(rows, "y", unit="shop", time="day")),
+        ("zeros are missing", lambda: on_spark.posterior(rows, "y", exposure=F.col("price") + 1)),
+        ("own count", lambda: on_spark.shrink(whole, "y", covariates=F.avg("y").over(by_shop))),
+        ("own count", lambda: on_spark.fit(whole, "y", covariates=whole["y"] > 0)),
+        ("other rows", lambda: on_spark.fit(whole, "y", covariates=F.max("day").over(by_shop))),
+        ("column of folds", lambda: on_spark.predict(whole, "y")),
+        ("'price' is unknown", lambda: on_spark.fit(rows, "y", **daily, covariates="price")),
+        ("the time null", lambda: on_spark.fit(untimed, "y", **daily)),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()
+    on_spark.shrink(whole, "y", covariates=F.lag("y").over(by_shop.orderBy("day")))
+
+
+def test_a_key_in_another_spelling_is_the_fitted_one(spark, route, tmp_path):
+    frame = FRAME.with_columns(shop=pl.format("shop {}", "shop"), g=pl.format("g{}", "g"))
+    model = neb.fit(frame, "y", by="g", pool=True, unit="shop")
+    shouted = pl.col("shop", "g").str.to_uppercase()
+    messy = pl.concat([frame[::2].with_columns(shouted), frame[1::2]])
+    found = last_column(on_spark.transform(model, to_spark(spark, messy, tmp_path / "a.parquet")))
+    assert_allclose(
+        found, model.transform(pl.concat([frame[::2], frame[1::2]]))["y_shrunk"], rtol=1e-6
+    )
