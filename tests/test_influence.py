@@ -117,3 +117,27 @@ def test_one_more_event_is_no_news_about_any_other_unit(name):
     del found["top"]  # a probability near 0 may change by any factor
     moved = {each: np.abs(np.log(after / before)).max() for each, (before, after) in found.items()}
     assert max(moved.values()) < 0.15, moved
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("days", [1, DAYS])
+@pytest.mark.parametrize("name", ["no unit", "unit", "time"])
+def test_groups_with_no_event_have_one_mean_in_every_question(name, days, family):
+    """Each unit is a group, and most have no event."""
+    options = merged([name]) | FAMILIES[family] | {"by": "unit"}
+    frame = world(family, usual_link=-7.5).filter(pl.col("day") < days, pl.col("unit") < 80)
+    ahead = frame.drop("y").with_columns(pl.col("day") + days)
+    model = neb.fit(frame, "y", **options)
+    rows = model.transform(frame).hstack(model.predict(ahead)["y_predicted"].struct.unnest())
+    empty = rows.filter(Y.sum().over("unit") == 0)
+    assert empty.height > frame.height / 2
+    assert (empty["rate"] - empty["y_shrunk"]).abs().max() < 1e-6
+
+    expected, lower, upper = model.total(ahead).row(0)
+    assert expected == pytest.approx(rows["expected"].sum())
+    assert expected == pytest.approx(frame["y"].sum(), rel=0.25)
+    assert lower <= expected <= upper
+    # An event may yet come in each, but no more than half of one is granted.
+    assert model.total(ahead, by="unit")["upper"].min() >= 1
+    drawn = model.sample(ahead, 300, seed=0)["y_draws"].explode().sum() / 300
+    assert expected < drawn < 1.1 * (expected + empty["unit"].n_unique() / 2)

@@ -171,9 +171,6 @@ class Binomial(BetaFamily, BorrowingFamily):
     def mean_variance_function(self, mean: Floats, variance: Floats) -> Floats:
         return np.maximum(self.variance_function(mean) - variance, 0)
 
-    def off_the_limits(self, rate: Floats, other: Floats, share: float) -> Floats:
-        return np.minimum(np.maximum(rate, share * other), 1 - share * (1 - other))
-
     def as_one_count(self, size: Floats, mean: Floats, variance: Floats) -> OneCount:
         """Trials of unequal probabilities vary less than a binomial of their size.
 

@@ -132,9 +132,6 @@ class Poisson(BorrowingFamily):
     def mean_variance_function(self, mean: Floats, variance: Floats) -> Floats:
         return mean
 
-    def off_the_limits(self, rate: Floats, other: Floats, share: float) -> Floats:
-        return np.maximum(rate, share * other)
-
     def as_one_count(self, size: Floats, mean: Floats, variance: Floats) -> OneCount:
         return OneCount(0.0, np.ones(len(mean)), mean, np.maximum(variance - mean, 0))
 

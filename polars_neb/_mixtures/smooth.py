@@ -222,6 +222,11 @@ def _assemble(
     mean = dot(batch.count, batch.units) / size
     wide_a, wide_b = family.vague(mean, size / batch.total)
     trace = tuning.TRACE / (1 + batch.total)
+    if family.sizing.caps_count:
+        trials = size / batch.total
+        noise = 1 + trials * family.variance_function(mean)
+        inflation = trials**2 * np.minimum(wide_a, wide_b) / noise
+        trace /= np.maximum(inflation / tuning.TRACE_INFLATION, 1)
     weight = np.column_stack([trace, weight])
     weight /= weight.sum(axis=1, keepdims=True)
     return Prior.of(weight, np.column_stack([wide_a, a]), np.column_stack([wide_b, b]))

@@ -56,3 +56,6 @@ HALF_DISCOUNT_UNITS = 20
 LONE_SIZE_SHARE = 0.02
 # The weight of the very wide component: too small to move any estimate that the others explain.
 TRACE = 1e-7
+# In many trials its counts vary enough to widen a range even so. It weighs less once their variance
+# is this many times a usual count's.
+TRACE_INFLATION = 1e5

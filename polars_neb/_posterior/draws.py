@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints
+from polars_neb._core.arrays import TINY, Floats
 from polars_neb._mixtures import moves
-from polars_neb._posterior.sharing import Parts, unit_rates
+from polars_neb._posterior.sharing import Parts, to_lognormal, unit_rates
 from polars_neb._stages.fitted import Fitted
 from polars_neb._stages.rows import Rows
 
@@ -16,29 +16,28 @@ def rates(
     fitted: Fitted,
     rows: Rows,
     parts: Parts,
-    group: Ints,
     n_draws: int,
     generator: np.random.Generator,
 ) -> Floats:
     """Each unit's own part has its posterior's shape. What rows share is normal on the link."""
     family = fitted.family.borrowing
     mean = np.nan_to_num(parts.rate)
-    own_share = np.nan_to_num(parts.of_unit / (parts.of_unit + parts.of_group))
+    own_share = parts.of_unit / (parts.of_posterior + TINY)
     own_deviation = _unit_rates(fitted, rows, mean, n_draws, generator) - mean[:, None]
     drawn = mean[:, None] + np.sqrt(own_share)[:, None] * own_deviation
 
-    groups, place = np.unique(group, return_inverse=True)
-    variance = np.nan_to_num(parts.of_group)
-    of_groups = generator.standard_normal((len(groups), n_draws))
-    deviation = np.sqrt(variance)[:, None] * of_groups[place]
+    deviation = np.zeros((len(rows), n_draws))
+    variance = np.zeros(len(rows))
+    for error in parts.errors:
+        deviation[error.at] += error.draw(n_draws, generator)
+        variance[error.at] += error.row_variances
     for stage in fitted.stages:
         more, more_variance = stage.deviations(rows, n_draws, generator)
         deviation += more
         variance += more_variance
 
-    # A lognormal factor with a mean of 1, and this variance.
+    deviation *= to_lognormal(variance)[:, None]
     log_variance = np.log1p(variance)[:, None]
-    deviation *= np.sqrt(log_variance / (variance[:, None] + TINY))
     return family.shifted(drawn, deviation - family.variance_slope(drawn) * log_variance / 2)
 
 

@@ -1,9 +1,10 @@
 """The posterior of some rows: each row's distribution, and what the rows share.
 
-    link(rate) = link(its unit's rate, at the row) + its group's error + the stages' deviations
+    link(rate) = link(its unit's rate, at the row) + the errors that it shares + time's deviations
 
 A unit's rows share its rate. Rows that rest on their group's prior share the error in that prior's
-mean. With time, rows share their unit's state and what is common to their period.
+mean, and the errors of their effects. With time, rows share their unit's state and what is common
+to their period.
 
 Every question reads this object, and none knows which stages the model has.
 """
@@ -92,30 +93,33 @@ class Posterior:
         dispersion = self.dispersion(self.estimate)
         return counts.predict(self.fitted, self.rows, self.estimate, dispersion, level)
 
-    def inflation(self, rate: Floats) -> Floats:
+    def inflation(self, parts: sharing.Parts, rate: Floats) -> Floats:
         """A count's variance over its family's. Rates are rows by any number of columns."""
         size = self.rows.size[:, None]
-        linear, quadratic = (each[:, None] for each in self.dispersion(self.parts.rate))
+        linear, quadratic = (each[:, None] for each in self.dispersion(parts.rate))
         return inflation_of(self.family.sizing.caps_count, size, size * rate, linear, quadratic)
 
-    # The rows together. `group` tells apart the unseen groups, which one prior serves.
+    # The rows together.
 
-    @cached_property
-    def parts(self) -> sharing.Parts:
-        return sharing.parts_of(self.fitted, self.rows, self.estimate)
+    def parts(self, group: Ints) -> sharing.Parts:
+        """`group` tells apart the unseen groups, which one prior serves."""
+        return sharing.parts_of(self.fitted, self.rows, self.estimate, group)
 
-    def variances_of_sums(self, group: Ints, key: Ints, weight: Floats, n_keys: int) -> Floats:
-        """By key: the variance of Σ weight × link(rate), as the units' own part and the shared."""
-        variance = sharing.variances_of_sums(self.rows, self.parts, group, key, weight, n_keys)
-        for stage in self.fitted.stages:
-            variance += stage.variances_of_sums(self.rows, key, weight, n_keys)
-        return variance
+    def variances_of_sums(
+        self, parts: sharing.Parts, key: Ints, weight: Floats, n_keys: int
+    ) -> tuple[Floats, Floats]:
+        """By key: the variance of Σ weight × link(rate), from units' own rates and deviations."""
+        return sharing.variances_of_sums(self.fitted, self.rows, parts, key, weight, n_keys)
 
-    def draw_rates(self, group: Ints, n_draws: int, generator: np.random.Generator) -> Floats:
+    def draw_rates(
+        self, parts: sharing.Parts, n_draws: int, generator: np.random.Generator
+    ) -> Floats:
         """Rows by draws."""
-        return draws.rates(self.fitted, self.rows, self.parts, group, n_draws, generator)
+        return draws.rates(self.fitted, self.rows, parts, n_draws, generator)
 
-    def draw_counts(self, group: Ints, n_draws: int, generator: np.random.Generator) -> Ints:
-        rates = self.draw_rates(group, n_draws, generator)
+    def draw_counts(
+        self, parts: sharing.Parts, n_draws: int, generator: np.random.Generator
+    ) -> Ints:
+        rates = self.draw_rates(parts, n_draws, generator)
         size = self.rows.size[:, None]
-        return self.family.draw_counts(size, rates, self.inflation(rates), generator)
+        return self.family.draw_counts(size, rates, self.inflation(parts, rates), generator)

@@ -32,6 +32,8 @@ class Predicted(Question):
         return family.borrowing.on_means
 
     def read(self, posterior: Posterior) -> Floats:
-        rate, *others = posterior.counts(self.level)
+        rate = posterior.estimate
         expected = rate * posterior.rows.size
-        return np.array([odds(rate) if self.as_odds else rate, expected, *others])
+        return np.array(
+            [odds(rate) if self.as_odds else rate, expected, *posterior.counts(self.level)]
+        )

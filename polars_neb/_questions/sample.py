@@ -26,6 +26,7 @@ def fill(
 ) -> Mask:
     """Put the posterior's draws into rows `at` of `draws`. Gives which rows have an answer."""
     draw = posterior.draw_counts if of == "count" else posterior.draw_rates
+    parts = posterior.parts(group)
     for block in spans(draws.shape[1], max(_VALUES_AT_A_TIME // len(at), _LEAST_DRAWS)):
-        draws[at, block] = draw(group, block.stop - block.start, generator)
-    return ~np.isnan(posterior.parts.rate)
+        draws[at, block] = draw(parts, block.stop - block.start, generator)
+    return ~np.isnan(parts.rate)

@@ -7,7 +7,7 @@ and the delta method turns each deviation of a link into one of a count.
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, offsets_of, sums_by
+from polars_neb._core.arrays import Floats, Ints, offsets_of, sums_by
 from polars_neb._core.threads import arithmetic, in_parallel
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._families.tails.predictive import predicted_counts
@@ -17,13 +17,15 @@ from polars_neb._posterior.mixtures import BELOW_ONE
 from polars_neb._posterior.posterior import Posterior
 from polars_neb._stages.rows import Rows, distinct_numbers, runs
 
-#: The size, the mean and the variance of a sum, and the part of that variance which is shared by
-#: units. Each adds up over independent rows.
-MOMENTS = 4
-# What units share is a lognormal factor, as in `sample`. Gauss-Hermite nodes stand for this share
-# of its log's variance, and the components about them for the rest.
+#: A sum's size and expected count; the mean and variance of its draws; and the part of that
+#: variance which is neither noise nor units' own rates. Each adds up over independent rows.
+MOMENTS = 5
+# That part is normal on the link scale, as in `sample`. Gauss-Hermite nodes stand for this share of
+# its variance there, and the components about them for the rest.
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
 _BETWEEN_NODES = 0.95
+# One is enough for a rate, and a probability needs a few.
+_CENTRING_STEPS = 3
 _ROWS_AT_A_TIME = 131_072
 # A smaller squared coefficient of variation is as good as none.
 _LEAST_VARIANCE = 1e-18
@@ -47,39 +49,47 @@ def moments_by_key(estimator: Estimator, rows: Rows, group: Ints, key: Ints, n_k
 
 
 def _moments(posterior: Posterior, group: Ints, key: Ints, n_keys: int) -> Floats:
-    family, size, parts = posterior.family, posterior.rows.size, posterior.parts
+    family, size, parts = posterior.family, posterior.rows.size, posterior.parts(group)
     slope = family.variance_function(parts.rate)
     # Overdispersion grows with the square of the rate, whose mean is rate² × (1 + variance).
-    inflation = posterior.inflation((parts.rate * (1 + parts.variance))[:, None])[:, 0]
+    inflation = posterior.inflation(parts, (parts.rate * (1 + parts.variance))[:, None])[:, 0]
     noise = size * family.mean_variance_function(parts.rate, slope**2 * parts.variance) * inflation
     repeats = posterior.rows.full_weight
     variance = sums_by(key, repeats * noise, n_keys)
     size = repeats * size
-    own, shared = posterior.variances_of_sums(group, key, size * slope, n_keys)
-    mean = sums_by(key, size * parts.rate, n_keys)
-    return np.array([sums_by(key, size, n_keys), mean, variance + own + shared, shared])
+    own, shared = posterior.variances_of_sums(parts, key, size * slope, n_keys)
+    sums = (sums_by(key, size * each, n_keys) for each in (1, posterior.estimate, parts.rate))
+    return np.array([*sums, variance + own + shared, shared])
 
 
 @arithmetic()
 def ranges(family: BorrowingFamily, moments: Floats, level: float) -> Floats:
     """Two ends by sums, from negative binomials or a beta-binomial with each sum's moments."""
-    size, mean, variance, shared = moments
+    size, expected, mean, variance, shared = moments
     one = family.as_one_count(size, mean, variance)
     rate = np.clip(one.rate, _LEAST_RATE, family.ceiling * BELOW_ONE)
     rate_variance = one.rate_variance + _LEAST_VARIANCE * rate**2
     weight = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
-    # A probability is bounded, so it has no long tail to allow for.
-    log_variance = np.log1p(shared / (mean**2 + TINY)) * (not family.sizing.caps_count)
-    factor = np.exp(np.sqrt(_BETWEEN_NODES * log_variance)[:, None] * _NODES)
-    factor /= (factor @ weight)[:, None]
-    between = (factor - 1) ** 2 @ weight
-    within = np.maximum(rate_variance - between * rate**2, _LEAST_VARIANCE * rate**2)
-    within = (within / (1 + between))[:, None] * factor**2
-    parts = moves.of_moments(family, weight, rate[:, None] * factor, within)
+    of_link = np.minimum(shared / one.size**2, rate_variance) / family.variance_function(rate) ** 2
+    nodes = np.sqrt(_BETWEEN_NODES * np.log1p(of_link))[:, None] * _NODES
+    means = family.shifted(rate[:, None], nodes)
+    for _ in range(_CENTRING_STEPS):
+        off_centre = family.location(means @ weight) - family.location(rate)
+        means = family.shifted(means, -off_centre[:, None])
+    between = (means - rate[:, None]) ** 2 @ weight
+    within = np.maximum(rate_variance - between, _LEAST_VARIANCE * rate**2)
+    squared_slopes = family.variance_function(means) ** 2
+    within = (within / (squared_slopes @ weight))[:, None] * squared_slopes
+    parts = moves.of_moments(family, weight, means, within)
     mixture = parts.weight, parts.a, parts.b
     # No count is given, and the overdispersion is in the variance already.
     no_count = np.full(len(rate), -1.0)
     no_overdispersion = np.zeros(len(rate))
     rows = np.array([rate, one.size, no_count, no_overdispersion, no_overdispersion])
-    ends = predicted_counts(family.sizing.caps_count, *mixture, rows, level)[1:3]
-    return as_floats((one.certain + ends) * (mean > 0))
+    ends = predicted_counts(family.sizing.caps_count, *mixture, rows, level)[:2]
+    lower, upper = (one.certain + ends) * (mean > 0)
+    # The halves that groups with no event or no failure are granted add up, and may not come.
+    granted = np.trunc(mean - expected)
+    lower = np.maximum(lower - np.maximum(granted, 0), 0)
+    upper = np.minimum(upper - np.minimum(granted, 0), family.top(size))
+    return np.array([lower, upper])

@@ -7,7 +7,7 @@ its own part: an offset, a variance, or an effective count and size. The last is
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias, TypeVar
 
@@ -19,6 +19,7 @@ from polars_neb._methods.interface import RuleSpec
 from polars_neb._mixtures.histograms import Histograms
 from polars_neb._stages.rows import Rows
 from polars_neb._stages.saved import Kind, Saved
+from polars_neb._stages.shared_error import SharedError
 
 #: What a prior is for. The later ones are wider, by what the data leave unknown about it.
 Use: TypeAlias = Literal["estimates", "risks", "intervals"]
@@ -108,14 +109,21 @@ class Stage(ABC):
         """What it adds to the link of a unit that has no rows."""
         return 0.0
 
-    def variances_of_sums(
-        self, rows: Rows, key: Ints, weight: Floats, n_keys: int
-    ) -> Floats | float:
+    def errors(
+        self, rows: Rows, group: Ints, reliance: Floats
+    ) -> Iterator[tuple[SharedError, bool]]:
+        """The errors of its fit that units share, and whether each varies within units.
+
+        `reliance` is the share of a row's posterior mean that its prior supplies.
+        """
+        return iter(())
+
+    def variances_of_sums(self, rows: Rows, key: Ints, weight: Floats, n_keys: int) -> Floats:
         """By key: the variance of its deviations of the rows' links, weighted and added up.
 
         It has two rows: what units have of their own, and what they share.
         """
-        return 0.0
+        return np.zeros((2, n_keys))
 
     def deviations(
         self, rows: Rows, n_draws: int, generator: np.random.Generator

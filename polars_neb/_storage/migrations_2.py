@@ -233,6 +233,7 @@ def _regression(family: BorrowingFamily, rule: _Old, varies: bool) -> Regression
         contrast_variances,
         unknown,
         1.0,
+        [False] * len(axes),
         [],
         spreads,
         least,

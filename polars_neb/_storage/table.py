@@ -10,6 +10,7 @@ from polars_neb._input.checking import as_lists
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._stages.fitted import STAGES, Fitted, Report
 from polars_neb._stages.saved import Kind, Lists, Saved
+from polars_neb._storage.migrations_5_stages import fill_regressions
 
 _KINDS: dict[str, Kind] = {
     name: kind for stage in STAGES for name, kind in stage.COLUMNS.items()
@@ -44,7 +45,9 @@ def _series(name: str, column: Any) -> pl.Series:
 
 def from_frame(frame: pl.DataFrame, spec: RuleSpec, shared: dict[str, Any]) -> Fitted:
     """`shared` names the stages, and holds what their groups share."""
-    return Fitted.read(Saved(columns_of(frame), shared), spec)
+    columns = columns_of(frame)
+    fill_regressions(columns, shared)
+    return Fitted.read(Saved(columns, shared), spec)
 
 
 def columns_of(frame: pl.DataFrame) -> dict[str, Any]:

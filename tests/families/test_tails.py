@@ -57,7 +57,7 @@ def test_a_counts_range_and_tails(law):
     counts = np.unique(np.searchsorted(at_most, [*CHANCES, 1 - 1e-6]).clip(max=len(mass) - 1))
     one = np.ones((len(counts), 1))
     rows = np.array([(exact.mean() / size, size, count, 0, 0) for count in counts]).T
-    _, lower, upper, below, above = predicted_counts(beta, one, a * one, b * one, rows, 0.9)
+    lower, upper, below, above = predicted_counts(beta, one, a * one, b * one, rows, 0.9)
     assert_allclose(below, at_most[counts], atol=1e-3)
     assert_allclose([below, above], [at_most[counts], at_least[counts]], rtol=0.05)
     least = np.searchsorted(at_most, 0.05)
@@ -70,6 +70,6 @@ def test_the_parts_of_a_mixture_keep_its_shape():
     counts = np.arange(200)
     at_most = stats.nbinom.cdf(counts[:, None], a, b / (b + 1)) @ weight[0]
     rows = np.array([[weight[0] @ (a / b)[0], 1, 12, 0, 0]]).T
-    _, lower, upper, below, _ = predicted_counts(False, weight, a, b, rows, 0.9)[:, 0]
+    lower, upper, below, _ = predicted_counts(False, weight, a, b, rows, 0.9)[:, 0]
     assert (lower, upper) == (0, np.searchsorted(at_most, 0.9))
     assert below == pytest.approx(at_most[12], abs=2e-4)

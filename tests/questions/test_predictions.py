@@ -151,14 +151,24 @@ def test_a_model_that_forgets_holds_no_units_key(time):
         model.units  # noqa: B018
 
 
+def tails_mean(model, most):
+    found = of_model(model, pl.DataFrame({"y": range(1, most + 1), "u": 1}))
+    return found["expected"][0], found["at_least"].sum()
+
+
+def test_the_expected_count_is_the_mean_of_the_tails():
+    model = neb.fit(pl.DataFrame({"y": [0, 1, 0, 9, 2, 0, 4], "u": 1}), "y", unit="u")
+    expected, of_tails = tails_mean(model, 400)
+    assert expected == pytest.approx(of_tails, rel=1e-3)
+
+
 @pytest.mark.parametrize(
-    ("counts", "options"),
-    [([0] * 7, {}), ([0, 1, 0, 9, 2, 0, 4], {}), ([5] * 7, {"family": "binomial", "trials": 5})],
-    ids=["zeros", "bursts", "no failure"],
+    ("count", "options"),
+    [(0, {}), (5, {"family": "binomial", "trials": 5})],
+    ids=["zeros", "fives"],
 )
-def test_the_expected_count_is_the_mean_of_the_tails(counts, options):
-    model = neb.fit(pl.DataFrame({"y": counts, "u": 1}), "y", unit="u", **options)
-    possible = pl.DataFrame({"y": range(1, options.get("trials", 400) + 1), "u": 1})
-    found = of_model(model, possible)
-    assert found["expected"][0] == pytest.approx(found["at_least"].sum(), rel=1e-3)
-    assert 0.01 < found["expected"][0] < 4.99
+def test_the_tails_grant_up_to_half_of_an_outcome_that_never_came(count, options):
+    model = neb.fit(pl.DataFrame({"y": [count] * 7, "u": 1}), "y", unit="u", **options)
+    expected, of_tails = tails_mean(model, options.get("trials", 400))
+    assert expected == count
+    assert 0.01 < abs(of_tails - count) < 0.5 / 7

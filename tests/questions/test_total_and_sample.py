@@ -160,3 +160,73 @@ def test_a_total_has_the_draws_ends_when_what_units_share_is_very_uncertain():
     future = model.future(40).filter(pl.col("week") > 120)
     sums = model.sample(future, 3000, seed=0)["y_draws"].to_numpy().sum(axis=0)
     assert_allclose(model.total(future).row(0)[1:], np.quantile(sums, [0.05, 0.95]), rtol=0.3)
+
+
+def book(rng, n, effects):
+    """Policies in 12 regions and of any age. A tenth are on offer, in any month of any broker."""
+    region, age, broker = rng.integers(12, size=n), rng.random(n), rng.integers(100, size=n)
+    offer = rng.random(n) < 0.1
+    rate = 0.3 * np.exp(effects[region] + age + 0.5 * offer)
+    columns = {"region": region.astype(str), "age": age, "broker": broker, "offer": offer}
+    return pl.DataFrame(columns | {"band": (4 * age).astype(int), "y": rng.poisson(rate)})
+
+
+@pytest.mark.parametrize(
+    ("key", "options"),
+    [("region", {}), ("band", {}), ("offer", {"unit": "broker"}), (None, {})],
+)
+def test_totals_allow_for_the_errors_of_effects_and_no_more(key, options):
+    """A new book is so large that the errors of the fit are most of its totals' errors."""
+    z_scores = []
+    for seed in range(24):
+        rng = np.random.default_rng(seed)
+        effects = rng.normal(0, 0.3, 12)
+        past, new = book(rng, 1500, effects), book(rng, 15_000, effects)
+        model = neb.fit(past, "y", covariates=["region", "age", "offer"], **options)
+        totals = model.total(new, by=key)
+        came = new.group_by(key).agg(pl.sum("y")).sort(key)["y"] if key else new["y"].sum()
+        sd = (totals["upper"] - totals["lower"]) / (2 * stats.norm.ppf(0.95))
+        z_scores += ((came - totals["expected"]) / sd).to_list()
+    assert 0.65 < np.sqrt(np.mean(np.square(z_scores))) < 1.25
+
+    few = new[:3000]
+    draws = model.sample(few, 1000, seed=0)["y_draws"].to_numpy()
+    totals = model.total(few, by=key)
+    members = totals[key].to_numpy()[:, None] == few[key].to_numpy() if key else np.ones((1, 3000))
+    widths = np.diff(np.quantile(members @ draws, [0.05, 0.95], axis=1), axis=0)[0]
+    assert_allclose(totals["upper"] - totals["lower"], widths, rtol=0.15)
+
+
+def test_the_rows_of_an_unseen_level_share_its_effect():
+    rng = np.random.default_rng(0)
+    level = np.repeat(np.arange(500), 40)
+    y = rng.poisson(rng.lognormal(0, 0.4, 500)[level])
+    frame = pl.DataFrame({"level": level.astype(str), "y": y})
+    new = frame.filter(level >= 200)
+    totals = neb.fit(frame.filter(level < 200), "y", covariates="level").total(new, by="level")
+    came = new.group_by("level").agg(pl.sum("y")).sort("level")["y"]
+    assert 0.82 < came.is_between(totals["lower"], totals["upper"]).mean() < 0.96
+
+
+@pytest.mark.parametrize("trials", [10**9, 10**13])
+def test_rare_events_in_many_trials_have_the_poissons_ranges(trials):
+    rng = np.random.default_rng(0)
+    frame = pl.DataFrame({"y": rng.poisson(rng.gamma(4, 5, 50))})
+    models = neb.fit(frame, "y", "binomial", trials=trials), neb.fit(frame, "y", exposure=trials)
+    assert_allclose(*(model.total(frame).row(0) for model in models), rtol=0.01)
+    assert_allclose(
+        *(model.predict(frame)["y_predicted"][0]["upper"] for model in models), rtol=0.06
+    )
+
+
+def test_a_units_total_has_the_draws_ends_under_fast_drift():
+    rng = np.random.default_rng(0)
+    shop, week = np.indices((30, 60)).reshape(2, -1)
+    y = rng.poisson(40 * np.exp(rng.normal(0, 0.25, (30, 60)).cumsum(axis=1).ravel()))
+    frame = pl.DataFrame({"shop": shop, "week": week, "y": y})
+    model = neb.fit(frame, "y", unit="shop", time="week")
+    future = model.future(50).sort("shop")
+    sums = model.sample(future, 1000, seed=0)["y_draws"].to_numpy().reshape(30, 50, -1).sum(axis=1)
+    totals = model.total(future, by="shop").select("lower", "upper").to_numpy()
+    ratios = totals / np.quantile(sums, [0.05, 0.95], axis=1).T
+    assert_allclose(np.median(ratios, axis=0), 1, atol=0.15)

@@ -63,10 +63,6 @@ class MeanScale(MovableComponents, Quantiles):
         """E V(rate), for a rate with this mean and variance."""
 
     @abstractmethod
-    def off_the_limits(self, rate: Floats, other: Floats, share: float) -> Floats:
-        """The rate, but with at least this share of each outcome that the other rate expects."""
-
-    @abstractmethod
     def as_one_count(self, size: Floats, mean: Floats, variance: Floats) -> OneCount:
         """What has the mean and variance of a sum of counts, whose sizes add up to `size`."""
 

@@ -33,13 +33,10 @@ _PART_VARIANCE = B
 _LOW_CUT = -0.3
 _HIGH_CUT = 1.2
 _PARTS = 3
-# Where a whole group saw no event the estimate is 0, though an event may yet come. A prediction
-# keeps this share of the events, and of the failures, that the mixture itself expects.
-LEAST_SHARE = 0.5
 # A little overdispersion keeps a known rate's shapes finite.
 _LEAST_EXCESS = 1e-6
 # Of `predicted_counts`.
-_FIELDS = 5
+_FIELDS = 4
 
 
 @kernel
@@ -115,30 +112,28 @@ def _as_counts(
 def predicted_counts(
     beta: bool, weight: Floats, a: Floats, b: Floats, rows: Floats, level: float
 ) -> Floats:
-    """Fields by rows: the rate, the ends of the count's range, and the count's two tail chances.
+    """Fields by rows: the ends of the count's range, and the count's two tail chances.
 
-    `rows` has for each row its estimate, size, count (negative for none), and linear and quadratic
-    overdispersion. The mixture is scaled to have the estimate as its mean, so the rate and the
-    tails are those of one distribution.
+    `rows` has for each row its mean rate, size, count (negative for none), and linear and quadratic
+    overdispersion. The mixture is scaled to have that mean.
     """
     found = np.full((_FIELDS, len(weight)), np.nan)
     parts = np.empty((PART_FIGURES, _PARTS))
     tail = (1 - level) / 2
     for row in range(len(weight)):
-        estimate = rows[0, row]
+        rate = rows[0, row]
         size = rows[1, row]
         count = rows[2, row]
-        if np.isnan(estimate):
+        if np.isnan(rate):
             continue
         # Chances next to 1 have lost their digits, so the rarer outcome is the one counted.
-        mirrored = beta and estimate > 0.5
+        mirrored = beta and rate > 0.5
         parts[:] = 0
         if mirrored:
             mean = _merge(beta, weight[row], b[row], a[row], parts)
-            rate = max(1 - estimate, LEAST_SHARE * mean)
+            rate = 1 - rate
         else:
             mean = _merge(beta, weight[row], a[row], b[row], parts)
-            rate = max(estimate, LEAST_SHARE * mean)
         variance = _as_counts(beta, parts, rate / mean, size, rows[3, row], rows[4, row])
         moments = size * rate, math.sqrt(variance)
 
@@ -146,18 +141,16 @@ def predicted_counts(
         if mirrored:
             most, _, up_to = count_quantile(beta, 1 - tail, size, parts, *moments)
             least = count_quantile(beta, 2 * tail - (1 - up_to), size, parts, *moments)[0]
-            found[0, row] = 1 - rate
-            found[1, row] = size - most
-            found[2, row] = size - least
+            found[0, row] = size - most
+            found[1, row] = size - least
         else:
             least, below, _ = count_quantile(beta, tail, size, parts, *moments)
             most = count_quantile(beta, 1 - (2 * tail - below), size, parts, *moments)[0]
-            found[0, row] = rate
-            found[1, row] = least
-            found[2, row] = most
+            found[0, row] = least
+            found[1, row] = most
         if count >= 0:
             rarer = size - count if mirrored else count
             at_most = count_tails(beta, rarer, size, parts)[0]
             at_least = count_tails(beta, rarer - 1, size, parts)[1]
-            found[3, row], found[4, row] = (at_least, at_most) if mirrored else (at_most, at_least)
+            found[2, row], found[3, row] = (at_least, at_most) if mirrored else (at_most, at_least)
     return found

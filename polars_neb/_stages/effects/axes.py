@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polars_neb._core.arrays import UNDER_A_HALF, Floats, Ints, as_floats
-from polars_neb._core.calendar import DAY, FIRST_MONDAY, YEAR
+from polars_neb._core.calendar import DAY, FIRST_MONDAY, SEASON_LENGTHS, can_show_season
 from polars_neb._stages.effects.knots import lay_knots
 from polars_neb._stages.rows import Covariate, Days, Levels, distinct_numbers
 from polars_neb._stages.saved import floats
@@ -17,14 +17,16 @@ from polars_neb._stages.saved import floats
 Values: TypeAlias = NDArray[Any]
 
 #: In days: each season's length, and the step between its knots.
-SEASONS = {"year": (YEAR / DAY, YEAR / DAY / 146), "week": (7.0, 1.0), "day": (1.0, 1 / 48)}
+SEASONS = {
+    name: (SEASON_LENGTHS[name] / DAY, SEASON_LENGTHS[name] / DAY / knots)
+    for name, knots in {"year": 146, "week": 7, "day": 48}.items()
+}
 # Relative to its slope's: the prior sd of an interaction's bend.
 _BEND_SCALE = 0.3
 # Gives an evenly spread position a variance of about 1.
 _UNIT_VARIANCE = 3.5
-# A season must come round this often, and be seen about twice in a cycle.
+# A season must come round this often.
 _LEAST_CYCLES = 1.5
-_LEAST_PER_CYCLE = 1.9
 # A text covariate tells nothing unless this share of the units share their level.
 _LEAST_SHARING = 0.1
 _EVERYTHING = slice(None)
@@ -140,8 +142,7 @@ def _seasons(index: int, days: Floats) -> list[Axis]:
     axes = []
     for season, (length, step) in SEASONS.items():
         # A yearly date wanders over two or three knots, and a monthly one over the weekdays.
-        is_often = np.diff(days).min() < length / _LEAST_PER_CYCLE
-        if not is_often or days[-1] - days[0] < _LEAST_CYCLES * length:
+        if not can_show_season(length, np.diff(days).min(), days[-1] - days[0], _LEAST_CYCLES):
             continue
         steps = round(length / step)
         knots = as_floats(np.arange(steps + (season != "week")) * step)

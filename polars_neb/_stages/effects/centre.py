@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints, dot
+from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, dot
 from polars_neb._stages.effects.bases import shares_of_values
 from polars_neb._stages.effects.design import Design
 from polars_neb._stages.effects.formula import Formula
@@ -114,6 +114,8 @@ class Centre:
         own_effects, own_variances, own_contrasts = map(by_fit, (effects, variances, contrasts))
         own_unknown = np.column_stack(unknown)
         overlap = design.overlap(information, contrasts)
+        departs = [~self.stack.rows.is_steady(axis.nearest) for axis in design.axes]
+        varies = np.column_stack([self.stack.total(as_floats(each)) > 0 for each in departs])
         pairs = list(zip(self.formulas[0].pairs, design.pair_weights(), strict=True))
         return [
             Regression(
@@ -125,6 +127,7 @@ class Centre:
                 contrast_variances=own_contrasts[fit],
                 unknown=own_unknown[fit],
                 overlap=float(overlap[fit]),
+                varies_within_units=varies[fit].tolist(),
                 pairs=[Pair(*pair, weights[fit].copy()) for pair, weights in pairs],
                 group_variance=group_variance,
                 baseline=float(baseline[fit]),

@@ -12,14 +12,13 @@ from polars_neb._core.threads import in_parallel
 from polars_neb._stages.effects.placement import Placement
 from polars_neb._stages.effects.regression import (
     MOST_LOG_SPREAD,
+    MOST_UNKNOWN,
     WIDEST_SHIFT,
     Regression,
     products,
 )
 from polars_neb._stages.rows import Covariate, Predictor, Rows, runs
 
-# The most link variance that a row's unknown values add.
-_MOST_UNKNOWN = 3
 # A rate that either family allows, for a group with no regression.
 _NEUTRAL_BASE = 0.5
 _ROWS_AT_A_TIME = 65_536
@@ -77,7 +76,7 @@ class PlacedRows:
             if axis.is_unknown.any():
                 variances = [each.unknown[index] for each in self.regressions]
                 unknown += np.repeat(variances, np.diff(self._starts)) * axis.is_unknown
-        return np.expm1(np.minimum(unknown, _MOST_UNKNOWN))
+        return np.expm1(np.minimum(unknown, MOST_UNKNOWN))
 
     def predictor(self) -> Predictor:
         shift = self._by_row("shift")

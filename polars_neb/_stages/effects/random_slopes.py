@@ -8,16 +8,18 @@ and w a weight that bounds a huge group's part:
 Shapes: a stack here has one fit, of all the groups.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from polars_neb._core import inclusion
-from polars_neb._core.arrays import TINY, Floats, dot, summing
+from polars_neb._core.arrays import TINY, Floats, Ints, dot, summing
 from polars_neb._stages.effects.predictor import PlacedRows
 from polars_neb._stages.effects.regression import Regression
 from polars_neb._stages.effects.scores import Stack
 from polars_neb._stages.rows import Rows
+from polars_neb._stages.shared_error import SharedError
 
 # Limits on the levels of a text covariate that groups may depart by, and on such axes.
 _MOST_LEVELS = 8
@@ -98,3 +100,17 @@ def of_rows(regression: Regression, groups: Floats, rows: Rows) -> tuple[Floats,
     """Each row's departure, and its variance."""
     shapes = _shapes(regression, rows)
     return dot(shapes, groups[rows.group, 0]), dot(shapes**2, groups[rows.group, 1])
+
+
+def errors(
+    regression: Regression, groups: Floats, rows: Rows, group: Ints, reliance: Floats
+) -> Iterator[tuple[SharedError, bool]]:
+    """Those of each group's weights, and whether each varies within units."""
+    varies = np.repeat(regression.varies_within_units, [axis.n_shapes for axis in regression.axes])
+    has_slopes = np.repeat(regression.slope_variances, [axis.n_shapes for axis in regression.axes])
+    loadings = _shapes(regression, rows) * np.sqrt(groups[rows.group, 1])
+    for loading, is_kept in zip(loadings.T, varies[has_slopes > 0], strict=True):
+        yield (
+            SharedError(np.arange(len(rows)), group, loading * np.maximum(reliance, is_kept)),
+            is_kept,
+        )

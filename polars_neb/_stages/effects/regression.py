@@ -12,6 +12,8 @@ from polars_neb._stages.saved import floats
 #: Bounds on the sum of a row's effects: on the log of its variance, and on its link.
 MOST_LOG_SPREAD = 5.0
 WIDEST_SHIFT = 40
+#: The most link variance that a row's unknown values add.
+MOST_UNKNOWN = 3
 _TABLES = ("effect", "variance", "contrast_variance", "unknown_variance")
 
 
@@ -39,6 +41,8 @@ class Regression:
     unknown: Floats
     #: The variance of a row's linear predictor, over the sum of its effects' variances.
     overlap: float
+    #: By axis: whether the rows of a unit may differ on it.
+    varies_within_units: list[bool]
     pairs: list[Pair] = field(default_factory=list)
     #: Effects on the log of the variance, if it varies, and the sum that the prior itself holds.
     spreads: list[Floats] = field(default_factory=list)
@@ -73,6 +77,7 @@ class Regression:
             ],
             "baseline": self.baseline,
             "overlap": self.overlap,
+            "varies_within_units": self.varies_within_units,
             "pairs": [list(pair) for pair in self.pairs],
             "spreads": self.spreads,
             "least_spread": self.least_spread,
@@ -95,6 +100,7 @@ class Regression:
             contrast_variances=[floats(axis["contrast_variance"]) for axis in axes],
             unknown=floats([axis["unknown_variance"] for axis in axes]),
             overlap=saved["overlap"],
+            varies_within_units=saved["varies_within_units"],
             pairs=[
                 Pair(first, second, floats(weights)) for first, second, weights in saved["pairs"]
             ],

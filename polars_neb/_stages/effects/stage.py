@@ -1,5 +1,6 @@
 """The effects stage: learns what covariates do, and hands on each row's linear predictor."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -10,13 +11,14 @@ from polars_neb._core.arrays import Floats, Ints, spans
 from polars_neb._core.calendar import DAY
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._methods.interface import RuleSpec
-from polars_neb._stages.effects import random_slopes
+from polars_neb._stages.effects import errors, random_slopes
 from polars_neb._stages.effects.fitting import fit_regressions
 from polars_neb._stages.effects.predictor import with_predictors
 from polars_neb._stages.effects.regression import Regression
 from polars_neb._stages.effects.sample import Sample
-from polars_neb._stages.rows import Covariate, Days, Levels, Rows, numbered
+from polars_neb._stages.rows import Covariate, Days, Levels, Rows, numbered, runs
 from polars_neb._stages.saved import Kind, Lists, Saved
+from polars_neb._stages.shared_error import SharedError
 from polars_neb._stages.stage import Plan, Stage, find
 
 _ROWS_AT_A_TIME = 65_536
@@ -88,6 +90,16 @@ class Effects(Stage):
             rows.predictor.shift[at] += offset
             rows.predictor.fit_variance[at] += variance
         return rows
+
+    def errors(
+        self, rows: Rows, group: Ints, reliance: Floats
+    ) -> Iterator[tuple[SharedError, bool]]:
+        number = self.number[rows.group]
+        for at in runs(number):
+            regression = self._by_number[int(number[at[0]])]
+            yield from errors.of_regression(regression, at, rows.at(at).covariates, reliance[at])
+        if self.shared and self.shared.slope_variances.any():
+            yield from random_slopes.errors(self.shared, self.slopes, rows, group, reliance)
 
     def write(self) -> Saved:
         groups = {

@@ -44,6 +44,9 @@ def baseline_priors(
 
     others = np.flatnonzero(~is_single_trial)
     is_left_out = is_large & (rows.when is not None)
+    if is_left_out.any():  # where an outcome never came, no later row has told the prior of one
+        outcomes = priors.spec.family.borrowing.scarce(*priors.totals.T[:2])
+        is_left_out &= (np.min(outcomes, axis=0) > 0)[rows.group]
     store = priors.stores.get(use, priors.stores["estimates"])
     for some, prior in store.per_row(rows.group[others]):
         at = others[some]

@@ -17,7 +17,7 @@ from polars_neb._stages.rows import Rows
 _FAR = 50
 _LUCKY_EVENTS = 1.5
 # The trace's weight, and the events that it is worth.
-_WEIGHT = 1e-9
+_WEIGHT = 1e-11
 _SHAPE = 0.01
 
 
