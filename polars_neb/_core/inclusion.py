@@ -12,6 +12,7 @@ from polars_neb._core.arrays import TINY, Floats, as_floats
 # The z scores at which terms are half included. One is higher where a term is tested many times in
 # a fit, for each covariate or key, or where a false finding costs more than a miss.
 OVERDISPERSION = 2.25
+UNDERDISPERSION = 3.5
 DRIFT = 2.25
 COMMON_COMPONENT = 3.5
 RANDOM_SLOPES = 3.5

@@ -24,6 +24,8 @@ from polars_neb._stages.rows import (
     Times,
 )
 
+_NULL_UNIT = "null_unit"
+
 
 def usable(
     cleaned: pl.DataFrame, reader: Reader, conditioning: Conditioning = "filtered"
@@ -84,7 +86,21 @@ def to_rows(
         weight[unit[lone]] = repeats[lone]
         repeats[lone] = 1
         repeats[weight[unit] == 0] = 1
-    return replace(rows, membership=Membership(unit, weight), weight=repeats)
+    is_null = frame.select(has_null_unit(frame, options.unit_names)).to_series().to_numpy()
+    return replace(
+        rows,
+        membership=Membership(unit, weight),
+        weight=repeats,
+        has_null_unit=is_null if is_null.any() else None,
+    )
+
+
+def has_null_unit(frame: pl.DataFrame, names: list[str]) -> pl.Expr:
+    """A frame that has dropped its units' keys keeps this column in their place."""
+    if _NULL_UNIT in frame.columns:
+        return pl.col(_NULL_UNIT)
+    nulls = (pl.col(name).is_null() for name in names if name in frame.columns)
+    return pl.any_horizontal(False, *nulls).alias(_NULL_UNIT)
 
 
 def _thresholds(frame: pl.DataFrame) -> Floats | None:

@@ -50,6 +50,11 @@ class Prior:
             table[:, index, : len(row[0])] = row
         return Prior.of(*table)
 
+    def beside(self, other: "Prior") -> "Prior":
+        """The components of both, for priors that are laid out row by row."""
+        both = (broadcast(each.weight, each.a, each.b) for each in (self, other))
+        return Prior(*(np.concatenate(pair, axis=1) for pair in zip(*both, strict=True)))
+
     def evaluate(self, function: Callable[..., Floats], *arrays: Floats) -> Floats:
         """`function(prior, *arrays)` on groups by cells, in blocks that skip the padding."""
         if self.weight.shape[2] > 1:

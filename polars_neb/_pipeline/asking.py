@@ -10,7 +10,7 @@ from polars_neb._input.checking import with_nulls
 from polars_neb._input.groups import distinct_rows
 from polars_neb._input.logs import completed
 from polars_neb._input.reader import Reader
-from polars_neb._input.records import to_rows
+from polars_neb._input.records import has_null_unit, to_rows
 from polars_neb._input.watermark import with_whole_counts
 from polars_neb._pipeline.folds import answer_held, with_weights
 from polars_neb._pipeline.history import check_whole_histories, past_rows
@@ -55,6 +55,8 @@ def ask(
         table, place = _by_threshold(table, place, frame["threshold"])
     elif question.USES and (conditioning == "forecast" or not options.unit):
         # Intervals are slow to find, so rows that are alike share the work.
+        if options.unit:
+            table = table.with_columns(has_null_unit(table, options.unit_names))
         table, alike = distinct_rows(table.drop(options.unit_names))
         place = alike if place is None else alike[place]
     rows = to_rows(table, reader, estimator.fitted.priors.n_groups, conditioning)

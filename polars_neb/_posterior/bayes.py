@@ -28,6 +28,7 @@ def bayes_estimates(prior: LearnedPrior, rows: Rows, with_means: bool = False) -
 
     n_fields = 1 + with_means
     shared = _shares_class_rules(priors, rows) & prior.SERVES_BY_GROUP
+    shared = shared & ~prior.have_null_prior(rows)
     if not shared.any():
         return measured(prior, rows, "estimates", measure, n_fields)
     if shared.all():

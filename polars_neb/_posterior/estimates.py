@@ -63,6 +63,7 @@ class Estimator:
             own[0] = table.read(some.group, *_seen(self.fitted, some)) if table else np.nan
             if not tabled.all():
                 own[0, ~tabled[some.group]] = np.nan
+            own[0, self.fitted.prior.have_null_prior(some)] = np.nan
             if with_means:
                 own[1] = priors.spec.family.borrowing.to_mean(priors.prior_mean[some.group])
             rest = np.isnan(own[0])

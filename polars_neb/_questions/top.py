@@ -5,10 +5,10 @@ With t the group's threshold, and θ the rates of its rows or, with `unit`, of i
     top = P(θ > t),   where  Σ weight × P(θ > t) = share × Σ weight
 
 This is the rule of Lin, Louis, Paddock and Ridgeway (2006) for a large group, in which the
-quantile of the true rates is nearly certain.
+quantile of the true rates is nearly certain. A share of one rate or less means the highest, whose
+probability is found exactly.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import ClassVar
@@ -21,8 +21,9 @@ from polars_neb._families.interface import ConjugateFamily
 from polars_neb._posterior.estimates import Estimator
 from polars_neb._posterior.posterior import Posterior
 from polars_neb._questions.described import Described
+from polars_neb._questions.highest import Tail, probabilities_of_highest
 from polars_neb._questions.units import UnitRates
-from polars_neb._stages.rows import Rows
+from polars_neb._stages.rows import Rows, distinct_numbers
 
 # The search ends when the probabilities add up to within this much of the share, or of the rest.
 _TOLERANCE = 1e-4
@@ -33,9 +34,8 @@ _LEAST_SD = 1e-3
 # A step with no bracket goes at most this many times as far as the first.
 _LONGEST_STEP = 4
 _NORMAL = NormalDist()
-
-#: P(θ > t) of some entries, given their thresholds on the link scale and their places.
-Tail = Callable[[Floats, Ints], Floats]
+# A share of 1 / n may be a little over one rate in n.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +98,20 @@ def _on_the_link_scale(
 def probabilities_of_top(
     tail: Tail, share: float, group: Ints, weight: Floats, mean: Floats, variance: Floats
 ) -> Floats:
+    """From the entries' groups and weights, and roughly their links' means and variances."""
+    total = sums_by(group, weight)
+    point, sd = _normal_quantile(share, group, weight, mean, variance)
+    is_one = share * total <= 1 + _ROUNDING
+    found = _above_the_threshold(tail, share, group, weight * ~is_one[group], point, sd)
+    if len(at := np.flatnonzero((is_one & (total > 0))[group])):
+        groups, place = distinct_numbers(group[at])
+        found[at] = probabilities_of_highest(tail, at, place, weight[at], point[groups], sd[groups])
+    return found
+
+
+def _above_the_threshold(
+    tail: Tail, share: float, group: Ints, weight: Floats, point: Floats, sd: Floats
+) -> Floats:
     """Find each group's threshold by the secant method, within a bracket.
 
     The log odds of the share above are nearly linear in the threshold's link. The last step
@@ -106,7 +120,6 @@ def probabilities_of_top(
     """
     n_groups = int(group.max()) + 1
     total = sums_by(group, weight, n_groups)
-    point, sd = _normal_quantile(share, group, weight, mean, variance)
     slope = -_NORMAL.pdf(_NORMAL.inv_cdf(share)) / (share * (1 - share) * sd)
     low, high = np.full(n_groups, -np.inf), np.full(n_groups, np.inf)
     at_low, at_high = np.ones(len(group)), np.zeros(len(group))

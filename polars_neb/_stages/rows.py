@@ -183,6 +183,8 @@ class Rows:
     # From the options. Each is absent if its option is.
     covariates: tuple[Covariate, ...] = ()
     membership: Membership | None = None
+    #: With `unit`, if any row's is null.
+    has_null_unit: Mask | None = None
     when: Times | None = None
     given: Given = _NO_PRIOR
     #: With `every`: whether the row is only in the table because it has an event.

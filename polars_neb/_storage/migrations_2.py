@@ -231,6 +231,7 @@ def _regression(family: BorrowingFamily, rule: _Old, varies: bool) -> Regression
         old["effects"],
         contrast_variances,
         contrast_variances,
+        contrast_variances,
         unknown,
         1.0,
         [False] * len(axes),

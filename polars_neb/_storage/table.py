@@ -10,7 +10,7 @@ from polars_neb._input.checking import as_lists
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._stages.fitted import STAGES, Fitted, Report
 from polars_neb._stages.saved import Kind, Lists, Saved
-from polars_neb._storage.migrations_5_stages import fill_regressions
+from polars_neb._storage.migrations_5_stages import fill_in
 
 _KINDS: dict[str, Kind] = {
     name: kind for stage in STAGES for name, kind in stage.COLUMNS.items()
@@ -46,7 +46,7 @@ def _series(name: str, column: Any) -> pl.Series:
 def from_frame(frame: pl.DataFrame, spec: RuleSpec, shared: dict[str, Any]) -> Fitted:
     """`shared` names the stages, and holds what their groups share."""
     columns = columns_of(frame)
-    fill_regressions(columns, shared)
+    fill_in(columns, shared)
     return Fitted.read(Saved(columns, shared), spec)
 
 

@@ -29,6 +29,18 @@ def test_under_a_given_prior_it_is_the_tail_at_the_threshold_and_the_share_of_dr
     assert np.abs(found.to_numpy() - np.mean(ranks <= share * 1000, axis=0)).mean() < 0.01
 
 
+@pytest.mark.parametrize("n", [2, 5, 300])
+@pytest.mark.parametrize("rows", [1, 0.3, 0.001])
+def test_a_share_of_one_row_or_less_is_the_probability_of_being_the_highest(n, rows):
+    rng = np.random.default_rng(n)
+    size = rng.lognormal(3, 1.5, n)
+    y = rng.poisson(size * rng.gamma(10, 1 / 20, n))
+    frame = pl.DataFrame({"y": y, "size": size})
+    found = top(frame, exposure="size", prior=neb.Prior(mean=0.5, strength=20), top=rows / n)
+    highest = rng.gamma(10 + y, 1 / (20 + size), (20_000, n)).argmax(axis=1)
+    assert_allclose(found, np.bincount(highest, minlength=n) / len(highest), atol=0.01)
+
+
 @pytest.mark.parametrize("name", NAMED)
 @pytest.mark.parametrize("target", ["mean", "natural"])
 def test_each_group_has_its_share_and_a_higher_count_a_higher_probability(name, target):
@@ -44,11 +56,13 @@ def test_each_group_has_its_share_and_a_higher_count_a_higher_probability(name, 
     ("counts", "expected"),
     [
         ([0, 0, 0, 0], [0.25] * 4),
-        ([7], [0.25]),
-        ([10**9] * 2, [0.25] * 2),
+        ([7], [1]),
+        ([10**9] * 2, [0.5] * 2),
+        ([10**9] * 8, [0.25] * 8),
         ([10, 10**4, 10**8, 10**12], [0, 0, 0, 1]),
-        ([10, 10**12], [0, 0.5]),
-        ([None, 3, 3], [np.nan, 0.25, 0.25]),
+        ([10, 10**12], [0, 1]),
+        ([10, 10**4, 10**6, 10**8, 10**10, 10**12], [0, 0, 0, 0, 0.5, 1]),
+        ([None, 3, 3], [np.nan, 0.5, 0.5]),
         ([], []),
     ],
 )

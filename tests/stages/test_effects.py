@@ -164,3 +164,27 @@ def test_a_large_groups_risk_is_sampled_alike_in_huge_units_of_exposure():
         for unit in (1.0, 2.0**200)
     ]
     assert risks[1] == pytest.approx(risks[0], rel=1e-4)
+
+
+@pytest.mark.parametrize(("levels", "rows"), [(2, 1500), (6, 1500), (150, 6000), (None, 1500)])
+def test_the_interval_of_a_weak_effect_holds_it(levels, rows):
+    """Effects are about one standard error. No levels means a number."""
+    rng = np.random.default_rng(0)
+    held, widths = [], []
+    for _ in range(40 if levels != 150 else 12):
+        if levels:
+            x = np.arange(rows) % levels
+            error = np.sqrt((levels - 1) / rows)
+            effect = np.resize([1, -1], levels) * error * (1.3 if levels < 150 else 0.3)
+            frame = pl.DataFrame({"x": x.astype(str), "y": rng.poisson(np.exp(effect[x]))})
+        else:
+            x = rng.uniform(-1, 1, rows)
+            error = np.sqrt(3 / rows)
+            frame = pl.DataFrame({"x": x, "y": rng.poisson(np.exp(1.3 * error * x))})
+        found = neb.fit(frame, "y", covariates="x").effects
+        value = found["value"].cast(pl.Float64).to_numpy()
+        truth = effect[value.astype(int)] if levels else 1.3 * error * (value - x.mean())
+        held.append(np.mean((found["lower"].to_numpy() < truth) & (truth < found["upper"])))
+        widths.append((found["upper"] - found["lower"]).mean() / error)
+    assert np.mean(held) > 0.75
+    assert np.mean(widths) < 2 * 1.65 * 1.3  # an estimate that is not shrunk would do for less

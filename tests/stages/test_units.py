@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import polars_neb as neb
-from tests.helpers import covers, loss_of, shops, shrunk
+from tests.helpers import covers, loss_of, reloaded, shops, shrunk
 
 
 def days(shape=None, units=2500, seed=0):
@@ -84,3 +84,50 @@ def test_the_order_of_a_units_exposures_does_not_make_sizes_unequal():
     days = rng.permuted(np.tile([0.1, 0.2, 0.3], (200, 1)), axis=1).ravel()
     frame = pl.DataFrame({"y": rng.poisson(5 * days), "days": days, "shop": np.arange(600) // 3})
     assert neb.fit(frame, "y", exposure="days", unit="shop").summary["method"].item() == "neb"
+
+
+def test_ratings_that_are_steadier_than_the_binomial_are_believed_sooner():
+    """Each rating is one of the two whole numbers next to its item's mean."""
+    rng = np.random.default_rng(0)
+    item = np.repeat(np.arange(1500), rng.integers(1, 9, 1500))
+    truth = rng.beta(6, 3, 1500)[item]
+    frame = pl.DataFrame(
+        {"u": item, "y": np.floor(4 * truth + rng.random(len(item))), "truth": truth}
+    )
+    options = {"family": "binomial", "trials": 4, "unit": "u"}
+
+    # Bühlmann's credibility, at the true variances.
+    within, between = np.mean((frame["y"].to_numpy() / 4 - truth) ** 2), stats.beta(6, 3).var()
+    weight = pl.len().over("u") / (pl.len().over("u") + within / between)
+    credible = weight * pl.mean("y").over("u") / 4 + (1 - weight) * 2 / 3
+    least = frame.select(((credible - pl.col("truth")) ** 2).mean()).item()
+    assert loss_of(frame, **options) < 1.1 * least
+    assert 0.85 < frame.select(covers(frame, **options))["covered"].mean() < 0.95
+    assert -0.85 < neb.fit(frame, "y", **options).summary["burstiness"].item() < -0.65
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+@pytest.mark.parametrize(
+    "more",
+    [{}, {"by": "g"}, {"by": "g", "pool": True}, {"covariates": "x"}, {"time": "day"}],
+    ids=["plain", "by", "pool", "covariates", "time"],
+)
+def test_rows_with_a_null_unit_and_named_units_each_have_their_own_prior(family, more):
+    rng = np.random.default_rng(0)
+    unit, day = np.indices((300, 40)).reshape(2, -1)
+    is_guest = rng.random(len(unit)) < 0.25
+    rate = np.where(is_guest, 0.4, rng.beta(5, 95, 300)[unit])
+    y = rng.poisson(rate) if family == "poisson" else rng.binomial(1, rate)
+    frame = pl.DataFrame({"u": unit, "g": unit % 3, "day": day, "x": rng.random(len(y)), "y": y})
+    frame = frame.with_columns(u=pl.when(pl.Series(~is_guest)).then("u"))
+    options = (
+        {"family": family, "unit": "u"} | more | ({"trials": 1} if family == "binomial" else {})
+    )
+
+    estimate = frame.select(neb.shrink("y", **options))["y"].to_numpy()
+    assert_allclose([estimate[~is_guest].mean(), estimate[is_guest].mean()], [0.05, 0.4], rtol=0.15)
+    model = reloaded(neb.fit(frame, "y", **options))
+    assert_allclose(model.transform(frame)["y_shrunk"], estimate, rtol=1e-6)
+    new = pl.DataFrame({"u": [-1, None] * 100, "g": 0, "day": 40, "x": 0.5})
+    assert_allclose(model.predict(new)["y_predicted"].struct["rate"][:2], [0.05, 0.4], rtol=0.25)
+    assert model.total(new)["expected"].item() == pytest.approx(45, rel=0.2)

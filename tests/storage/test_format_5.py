@@ -33,8 +33,12 @@ def answers(model):
 def test_it_keeps_its_answers(name, state):
     new, old = answers(loaded(name, state)), ANSWERS.filter(model=name, state=state)
     assert_frame_equal(new.select("estimate"), old.select("estimate"), rel_tol=1e-6)
-    for column in ("belief", "predicted"):
-        assert_frame_equal(*(each[column].struct.unnest() for each in (new, old)), rel_tol=1e-5)
+    assert_frame_equal(*(each["belief"].struct.unnest() for each in (new, old)), rel_tol=1e-5)
+    # A group with no event was then predicted a rate that it was not estimated to have.
+    has_none = (old["estimate"] < 1e-6) & (name == "no-events")
+    new, old = (each["predicted"].struct.unnest() for each in (new, old))
+    assert_frame_equal(new.filter(~has_none), old.filter(~has_none), rel_tol=1e-5)
+    assert (new["rate"].filter(has_none) < 1e-6).all()
 
 
 @pytest.mark.parametrize(("name", "state"), WITH_UNITS)

@@ -93,9 +93,10 @@ class Centre:
         ridge = design.ridge
         information = self.information.ravel()
         indices = range(len(design.axes))
-        variances = [design.reported_variance(i) for i in indices]
-        contrasts = [design.contrast_variance(i, information) for i in indices]
-        effects, unknown = zip(*(self._with_null(i, variances[i]) for i in indices), strict=True)
+        variances = [design.reported_variance(i, knows_penalty=False) for i in indices]
+        contrasts = [design.contrast_variance(i, information, knows_penalty=True) for i in indices]
+        errors = [design.contrast_variance(i, information, knows_penalty=False) for i in indices]
+        effects, unknown = zip(*map(self._with_null, indices), strict=True)
 
         offset = design.of_pairs()
         for axis, effect in zip(design.axes, effects, strict=True):
@@ -112,6 +113,7 @@ class Centre:
             return [[each[fit] for each in apart] for fit in range(len(self.stack))]
 
         own_effects, own_variances, own_contrasts = map(by_fit, (effects, variances, contrasts))
+        own_errors = by_fit(errors)
         own_unknown = np.column_stack(unknown)
         overlap = design.overlap(information, contrasts)
         departs = [~self.stack.rows.is_steady(axis.nearest) for axis in design.axes]
@@ -125,6 +127,7 @@ class Centre:
                 effects=own_effects[fit],
                 variances=own_variances[fit],
                 contrast_variances=own_contrasts[fit],
+                shared_variances=own_errors[fit],
                 unknown=own_unknown[fit],
                 overlap=float(overlap[fit]),
                 varies_within_units=varies[fit].tolist(),
@@ -136,7 +139,7 @@ class Centre:
             for fit, formula in enumerate(self.formulas)
         ]
 
-    def _with_null(self, index: int, variance: Floats) -> tuple[Floats, Floats]:
+    def _with_null(self, index: int) -> tuple[Floats, Floats]:
         """An axis's effects, and by fit the variance that a row without a value adds.
 
         Such a row is like a row drawn at random, as far as none was seen.
@@ -146,6 +149,7 @@ class Centre:
         mass = design.mass[index]
         effect = design.effect(index)
         share = shares_of_values(axis, mass)
+        variance = design.reported_variance(index, knows_penalty=True)
         unknown = dot(share, (effect - dot(share, effect)[:, None]) ** 2 + variance)
         seen = np.zeros(len(effect))
         if axis.is_curve and not axis.season:

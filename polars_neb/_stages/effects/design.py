@@ -4,6 +4,7 @@ Shapes: a table is fits by slots, as in `Placement`.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from polars_neb._stages.effects.placement import Placement
 from polars_neb._stages.effects.regression import products
 from polars_neb._stages.effects.ridge import Ridge
 from polars_neb._stages.effects.scores import Stack
+from polars_neb._stages.effects.unknown_penalty import added_covariance, squared_errors
 
 # The most that a prediction's variance may exceed the sum of its effects', as a factor.
 _MOST_OVERLAP = 2
@@ -87,28 +89,61 @@ class Design:
         weights = self.ridge.weights[:, self._columns(self.terms[index])]
         return dot(self._bases[index], weights[:, None])
 
-    def reported_variance(self, index: int) -> Floats:
+    def reported_variance(self, index: int, knows_penalty: bool) -> Floats:
         """Of each slot's effect. A level's is measured from the average level."""
         axis = self.axes[index]
         # A curve's basis averages zero already.
-        return self._variance(index, (not axis.is_curve) * axis.is_value / axis.lengths[:, None])
+        share = (not axis.is_curve) * axis.is_value / axis.lengths[:, None]
+        return self._variance(index, share, knows_penalty)
 
-    def contrast_variance(self, index: int, information: Floats) -> Floats:
+    def contrast_variance(self, index: int, information: Floats, knows_penalty: bool) -> Floats:
         """The same, measured from where rows say most.
 
         A level without events is next to unknown, and so is any average that counts it in full.
         """
         known = self.axes[index].totals(information)
-        return self._variance(index, known / (known.sum(axis=1, keepdims=True) + TINY))
+        share = known / (known.sum(axis=1, keepdims=True) + TINY)
+        return self._variance(index, share, knows_penalty)
 
-    def _variance(self, index: int, share: Floats) -> Floats:
+    def _variance(self, index: int, share: Floats, knows_penalty: bool) -> Floats:
+        errors = self._covariance(index) if knows_penalty else self._squared_errors[index]
         if index in self._wide:
-            assert self.ridge.factors
-            return self.ridge.factors.variances[self._wide[index]] * self.axes[index].is_value
+            return errors * self.axes[index].is_value
         basis = self._bases[index]
         basis = basis - share[:, None] @ basis * basis.any(axis=2, keepdims=True)
+        return np.maximum(dot(basis @ errors, basis), 0)
+
+    def _covariance(self, index: int) -> Floats:
+        """Of an axis's weights, by fit. A factor has only the diagonal."""
+        if index in self._wide:
+            assert self.ridge.factors
+            return self.ridge.factors.variances[self._wide[index]]
         own = self._columns(self.terms[index])
-        return np.maximum(dot(basis @ self.ridge.covariance[:, own, own], basis), 0)
+        return self.ridge.covariance[:, own, own]
+
+    @cached_property
+    def _squared_errors(self) -> dict[int, Floats]:
+        """By axis: the same if its penalties are not known. The fit must have ended."""
+        ridge = self.ridge
+        found = {index: self._covariance(index) for index in self.terms}
+        for index, terms in self.terms.items():
+            own = self._columns(terms)
+            # A curve's plain lines add nothing here, since the curve has a slope of its own.
+            for term in (each for each in terms if ridge.hyperpriors[each] == HYPERPRIOR):
+                within = self._columns(range(term, term + 1))
+                found[index] = found[index] + added_covariance(
+                    ridge.weights[:, own],
+                    ridge.covariance[:, own, own],
+                    ridge.used_penalty[:, term],
+                    slice(within.start - own.start, within.stop - own.start),
+                )
+        for index, place in self._wide.items():
+            factors = ridge.factors
+            assert factors
+            found[index] = squared_errors(
+                factors.tables[place], factors.variances[place], factors.used_penalty[place]
+            )
+        return found
 
     def pair_weights(self) -> list[Floats]:
         """For each pair: fits by columns."""

@@ -28,7 +28,7 @@ def of_regression(
         varies = regression.varies_within_units[index]
         kept = np.ones(len(at)) if varies else reliance
         values = axis.values(covariates)
-        variance = regression.overlap * regression.contrast_variances[index]
+        variance = regression.overlap * regression.shared_variances[index]
         if axis.is_curve and axis.season != "week":
             yield from ((each, varies) for each in _of_curve(axis, at, values, variance, kept))
             continue

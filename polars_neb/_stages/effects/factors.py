@@ -58,6 +58,8 @@ class Factors:
         self.tables = [np.zeros(each.slots) for each in factors]
         self.variances: list[Floats] = [np.full(each.slots, 1 / FIRST_PENALTY) for each in factors]
         self.penalty = np.full(len(factors), FIRST_PENALTY)
+        #: The last step was taken under this.
+        self.used_penalty = self.penalty
         self.effective_df = np.zeros(len(factors))
         steady = [index for index, each in enumerate(factors) if each.steady]
         self._exact = max(steady, key=lambda index: factors[index].slots, default=None)
@@ -156,6 +158,7 @@ class Factors:
     def update_penalties(self, hold: bool) -> None:
         for index, variance in enumerate(self.variances):
             self.effective_df[index] = (1 - self.penalty[index] * variance).sum()
+        self.used_penalty = self.penalty
         if not hold:
             squares = np.array([table @ table for table in self.tables])
             self.penalty = better_penalty(self.penalty, self.effective_df, HYPERPRIOR, squares)

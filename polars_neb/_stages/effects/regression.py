@@ -14,7 +14,7 @@ MOST_LOG_SPREAD = 5.0
 WIDEST_SHIFT = 40
 #: The most link variance that a row's unknown values add.
 MOST_UNKNOWN = 3
-_TABLES = ("effect", "variance", "contrast_variance", "unknown_variance")
+_TABLES = ("effect", "variance", "contrast_variance", "shared_variance", "unknown_variance")
 
 
 class Pair(NamedTuple):
@@ -37,6 +37,8 @@ class Regression:
     #: Variances: of each effect as it is reported, and of its distance from the best known rows'.
     variances: list[Floats]
     contrast_variances: list[Floats]
+    #: The last again, for totals. Like the first, it allows for not knowing the penalty.
+    shared_variances: list[Floats]
     #: By axis: the variance of its effect among rows, which a row without a value adds.
     unknown: Floats
     #: The variance of a row's linear predictor, over the sum of its effects' variances.
@@ -66,6 +68,7 @@ class Regression:
             self.effects,
             self.variances,
             self.contrast_variances,
+            self.shared_variances,
             self.unknown,
             strict=True,
         )
@@ -98,6 +101,7 @@ class Regression:
             effects=[floats(axis["effect"]) for axis in axes],
             variances=[floats(axis["variance"]) for axis in axes],
             contrast_variances=[floats(axis["contrast_variance"]) for axis in axes],
+            shared_variances=[floats(axis["shared_variance"]) for axis in axes],
             unknown=floats([axis["unknown_variance"] for axis in axes]),
             overlap=saved["overlap"],
             varies_within_units=saved["varies_within_units"],

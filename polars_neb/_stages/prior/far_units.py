@@ -32,7 +32,5 @@ def are_far(priors: Priors, rows: Rows) -> Mask:
 
 def with_own_traces(prior: Prior, count: Floats, size: Floats, is_far: Mask) -> Prior:
     """For a prior that is laid out row by row."""
-    trace = _WEIGHT * is_far, _SHAPE, _SHAPE * np.where(is_far, size / count, 1)
-    own = broadcast(prior.weight, prior.a, prior.b, count)[:3]
-    added = broadcast(*trace, count[None, None])[:3]
-    return Prior(*(np.concatenate(pair, axis=1) for pair in zip(own, added, strict=True)))
+    rate = _SHAPE * np.where(is_far, size / count, 1)
+    return prior.beside(Prior(*broadcast(_WEIGHT * is_far, _SHAPE, rate[None, None])))

@@ -19,7 +19,6 @@ from polars_neb._stages.given_mean import GivenMean
 from polars_neb._stages.gross_errors import gross_errors
 from polars_neb._stages.prior.evidence import in_the_fit, seen_by_row
 from polars_neb._stages.prior.learned import LearnedPrior, PriorAndData
-from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.prior.strength import conjugate_shapes, fit_strengths
 from polars_neb._stages.rows import Rows
 from polars_neb._stages.saved import Kind, Saved
@@ -33,7 +32,9 @@ class GivenPrior(LearnedPrior):
     """Arrays have an entry per group."""
 
     NAME: ClassVar[str] = "given_prior"
-    COLUMNS: ClassVar[dict[str, Kind]] = Priors.COLUMNS | dict.fromkeys(_OWN_COLUMNS, "number")
+    COLUMNS: ClassVar[dict[str, Kind]] = LearnedPrior.COLUMNS | dict.fromkeys(
+        _OWN_COLUMNS, "number"
+    )
     SERVES_BY_GROUP: ClassVar[bool] = False
 
     #: The average of what was given, or what was learned at the average mean. NaN for none.
@@ -57,7 +58,10 @@ class GivenPrior(LearnedPrior):
         else:
             strength, power = rows.group_averages(rows.given.strength), np.zeros(rows.n_groups)
         learns_mean = np.full(rows.n_groups, float(rows.given.mean is None))
-        return GivenPrior(LearnedPrior.fit(plan, rows).priors, strength, power, learns_mean)
+        learned = LearnedPrior.fit(plan, rows)
+        return GivenPrior(
+            learned.priors, strength, power, learns_mean, null_units=learned.null_units
+        )
 
     def for_rows(self, rows: Rows, use: Use) -> Iterator[PriorAndData]:
         family = self.priors.spec.family.borrowing
@@ -108,4 +112,6 @@ class GivenPrior(LearnedPrior):
 
     @staticmethod
     def read(saved: Saved, spec: RuleSpec) -> "GivenPrior":
-        return GivenPrior(Priors.read(saved, spec), *(saved.groups[name] for name in _OWN_COLUMNS))
+        learned = LearnedPrior.read(saved, spec)
+        own = (saved.groups[name] for name in _OWN_COLUMNS)
+        return GivenPrior(learned.priors, *own, null_units=learned.null_units)

@@ -22,6 +22,7 @@ from polars_neb._stages.prior.evidence import in_the_fit, seen_at_baseline, seen
 from polars_neb._stages.prior.far_units import are_far, with_own_traces
 from polars_neb._stages.prior.fitting import fit_priors
 from polars_neb._stages.prior.gross_cells import without_gross_cells
+from polars_neb._stages.prior.null_units import NullUnits, are_set_apart
 from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.prior.summary import means_and_strengths
 from polars_neb._stages.rows import Effective, Rows
@@ -46,11 +47,13 @@ class PriorAndData(NamedTuple):
 @dataclass(frozen=True)
 class LearnedPrior(Stage):
     NAME: ClassVar[str] = "priors"
-    COLUMNS: ClassVar[dict[str, Kind]] = Priors.COLUMNS
+    COLUMNS: ClassVar[dict[str, Kind]] = Priors.COLUMNS | {"null_units": "numbers"}
     #: Whether a row with no effects has its group's prior, so that the group's rule serves it.
     SERVES_BY_GROUP: ClassVar[bool] = True
 
     priors: Priors
+    #: Absent if no group has any.
+    null_units: NullUnits | None = field(default=None, kw_only=True)
     #: For the prior that stands for any unseen group: the link variance of groups' levels.
     among_groups: float = field(default=0.0, kw_only=True)
 
@@ -61,9 +64,14 @@ class LearnedPrior(Stage):
     @staticmethod
     def fit(plan: Plan, rows: Rows) -> "LearnedPrior":
         units = rows.of_typical_rows()
-        count, size = in_the_fit(plan.family, units)
-        cells = plan.count_cells(units.group, count, size, units.weight, rows.n_groups)
-        return LearnedPrior.of_cells(plan, cells, rows)
+        seen = in_the_fit(plan.family, units)
+        is_apart = are_set_apart(units, seen, plan.pool)
+        cells = plan.count_cells(units.group, *seen, units.weight * ~is_apart, rows.n_groups)
+        named = LearnedPrior.of_cells(plan, cells, rows)
+        if not is_apart.any():
+            return named
+        null_units = NullUnits.fit(plan.family, units.at(is_apart), seen.at(is_apart), named.priors)
+        return replace(named, null_units=null_units)
 
     @staticmethod
     @arithmetic()
@@ -104,6 +112,12 @@ class LearnedPrior(Stage):
                 prior = with_own_traces(prior, given.count, given.size, is_far[at])
             yield given._replace(prior=prior)
 
+    def have_null_prior(self, rows: Rows) -> Mask:
+        """Whether each row has the prior of null units, and not its group's."""
+        if rows.has_null_unit is None or self.null_units is None:
+            return np.zeros(len(rows), dtype=bool)
+        return rows.has_null_unit & (self.null_units.weight[rows.group] > 0)
+
     def _is_one_fitted_trial(self, rows: Rows) -> Mask:
         if rows.membership is None:
             return rows.size <= 1
@@ -114,7 +128,12 @@ class LearnedPrior(Stage):
     def _row_priors(
         self, rows: Rows, use: Use, has_group_rate: Mask
     ) -> Iterator[tuple[Ints, Prior]]:
+        is_null = self.have_null_prior(rows)
         for at, prior in baseline_priors(self.priors, rows, use, has_group_rate):
+            if self.null_units and is_null[at].any():
+                family, group = self.priors.spec.family.borrowing, rows.group[at]
+                scale = self.priors.scale[group]
+                prior = self.null_units.mixed_into(family, prior, group, is_null[at], scale)
             if rows.predictor:
                 family = self.priors.spec.family.borrowing
                 prior = _at_predictor(family, prior, rows.at(at), use, bool(has_group_rate[at[0]]))
@@ -160,11 +179,15 @@ class LearnedPrior(Stage):
         }
 
     def write(self) -> Saved:
-        return self.priors.write()
+        saved = self.priors.write()
+        null_units = self.null_units or NullUnits.none(self.priors.n_groups)
+        return Saved(saved.groups | {"null_units": null_units.write()}, saved.shared)
 
     @staticmethod
     def read(saved: Saved, spec: RuleSpec) -> "LearnedPrior":
-        return LearnedPrior(Priors.read(saved, spec))
+        return LearnedPrior(
+            Priors.read(saved, spec), null_units=NullUnits.read(saved.groups["null_units"])
+        )
 
 
 def added_variance(rows: Rows, use: Use, has_group_rate: bool) -> Floats:
@@ -196,7 +219,7 @@ def misfit_of(stages: Sequence[Stage]) -> Floats | None:
     """By group: the log likelihood that a unit may owe to its overdispersion's unknown shape."""
     for stage in stages:
         if (excess := stage.excess()) is not None:
-            return _MISFIT * excess / (1 + excess)
+            return _MISFIT * np.maximum(excess, 0) / (1 + excess)
     return None
 
 

@@ -6,7 +6,8 @@ A row's variance is its family's times
 
 For the Poisson t₁ = 1 and t₂ is the expected count, so these are the NB1 and NB2 terms. For the
 binomial t₁ = (n - 1) / n and t₂ = n - 1, in n trials. Moments assume no shape, so goods sold in
-packs, clumps of events and good days are all alike here.
+packs, clumps of events and good days are all alike here. Counts that are steadier than their
+family, such as star ratings, have a negative φ₁.
 
 Shapes: arrays are by unit, or by group where the names say so.
 """
@@ -38,6 +39,8 @@ _OUTLIER = 4
 # Fewer degrees of freedom, and a smaller term, are what rounding leaves of none.
 _ROUNDING = 1e-6
 _LEAST_TERM = 1e-9
+# However steady they are, no row is worth more than ten of its family's.
+_LEAST_INFLATION = 0.1
 
 
 class Overdispersion(NamedTuple):
@@ -57,7 +60,8 @@ class Overdispersion(NamedTuple):
 
     def inflation(self, family: BorrowingFamily, size: Floats, expected: Floats) -> Floats:
         """`size` is as the user gave it."""
-        return inflation_of(family.sizing.caps_count, size, expected, self.linear, self.quadratic)
+        found = inflation_of(family.sizing.caps_count, size, expected, self.linear, self.quadratic)
+        return np.maximum(found, _LEAST_INFLATION)
 
     def level(self, family: BorrowingFamily, count: Floats, size: Floats) -> tuple[Floats, Floats]:
         """A unit's posterior mean rate under the working prior, and the size behind it."""
@@ -118,7 +122,8 @@ def fit_overdispersion(
     """By group. `group` gives each unit's.
 
     The moment equations are weighted by their precisions, which depend on φ, so they are solved
-    several times. The result is then shrunk to 0 unless Pearson's statistic shows an excess.
+    several times. The result is then shrunk to 0 unless Pearson's statistic shows an excess, or
+    a clear shortfall.
     """
     units = _scatter(family, observations)
     none = np.zeros(n_groups)
@@ -139,13 +144,22 @@ def fit_overdispersion(
     null_variance = 2 * total(test_weight * (units.rows - 1))
     z_score = total(test_weight * pearson) / np.sqrt(null_variance + _ROUNDING)
     inclusion_weight = inclusion.inclusion_weight(z_score, inclusion.OVERDISPERSION)
+    shortfall_weight = inclusion.inclusion_weight(-z_score, inclusion.UNDERDISPERSION)
 
     inflation = np.ones(len(group))
     steady = Overdispersion(none, none, none, *prior(inflation))
-    if not inclusion_weight.any():
+    if not (inclusion_weight.any() or shortfall_weight.any()):
         return steady
+    if shortfall_weight.any():
+        level = steady.at(group).level(family, units.count, units.size)[0]
+        precision = 1 / (family.variance_function(level) + 1 / usual_size)
+        linear = total(precision * units.excess) / total(precision * units.terms[0])
+        steady = steady._replace(linear=shortfall_weight * np.minimum(np.nan_to_num(linear), 0))
+        steadiness = steady.at(group).inflation(family, given_size, usual_size * level)
+        steady = Overdispersion(steady.linear, none, none, *prior(steadiness))
+
     fit = steady._replace(linear=none + _START_LINEAR, quadratic=none + _START_QUADRATIC)
-    for _ in range(_SCORING_STEPS):
+    for _ in range(_SCORING_STEPS if inclusion_weight.any() else 0):
         own = fit.at(group)
         level = own.level(family, units.count / inflation, units.size / inflation)[0]
         level = np.maximum(level, raw * units.count / (units.count + _MANY_EVENTS) / 2)
@@ -163,7 +177,8 @@ def fit_overdispersion(
         fit = Overdispersion(linear, quadratic, none, mean, variance)
 
     fit = fit._replace(
-        linear=fit.linear * inclusion_weight, quadratic=fit.quadratic * inclusion_weight
+        linear=fit.linear * inclusion_weight + steady.linear,
+        quadratic=fit.quadratic * inclusion_weight,
     )
     usual_given = total(given_size * units.rows) / total(units.rows)
     usual_at_baseline = total(units.size) / total(units.rows)

@@ -77,7 +77,9 @@ class Units(Stage):
         return self.dispersion.excess
 
     def row_dispersion(self, family: BorrowingFamily, rows: Rows, rate: Floats) -> Dispersion:
-        return Dispersion(self.dispersion.linear[rows.group], self.dispersion.quadratic[rows.group])
+        """No count is predicted to be steadier than its family."""
+        linear = np.maximum(self.dispersion.linear, 0)
+        return Dispersion(linear[rows.group], self.dispersion.quadratic[rows.group])
 
     def sums(self, family: BorrowingFamily, rows: Rows) -> Sums:
         """By unit."""
