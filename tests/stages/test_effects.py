@@ -184,7 +184,9 @@ def test_the_interval_of_a_weak_effect_holds_it(levels, rows):
         found = neb.fit(frame, "y", covariates="x").effects
         value = found["value"].cast(pl.Float64).to_numpy()
         truth = effect[value.astype(int)] if levels else 1.3 * error * (value - x.mean())
-        held.append(np.mean((found["lower"].to_numpy() < truth) & (truth < found["upper"])))
+        held.append(
+            np.mean((found["lower"].to_numpy() < truth) & (truth < found["upper"].to_numpy()))
+        )
         widths.append((found["upper"] - found["lower"]).mean() / error)
     assert np.mean(held) > 0.75
     assert np.mean(widths) < 2 * 1.65 * 1.3  # an estimate that is not shrunk would do for less
