@@ -36,7 +36,7 @@ OPTIONS = {
     "unit": KEYS,
     "time": "ordered_at",
     "every": "1d",
-    # As an expression of the time, a holiday is known although it has no rows.
+    # As an expression of the time, a holiday is known for the days to come as well.
     "covariates": [order_day.is_in(HOLIDAYS).alias("holiday"), "promoted"],
 }
 
@@ -48,13 +48,13 @@ def write_whole(frame: pl.DataFrame, path: Path) -> None:
 
 
 def simulate(folder: Path) -> None:
-    """A calendar of promotions, and a file of orders a night. One item has a run on night two."""
+    """Each item's calendar of promotions, and a file of orders a night. One item has a run."""
     rng = np.random.default_rng(0)
     store, item, day = np.indices((4, 30, DAYS_FITTED + NIGHTS + DAYS_OF_STOCK)).reshape(3, -1)
     days = pl.DataFrame({"store": store, "item": item, "promoted": rng.random(len(day)) < 0.05})
     midnight = pl.lit(FIRST_DAY).cast(pl.Datetime) + pl.duration(days=pl.Series(day))
     days = days.with_columns(ordered_at=midnight)
-    write_whole(days.filter("promoted"), folder / "promotions.parquet")
+    write_whole(days, folder / "promotions.parquet")
 
     usual = rng.lognormal(0, 0.3, 4)[store] * rng.lognormal(0, 1, 30)[item]
     factor = (
@@ -81,13 +81,13 @@ def with_promotions(folder: Path, rows: pl.DataFrame) -> pl.DataFrame:
     rows = rows.with_columns(day=order_day).join(
         calendar, [*KEYS, "day"], "left", maintain_order="left"
     )
-    return rows.drop("day").with_columns(pl.col("promoted").fill_null(False))
+    return rows.drop("day")
 
 
 def read_log(folder: Path, first: date, night: date) -> pl.DataFrame:
     """The orders from the day `first` on that had come by this night.
 
-    A promotion is added as a row with a count of 0, so that it is known even if nothing sold.
+    Every item and day is added with a count of 0, so that `promoted` is known even if nothing sold.
     """
     files = (folder / "orders").glob("*.parquet")
     files = sorted(file for file in files if str(first - ONE_DAY) <= file.stem <= str(night))
@@ -114,7 +114,7 @@ def one_night(folder: Path, night: date) -> None:
     oldest = night - LATEST
     log = read_log(folder, oldest, night)
     settled = neb.load(model_path(folder, night - ONE_DAY))
-    # `until` says that the log is whole up to then, so a day with no orders is a day of zeros.
+    # `until` says that the log is whole up to then, so a quiet day does not wait.
     settled = settled.update(log.filter(order_day == oldest), until=oldest + ONE_DAY)
     model = settled.update(log.filter(order_day > oldest), until=night)
 

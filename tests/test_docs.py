@@ -10,7 +10,7 @@ import polars_neb as neb
 
 ROOT = Path(__file__).parent.parent
 WITH_CODE = ["README.md", "docs/guide.md"]  # and spark.md, which Spark's tests run
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # A block that imports one of these has a test of its own, which needs the others listed.
 OPTIONAL = {"duckdb": ["pandas"], "sklearn": []}

@@ -168,7 +168,8 @@ class Model:
         """Add the struct that `neb.predict` gives, by default as "<count>_predicted".
 
         Rows are predicted from what the fit saw, and their own covariates and time. The count may
-        be absent, and serves only `at_most` and `at_least`. A lazy frame streams.
+        be absent, and serves only `at_most` and `at_least`. A lazy frame streams. Rows at or before
+        their unit's last fitted time are refused, unless they are its whole history with counts.
         """
         check_choice("unseen", unseen, opt.Unseen)
         question = Predicted(check_level(level), self._contents.options.on_odds)
@@ -233,7 +234,7 @@ class Model:
 
         Each unit, and what units share, moves on; new units join. The prior, the effects and the
         variances stay as fitted. With `time`, a row at or before its unit's last time raises a
-        ValueError, or with `late="skip"` is left out. `until` is as in `fit`. Rows that were
+        ValueError, or with `late="skip"` is left out; so does a frame that was sent before. `until` is as in `fit`. Rows that were
         waiting are taken in once the log is whole past them.
         """
         check_choice("late", late, updating.Late)
