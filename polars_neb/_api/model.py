@@ -234,8 +234,8 @@ class Model:
 
         Each unit, and what units share, moves on; new units join. The prior, the effects and the
         variances stay as fitted. With `time`, a row at or before its unit's last time raises a
-        ValueError, or with `late="skip"` is left out; so does a frame that was sent before. `until` is as in `fit`. Rows that were
-        waiting are taken in once the log is whole past them.
+        ValueError, or with `late="skip"` is left out; so does a frame that was sent before. `until`
+        is as in `fit`. Rows that were waiting are taken in once the log is whole past them.
         """
         check_choice("late", late, updating.Late)
         updating.require_units(self._contents)
