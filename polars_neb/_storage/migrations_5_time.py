@@ -1,4 +1,4 @@
-"""The time models of formats 4 and 5, whose calendars knew a table's step but no timetable."""
+"""The time models of formats 4 and 5, which knew no timetable and no interruptions."""
 
 import json
 from typing import Any
@@ -22,7 +22,7 @@ def with_calendars(header: _Saved, frame: pl.DataFrame) -> tuple[_Saved, pl.Data
 
 def _model(saved: _Saved) -> _Saved:
     layers = [layer | {"dynamics": _dynamics(layer["dynamics"])} for layer in saved["layers"]]
-    return saved | {"own": _dynamics(saved["own"]), "layers": layers}
+    return saved | {"own": _dynamics(saved["own"]), "layers": layers, "interruptions": None}
 
 
 def _dynamics(saved: _Saved) -> _Saved:

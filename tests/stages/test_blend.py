@@ -15,7 +15,6 @@ from polars_neb._families import FAMILIES
 from polars_neb._stages.rows import Times
 from polars_neb._stages.time.blend.averages import Averages
 from polars_neb._stages.time.blend.calibration import missing_correlation, missing_variances
-from polars_neb._stages.time.blend.faded import winsorised
 from polars_neb._stages.time.blend.weights import learn_weights
 from polars_neb._stages.time.calendar import Calendar, Season
 from polars_neb._stages.time.series import Series
@@ -171,7 +170,7 @@ def test_the_averages_are_weighted_means_of_winsorised_counts():
     series = Series.of_table(count[None], np.ones((1, 10)), Times(np.arange(10.0)))
     averages = Averages(Calendar(0, 1, 1, 0), Season("2 steps", 2, 2.0), np.zeros(2), 2, 4.0, 0.25)
     states = np.full((1, averages.width), np.nan)
-    series = winsorised(series, states)
+    series = averages.winsorised(POISSON, series, states)
     usual = averages.follow(POISSON, series, states, series.at(np.array([9])), np.array([9]))
 
     count[3] = 4 * (0.99 * 5 + 2)

@@ -26,6 +26,8 @@ from polars_neb._stages.time.series import Series, distinct_in_order
 EVERYONE = -1
 GROUPS = -2
 
+#: Fewer units cannot show that they move together.
+LEAST_UNITS = 5
 #: Of a path, which keeps a model small.
 MOST_PERIODS = 10_000
 # Paths are saved as text, and more decimals would be noise.

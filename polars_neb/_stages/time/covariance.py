@@ -1,8 +1,8 @@
 """How the time stage ties rows together: a unit's rows by its state, a period's by what is common.
 
-A row's link deviates from its forecast by a sum of independent normal parts. Its unit's filter and
-each layer give one, which `Now` scales, and the blend gives one that lasts, which units may
-share in part. The units' starting rates are not among them.
+A row's link deviates from its forecast by a sum of independent normal parts. Its unit's filter
+gives one, which `Now` scales, and each layer another. The blend gives one that lasts, which units
+may share in part. The units' starting rates are not among them.
 """
 
 from collections.abc import Iterator
@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, spans, sums_by
+from polars_neb._core.arrays import TINY, Floats, Ints, spans, sums_by
 from polars_neb._stages.rows import Rows, Times
 from polars_neb._stages.time import filter
 from polars_neb._stages.time.dynamics import Dynamics
+from polars_neb._stages.time.model import kept_of_common
 from polars_neb._stages.time.series import Series, distinct_in_order
 
 if TYPE_CHECKING:
@@ -35,10 +36,13 @@ class _Part(NamedTuple):
     #: Variances beyond the filter's states: by series, of its start; and of each period alone.
     start_variance: Floats
     irregular: float
+    #: By row: what its deviation is multiplied by.
+    scale: Floats
     is_common: bool = True
 
 
 def _parts(time: "Time", rows: Rows) -> Iterator[_Part]:
+    assert rows.now
     states = time.starting_states(rows)
     for model, at in time.scopes(rows):
         times = rows.times.at(at)
@@ -50,8 +54,11 @@ def _parts(time: "Time", rows: Rows) -> Iterator[_Part]:
             states,
             np.zeros(len(states)),
             0.0,
+            rows.now.path_scale[at],
             is_common=False,
         )
+        common_variance = model.shared(rows, at, times).ahead_variance + TINY
+        common_scale = np.sqrt(kept_of_common(common_variance) / common_variance)
         for layer in model.layers:
             # Streams that are not known are taken as one, after the others.
             stream = model.streams(layer, rows, at)
@@ -66,6 +73,7 @@ def _parts(time: "Time", rows: Rows) -> Iterator[_Part]:
                 known,
                 start_variance,
                 parameters.quadratic,
+                common_scale,
             )
 
 
@@ -105,20 +113,19 @@ def variances_of_sums(time: "Time", rows: Rows, key: Ints, weight: Floats, n_key
 
     The first row is the part that units have of their own, and the second what they share.
     """
-    assert rows.now
     total = np.zeros((2, n_keys))
     for of_a_kind, (owner, sd) in zip(total, _lasting(time, rows), strict=True):
         pairs, run = np.unique(owner.astype(np.int64) * n_keys + key, return_inverse=True)
         of_a_kind += sums_by(pairs % n_keys, sums_by(run, weight * sd) ** 2, n_keys)
-    weight = weight * rows.now.path_scale
     for part in _parts(time, rows):
+        scaled = weight[part.at] * part.scale
         pair = key[part.at].astype(np.int64) * len(part.states) + part.series
         pairs, run = np.unique(pair, return_inverse=True)
         key_of_run, series_of_run = np.divmod(pairs, len(part.states))
         model = part.dynamics
-        variance = part.start_variance[series_of_run] * sums_by(run, weight[part.at]) ** 2
+        variance = part.start_variance[series_of_run] * sums_by(run, scaled) ** 2
         example, place = distinct_in_order(run, model.calendar.moments(part.times))
-        summed = sums_by(place, weight[part.at])
+        summed = sums_by(place, scaled)
         for runs, own, series, states in _batches(part, run, example):
             data = model.observed(series)._replace(size=summed[own])
             variance[runs] += filter.variances_of_sums(
@@ -148,14 +155,15 @@ def deviations(
             )
         if part.irregular:
             paths += np.sqrt(part.irregular) * generator.standard_normal(paths.shape)
-        draws[part.at] += paths[place]
-        variance[part.at] += variances[place] + part.irregular + part.start_variance[part.series]
+        paths = paths[place]
         if part.start_variance.any():
             starts = generator.standard_normal((len(used), n_draws))
-            draws[part.at] += (np.sqrt(part.start_variance[used])[:, None] * starts)[run]
+            paths += (np.sqrt(part.start_variance[used])[:, None] * starts)[run]
+        paths *= part.scale[:, None]
+        draws[part.at] += paths
+        whole = variances[place] + part.irregular + part.start_variance[part.series]
+        variance[part.at] += part.scale**2 * whole
     assert rows.now
-    draws *= rows.now.path_scale[:, None]
-    variance *= rows.now.path_scale**2
     for owner, sd in _lasting(time, rows):
         if sd.any():
             owners, place = np.unique(owner, return_inverse=True)

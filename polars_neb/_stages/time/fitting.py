@@ -11,15 +11,13 @@ from polars_neb._stages.rows import Levels, Rows, distinct_numbers
 from polars_neb._stages.time.blend.mixing import Blend
 from polars_neb._stages.time.blend.replay import replay
 from polars_neb._stages.time.calendar import Calendar
-from polars_neb._stages.time.common import EVERYONE, GROUPS
+from polars_neb._stages.time.common import EVERYONE, GROUPS, LEAST_UNITS
 from polars_neb._stages.time.common_fitting import MOST_STREAMS, FittedLayer, Streams, fit_layers
 from polars_neb._stages.time.dynamics import Dynamics
+from polars_neb._stages.time.interruptions import Interruptions
 from polars_neb._stages.time.model import TimeModel
 from polars_neb._stages.time.own import fit_own
 from polars_neb._stages.time.series import Series
-
-# Fewer units cannot show that they move together.
-_LEAST_UNITS = 5
 
 
 def fit_models(family: BorrowingFamily, rows: Sequence[Rows]) -> list[TimeModel]:
@@ -41,6 +39,9 @@ class _Scope:
         self.calendar = Calendar.of(self.series.times, self.series.number)
         if self.calendar.has_periods:
             self.series, _, example = Series.of(family, rows, self.calendar)
+        self.interruptions = Interruptions.of(family, self.series, self.calendar)
+        if self.interruptions:
+            self.series = self.series.with_more_offset(self.interruptions.at(self.series.times))
         self.fits = list[FittedLayer]()
         #: With the layers so far in its offsets.
         self.left = self.series
@@ -53,7 +54,7 @@ class _Scope:
     def _sources(self, rows: Rows, example: Ints) -> Iterator[Streams]:
         """What units may share, in turn: everyone, text from the coarsest, and groups."""
         shown = self.series.without_truncated()
-        if shown.n_series < _LEAST_UNITS or not shown.size.any():
+        if shown.n_series < LEAST_UNITS or not shown.size.any():
             return
         yield Streams(shown, self.calendar, EVERYONE, np.zeros_like(example), [])
 
@@ -70,7 +71,7 @@ class _Scope:
     def model(self, family: BorrowingFamily, own: Dynamics) -> TimeModel:
         usual_rate = np.array(own.parameters.prior_mean)
         information = float(self.series.size.mean() * family.variance_function(usual_rate))
-        model = TimeModel(own, [each.layer for each in self.fits], information)
+        model = TimeModel(own, [each.layer for each in self.fits], information, self.interruptions)
         if replayed := replay(family, own, self.fits, self.series):
             return replace(model, blend=Blend.fit(family, own, model.cycles, self.series, replayed))
         return model

@@ -14,17 +14,20 @@ class Free(NamedTuple):
     sd: float = 3.0
     least: float = 1e-14
     most: float = 10.0
+    #: If given, the prior is of its ratio to this other parameter. The bounds are still its own.
+    per: str | None = None
 
 
 LAYER_SPIKES = Free(0.005, sd=2, least=1e-4, most=0.1)
 LAYER_BREAKS = Free(0.0005, sd=1, least=1e-5, most=0.02)
-#: Of units that do not drift.
+#: Of units that do not drift. A history with no far count shows that spikes and breaks are both
+#: rare, but not which is the rarer. The prior is on their ratio, so that it still decides that.
 STEADY = {
     "linear": Free(0.03, most=1e4),
     "quadratic": Free(0.003),
-    # Spikes may be commoner than breaks, or two high counts would always make a new level.
     "spike_chance": Free(1e-3, sd=2, least=1e-6, most=0.02),
-    "break_chance": Free(1e-4, sd=2, least=1e-6, most=0.005),
+    # Spikes may be commoner than breaks, or two high counts would always make a new level.
+    "break_chance": Free(0.015, sd=3, least=1e-8, most=0.005, per="spike_chance"),
 }
 #: In the order of `SeasonVariances`.
 OF_A_SEASON = (Free(0.02), Free(0.02), Free(0.01, most=1))

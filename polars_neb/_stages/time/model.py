@@ -5,17 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints
+from polars_neb._core.arrays import Floats, Ints, Mask
 from polars_neb._core.calendar import is_after
 from polars_neb._families.interface import BorrowingFamily
+from polars_neb._stages.gross_errors import suspects
 from polars_neb._stages.rows import Levels, Rows, Times, runs
 from polars_neb._stages.time import filter
-from polars_neb._stages.time.blend.faded import winsorised
 from polars_neb._stages.time.blend.mixing import Blend, Mixed
 from polars_neb._stages.time.calendar import Season
 from polars_neb._stages.time.cells import Table, TwoWayFit
-from polars_neb._stages.time.common import EVERYONE, GROUPS, Layer, Shared
+from polars_neb._stages.time.common import EVERYONE, GROUPS, LEAST_UNITS, Layer, Shared
 from polars_neb._stages.time.dynamics import Dynamics
+from polars_neb._stages.time.interruptions import Interruptions
 from polars_neb._stages.time.series import Series
 
 # The most link variance that drift gives a forecast. A gamma that is far wider has nearly all its
@@ -37,7 +38,7 @@ class Present(NamedTuple):
     lasting_variance: Floats
 
     def with_share(self, share: Floats) -> "Present":
-        """Of the filter's variance."""
+        """Of the variance of the unit's own filter."""
         path_scale = self.path_scale * np.sqrt(share)
         return self._replace(variance=share * self.variance, path_scale=path_scale)
 
@@ -52,12 +53,18 @@ class Present(NamedTuple):
         )
 
 
+def kept_of_common(variance: Floats) -> Floats:
+    """What a forecast has of the common component's variance. No average can foresee that."""
+    return np.minimum(variance, _MOST_DRIFT)
+
+
 @dataclass(frozen=True)
 class TimeModel:
     own: Dynamics
     layers: list[Layer]
     #: The Fisher information in a usual observation, before overdispersion.
     usual_information: float
+    interruptions: Interruptions | None = None
     blend: Blend | None = None
 
     @property
@@ -76,11 +83,24 @@ class TimeModel:
     def with_groups(self, layer: Layer) -> "TimeModel":
         return replace(self, layers=[*self.layers[:-1], layer])
 
+    def interrupted(self, times: Times, weeks_before: int = 0) -> Floats:
+        """What past interruptions add to the link."""
+        if not self.interruptions:
+            return np.zeros(len(times.instant))
+        return self.interruptions.at(times, weeks_before)
+
+    def _series(self, family: BorrowingFamily, rows: Rows) -> tuple[Series, Ints, Ints]:
+        """`Series.of`, with past interruptions in the offsets."""
+        series, observation, example = Series.of(family, rows, self.own.calendar)
+        if self.interruptions:
+            series = series.with_more_offset(self.interruptions.at(series.times))
+        return series, observation, example
+
     def with_paths_of(self, family: BorrowingFamily, rows: Rows) -> "TimeModel":
         """The groups' layer, followed through the same periods by these rows' groups."""
         if not (layer := self.of_groups):
             return self
-        series, _, example = Series.of(family, rows, self.own.calendar)
+        series, _, example = self._series(family, rows)
         others = replace(self, layers=self.layers[:-1]).shared(rows, example, series.times)
         series = replace(series.without_truncated(), offset=series.offset + others.realised)
         period = layer.period_at(layer.periods(series.times)[1])
@@ -114,7 +134,7 @@ class TimeModel:
 
         A unit whose counts go back to what its state has seen starts afresh.
         """
-        series, observation, example = Series.of(family, rows, self.own.calendar)
+        series, observation, example = self._series(family, rows)
         moments = self.own.calendar.moments(series.times)
         is_late = ~is_after(moments, states[series.number, filter.LAST_MOMENT])
         states[series.number[is_late & (series.size > 0)]] = np.nan
@@ -127,7 +147,8 @@ class TimeModel:
         self.own.take_in(data, states[:, : self.own.width])
         if self.blend:
             sums = states[:, self.own.width :]
-            self.blend.averages.take_in(family, winsorised(series, sums), sums)
+            averages = self.blend.averages
+            averages.take_in(family, averages.winsorised(family, series, sums), sums)
 
     def filtered(self, family: BorrowingFamily, rows: Rows, states: Floats) -> Floats:
         """The fields of `Present` by rows. The filter's part of `states` is moved on in place."""
@@ -138,24 +159,28 @@ class TimeModel:
         ).forecasts
         common_shift, common_variance = shared[:2] if with_own_count else shared[2:]
         shift = own.shift + common_shift
-        variance = own.variance + common_variance
+        common_variance = kept_of_common(common_variance)
         present = Present(
             count=own.count,
             size=own.size,
             weight=own.weight,
             anchor=own.anchor,
             shift=shift,
-            variance=variance,
+            variance=own.variance,
             quadratic=own.quadratic,
             path_scale=np.ones(len(series)),
             lasting_variance=np.zeros(len(series)),
         )
-        share = 1 - np.maximum(own.far_variance + common_variance - _MOST_DRIFT, 0) / variance
-        present = present.with_share(share)
+        too_far = np.maximum(own.far_variance + common_variance - _MOST_DRIFT, 0)
+        present = present.with_share(1 - too_far / own.variance)
         if self.blend and (own.steps > 0).any():
             link = family.location(own.anchor) + shift + series.offset
             averages = states[:, self.own.width :].copy()
             present = present.blended(self.blend.mix(family, series, averages, link, own.steps))
+        present = present._replace(
+            shift=present.shift + self.interrupted(series.times, 0 if with_own_count else 1),
+            variance=present.variance + common_variance,
+        )
         return np.array(present).take(observation, axis=1)
 
     def updated(self, family: BorrowingFamily, rows: Rows, states: Floats) -> "TimeModel":
@@ -163,7 +188,7 @@ class TimeModel:
 
         They take turns, a period at a time: the units' forecasts show what the period shares.
         """
-        series, _, example = Series.of(family, rows, self.own.calendar)
+        series, _, example = self._series(family, rows)
         shown = series.without_truncated().size * (series.size > 0)
         streams = [self.streams(layer, rows, example) for layer in self.layers]
         # The layer with the widest bins sets the turns.
@@ -175,13 +200,16 @@ class TimeModel:
             own = states[present, : self.own.width]
             forecast = self.own.forecast(some, own)
             link = family.location(forecast.anchor) + forecast.shift + some.offset
-            # A new unit's level is unknown, so it says nothing of what is shared.
-            known = replace(some, size=shown[at] * (own[some.number, filter.SEEN] > 0))
-            known = replace(known, count=some.count * (known.size > 0))
             shifts = [
                 layer.at(stream[at], some.times)[0]
                 for layer, stream in zip(layers, streams, strict=True)
             ]
+            # A new unit's level is unknown, so it says nothing of what is shared.
+            is_known = (shown[at] > 0) & (own[some.number, filter.SEEN] > 0)
+            if layers:
+                rate = family.inverse_link(link + sum(shifts))
+                is_known[is_known] = ~self._are_gross(family, some.at(is_known), rate[is_known])
+            known = replace(some, count=some.count * is_known, size=some.size * is_known)
             for index, stream in enumerate(streams):
                 others = link + sum(shifts) - shifts[index]
                 layers[index] = layers[index].moved_on(family, known, others, stream[at])
@@ -192,8 +220,27 @@ class TimeModel:
         if not self.blend:
             return replace(self, layers=layers)
         sums = states[:, self.own.width :]
-        averages = self.blend.averages.moved_on(family, winsorised(series, sums), sums)
+        averages = self.blend.averages
+        averages = averages.moved_on(family, averages.winsorised(family, series, sums), sums)
         return replace(self, layers=layers, blend=replace(self.blend, averages=averages))
+
+    def _are_gross(self, family: BorrowingFamily, period: Series, rate: Floats) -> Mask:
+        """Whether each of a period's observations is a gross error, beside its forecast `rate`.
+
+        The history counts as a few more that were as forecast, so that a lone one can be judged.
+        """
+        usual_rate = np.array(self.own.parameters.prior_mean)
+        usual_size = self.usual_information / family.variance_function(usual_rate)
+        size = np.append(period.size, usual_size)
+        counts = family.scarce(np.append(period.count, usual_size * usual_rate), size)
+        expected = family.scarce(size * np.append(rate, usual_rate), size)
+        weight = np.append(np.ones(len(period)), LEAST_UNITS)
+        scope = np.zeros(len(size), dtype=np.intp)
+        found = [
+            suspects(scope, count, size, forecast, weight)
+            for count, forecast in zip(counts, expected, strict=True)
+        ]
+        return np.asarray(np.any(found, axis=0)[:-1])
 
     @property
     def seasons(self) -> list[str]:
@@ -212,6 +259,7 @@ class TimeModel:
             "own": self.own.write(),
             "layers": layers,
             "usual_information": self.usual_information,
+            "interruptions": self.interruptions and self.interruptions.write(),
             "blend": self.blend and self.blend.write(),
         }
 
@@ -219,7 +267,11 @@ class TimeModel:
     def read(saved: dict[str, Any]) -> "TimeModel":
         own = Dynamics.read(saved["own"])
         layers = list(map(Layer.read, saved["layers"]))
-        blend = saved.get("blend")
+        interruptions, blend = saved["interruptions"], saved.get("blend")
         return TimeModel(
-            own, layers, saved["usual_information"], blend and Blend.read(blend, own.calendar)
+            own,
+            layers,
+            saved["usual_information"],
+            interruptions and Interruptions.read(interruptions, own.calendar),
+            blend and Blend.read(blend, own.calendar),
         )

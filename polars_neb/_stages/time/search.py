@@ -83,12 +83,22 @@ class Problem:
 
     @cached_property
     def priors(self) -> Floats:
-        """Parameters by the fields of `Free`. The seasons' come last."""
-        return np.array([*self.free.values(), *OF_A_SEASON * len(self.template.seasons)])
+        """Parameters by the numbers of `Free`. The seasons' come last."""
+        every = [*self.free.values(), *OF_A_SEASON * len(self.template.seasons)]
+        return np.array([(each.median, each.sd, each.least, each.most) for each in every])
+
+    @cached_property
+    def contrasts(self) -> Floats:
+        """Turns the parameters' logs into those that the priors are of."""
+        contrasts = np.eye(len(self.priors))
+        for place, each in enumerate(self.free.values()):
+            if each.per:
+                contrasts[place, list(self.free).index(each.per)] = -1
+        return contrasts
 
     @property
     def log_medians(self) -> Floats:
-        return as_floats(np.log(self.priors[:, 0]))
+        return as_floats(np.linalg.solve(self.contrasts, np.log(self.priors[:, 0])))
 
     @property
     def form(self) -> Hashable:
@@ -168,8 +178,14 @@ class _Alike:
         self.season_steps = np.array([each.season_steps for each in templates])
         # Problems by parameters.
         priors = np.array([each.priors for each in problems])
-        median, self.sd, least, most = np.moveaxis(priors, -1, 0)
-        self.centre, self.least, self.most = np.log([median, least, most])
+        self.least, self.most = np.log(np.moveaxis(priors[..., 2:], -1, 0))
+        self.centre = np.array([each.log_medians for each in problems])
+        # Problems by parameters by parameters.
+        standardised = problems[0].contrasts / priors[..., 1, None]
+        self.precision = standardised.swapaxes(1, 2) @ standardised
+
+    def _prior_gradient(self, logs: Floats) -> Floats:
+        return as_floats((self.precision @ (self.centre - logs)[..., None])[..., 0])
 
     def log_likelihoods(self, logs: Floats) -> Floats:
         """Tries by observations, from tries by problems by parameters."""
@@ -197,7 +213,7 @@ class _Alike:
         """Of tries by problems by parameters, which are first brought within their bounds."""
         logs = np.clip(on_a_grid(tries), self.least, self.most)
         each = self.log_likelihoods(logs)
-        log_prior = -np.sum(((logs - self.centre) / self.sd) ** 2, axis=-1) / 2
+        log_prior = np.sum((logs - self.centre) * self._prior_gradient(logs), axis=-1) / 2
         total = segment_sums(each, self.lengths) + log_prior
         total[~np.isfinite(total)] = -np.inf
         return [
@@ -222,9 +238,9 @@ class _Alike:
         scores = self.log_likelihoods(logs + _DIFFERENCE * identity[:, None]) - log_likelihoods
         scores /= _DIFFERENCE
         scores[~(np.abs(scores) < _LARGEST_SCORE)] = 0
-        gradient = segment_sums(scores, self.lengths).T - (logs - self.centre) / self.sd**2
+        gradient = segment_sums(scores, self.lengths).T + self._prior_gradient(logs)
         information = np.array([scores[:, own] @ scores[:, own].T for own in self.own])
         # A parameter that presses against its bound is held there.
         moves = np.where(gradient > 0, logs < self.most, logs > self.least)
-        information *= moves[:, :, None] * moves[:, None, :]
-        return gradient * moves, information + identity / self.sd[:, None] ** 2
+        curvature = (information + self.precision) * moves[:, :, None] * moves[:, None, :]
+        return gradient * moves, curvature + identity * ~moves[:, None, :]

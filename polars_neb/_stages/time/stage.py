@@ -181,7 +181,8 @@ class Time(Stage):
         """What the common component added to each row's link."""
         shift = np.zeros(len(rows))
         for model, at in self.scopes(rows):
-            shift[at] = model.shared(rows, at, rows.times.at(at)).realised
+            times = rows.times.at(at)
+            shift[at] = model.shared(rows, at, times).realised + model.interrupted(times)
         return shift
 
     def are_late(self, rows: Rows) -> np.typing.NDArray[np.bool_]:

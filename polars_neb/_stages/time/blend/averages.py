@@ -65,6 +65,11 @@ class Averages:
             return np.zeros(len(series), dtype=np.int64)
         return self.calendar.slot(self.season, series.times)
 
+    def winsorised(self, family: BorrowingFamily, series: Series, states: Floats) -> Series:
+        """As the averages take them in. The units' highest rates are moved on in place."""
+        mean = np.array(self.prior_mean)
+        return faded.winsorised(series, family.shifted(mean, series.offset) / mean, states)
+
     def with_shape(
         self, family: BorrowingFamily, series: Series, target: Ints
     ) -> tuple["Averages", Floats]:

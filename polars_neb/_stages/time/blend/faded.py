@@ -158,26 +158,31 @@ def _within_bounds(beta: bool, rate: float) -> float:
     return max(min(rate, 1 - LEAST_COMPLEMENT) if beta else rate, _LEAST_RATE)
 
 
-def winsorised(series: Series, states: Floats) -> Series:
-    """The units' highest rates in `states` are moved on in place."""
+def winsorised(series: Series, lift: Floats, states: Floats) -> Series:
+    """The units' highest rates in `states` are moved on in place.
+
+    `lift` is the factor by which each observation's covariates raise its rate. It explains a high
+    count as a large size does.
+    """
     peak = states[:, _PEAK].copy()
     count = series.count.copy()
     size = series.size.copy()
-    winsorise(series.starts, count, size, peak)
+    winsorise(series.starts, count, size, lift, peak)
     states[:, _PEAK] = peak
     return replace(series, count=count, size=size)
 
 
 @kernel
-def winsorise(starts: Ints, count: Floats, size: Floats, peak: Floats) -> None:
+def winsorise(starts: Ints, count: Floats, size: Floats, lift: Floats, peak: Floats) -> None:
     """In place. A series' first count has no bound, so it sets the peak and is then left out."""
     for series in range(len(peak)):
         for at in range(starts[series], starts[series + 1]):
             if not size[at] > 0:
                 continue
+            exposure = size[at] * lift[at]
             if np.isnan(peak[series]):
-                peak[series] = count[at] / size[at]
+                peak[series] = count[at] / exposure
                 count[at] = size[at] = 0
                 continue
-            count[at] = min(count[at], _MOST_OVER_PEAK * (peak[series] * size[at] + _FEW_EVENTS))
-            peak[series] = max(_PEAK_KEPT * peak[series], count[at] / size[at])
+            count[at] = min(count[at], _MOST_OVER_PEAK * (peak[series] * exposure + _FEW_EVENTS))
+            peak[series] = max(_PEAK_KEPT * peak[series], count[at] / exposure)

@@ -16,7 +16,6 @@ from polars_neb._stages.time.blend.calibration import (
     missing_correlation,
     missing_variances,
 )
-from polars_neb._stages.time.blend.faded import winsorised
 from polars_neb._stages.time.blend.replay import Replay
 from polars_neb._stages.time.blend.weights import (
     learn_weights,
@@ -40,7 +39,7 @@ class Mixed(NamedTuple):
 
     #: From the link of the filter's mean rate to that of the blend's.
     shift: Floats
-    #: The share of the filter's variance that is kept.
+    #: The share of the unit's own filter's variance that is kept.
     share: Floats
     #: What is added: to all of a unit's forecasts together, and to each count alone.
     lasting: Floats
@@ -75,7 +74,7 @@ class Blend:
         def new_states() -> Floats:
             return np.full((series.n_series, averages.width), np.nan)
 
-        series = winsorised(series, new_states())
+        series = averages.winsorised(family, series, new_states())
         averages, shape = averages.with_shape(family, series, replay.target)
         if averages.years:
             averages = averages.moved_on(family, series, new_states())
@@ -89,7 +88,8 @@ class Blend:
         blend = Blend(averages, weights, np.zeros(len(weights)))
         mixed = blend._mixed(family, rates, replay.steps)
         rate = _within_bounds(family, family.shifted(rates[0], mixed.shift))
-        variance = mixed.share * replay.variance + mixed.lasting + replay.quadratic
+        variance = mixed.share * replay.own_variance + replay.common_variance
+        variance += mixed.lasting + replay.quadratic
         missing = missing_variances(family, targets, rate, variance, own.parameters.linear)
         distance = nearest_distance(replay.steps)
         added = [added_variance(missing[distance == each]) for each in range(len(weights))]
@@ -101,7 +101,7 @@ class Blend:
         correlation = missing_correlation(
             period * len(weights) + distance,
             residual=targets.count - targets.size * rate,
-            common_sd=slope * np.sqrt(mixed.share * replay.common_variance),
+            common_sd=slope * np.sqrt(replay.common_variance),
             lasting_sd=slope * np.sqrt(mixed.lasting),
         )
         return replace(blend, correlation=correlation)
@@ -116,7 +116,8 @@ class Blend:
         averages = self.averages
         at = np.flatnonzero(steps > 0)
         targets = series.at(at)
-        usual = averages.follow(family, winsorised(series, states), states, targets, at)
+        series = averages.winsorised(family, series, states)
+        usual = averages.follow(family, series, states, targets, at)
         shape = averages.shape[averages.slot(targets)]
         rates = _side_by_side(family, link[at], averages.rates(family, usual, targets, shape))
         mixed = Mixed.unchanged(len(series))

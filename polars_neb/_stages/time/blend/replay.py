@@ -35,8 +35,8 @@ class Replay(NamedTuple):
     steps: Floats
     #: Of the mean rate, with the offset and the common component.
     link: Floats
-    variance: Floats
-    #: The part of that which is the common component's.
+    #: Of that link: the unit's own part, and the common component's.
+    own_variance: Floats
     common_variance: Floats
     quadratic: Floats
 
@@ -67,7 +67,7 @@ def replay(
         own.new_states(series.n_series),
     )
     link = family.location(forecast.anchor) + forecast.shift + targets.offset + common
-    variance = common_variance + forecast.variance + forecast.weight**2 * forecast.anchor_variance
+    variance = forecast.variance + forecast.weight**2 * forecast.anchor_variance
     return Replay(
         target, origin, forecast.steps, link, variance, common_variance, forecast.quadratic
     )
