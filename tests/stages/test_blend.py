@@ -229,7 +229,7 @@ def test_a_shop_that_has_stopped_is_not_brought_back_by_the_dips_of_others():
     is_dip = np.repeat(rng.random((30, 40)) < 0.1, 4, axis=1)
     frame = table(rng.poisson(50 * np.where(is_dip, 0.2, 1) * ((shop > 0) | (day < 100))), 100)
     model = fitted(frame).update(frame.filter(STEP.is_between(1, 20)))
-    assert forecasts(model, frame).filter(shop=0, step=48)["expected"].item() < 0.1 * 50
+    assert forecasts(model, frame.filter(shop=0, step=48))["expected"].item() < 0.1 * 50
 
 
 @pytest.mark.parametrize("correlation", [0, 0.4, 1])

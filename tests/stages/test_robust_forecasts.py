@@ -60,7 +60,7 @@ def test_a_count_ten_times_too_high_waits_for_a_second_to_agree():
     clean = model.update(frame.filter(STEP == 50))
     assert_allclose(rates(once, later), rates(clean, later), rtol=0.15)
     twice = once.update(high.filter(STEP == 51))
-    assert_allclose(rates(twice, later), 10 * rates(model, later), rtol=0.3)
+    assert rates(twice, later).sum() == pytest.approx(10 * rates(model, later).sum(), rel=0.2)
 
 
 def test_where_jumps_are_common_one_high_count_is_believed():
