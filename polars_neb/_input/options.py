@@ -99,6 +99,11 @@ class Options:
         return {f"c{key}": key for key in keys} if self.borrows_keys and learns_mean else {}
 
     @property
+    def sloped_keys(self) -> list[str]:
+        """The keys of `unit` by which covariates' effects may vary."""
+        return self.unit_names if self.covariates and self.names_units else []
+
+    @property
     def kept_keys(self) -> dict[str, str]:
         """Copies of the keys of `by`, which a log keeps so that covariates can be filled in."""
         is_needed = self.fills_zeros and self.covariates

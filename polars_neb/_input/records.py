@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from datetime import datetime, timezone
 from decimal import Decimal
+from typing import cast
 
 import numpy as np
 import polars as pl
@@ -86,11 +87,17 @@ def to_rows(
         weight[unit[lone]] = repeats[lone]
         repeats[lone] = 1
         repeats[weight[unit] == 0] = 1
+    # Several keys have been read already, as covariates.
+    read = dict(zip(options.covariate_names, rows.covariates, strict=True))
+    known = {key: read[name] for name, key in options.key_covariates.items()}
+    keys = (name for name in options.sloped_keys if name in frame.columns)
+    unit_keys = tuple(cast(Levels, known.get(name) or key_levels(frame[name])) for name in keys)
     is_null = frame.select(has_null_unit(frame, options.unit_names)).to_series().to_numpy()
     return replace(
         rows,
         membership=Membership(unit, weight),
         weight=repeats,
+        unit_keys=unit_keys,
         has_null_unit=is_null if is_null.any() else None,
     )
 

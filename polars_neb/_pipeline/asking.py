@@ -55,9 +55,10 @@ def ask(
         table, place = _by_threshold(table, place, frame["threshold"])
     elif question.USES and (conditioning == "forecast" or not options.unit):
         # Intervals are slow to find, so rows that are alike share the work.
-        if options.unit:
-            table = table.with_columns(has_null_unit(table, options.unit_names))
-        table, alike = distinct_rows(table.drop(options.unit_names))
+        if options.unit and not options.sloped_keys:
+            is_null = has_null_unit(table, options.unit_names)
+            table = table.with_columns(is_null).drop(options.unit_names)
+        table, alike = distinct_rows(table)
         place = alike if place is None else alike[place]
     rows = to_rows(table, reader, estimator.fitted.priors.n_groups, conditioning)
     rows = recalled(rows, table, memory)

@@ -30,7 +30,7 @@ def _last_rows(
         for name in names
         if name not in units.columns
     }
-    frame = units.with_columns(**absent).select("group", *names)
+    frame = units.with_columns(**absent).select("group", *names, *reader.options.sloped_keys)
     frame = frame.with_columns(y=-1, s=1.0, remembered=pl.int_range(pl.len()))
     if fitted.time:
         frame = frame.hstack(reader.times(units["last_time"]))

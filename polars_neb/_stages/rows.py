@@ -183,6 +183,8 @@ class Rows:
     # From the options. Each is absent if its option is.
     covariates: tuple[Covariate, ...] = ()
     membership: Membership | None = None
+    #: With covariates: the keys of `unit`, by which slopes may vary.
+    unit_keys: tuple[Levels, ...] = ()
     #: With `unit`, if any row's is null.
     has_null_unit: Mask | None = None
     when: Times | None = None

@@ -7,7 +7,7 @@ import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, as_floats
 from polars_neb._families.interface import BorrowingFamily
-from polars_neb._stages.effects import random_slopes
+from polars_neb._stages.effects import group_slopes
 from polars_neb._stages.effects.axes import axes_of
 from polars_neb._stages.effects.centre import Centre
 from polars_neb._stages.effects.formula import Formula
@@ -76,12 +76,12 @@ def _fit(
     fits, location = _centres(sample, formulas, has_groups)
     if has_groups and fits:
         stack = sample.stack([0])
-        regression = random_slopes.with_variances(
+        regression = group_slopes.with_variances(
             fits[0].regression, stack, location[stack.index[0]]
         )
         fits[0] = fits[0]._replace(regression=regression)
         if regression.slope_variances.any():
-            location[stack.index[0]] = random_slopes.fit_groups(regression, stack)[1]
+            location[stack.index[0]] = group_slopes.fit_groups(regression, stack)[1]
     has_more &= ~sample.single_trials & (sample.rows.membership is None)
     found |= {scope: fit.regression for scope, fit in fits.items() if not has_more[scope]}
     to_shape = {scope: fit for scope, fit in fits.items() if has_more[scope]}

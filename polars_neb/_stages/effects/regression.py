@@ -1,6 +1,7 @@
 """What one fit learned about its covariates."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,33 @@ class Pair(NamedTuple):
     first: int
     second: int
     weights: Floats
+
+
+@dataclass(frozen=True)
+class KeySlopes:
+    """How the levels of one of `unit`'s keys depart from the effects that all share."""
+
+    #: Its place among those keys.
+    key: int
+    levels: list[str | None]
+    #: By axis.
+    variances: Floats
+    #: Levels and then an unseen one, by means and variances, by shapes.
+    weights: Floats
+    #: The shapes' means among the rows, where no level departs.
+    origin: Floats
+
+    @cached_property
+    def place_of(self) -> dict[str | None, int]:
+        return {name: place for place, name in enumerate(self.levels)}
+
+    def write(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @staticmethod
+    def read(saved: dict[str, Any]) -> "KeySlopes":
+        tables = (floats(saved[name]) for name in ("variances", "weights", "origin"))
+        return KeySlopes(saved["key"], saved["levels"], *tables)
 
 
 @dataclass(frozen=True)
@@ -56,6 +84,7 @@ class Regression:
     #: With `pool`: the variance of groups' levels and, by axis, of their slopes.
     group_variance: float = 0.0
     slope_variances: Floats = field(default_factory=lambda: np.empty(0))
+    key_slopes: list[KeySlopes] = field(default_factory=list)
     #: The sum of effects where rows say most. The baseline is there, since a few trials say
     #: something else when they are moved far.
     baseline: float = 0.0
@@ -89,6 +118,7 @@ class Regression:
             "tilt_origin": self.tilt_origin,
             "group_variance": self.group_variance,
             "slope_variances": self.slope_variances,
+            "key_slopes": [each.write() for each in self.key_slopes],
         }
 
     @staticmethod
@@ -115,6 +145,7 @@ class Regression:
             tilt_origin=saved["tilt_origin"],
             group_variance=saved["group_variance"],
             slope_variances=floats(saved["slope_variances"]),
+            key_slopes=[KeySlopes.read(each) for each in saved["key_slopes"]],
             baseline=saved["baseline"],
         )
 

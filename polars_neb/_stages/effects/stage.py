@@ -7,13 +7,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, spans
+from polars_neb._core.arrays import Floats, Ints
 from polars_neb._core.calendar import DAY
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._methods.interface import RuleSpec
-from polars_neb._stages.effects import errors, random_slopes
+from polars_neb._stages.effects import errors, group_slopes, key_slopes
 from polars_neb._stages.effects.fitting import fit_regressions
 from polars_neb._stages.effects.predictor import with_predictors
+from polars_neb._stages.effects.random_slopes import Departures
 from polars_neb._stages.effects.regression import Regression
 from polars_neb._stages.effects.sample import Sample
 from polars_neb._stages.rows import Covariate, Days, Levels, Rows, numbered, runs
@@ -21,7 +22,6 @@ from polars_neb._stages.saved import Kind, Lists, Saved
 from polars_neb._stages.shared_error import SharedError
 from polars_neb._stages.stage import Plan, Stage, find
 
-_ROWS_AT_A_TIME = 65_536
 # Between a time and the same time in days.
 _ROUNDING = 1e-14
 
@@ -61,11 +61,42 @@ class Effects(Stage):
         status = [_status(found[scope]) if scope in found else "ok" for scope in scopes]
         if not pool:
             own = list(map(found.get, range(n_groups)))
-            return Effects(None, own, np.empty((n_groups, 2, 0)), status)
+            effects = Effects(None, own, np.empty((n_groups, 2, 0)), status)
+            return effects._with_key_slopes(family, rows) if flexible else effects
         common = shared.shared if shared else found.get(0)
         outcome = shared.status[0] if shared and shared.status else status[0]
-        by_group = _random_slopes(family, rows, common)
-        return Effects(common, [None] * n_groups, by_group, [outcome] * n_groups)
+        by_group = _group_slopes(family, rows, common)
+        effects = Effects(common, [None] * n_groups, by_group, [outcome] * n_groups)
+        return effects._with_key_slopes(family, rows) if flexible and not shared else effects
+
+    def _with_key_slopes(self, family: BorrowingFamily, rows: Rows) -> "Effects":
+        """Each regression gets them last, so that keys depart from their groups' slopes."""
+        found = {0: self.shared} | dict(enumerate(self.own, 1))
+        for regression, at in self._scopes(rows) if rows.unit_keys else ():
+            if key_slopes.tried_axes(regression):
+                some = self.apply(family, rows.of_whole_units(at))
+                number = int(self.number[some.group[0]])
+                found[number] = key_slopes.with_key_slopes(family, regression, some)
+        shared, *own = found.values()
+        return replace(self, shared=shared, own=own)
+
+    def _scopes(self, rows: Rows) -> Iterator[tuple[Regression, Ints]]:
+        """Each regression, and the rows that it serves."""
+        number = self.number[rows.group]
+        return ((self._by_number[int(number[at[0]])], at) for at in runs(number))
+
+    def _departures(self, rows: Rows, group: Ints) -> Iterator[Departures]:
+        if self.shared and self.shared.slope_variances.any():
+            variances, everyone = self.shared.slope_variances, np.arange(len(rows))
+            yield Departures(self.shared, variances, self.slopes, 0.0, everyone, rows.group, group)
+        if rows.unit_keys and self._has_key_slopes:
+            for regression, at in self._scopes(rows):
+                for each in regression.key_slopes:
+                    yield key_slopes.departures(regression, each, rows, at)
+
+    @cached_property
+    def _has_key_slopes(self) -> bool:
+        return any(each.key_slopes for each in self._by_number.values())
 
     @cached_property
     def number(self) -> Ints:
@@ -83,23 +114,17 @@ class Effects(Stage):
 
     def apply(self, family: BorrowingFamily, rows: Rows, by_row: bool = True) -> Rows:
         rows = with_predictors(rows, self.number[rows.group], self._by_number)
-        if not (rows.predictor and self.shared and self.shared.slope_variances.any()):
-            return rows
-        for at in spans(len(rows), _ROWS_AT_A_TIME):
-            offset, variance = random_slopes.of_rows(self.shared, self.slopes, rows.at(at))
-            rows.predictor.shift[at] += offset
-            rows.predictor.fit_variance[at] += variance
+        for departures in self._departures(rows, rows.group) if rows.predictor else ():
+            departures.add_to(rows)
         return rows
 
     def errors(
         self, rows: Rows, group: Ints, reliance: Floats
     ) -> Iterator[tuple[SharedError, bool]]:
-        number = self.number[rows.group]
-        for at in runs(number):
-            regression = self._by_number[int(number[at[0]])]
+        for regression, at in self._scopes(rows):
             yield from errors.of_regression(regression, at, rows.at(at).covariates, reliance[at])
-        if self.shared and self.shared.slope_variances.any():
-            yield from random_slopes.errors(self.shared, self.slopes, rows, group, reliance)
+        for departures in self._departures(rows, group):
+            yield from departures.errors(rows, reliance)
 
     def write(self) -> Saved:
         groups = {
@@ -128,14 +153,14 @@ def _status(regression: Regression | None) -> str:
     return "ok" if regression.converged else "not converged: covariates"
 
 
-def _random_slopes(family: BorrowingFamily, rows: Rows, common: Regression | None) -> Floats:
+def _group_slopes(family: BorrowingFamily, rows: Rows, common: Regression | None) -> Floats:
     if not (common and common.slope_variances.any()):
         return np.empty((rows.n_groups, 2, 0))
     if not len(rows):
-        variance = random_slopes.prior_variances(common)
+        variance = group_slopes.prior_variances(common)
         return np.tile([0 * variance, variance], (rows.n_groups, 1, 1))
     rows = with_predictors(rows, 0 * rows.group, {0: common})
-    return random_slopes.fit_groups(common, Sample.of(family, rows, True).stack([0]))[0]
+    return group_slopes.fit_groups(common, Sample.of(family, rows, True).stack([0]))[0]
 
 
 def _without_the_time(rows: Rows) -> Rows:

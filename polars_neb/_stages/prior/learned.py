@@ -219,7 +219,7 @@ def misfit_of(stages: Sequence[Stage]) -> Floats | None:
     """By group: the log likelihood that a unit may owe to its overdispersion's unknown shape."""
     for stage in stages:
         if (excess := stage.excess()) is not None:
-            return _MISFIT * np.abs(excess) / (1 + np.maximum(excess, 0))
+            return as_floats(_MISFIT * np.abs(excess) / (1 + np.maximum(excess, 0)))
     return None
 
 
