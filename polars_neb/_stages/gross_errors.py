@@ -13,11 +13,13 @@ their time or a covariate explains them.
 A scope is the rows that are compared: a group or, with `pool`, the table.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Ints, Mask, as_floats, offsets_of, sums_by
+from polars_neb._core.kernels import kernel
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._stages.rows import Days, Levels, Rows
 
@@ -48,20 +50,21 @@ def gross_errors(family: BorrowingFamily, rows: Rows, pool: bool) -> Mask:
         return is_gross
     fitted = rows.fitted
     rows = rows if fitted.all() else rows.of_whole_units(fitted)
-    scope = rows.group * (not pool)
-    weight = rows.full_weight
+    # Kernels would each make these anew.
+    scope = np.multiply(rows.group, not pool, dtype=np.int64)
+    weight, repeats, size = map(np.ascontiguousarray, (rows.full_weight, rows.weight, rows.size))
     counts = family.scarce(as_floats(rows.count), rows.size)
     # What each outcome is proportional to, before any count is seen.
-    bases = [rows.size] * len(counts)
+    bases = [size] * len(counts)
     if rows.given.mean is not None:
         bases = [each + TINY for each in family.scarce(rows.size * rows.given.mean, rows.size)]
 
     is_suspect = np.zeros(len(rows), dtype=bool)
     for count, base in zip(counts, bases, strict=True):
         expected = _expected_in_scope(scope, count, base, weight)
-        is_suspect |= suspects(scope, count, rows.size, expected, weight)
+        is_suspect |= suspects(scope, count, size, expected, weight)
         if rows.membership is not None:
-            ratio = (count + 1) / (_expected_in_unit(rows, count, base) + 1)
+            ratio = _ratios_in_units(rows.units.number, count, base, repeats, len(rows.units))
             is_suspect |= _beyond_a_gap(scope, ratio, count, weight)
     is_gross[fitted] = _not_cleared(rows, scope, is_suspect)
     return is_gross
@@ -72,7 +75,8 @@ def suspects(scope: Ints, count: Floats, size: Floats, expected: Floats, weight:
     ratio = (count + 1) / (expected + 1)
     is_suspect = _beyond_a_gap(scope, ratio, count, weight)
     if _spans_widely(size):
-        too_large = np.minimum(1 / ratio, size / _geometric_means(scope, size, weight))
+        usual_size = _geometric_means(scope, size, weight, int(scope.max()) + 1)[scope]
+        too_large = np.minimum(1 / ratio, size / usual_size)
         is_suspect |= _beyond_a_gap(scope, too_large, count, weight)
     return is_suspect
 
@@ -87,32 +91,63 @@ def _spans_widely(size: Floats) -> bool:
     return bool(size.max(initial=0) > _LEAST_RATIO * size.min(initial=np.inf))
 
 
-def _geometric_means(scope: Ints, values: Floats, weight: Floats) -> Floats:
-    """By row: that of its scope."""
-    logs = sums_by(scope, weight * np.log(values)) / (sums_by(scope, weight) + TINY)
-    return as_floats(np.exp(logs)[scope])
+@kernel
+def _geometric_means(scope: Ints, values: Floats, weight: Floats, n_scopes: int) -> Floats:
+    """By scope."""
+    logs, total = np.zeros(n_scopes), np.zeros(n_scopes)
+    for i in range(len(scope)):
+        logs[scope[i]] += weight[i] * math.log(values[i])
+        total[scope[i]] += weight[i]
+    for each in range(n_scopes):
+        logs[each] = math.exp(logs[each] / (total[each] + TINY))
+    return logs
 
 
 def _expected_in_scope(scope: Ints, count: Floats, base: Floats, weight: Floats) -> Floats:
     """At the scope's mean rate, without the rows that are far above it."""
-    expected = base * _geometric_means(scope, (count + _HALF_AN_EVENT) / base, weight)
+    n_scopes = int(scope.max(initial=0)) + 1
+    rate = _geometric_means(scope, (count + _HALF_AN_EVENT) / base, weight, n_scopes)
+    most_base = np.full(n_scopes, np.inf)
     if _spans_widely(base):
-        weight = weight * np.minimum(_MOST_SIZES * _geometric_means(scope, base, weight) / base, 1)
+        most_base = _MOST_SIZES * _geometric_means(scope, base, weight, n_scopes)
     for _ in range(_SWEEPS):
-        kept = weight * (count + 1 <= _LEAST_RATIO * (expected + 1))
-        rate = sums_by(scope, kept * count) / (sums_by(scope, kept * base) + TINY)
-        expected = base * rate[scope]
-    return expected
+        rate = _trimmed_rates(scope, count, base, weight, rate, most_base)
+    return base * rate[scope]
 
 
-def _expected_in_unit(rows: Rows, count: Floats, base: Floats) -> Floats:
-    """At the rate of the unit's other rows, with one more event. Infinite if it has no others."""
-    unit = rows.units.number
-    own = np.minimum(rows.weight, 1)
-    other_count, other_base = (
-        sums_by(unit, rows.weight * each)[unit] - own * each for each in (count, base)
-    )
-    return np.where(other_base > _ROUNDING * base, base * (other_count + 1) / other_base, np.inf)
+@kernel
+def _trimmed_rates(
+    scope: Ints, count: Floats, base: Floats, weight: Floats, rate: Floats, most_base: Floats
+) -> Floats:
+    """By scope: that of the rows which are not far above `rate`."""
+    events, exposure = np.zeros(len(rate)), np.zeros(len(rate))
+    for i in range(len(scope)):
+        if count[i] + 1 <= _LEAST_RATIO * (base[i] * rate[scope[i]] + 1):
+            kept = weight[i] * min(most_base[scope[i]] / base[i], 1.0)
+            events[scope[i]] += kept * count[i]
+            exposure[scope[i]] += kept * base[i]
+    for each in range(len(rate)):
+        events[each] /= exposure[each] + TINY
+    return events
+
+
+@kernel
+def _ratios_in_units(
+    unit: Ints, count: Floats, base: Floats, repeats: Floats, n_units: int
+) -> Floats:
+    """At the rate of the unit's other rows, with one more event. 0 if it has no others."""
+    events, exposure = np.zeros(n_units), np.zeros(n_units)
+    for i in range(len(unit)):
+        events[unit[i]] += repeats[i] * count[i]
+        exposure[unit[i]] += repeats[i] * base[i]
+    ratio = np.zeros(len(unit))
+    for i in range(len(unit)):
+        own = min(repeats[i], 1.0)
+        other_base = exposure[unit[i]] - own * base[i]
+        if other_base > _ROUNDING * base[i]:
+            expected = base[i] * (events[unit[i]] - own * count[i] + 1) / other_base
+            ratio[i] = (count[i] + 1) / (expected + 1)
+    return ratio
 
 
 def _beyond_a_gap(scope: Ints, ratio: Floats, count: Floats, weight: Floats) -> Mask:

@@ -4,6 +4,7 @@ They are learned only by comparing a unit's rows with each other. With `time` th
 be near each other, or a covariate that changes slowly would take each unit's drift for its effect.
 """
 
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +16,10 @@ from polars_neb._stages.effects.random_slopes import Departures, Owned
 from polars_neb._stages.effects.regression import KeySlopes, Regression
 from polars_neb._stages.effects.sample import Sample
 from polars_neb._stages.effects.scores import Stack
-from polars_neb._stages.rows import Levels, Membership, Rows, distinct_numbers
+from polars_neb._stages.rows import Levels, Membership, Rows, distinct_numbers, runs
 from polars_neb._stages.subsampling import choose_within
 
-# The rows that slopes need, and that their variances are estimated on.
+# The rows that slopes need, and that they are first looked for in.
 _LEAST_ROWS = 150
 _MOST_ROWS = 60_000
 # A unit's times are cut into this many stretches, of these lengths at least and at most.
@@ -32,28 +33,42 @@ def tried_axes(regression: Regression) -> list[int]:
     return [i for i in random_slopes.narrow_axes(regression) if regression.varies_within_units[i]]
 
 
-def with_key_slopes(family: BorrowingFamily, regression: Regression, rows: Rows) -> Regression:
-    """From its informative rows, whose linear predictors then take the slopes in too.
+def fit_key_slopes(
+    family: BorrowingFamily, regressions: Mapping[int, Regression], rows: Rows, pool: bool
+) -> dict[int, list[KeySlopes]]:
+    """By scope, from the informative rows of these scopes, with their linear predictors."""
+    scopes = {int(rows.group[at[0]]) * (not pool): at for at in runs(rows.group * (not pool))}
+    is_sampled = choose_within(family, rows, ((at, _MOST_ROWS) for at in scopes.values()))[0]
+    sample, location = _within_units(family, rows.of_whole_units(is_sampled), pool)
+    found = {}
+    for scope in np.flatnonzero(sample.total() >= _LEAST_ROWS).tolist():
+        stack = sample.stack([scope])
+        tests = (
+            _variances(regressions[scope], stack, location[stack.index[0]], key)
+            for key in range(len(rows.unit_keys))
+        )
+        if any(variances.any() for variances in tests):
+            own = rows.of_whole_units(scopes[scope])
+            found[scope] = list(_in_turn(family, regressions[scope], own))
+    return found
 
-    Keys are taken from the coarsest, so that a finer one departs from those.
-    """
-    if rows.full_weight.sum() < _LEAST_ROWS:
-        return regression
-    everything = np.arange(len(rows))
-    is_sampled = choose_within(family, rows, [(everything, _MOST_ROWS)])[0]
-    n_levels = {index: len(np.unique(key.code)) for index, key in enumerate(rows.unit_keys)}
-    sample = None
-    found = []
-    for index in sorted(n_levels, key=n_levels.__getitem__):
-        sample = sample or _within_units(family, rows.of_whole_units(is_sampled))
-        owned = _owned(*sample, index)[0]
-        variances = random_slopes.fit_variances(regression, tried_axes(regression), owned)
-        if variances.any():
-            whole = sample if is_sampled.all() else _within_units(family, rows)
-            found.append(_fit(regression, index, variances, *whole))
-            departures(regression, found[-1], rows, everything).add_to(rows)
-            sample = None
-    return replace(regression, key_slopes=found)
+
+def _in_turn(family: BorrowingFamily, regression: Regression, rows: Rows) -> Iterator[KeySlopes]:
+    """From the coarsest key, so that a finer one departs from it. `rows` take their slopes in."""
+    n_levels = [len(distinct_numbers(key.code)[0]) for key in rows.unit_keys]
+    for key in np.argsort(n_levels, kind="stable").tolist():
+        sample, location = _within_units(family, rows, pool=True)
+        stack = sample.stack([0])
+        location = location[stack.index[0]]
+        if (variances := _variances(regression, stack, location, key)).any():
+            slopes = _fit(regression, key, variances, stack, location)
+            departures(regression, slopes, rows, np.arange(len(rows))).add_to(rows)
+            yield slopes
+
+
+def _variances(regression: Regression, stack: Stack, location: Floats, key: int) -> Floats:
+    owned = _owned(stack, location, key)[0]
+    return random_slopes.fit_variances(regression, tried_axes(regression), owned)
 
 
 def departures(regression: Regression, slopes: KeySlopes, rows: Rows, at: Ints) -> Departures:
@@ -84,17 +99,16 @@ def _owned(stack: Stack, location: Floats, index: int) -> tuple[Owned, Ints]:
     return Owned(stack, location, owner, len(codes), _FREE_LEVELS, 0.0, by_unit), codes
 
 
-def _within_units(family: BorrowingFamily, rows: Rows) -> tuple[Stack, Floats]:
+def _within_units(family: BorrowingFamily, rows: Rows, pool: bool) -> tuple[Sample, Floats]:
     """Discounted rows, in which each stretch of a unit's times is a unit; and their locations."""
     assert rows.predictor
     location = family.location(rows.usual_rates(family)) + rows.predictor.tilt
-    sample = Sample.of(family, rows, pool=True)
+    sample = Sample.of(family, rows, pool)
     if sample.rows.membership is None:  # no unit of a sample has rows that differ
         location = location[rows.units.example]
     elif rows.when is not None:
         sample = replace(sample, rows=replace(sample.rows, membership=_stretches(rows)))
-    stack = sample.stack([0])
-    return stack, location[stack.index[0]]
+    return sample, location
 
 
 def _stretches(rows: Rows) -> Membership:

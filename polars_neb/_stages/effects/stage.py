@@ -71,14 +71,17 @@ class Effects(Stage):
 
     def _with_key_slopes(self, family: BorrowingFamily, rows: Rows) -> "Effects":
         """Each regression gets them last, so that keys depart from their groups' slopes."""
-        found = {0: self.shared} | dict(enumerate(self.own, 1))
-        for regression, at in self._scopes(rows) if rows.unit_keys else ():
-            if key_slopes.tried_axes(regression):
-                some = self.apply(family, rows.of_whole_units(at))
-                number = int(self.number[some.group[0]])
-                found[number] = key_slopes.with_key_slopes(family, regression, some)
-        shared, *own = found.values()
-        return replace(self, shared=shared, own=own)
+        pool = self.shared is not None
+        by_scope = [self.shared] if pool else list(self.own)
+        tried = {i: each for i, each in enumerate(by_scope) if each and key_slopes.tried_axes(each)}
+        if not (tried and rows.unit_keys):
+            return self
+        if not pool and len(tried) < len(by_scope):
+            rows = rows.of_whole_units(np.isin(rows.group, list(tried)))
+        found = key_slopes.fit_key_slopes(family, tried, self.apply(family, rows), pool)
+        for scope, slopes in found.items():
+            by_scope[scope] = replace(tried[scope], key_slopes=slopes)
+        return replace(self, shared=by_scope[0]) if pool else replace(self, own=by_scope)
 
     def _scopes(self, rows: Rows) -> Iterator[tuple[Regression, Ints]]:
         """Each regression, and the rows that it serves."""
