@@ -156,7 +156,7 @@ def key_spellings(model: Contents) -> dict[str, Spellings]:
             ]:
                 fitted[name] = pl.concat(texts)
     return {
-        name: Spellings(values, "key", model.labels[name])
+        name: Spellings(values.rechunk(), "key", model.labels[name])
         for name, values in fitted.items()
         if is_text(values.dtype)
     }

@@ -1,23 +1,23 @@
 """`lift`: from rows with an arm, through one comparison for each unit and arm, back to the rows."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from polars_neb._core.arrays import Floats, Ints, Mask, offsets_of, sums_by
-from polars_neb._families import FAMILIES
 from polars_neb._input.groups import distinct_rows
 from polars_neb._input.reader import Reader
 from polars_neb._input.records import to_rows
 from polars_neb._pipeline.fallbacks import warn_of_fallbacks
 from polars_neb._pipeline.fitting import Fitter
-from polars_neb._questions.lift import FIELDS, Comparisons, Lifts, cell_sums
-from polars_neb._stages.rows import Membership, distinct_numbers
-
-if TYPE_CHECKING:
-    from polars_neb._questions.odds_ratio import BinomialLifts
+from polars_neb._questions.lift import strata
+from polars_neb._questions.lift.clusters import Dispersion, dispersion_of_cells
+from polars_neb._questions.lift.ratios import FIELDS, Lifts
+from polars_neb._questions.lift.strata import Arm, Comparisons
+from polars_neb._stages.rows import Effective, Membership, Rows, distinct_numbers
 
 # An arm in this many of its group's units has a prior of its own. Rarer names, such as headlines
 # that each appear in one test, say nothing across units, so those arms share priors.
@@ -52,50 +52,81 @@ def _equal_to(arms: pl.Series, control: Any) -> pl.Series:
 
 
 def lifts(frame: pl.DataFrame, reader: Reader, control: int, level: float) -> Floats:
-    """`FIELDS` by rows, for usable rows with their `group`, numbered `arm` and `threshold`."""
+    """`FIELDS` by rows, for usable rows with their `threshold`.
+
+    Their `group`, `arm` and `stratum` are numbers.
+    """
     found = np.full((len(FIELDS), frame.height), np.nan)
     if frame.is_empty():
         return found
     keys = ["group", *reader.options.unit_names]
-    cells, cell = distinct_rows(frame.select(*keys, "arm"))
-    unit = distinct_rows(cells.select(keys))[1]
-    group, arm = cells["group"].to_numpy(), cells["arm"].to_numpy()
-    rows = to_rows(frame, reader.with_options(unit=()), int(group.max()) + 1)
+    cells, cell = distinct_rows(frame.select(*keys, "arm", "stratum"))
+    rows = to_rows(frame, reader.with_options(unit=()), int(cells["group"].to_numpy().max()) + 1)
     rows = replace(rows, membership=Membership(cell, np.ones(cells.height)))
-    sums = cell_sums(reader.options.spec.family.borrowing, rows, unit)
-
-    is_control = arm == control
-    control_of_unit = np.full(cells.height, -1)
-    control_of_unit[unit[is_control]] = np.flatnonzero(is_control)
-    is_compared = ~is_control & (control_of_unit[unit] >= 0)
-    if not is_compared.any():
+    cells = cells.select("group", "arm", "stratum", unit=distinct_rows(cells.select(keys))[1])
+    comparisons, comparison_of_cell = _comparisons(reader, rows, cells, control)
+    if not len(comparisons.prior):
         return found
-    prior = _prior_numbers(group[is_compared], unit[is_compared], arm[is_compared])
-    against = control_of_unit[unit[is_compared]]
-    fitted = _fit(reader, Comparisons(prior, sums.at(is_compared), sums.at(against)))
 
     assert rows.threshold is not None
-    threshold = rows.threshold[rows.units.example]
-    answered = is_compared[cell]
-    comparison = (np.cumsum(is_compared) - 1)[cell]
-    found[:, answered] = fitted.read(level, threshold[is_compared])[:, comparison[answered]]
-    if (differs := answered & ~rows.is_steady(rows.threshold)).any():
-        found[-1, differs] = fitted.above(rows.threshold[differs], comparison[differs])
+    comparison = comparison_of_cell[cell]
+    answered = comparison >= 0
+    threshold = np.empty(len(comparisons.prior))
+    threshold[comparison[answered]] = rows.threshold[answered]
+    fields, above = _answers(reader, comparisons, level, threshold)
+    found[:, answered] = fields[:, comparison[answered]]
+    is_same = np.isclose(rows.threshold, threshold[comparison], rtol=0, atol=0, equal_nan=True)
+    if (differs := answered & ~is_same).any():
+        found[-1, differs] = above(rows.threshold[differs], comparison[differs])
     return found
 
 
-def _fit(reader: Reader, comparisons: Comparisons) -> "Lifts | BinomialLifts":
-    shares = replace(reader.options.spec, family=FAMILIES["binomial"](natural=False))
-    fitter = Fitter.of(reader.with_options(spec=replace(shares, method="mixture")), ["intervals"])
-    fitted: Lifts | BinomialLifts
-    if reader.options.spec.family.sizing.caps_count:
-        from polars_neb._questions import odds_ratio  # SciPy is slow to import
+def _comparisons(
+    reader: Reader, rows: Rows, cells: pl.DataFrame, control: int
+) -> tuple[Comparisons, Ints]:
+    """Also each cell's comparison, or -1. A cell is one arm of one unit in one stratum."""
+    family = reader.options.spec.family.borrowing
+    arms, arm_of_cell = distinct_rows(cells.select("group", "unit", "arm"))
+    stratum = distinct_rows(cells.select("unit", "stratum"))[1]
+    count, size = (
+        sums_by(rows.units.number, rows.weight * each, cells.height)
+        for each in (rows.count, rows.size)
+    )
+    dispersion = dispersion_of_cells(family, rows, arm_of_cell, stratum)
 
-        fitted = odds_ratio.BinomialLifts.fit(fitter.plan, comparisons)
-    else:
-        fitted = Lifts.fit(fitter.plan, comparisons)
+    group, unit, arm = (column.to_numpy() for column in arms)
+    is_compared = (arm != control) & np.isin(unit, unit[arm == control])
+    comparison = np.where(is_compared, np.cumsum(is_compared) - 1, -1)[arm_of_cell]
+    if not is_compared.any():
+        nothing = np.empty(0)
+        no_arms = Effective(nothing, nothing)
+        return Comparisons(comparison[:0], no_arms, no_arms, nothing), comparison
+    is_control = arm[arm_of_cell] == control
+    control_of_stratum = np.full(cells.height, -1)
+    control_of_stratum[stratum[is_control]] = np.flatnonzero(is_control)
+    # A stratum that lacks either arm says nothing.
+    own = np.flatnonzero((comparison >= 0) & (control_of_stratum[stratum] >= 0))
+    tables = (
+        Arm(count[at], size[at], Dispersion(*(each[at] for each in dispersion)))
+        for at in (own, control_of_stratum[stratum[own]])
+    )
+    prior = _prior_numbers(group[is_compared], unit[is_compared], arm[is_compared])
+    return strata.combined(family.sizing.caps_count, prior, comparison[own], *tables), comparison
+
+
+def _answers(
+    reader: Reader, comparisons: Comparisons, level: float, threshold: Floats
+) -> tuple[Floats, Callable[[Floats, Ints], Floats]]:
+    """`FIELDS` by comparisons, and what gives the last of them for other thresholds."""
+    if not reader.options.spec.family.sizing.caps_count:
+        ratios = Lifts.fit(comparisons)
+        return ratios.read(level, threshold), ratios.above
+    from polars_neb._questions.lift.odds_ratio import BinomialLifts  # SciPy is slow to import
+
+    of_rates = reader.with_options(spec=replace(reader.options.spec, method="mixture"))
+    fitted = BinomialLifts.fit(Fitter.of(of_rates, ["intervals"]).plan, comparisons, level)
     warn_of_fallbacks(fitted.fitted)
-    return fitted
+    return fitted.read(threshold), fitted.above
 
 
 def _prior_numbers(group: Ints, unit: Ints, arm: Ints) -> Ints:

@@ -206,7 +206,8 @@ def _calendars(inputs: Inputs, span: Span) -> dict[str, pl.DataFrame]:
             found[name] = _of_every_period(inputs, span, name, list(keys_read[name]))
         elif filling.way in ("expression", "shared"):
             found[name] = _shared(inputs, name, filling.key)
-    return found
+    # Pickling would rechunk them while it holds the GIL, which Arrow needs to free their buffers.
+    return {name: calendar.rechunk() for name, calendar in found.items()}
 
 
 def _of_every_period(inputs: Inputs, span: Span, name: str, keys: list[str]) -> pl.DataFrame:

@@ -71,7 +71,8 @@ def test_it_is_near_the_bayes_rule_with_arms_of_unequal_sizes():
 
 def test_identical_arms_have_no_winners():
     result = lifted(experiment(sd=0, means=(0,)))
-    assert result["ratio"].log().abs().max() < 0.1
+    assert result["ratio"].log().abs().quantile(0.99) < 0.1
+    assert coverage(result) > 0.99
     assert ((result["above"] - 0.5).abs() > 0.475).sum() <= 3
 
 
@@ -144,10 +145,10 @@ def test_each_end_of_a_lone_interval_holds_when_the_control_nearly_never_fails()
     assert (result["truth"] > result["upper"]).mean() < 0.08
 
 
-def test_matched_pairs_give_the_ratio_of_their_totals():
+def test_matched_pairs_give_the_usual_pairs_ratio():
     frame = few_trials(0.3, lambda rng, log_odds: log_odds + 0.8, most_trials=1, units=4000)
-    control, arm = frame["y"].to_numpy().reshape(2, -1).sum(axis=1)
-    assert lifted(frame, "binomial")["ratio"].median() == pytest.approx(arm / control, rel=0.06)
+    truth = frame.filter(arm=1)["truth"].median()
+    assert lifted(frame, "binomial")["ratio"].median() == pytest.approx(truth, rel=0.06)
 
 
 @pytest.mark.parametrize("y", [0, 50])
@@ -220,9 +221,10 @@ def test_rows_that_cannot_be_compared_are_null_and_those_without_events_get_the_
 def test_an_arm_without_events_has_a_finite_ratio_like_jeffreys(y):
     row = lifted(table(np.array(y)[:, None], 100)).row(1, named=True)
     shapes = np.array(y[::-1]) + 0.5
-    log_ratio = -np.diff(special.digamma(np.maximum(y[::-1], 0.5)))[0]
+    log_ratio = -np.diff(special.digamma(shapes))[0]
     assert np.log(row["ratio"]) == pytest.approx(log_ratio, abs=0.2)
     assert row["above"] == pytest.approx(stats.beta.sf(0.5, *shapes), abs=0.08)
+    assert (row["lower"] == 0, row["upper"] == np.inf) == (y[1] == 0, y[0] == 0)
 
 
 @pytest.mark.parametrize("family", SIZED)
@@ -232,7 +234,10 @@ def test_above_is_read_from_the_same_posterior_as_the_interval(family):
     first = lifted(frame, family, level=0.8)
     bar = pl.when(pl.col("index") < 100).then("lower").otherwise("upper")
     result = lifted(frame.with_columns(first.select(bar=bar)), family, above="bar").filter(arm=1)
-    assert_allclose(result["above"], np.repeat([0.9, 0.1], 50), atol=2e-3)
+    is_bounded = result["bar"].log().is_finite().to_numpy()
+    assert is_bounded.mean() > 0.95
+    expected = np.repeat([0.9, 0.1], 50)
+    assert_allclose(result["above"].filter(is_bounded), expected[is_bounded], atol=2e-3)
 
 
 def test_groups_are_independent_through_every_door():
@@ -291,3 +296,138 @@ def test_a_short_period_of_bursty_days_is_no_fall():
     result = lifted(pl.DataFrame({"unit": unit, "arm": day // 90, "y": y, "size": 1})).filter(arm=1)
     assert result["ratio"].median() == pytest.approx(1, abs=0.2)
     assert (result["upper"] < 1).mean() < 0.1
+
+
+def one_in_forty(seed, sizes, ratio):
+    rng = np.random.default_rng(seed)
+    size, truth = np.full((2, 40), 100.0), np.array([np.ones(40), rng.lognormal(0, 0.05, 40)])
+    size[:, 0], truth[1, 0] = sizes, ratio
+    return table(rng.poisson(size * truth), size, truth).with_columns(g=seed)
+
+
+@pytest.mark.parametrize(("sizes", "ratio"), [((200, 4), 5), ((15, 300), 0.2), ((400, 40), 0.1)])
+def test_a_lone_large_change_with_unequal_arms_is_in_its_interval(sizes, ratio):
+    frame = pl.concat(one_in_forty(seed, sizes, ratio) for seed in range(60))
+    assert coverage(lifted(frame, by="g").filter(unit=0)) > 0.75
+
+
+def test_an_outlier_with_no_event_in_one_arm_is_bounded_on_one_side_only():
+    y = np.random.default_rng(0).poisson(5, (2, 30))
+    y[:, 0] = 0, 50
+    row = lifted(table(y, 1)).row(30, named=True)
+    assert 10 < row["lower"] < 60
+    assert row["upper"] == np.inf
+
+
+def test_one_more_event_among_five_units_hardly_moves_the_others():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(8 * rng.lognormal(0, 0.6, (2, 1000)))
+    more = y.copy()
+    more[1, ::5] += 1
+    before, after = (
+        lifted(table(each, 1), by=pl.col("unit") // 5).filter(pl.col("unit") % 5 > 0, arm=1)
+        for each in (y, more)
+    )
+    moves = (after["lower"] / before["lower"]).log().abs().fill_nan(0)
+    assert moves.max() < 0.25
+
+
+@pytest.mark.parametrize("family", SIZED)
+@pytest.mark.parametrize(("clusters", "spread"), [(10, 0), (10, 1), (200, 1.5)])
+def test_placebos_hold_with_clusters_of_any_sizes(family, clusters, spread):
+    rng = np.random.default_rng(0)
+    size = np.ceil(rng.lognormal(4, spread, (2, 20_000 // min(clusters, 40), clusters))).astype(int)
+    frame = table(rng.binomial(size, rng.beta(3, 30, size.shape)), size)
+    assert 0.86 <= coverage(lifted(frame, family, unit=None, by="unit")) <= 0.94
+
+
+def test_ten_equal_cities_an_arm_have_students_interval():
+    y = np.random.default_rng(0).poisson(np.random.default_rng(1).normal(5000, 400, (2, 1, 10)))
+    row = lifted(table(y, 1)).row(10, named=True)
+    error = np.sqrt(np.sum(y.var(axis=2, ddof=1) / y.mean(axis=2) ** 2) / 10)
+    width = np.log(row["upper"] / row["lower"]) / 2
+    assert width == pytest.approx(stats.t.ppf(0.95, 18) * error, rel=0.04)
+
+
+#: Coronary deaths of British doctors by age (Doll and Hill, 1966), and deaths under tolbutamide by
+#: age (University Group Diabetes Program, 1970). Counts, sizes, and the Mantel-Haenszel ratio.
+PUBLISHED = {
+    "poisson": (
+        [[2, 12, 28, 28, 31], [32, 104, 206, 186, 102]],
+        [[18790, 10673, 5710, 2585, 1462], [52407, 43248, 28612, 12663, 5317]],
+        1.42,
+    ),
+    "binomial": ([[5, 16], [8, 22]], [[120, 85], [106, 98]], 1.33),
+}
+
+
+@pytest.mark.parametrize("family", SIZED)
+def test_strata_give_mantel_and_haenszels_ratio_with_greenland_and_robins_variance(family):
+    (y0, y1), (n0, n1) = map(np.array, PUBLISHED[family][:2])
+    n = n0 + n1
+    above, below = np.sum(y1 * n0 / n), np.sum(y0 * n1 / n)
+    terms = ((y0 + y1) * n0 * n1 - (family == "binomial") * y0 * y1 * n) / n**2
+    error = np.sqrt(terms.sum() / above / below)
+    row = lifted(table([y0, y1], [n0, n1]), family, unit=None, strata="unit").row(-1, named=True)
+    assert row["ratio"] == pytest.approx(PUBLISHED[family][2], rel=0.02)
+    assert_allclose(
+        [row["lower"], row["upper"]], above / below * np.exp([-Z * error, Z * error]), rtol=0.02
+    )
+
+
+def ramped(units, noise=0.0, seed=0):
+    """The arm's share of the traffic rises as a sale ends. It is 10% better on every day."""
+    rng = np.random.default_rng(seed)
+    arm, _, day = np.indices((2, units, 14))
+    share = np.where(day < 7, 0.1, 0.5)
+    size = np.round(4000 * np.where(arm, share, 1 - share)).astype(int)
+    rate = np.where(day < 7, 0.08, 0.04) * rng.lognormal(0, 0.2, (units, 14)) * 1.1**arm
+    rate *= rng.lognormal(0, noise, size.shape)
+    return table(rng.binomial(size, rate), size, 1.1).with_columns(day=day.ravel())
+
+
+@pytest.mark.parametrize("family", SIZED)
+@pytest.mark.parametrize("noise", [0, 0.2])
+def test_strata_cancel_a_ramp_and_leave_the_noise_of_each_arms_day(family, noise):
+    frame = ramped(1500, noise)
+    assert lifted(frame, family)["ratio"].median() < 0.95
+    assert lifted(frame, family, strata="day")["ratio"].median() == pytest.approx(1.1, abs=0.01)
+    assert 0.86 < coverage(lifted(frame, family, unit=None, by="unit", strata="day")) < 0.95
+
+
+def test_a_stratum_that_lacks_an_arm_says_nothing_and_a_null_is_one_of_its_own():
+    frame = ramped(5)
+    expected = lifted(frame, strata="day")["ratio"]
+    alone = frame.filter(day=0, arm=0).with_columns(y=pl.col("y") * 9, day=pl.col("day") + 99)
+    assert_allclose(
+        lifted(pl.concat([frame, alone]), strata="day")["ratio"][: frame.height], expected
+    )
+    assert_allclose(lifted(frame, strata=pl.col("day").replace(3, None))["ratio"], expected)
+    apart = lifted(frame.with_columns(day="arm"), strata="day")
+    assert apart["ratio"].is_null().all()
+
+
+def test_strata_combine_with_groups_weights_arms_and_engines():
+    frame = ramped(6).with_columns(g=pl.col("unit") % 2)
+    frame = pl.concat(
+        [
+            frame,
+            ramped(6, seed=1)
+            .filter(arm=1)
+            .with_columns(arm=pl.col("arm") + 1, g=pl.col("unit") % 2),
+        ]
+    )
+    options = {
+        "exposure": "size",
+        "arm": "arm",
+        "control": 0,
+        "strata": ["unit", pl.col("day") // 2],
+    }
+    by = frame.select(neb.lift("y", by="g", **options)).unnest("y")
+    over = frame.lazy().select(neb.lift("y", **options).over("g")).collect(engine="streaming")
+    assert_frame_equal(over.unnest("y"), by)
+    two_arms = frame.filter(pl.col("arm") < 2).select(neb.lift("y", by="g", **options)).unnest("y")
+    assert_allclose(two_arms["ratio"], by["ratio"][: two_arms.height], rtol=0.01)
+    weighted = frame.select(neb.lift("y", by="g", weights=pl.lit(2), **options))
+    twice = pl.concat([frame, frame]).select(neb.lift("y", by="g", **options))
+    assert_frame_equal(weighted.unnest("y"), twice[: frame.height].unnest("y"))

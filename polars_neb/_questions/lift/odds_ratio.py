@@ -13,7 +13,7 @@ With h = (b + c) / N, they have Woolf's variance of log ψ, 1/a + 1/b + 1/c + 1/
 them. With rare successes they are just a and c, and with rare failures d and b.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,13 +21,16 @@ from scipy import special
 
 from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, sums_by
 from polars_neb._core.threads import arithmetic
+from polars_neb._posterior.estimates import Estimator
 from polars_neb._posterior.posterior import Posterior
-from polars_neb._questions.lift import HALF_EVENT, Comparisons, Lifts, shrunken
+from polars_neb._questions.lift.ratios import Lifts
+from polars_neb._questions.lift.strata import HALF_EVENT, Comparisons
+from polars_neb._stages import loop
 from polars_neb._stages.fitted import Fitted
-from polars_neb._stages.rows import Effective, Predictor
+from polars_neb._stages.rows import Effective, Predictor, Rows
 from polars_neb._stages.stage import Plan
 
-# h is drawn by so many trials toward what the margins expect. A small table's own h would give
+# At so many trials, h is halfway to what the margins expect. A small table's own h would give
 # more weight to the outcome that agrees with ψ, and so exaggerate it.
 _MARGINS_TRIALS = 100.0
 # A probability is found by its normal score, within this range and to this tolerance.
@@ -39,17 +42,18 @@ _LEAST_RATE = 1e-12
 
 def as_poisson(tables: Comparisons) -> Comparisons:
     """The counts and sizes whose ratio of rates is each table's odds ratio."""
-    prior, arm, control = tables
+    prior, arm, control, doubt = tables
     a, b = arm.count, np.maximum(arm.size - arm.count, 0)
     c, d = control.count, np.maximum(control.size - control.count, 0)
     is_compared = (arm.size > 0) & (control.size > 0)
     trials = arm.size + control.size
     expected_h = (arm.size * (b + d) + control.size * (a + c)) / trials**2
-    h = (b + c + _MARGINS_TRIALS * expected_h) / (trials + _MARGINS_TRIALS)
+    own_share = trials**2 / (trials**2 + _MARGINS_TRIALS**2)
+    h = expected_h + own_share * ((b + c) / trials - expected_h)
     h = np.where(is_compared, h, 1 / 2)
     of_arm = a * d / (trials + TINY) / (1 - h)
     of_control = b * c / (trials + TINY) / h
-    return Comparisons(prior, Effective(of_arm, h), Effective(of_control, 1 - h))
+    return Comparisons(prior, Effective(of_arm, h), Effective(of_control, 1 - h), doubt)
 
 
 class Margins(NamedTuple):
@@ -139,29 +143,33 @@ class BinomialLifts:
     """The posterior of each table's odds ratio, and that of its rate, which are independent."""
 
     odds_ratios: Lifts
+    #: Its `FIELDS`, with a threshold of 1, and the level of its interval.
+    described: Floats
+    level: float
     conversion: Conversion
+    #: The fit of the units' rates.
+    fitted: Fitted
 
     @staticmethod
     @arithmetic()
-    def fit(plan: Plan, tables: Comparisons) -> "BinomialLifts":
-        odds_ratios = Lifts.fit(plan, as_poisson(tables))
-        centre = odds_ratios.mean_log_ratio("intervals")
+    def fit(plan: Plan, tables: Comparisons, level: float) -> "BinomialLifts":
+        """`plan` is for the binomial."""
+        odds_ratios = Lifts.fit(as_poisson(tables))
+        described = odds_ratios.read(level, np.ones(len(tables.prior)))
+        centre = np.log(described[0])
         trials = tables.arm.size + tables.control.size
         share = np.where(trials > 0, tables.arm.size / trials, 1 / 2)
         rate = _shrunken_rates(plan, tables, share, np.nan_to_num(centre))
         error = rate.link_moments("intervals", HALF_EVENT)[1]
-        return BinomialLifts(odds_ratios, Conversion(share, rate.estimate, error, centre))
-
-    @property
-    def fitted(self) -> Fitted:
-        return self.odds_ratios.fitted
+        conversion = Conversion(share, rate.estimate, error, centre)
+        return BinomialLifts(odds_ratios, described, level, conversion, rate.fitted)
 
     @arithmetic()
-    def read(self, level: float, threshold: Floats) -> Floats:
+    def read(self, threshold: Floats) -> Floats:
         """As `Lifts.read`."""
-        *odds_ratios, above = self.odds_ratios.read(level, np.ones(len(threshold)))
+        *odds_ratios, above = self.described.copy()
         of_mean, of_lower, of_upper = np.log(odds_ratios)
-        score = special.ndtri((1 + level) / 2)
+        score = special.ndtri((1 + self.level) / 2)
         ratio = self.conversion.margins.log_ratio(of_mean)
         lower = np.minimum(self.conversion.to_log_ratio(of_lower, -score), ratio)
         upper = np.maximum(self.conversion.to_log_ratio(of_upper, score), ratio)
@@ -201,7 +209,7 @@ def _shrunken_rates(
 
     with p₁ the arm's rate and p₀ the control's. The offset is logit(p) - logit(p₀).
     """
-    prior, arm, control = tables
+    prior, arm, control, _ = tables
     successes, trials = arm.count + control.count, arm.size + control.size
     rate = (successes + HALF_EVENT) / (trials + 1)
     ratio = np.exp(Margins(share, rate).log_ratio(log_odds_ratio))
@@ -215,5 +223,12 @@ def _shrunken_rates(
     usual_offset = sums_by(prior, weight * offset) / sums_by(prior, weight)
     usual_rate = sums_by(prior, weight * rate) / sums_by(prior, weight)
     predictor = Predictor.of_offset(usual_rate[prior], offset - usual_offset[prior])
-    seen = Effective(successes / dispersion, trials / dispersion)
-    return shrunken(plan, prior, seen, predictor)
+    rows = Rows(
+        int(prior.max()) + 1,
+        prior,
+        successes / dispersion,
+        trials / dispersion,
+        np.ones(len(prior)),
+    )
+    fitted, rows = loop.fit(plan, replace(rows, predictor=predictor))
+    return Posterior(Estimator(fitted), rows)
