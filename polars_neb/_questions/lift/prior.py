@@ -45,11 +45,13 @@ _OVERLAP = 0.55
 _FARTHEST_SCORE = 7.0
 
 # The tails' means and sds, from the centre. One more is always there, for a lone outlier.
-_TAIL_MEANS = np.array([0.0, 0.0, 0.0, 0.2, -0.2, 0.45, -0.45, 1.0, -1.0])
-_TAIL_SDS = np.array([0.15, 0.4, 1.0, 0.08, 0.08, 0.15, 0.15, 0.35, 0.35])
+_TAIL_MEANS = np.array([0.0, 0.0, 0.0, 0.2, -0.2, 0.45, -0.45])
+_TAIL_SDS = np.array([0.15, 0.45, 1.5, 0.08, 0.08, 0.15, 0.15])
 _TAIL_SHARES = np.array([0.05, 0.2])
-# That one is Student's t on 2 degrees of freedom, and has the share of so many units.
-_OUTLYING_UNITS = 0.05
+# That one is Student's t on 2 degrees of freedom, and has the share of so many units, up to a bound.
+_OUTLYING_UNITS = 0.4
+_MOST_OUTLYING = 0.015
+_OUTLIER_SCALE = 2.5
 # The prior probability that there is no other tail.
 _NO_TAIL = 0.5
 # Less likely normals are left out of the average.
@@ -198,7 +200,7 @@ def _tails(grid: Floats, widths: Floats, centre: float) -> Floats:
     for tail in range(len(_TAIL_MEANS)):
         _fill_normal(grid, widths, centre + _TAIL_MEANS[tail], _TAIL_SDS[tail], densities[tail])
     for point in range(len(grid)):
-        densities[-1, point] = (1 + (grid[point] - centre) ** 2) ** -1.5
+        densities[-1, point] = (1 + ((grid[point] - centre) / _OUTLIER_SCALE) ** 2) ** -1.5
     _normalise(densities[-1], widths)
     return densities
 
@@ -210,7 +212,7 @@ def _mixed_tails(tails: Floats, of_others: float, n_units: int) -> tuple[Floats,
     mixed, kept = np.empty((n_choices, tails.shape[1])), np.empty(n_choices)
     log_prior = np.full(n_choices, math.log((1 - _NO_TAIL) / (n_choices - 1)))
     log_prior[0] = math.log(_NO_TAIL)
-    least = _OUTLYING_UNITS / n_units * of_others + TINY
+    least = min(_OUTLYING_UNITS / n_units, _MOST_OUTLYING) * of_others + TINY
     for choice in range(n_choices):
         tail, size = divmod(max(choice - 1, 0), len(_TAIL_SHARES))
         share = _TAIL_SHARES[size] * of_others if choice else 0.0
