@@ -135,12 +135,11 @@ def test_predictions_and_remembered_units(spark, route, name, tmp_path):
     theirs, ours = on_spark.fit(rows, **options), neb.fit(frame, **options)
     if "unit" in options:
         assert_frame_equal(theirs.units, ours.units, rel_tol=1e-4)
-    for answer, door, columns in (
-        ("predicted", ours.predict, ["y"]),
-        ("posterior", ours.posterior, []),
-    ):
-        found = last_column(on_spark.transform(ours, rows.drop(*columns), answer=answer))
-        assert_frame_equal(found.to_frame(), door(frame.drop(columns))[:, -1:], rel_tol=1e-6)
+    found = last_column(on_spark.transform(ours, rows, answer="posterior"))
+    assert_frame_equal(found.to_frame(), ours.posterior(frame)[:, -1:], rel_tol=1e-6)
+    ahead = on_spark.transform(ours, rows.filter("y IS NULL").drop("y"), answer="predicted")
+    expected = ours.predict(frame.filter(pl.col("y").is_null()).drop("y"))[:, -1:]
+    assert_frame_equal(last_column(ahead).to_frame(), expected, rel_tol=1e-6)
 
 
 def test_a_models_polars_expressions_run_on_spark(rows):

@@ -9,6 +9,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_neb as neb
+from tests.storage.helpers import answers
 
 FOLDER = Path(__file__).parent.parent / "fixtures" / "v4"
 TABLE, ANSWERS = (pl.read_parquet(FOLDER / f"{name}.parquet") for name in ("table", "answers"))
@@ -23,11 +24,6 @@ def loaded(name, state):
         return model
     rows = TABLE.filter(day=84)
     return model.update(rows.filter(pl.col("orders") > 0) if name == "every" else rows)
-
-
-def answers(model):
-    found = model.posterior(model.transform(LATER, name="estimate"), name="belief")
-    return model.predict(found, name="predicted").drop(LATER.columns)
 
 
 def has_time(model):
@@ -45,7 +41,7 @@ def assert_usually_close(new, old):
 @pytest.mark.parametrize(("name", "state"), STATES)
 def test_it_keeps_its_answers(name, state):
     model = loaded(name, state)
-    new, old = answers(model), ANSWERS.filter(model=name, state=state)
+    new, old = answers(model, LATER), ANSWERS.filter(model=name, state=state)
     if has_time(model):
         assert_usually_close(new, old)
         new, old = (each["predicted"].struct.unnest() for each in (new, old))
@@ -81,5 +77,5 @@ def test_it_is_saved_again_whole(name, state):
     model = loaded(name, state)
     model.save(file := io.BytesIO())
     again = neb.load(io.BytesIO(file.getvalue()))
-    assert_frame_equal(answers(again), answers(model))
+    assert_frame_equal(answers(again, LATER), answers(model, LATER))
     assert_frame_equal(again.summary, model.summary)

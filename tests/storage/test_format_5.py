@@ -8,6 +8,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_neb as neb
+from tests.storage.helpers import answers
 
 FOLDER = Path(__file__).parent.parent / "fixtures" / "v5"
 TABLE, ANSWERS = (pl.read_parquet(FOLDER / f"{name}.parquet") for name in ("table", "answers"))
@@ -24,14 +25,9 @@ def loaded(name, state):
     return model.update(rows.filter(pl.col("orders") > 0) if name.startswith("every") else rows)
 
 
-def answers(model):
-    found = model.posterior(model.transform(LATER, name="estimate"), name="belief")
-    return model.predict(found, name="predicted").drop(LATER.columns)
-
-
 @pytest.mark.parametrize(("name", "state"), STATES)
 def test_it_keeps_its_answers(name, state):
-    new, old = answers(loaded(name, state)), ANSWERS.filter(model=name, state=state)
+    new, old = answers(loaded(name, state), LATER), ANSWERS.filter(model=name, state=state)
     assert_frame_equal(new.select("estimate"), old.select("estimate"), rel_tol=1e-6)
     assert_frame_equal(*(each["belief"].struct.unnest() for each in (new, old)), rel_tol=1e-5)
     # A group with no event was then predicted a rate that it was not estimated to have.
@@ -52,5 +48,5 @@ def test_it_is_saved_again_whole(name, state):
     model = loaded(name, state)
     model.save(file := io.BytesIO())
     again = neb.load(io.BytesIO(file.getvalue()))
-    assert_frame_equal(answers(again), answers(model))
+    assert_frame_equal(answers(again, LATER), answers(model, LATER))
     assert_frame_equal(again.summary, model.summary)

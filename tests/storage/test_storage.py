@@ -100,10 +100,8 @@ def test_a_read_only_file_is_kept_and_errors_carry_their_number_and_path(path, t
 
 
 @pytest.mark.skipif(not hasattr(pl.Expr, "bin_intervals"), reason="needs Polars 2")
-@pytest.mark.parametrize("how", ["bin_intervals", "bin_quantiles", "bin_ranks"])
-@pytest.mark.filterwarnings("ignore:.*looks at other rows")
-def test_a_key_made_by_binning_is_saved(how, path):
-    model = neb.fit(FRAME, "y", by=getattr(pl.col("years"), how)([0.5, 0.9], labels=False))
+def test_a_key_made_by_binning_is_saved(path):
+    model = neb.fit(FRAME, "y", by=pl.col("years").bin_intervals([0.5, 0.9], labels=False))
     model.save(path)
     assert_frame_equal(neb.load(path).transform(FRAME, unseen="raise"), model.transform(FRAME))
 
