@@ -14,7 +14,7 @@ from polars_neb._families.power_series import PowerSeries
 from polars_neb._input import options as opt
 from polars_neb._input.checking import with_sources
 from polars_neb._input.expressions import check_row_by_row
-from polars_neb._input.frames import ArrowTable, as_polars, collected
+from polars_neb._input.frames import ArrowTable, as_polars, collected, resolved_sources
 from polars_neb._input.options import Column, check_above, check_choice, check_level, parse
 from polars_neb._input.prior import Prior
 from polars_neb._input.watermark import Until
@@ -319,6 +319,8 @@ def fit(
     options = parse(locals())
     remembers = opt.check_flag("remember", remember)
     query = as_polars(frame).lazy()
+    # A leak is named first, since adding it as a column, as the next error advises, would hide it.
+    column, options = resolved_sources(query, column, options)
     for source in options.sources(column).values():
         check_row_by_row(query, source)
     return Model(train(query, column, options, progress, remembers, until))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import polars as pl
 
 from polars_neb._input import checking
-from polars_neb._input.frames import output_names, resolved_sources
+from polars_neb._input.frames import output_names
 from polars_neb._input.options import Column, Options
 from polars_neb._input.reader import Reader
 from polars_neb._input.watermark import Until
@@ -24,8 +24,8 @@ def train(
     remembers: bool,
     until: Until = None,
 ) -> Contents:
+    """Each of the sources is one column."""
     bar = progress_bar(progress)
-    count, options = resolved_sources(frame, count, options)
     options = replace(options, names_units=options.names_units and remembers)
     sources = options.sources(count)
     labels = {name: output_names(frame, source)[0] for name, source in sources.items()}

@@ -64,7 +64,8 @@ def moves_with_the_count(column: pl.Series, outcome: Callable[[pl.Series], pl.Da
 def leak_error(covariate: object, count: str, lag: str) -> ValueError:
     return ValueError(
         f"covariate {covariate} moves with the row's own count {count!r}, but must be known before "
-        f"it. Use earlier rows' counts, by {lag}, or take the row's own count out of the sum"
+        f"it. Use earlier rows' counts, by {lag}, or take the row's own count out of the sum. "
+        "Adding it as a column would only hide the leak"
     )
 
 

@@ -14,7 +14,11 @@ from polars_neb._input.records import to_rows
 from polars_neb._pipeline.fallbacks import warn_of_fallbacks
 from polars_neb._pipeline.fitting import Fitter
 from polars_neb._questions.lift import strata
-from polars_neb._questions.lift.clusters import Dispersion, dispersion_of_cells
+from polars_neb._questions.lift.clusters import (
+    Dispersion,
+    dispersion_of_cells,
+    without_gross_errors,
+)
 from polars_neb._questions.lift.ratios import FIELDS, Lifts
 from polars_neb._questions.lift.strata import Arm, Comparisons
 from polars_neb._stages.rows import Effective, Membership, Rows, distinct_numbers
@@ -88,6 +92,7 @@ def _comparisons(
     family = reader.options.spec.family.borrowing
     arms, arm_of_cell = distinct_rows(cells.select("group", "unit", "arm"))
     stratum = distinct_rows(cells.select("unit", "stratum"))[1]
+    rows = without_gross_errors(family, rows, arm_of_cell)
     count, size = (
         sums_by(rows.units.number, rows.weight * each, cells.height)
         for each in (rows.count, rows.size)

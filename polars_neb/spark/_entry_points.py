@@ -166,8 +166,8 @@ def fit(
     options = parse(locals(), Column)
     remembers = opt.check_flag("remember", remember)
     inputs = Inputs.of(frame, column, replace(options, names_units=remembers))
-    check_row_by_row(inputs)
     check_no_leak(inputs)
+    check_row_by_row(inputs)
     return Model(fit_model(inputs, remembers, until))
 
 

@@ -108,11 +108,10 @@ def test_a_covariate_that_the_rows_own_count_moves_is_refused(covariate):
         lambda: frame.select(neb.shrink("y", covariates=covariate)),
         lambda: frame.select(Y.neb.predict(covariates=covariate).over(pl.col("g") % 2)),
         lambda: neb.compare(frame, "y", {"leaky": {"covariates": covariate}}),
+        lambda: neb.fit(frame, "y", covariates=covariate),
     ):
         with pytest.raises(ValueError, match="own count"):
             door()
-    with pytest.raises(ValueError, match=r"own count|other rows"):
-        neb.fit(frame, "y", covariates=covariate)
 
 
 @pytest.mark.parametrize(

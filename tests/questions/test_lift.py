@@ -431,3 +431,17 @@ def test_strata_combine_with_groups_weights_arms_and_engines():
     weighted = frame.select(neb.lift("y", by="g", weights=pl.lit(2), **options))
     twice = pl.concat([frame, frame]).select(neb.lift("y", by="g", **options))
     assert_frame_equal(weighted.unnest("y"), twice[: frame.height].unnest("y"))
+
+
+@pytest.mark.parametrize("arm", [0, 1])
+def test_a_mistyped_row_among_clusters_never_reverses_a_lift(arm):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(rng.gamma(1, 30, (2, 1, 30)))
+
+    def ratio(typed):
+        y[arm, 0, 0] = typed
+        return lifted(table(y, 1))["ratio"][-1] ** (2 * arm - 1)
+
+    clean = ratio(30)
+    assert ratio(999_999) == pytest.approx(clean, rel=0.05)
+    assert all(ratio(typed) > 0.95 * clean for typed in (300, 1000, 3000, 10_000, 30_000))

@@ -10,6 +10,7 @@ The group's other arms are pooled into ρ, each by its degrees of freedom.
 A few large clusters leave few degrees of freedom (Bell and McCaffrey, 2002), and so a t interval.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,14 @@ import numpy as np
 from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, sums_by
 from polars_neb._core.threads import arithmetic
 from polars_neb._families.interface import BorrowingFamily
-from polars_neb._stages.rows import Rows
+from polars_neb._stages.gross_errors import gross_errors
+from polars_neb._stages.rows import Membership, Rows
 from polars_neb._stages.units.stage import Units
 
 # Other units' overdispersion says at most as much of this one's as so many degrees of freedom.
 _MOST_BORROWED = 30.0
+# However they scatter, so many clusters with events are worth one event.
+_CLUSTERS_WORTH_AN_EVENT = 10
 # Less is what rounding leaves of no scatter at all.
 _ROUNDING = 1e-9
 
@@ -33,6 +37,18 @@ class Dispersion(NamedTuple):
     inflation: Floats
     #: The squared relative error in that, which is 2 over its degrees of freedom.
     error: Floats
+
+
+@arithmetic()
+def without_gross_errors(family: BorrowingFamily, rows: Rows, arm: Ints) -> Rows:
+    """With no weight on a mistyped row among its arm's others. An arm's only row is believed."""
+    of_row = arm[rows.units.number]
+    if len(rows) == arm.max() + 1:
+        return rows
+    by_arm = replace(rows, membership=Membership(of_row, np.ones(arm.max() + 1)))
+    is_gross = gross_errors(family, by_arm, pool=False)
+    has_others = sums_by(of_row, rows.weight * ~is_gross)[of_row] > 0
+    return replace(rows, weight=rows.weight * ~(is_gross & has_others))
 
 
 @arithmetic()
@@ -101,7 +117,11 @@ def dispersion_of_cells(
     rho = np.where(pooled_per_rho > _ROUNDING, pooled_surplus / pooled_per_rho, 0)
     excess = rho * by_cell(of_luck) / (size * unit_variance + TINY)
 
-    found = np.maximum(modelled + excess, 1)
+    # Else one huge row in the other arm could leave this one's events worth less than Jeffreys'
+    # half, and reverse the ratio.
+    least_events = np.minimum(with_events / _CLUSTERS_WORTH_AN_EVENT, 1)
+    most = np.where(least_events > 0, by_arm(count) / least_events, np.inf)
+    found = np.maximum(np.minimum(modelled + excess, most), 1)
     # The family's own noise is known, so the doubt fades with the excess.
     in_doubt = 1 - 1 / found
     error = 2 * in_doubt / np.maximum(own + kept * others, 1)

@@ -48,7 +48,7 @@ _FARTHEST_SCORE = 7.0
 _TAIL_MEANS = np.array([0.0, 0.0, 0.0, 0.2, -0.2, 0.45, -0.45])
 _TAIL_SDS = np.array([0.15, 0.45, 1.5, 0.08, 0.08, 0.15, 0.15])
 _TAIL_SHARES = np.array([0.05, 0.2])
-# That one is Student's t on 2 degrees of freedom, and has the share of so many units, up to a bound.
+# That one is Student's t on 2 degrees of freedom, with the share of so many units, up to a bound.
 _OUTLYING_UNITS = 0.4
 _MOST_OUTLYING = 0.015
 _OUTLIER_SCALE = 2.5
