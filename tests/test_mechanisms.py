@@ -136,8 +136,8 @@ MECHANISMS = {
     ),
     "a pooled group may keep its own prior": (
         "_stages.prior.fitting",
-        "_fits_better",
-        lambda given, bar: ~np.isfinite(bar),
+        "_margins",
+        lambda given, bar: np.where(np.isfinite(bar), -np.inf, np.inf),
         pooled(lambda rng, g: rng.uniform(5, 900, (8, 3))[g, rng.integers(3, size=len(g))], 8, 400),
     ),
     "overdispersion is not taken for clusters": (

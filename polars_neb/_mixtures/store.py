@@ -38,6 +38,17 @@ class PriorStore:
         group = np.repeat(np.arange(len(self.lengths)), self.lengths)
         return replace(self, weight=self.weight / sums_by(group, self.weight)[group])
 
+    def weighted(self, factor: Floats) -> "PriorStore":
+        """With each group's weights times its factor."""
+        return replace(self, weight=self.weight * np.repeat(factor, self.lengths))
+
+    def beside(self, other: "PriorStore") -> "PriorStore":
+        """Each group's components in both."""
+        groups = np.arange(len(self.lengths))
+        group = np.concatenate([np.repeat(groups, each.lengths) for each in (self, other)])
+        table = np.hstack([[each.weight, each.a, each.b] for each in (self, other)])
+        return PriorStore(self.offsets + other.offsets, *table[:, np.argsort(group, kind="stable")])
+
     @cached_property
     def lengths(self) -> Ints:
         return np.diff(self.offsets)

@@ -5,6 +5,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import polars_neb as neb
+from polars_neb._families.poisson import Poisson
+from polars_neb._mixtures.smooth import Components
+from polars_neb._stages.pooling.learning import _shares_in_every_class
 from tests.helpers import covers, loss_of, shrunk
 
 POOLED = {"by": "g", "pool": True}
@@ -91,3 +94,33 @@ def test_if_pooling_fails_groups_are_fitted_alone_with_a_warning(monkeypatch):
         model = neb.fit(frame, "y", **POOLED)
     assert_allclose(model.transform(frame)["y_shrunk"], shrunk(frame["y"], by=frame["g"]))
     assert model.summary["status"].unique().to_list() == ["fallback: pooling failed"]
+
+
+def test_a_group_passes_from_its_classes_to_its_own_prior_by_degrees(monkeypatch):
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(30), 60)
+    y = rng.poisson(
+        np.where(group == 0, np.resize([8, 32], len(group)), rng.gamma(6, 3, len(group)))
+    )
+    frame = pl.DataFrame({"g": group, "y": y})
+
+    def answers(margin):
+        """If every group's own prior beats its classes by so much."""
+        margins = lambda given, bar: np.full(len(bar), margin)  # noqa: E731
+        monkeypatch.setattr("polars_neb._stages.prior.fitting._margins", margins)
+        found = frame.select(neb.posterior("y", by="g", pool=True, exposure=7)).unnest("y")
+        return found.select("mean", "upper").to_numpy()
+
+    def distance(first, second):
+        return np.abs(np.log(answers(first) / answers(second))).max()
+
+    assert distance(-0.001, 100) > 0.3
+    assert max(distance(-0.001, 0.001), distance(3.999, 4.001)) < 0.05
+
+
+def test_only_a_light_component_apart_from_the_others_is_in_every_class():
+    weight, location, concentration = [0.96, 0.02, 0.02], [3.0, 3.1, 8.0], [4.0, 0.2, 1e6]
+    columns = np.array([weight, location, concentration, [58, 1, 1], *np.ones((5, 3))])
+    shares = _shares_in_every_class(Poisson(), Components(*columns[:, None]))
+    assert shares[:3].max() < 1e-3
+    assert shares[3] > 0.9

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from polars_neb._core.arrays import Floats
+from polars_neb._core.arrays import Floats, as_floats
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._mixtures import smooth
 from polars_neb._mixtures.histograms import Batch, Histograms
@@ -27,6 +27,8 @@ _WIDTH = 0.55
 # Every class holds this share of the ungrouped prior, so that one outlier cannot pick the class.
 _CONTAMINATION = 1e-4
 _LONE_UNITS = 2.5
+# A component is apart from the main one not at all, and fully, at so many of that one's sds.
+_APART = (1, 2)
 # So many units may lie anywhere on the grid, so that one far unit cannot show that groups differ.
 _STRAY_UNITS = 4
 # The most link variance that intervals add to a component.
@@ -86,9 +88,7 @@ def _learn(
     grid = link_grid(family, wide, batch, sample)
     classes = _with_grid(family, ungrouped, grid)
     likelihood = classes.likelihood(family, batch.count[0], batch.size[0])[0]
-    # A component of a unit or two says nothing of groups, so every class holds all of it.
-    is_lone = np.append(0, 1 / (1 + (parts.units[0] / _LONE_UNITS) ** 4))
-    contamination = np.maximum(_CONTAMINATION, is_lone[:, None]) * ungrouped.priors
+    contamination = _shares_in_every_class(family, parts)[:, None] * ungrouped.priors
     on_grid = 1 - contamination.sum()
     by_point = likelihood[:, :POINTS] * on_grid + likelihood[:, POINTS:] @ contamination
     tempering = 1 / (1 + misfit * batch.total[0] / _MISFIT_SCALE)
@@ -112,6 +112,21 @@ def _learn(
         level=np.append(means - class_weight @ means, 0),
         converged=fit.converged,
     )
+
+
+def _shares_in_every_class(family: BorrowingFamily, parts: smooth.Components) -> Floats:
+    """For the ungrouped prior's trace, and then for each of its components.
+
+    One of a unit or two, apart from the main one, says nothing of groups, so every class holds all
+    of it. A light one within the main one is only a local optimum, which one event may change.
+    """
+    weight, location, concentration, units = (each[0] for each in parts[:4])
+    main = weight.argmax()
+    sds = np.abs(location - location[main]) * np.sqrt(
+        family.curvature(location, concentration)[main]
+    )
+    is_lone = np.interp(sds, _APART, (0, 1)) / (1 + (units / _LONE_UNITS) ** 4)
+    return as_floats(np.maximum(np.append(0, is_lone), _CONTAMINATION))
 
 
 def _with_grid(family: BorrowingFamily, ungrouped: LatentClasses, grid: Floats) -> LatentClasses:

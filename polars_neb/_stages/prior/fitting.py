@@ -17,6 +17,7 @@ from polars_neb._mixtures.prior import Prior
 from polars_neb._mixtures.store import PriorStore
 from polars_neb._stages.pooling.classes import LatentClasses, Pooling
 from polars_neb._stages.prior.gross_cells import with_gross_cells, without_gross_cells
+from polars_neb._stages.prior.partly_pooled import partly_pooled
 from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.stage import Use
 
@@ -72,6 +73,7 @@ def fit_priors(
     in_parallel(own.fit, tasks, lambda task: on_progress(len(task.groups)), threads)
 
     method, scale, prior_mean = own.method, own.scale, own.prior_mean
+    of_all_groups = pooling
     if pooling:
         pooling = pooling.without(own.is_fitted)
         held = pooling.holds(np.arange(cells.n_groups))
@@ -96,6 +98,8 @@ def fit_priors(
         bandwidth=own.bandwidth,
         status=own.status,
     )
+    if of_all_groups:
+        priors = partly_pooled(priors, of_all_groups, own.margin)
     return with_gross_cells(with_totals(priors), all_cells, is_gross)
 
 
@@ -118,6 +122,8 @@ class _OwnFits:
         self._bar = bar
         self.scale = cells.scale(spec.family)
         self.is_fitted = np.zeros(cells.n_groups, dtype=bool)
+        #: By how much each group's evidence beat its bar.
+        self.margin = np.full(cells.n_groups, np.inf)
         self.estimate = np.full(len(cells.count), np.nan)
         self.prior_mean = np.full(cells.n_groups, np.nan)
         self.bandwidth = np.full(cells.n_groups, np.nan)
@@ -129,7 +135,8 @@ class _OwnFits:
         given = self._given(task)
         try:
             if self._bar is not None:
-                better = _fits_better(given, self._bar[task.groups])
+                self.margin[task.groups] = _margins(given, self._bar[task.groups])
+                better = self.margin[task.groups] > 0
                 if not better.any():
                     return
                 task = task.part(better)
@@ -207,15 +214,16 @@ def _classify(
     return classify_groups(spec.family.borrowing, classes, cells, whole)
 
 
-def _fits_better(given: BatchToFit, bar: Floats) -> Mask:
-    """Whether each group's own prior beats its bar. A small one must come near it by moments."""
+def _margins(given: BatchToFit, bar: Floats) -> Floats:
+    """How far each group's own prior beats its bar. A small one must come near it by moments."""
     family, batch = given.family.conjugate, given.batch
     _, location, concentration = by_moments(family, batch, batch.units[:, None])
     logs = family.log_marginal(batch.count, batch.size, *family.shapes(location, concentration))
-    better = ~(dot(logs, batch.units) < bar - _NEAR) | (batch.total >= _LARGE)
-    if better.any():
-        better[better] = given.part(np.flatnonzero(better)).evidence() > bar[better]
-    return np.asarray(better)
+    is_near = ~(dot(logs, batch.units) < bar - _NEAR) | (batch.total >= _LARGE)
+    margin = np.full(len(bar), -np.inf)
+    if is_near.any():
+        margin[is_near] = given.part(np.flatnonzero(is_near)).evidence() - bar[is_near]
+    return margin
 
 
 def _plan(histograms: Histograms, spec: RuleSpec, wanted: Mask) -> list[_Task]:
