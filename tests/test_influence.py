@@ -31,6 +31,7 @@ MISTAKES = {
     "a count of 9999": ("poisson", {"y": 9999}),
     "a barcode": ("poisson", {"y": 4_006_381_333_931}),
     "an exposure in seconds": ("poisson", {"size": SIZE * 86_400}),
+    "an exposure in years": ("poisson", {"size": SIZE / 86_400 / 365, "y": Y + 4}),
     "trials in millions": ("binomial", {"size": SIZE * 10**6}),
     "a covariate of 9999": ("binomial", {"x": 9999.0}),
 }

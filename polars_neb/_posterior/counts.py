@@ -22,6 +22,8 @@ _MOST_SHARE = 0.5
 
 
 class Prediction(NamedTuple):
+    #: The mean rate of the count's distribution. See `centres`.
+    centre: Floats
     #: The range of the count.
     lower: Floats
     upper: Floats
@@ -54,8 +56,9 @@ def predict(
         rates = conditioned(family, given, some).as_prior()
         mixture = rates.weight[0].T, rates.a[0].T, rates.b[0].T
         wide_mean = moves.mean_of(family, rates)
+        centre = centres(fitted.priors, some.group, estimate[given.at] * given.scale, wide_mean)
         columns = [
-            centres(fitted.priors, some.group, estimate[given.at] * given.scale, wide_mean),
+            centre,
             rescaled(some.size, given.scale),
             some.count,
             dispersion.linear[given.at],
@@ -63,6 +66,6 @@ def predict(
         ]
         found = predicted_counts(family.sizing.caps_count, *mixture, np.array(columns), level)
         found[:2] *= some.size > 0
-        return found
+        return np.vstack([centre / given.scale, found])
 
     return Prediction(*measured(fitted.prior, rows, "intervals", measure, len(Prediction._fields)))

@@ -33,7 +33,8 @@ class Predicted(Question):
 
     def read(self, posterior: Posterior) -> Floats:
         rate = posterior.estimate
+        centre, *others = posterior.counts(self.level)
         expected = rate * posterior.rows.size
-        return np.array(
-            [odds(rate) if self.as_odds else rate, expected, *posterior.counts(self.level)]
-        )
+        # Without a failure the odds would be infinite, so they take the half that ranges grant.
+        shown = odds(np.minimum(rate, centre)) if self.as_odds else rate
+        return np.array([shown, expected, *others])

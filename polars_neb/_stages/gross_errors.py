@@ -5,6 +5,7 @@ nothing is fitted to it. Its own row is still answered, and its own unit believe
 
     a count too high   ratio = (count + 1) / (expected + 1)
     a size too large   ratio = the lesser of (expected + 1) / (count + 1) and size / the usual size
+    a size too small   ratio = the lesser of count / expected and the usual size / size
 
 A few rows are suspect if a wide gap parts their ratios from all others. A heavy tail has no such
 gap. A suspect is cleared if the rows like it are suspects too, since then their unit, their group,
@@ -77,7 +78,9 @@ def suspects(scope: Ints, count: Floats, size: Floats, expected: Floats, weight:
     if _spans_widely(size):
         usual_size = _geometric_means(scope, size, weight, int(scope.max()) + 1)[scope]
         too_large = np.minimum(1 / ratio, size / usual_size)
+        too_small = np.minimum(count / (expected + TINY), usual_size / size)
         is_suspect |= _beyond_a_gap(scope, too_large, count, weight)
+        is_suspect |= _beyond_a_gap(scope, too_small, count, weight)
     return is_suspect
 
 

@@ -172,3 +172,9 @@ def test_the_tails_grant_up_to_half_of_an_outcome_that_never_came(count, options
     expected, of_tails = tails_mean(model, options.get("trials", 400))
     assert expected == count
     assert 0.01 < abs(of_tails - count) < 0.5 / 7
+
+
+def test_the_odds_of_a_group_with_no_failure_are_finite():
+    frame = pl.DataFrame({"y": [5, 5]})
+    model = neb.fit(frame, "y", "binomial", trials=5, target="natural")
+    assert 10 <= of_model(model, frame)["rate"][0] < 100
