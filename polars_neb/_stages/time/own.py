@@ -121,7 +121,8 @@ def _within_the_scatter(
 def _bounded(model: Dynamics, most_excess: float, information: float) -> Dynamics:
     fitted = model.parameters
     excess = fitted.linear + fitted.quadratic * information
-    share = min(most_excess / (excess + TINY), 1)
+    # The filter knows no counts that are steadier than their family.
+    share = min(max(most_excess, 0) / (excess + TINY), 1)
     bounded = fitted._replace(linear=share * fitted.linear, quadratic=share * fitted.quadratic)
     return replace(model, parameters=bounded)
 
