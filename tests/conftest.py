@@ -6,6 +6,8 @@ import clarabel
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
+from polars_neb._input import zeros
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile(
     "quick",
@@ -34,6 +36,12 @@ def solver_calls(monkeypatch):
 
     monkeypatch.setattr(clarabel, "DefaultSolver", solver)
     return log
+
+
+@pytest.fixture
+def any_counts(monkeypatch):
+    """Lets in counts that no family would give, which are otherwise refused for lack of zeros."""
+    monkeypatch.setattr(zeros, "are_too_few", lambda seen, least: False)
 
 
 @pytest.fixture(scope="session")

@@ -191,6 +191,9 @@ def test_the_laws_hold(question, family, names, seed):
     answer = ask(frame, options)
     check(answer, frame, options)
 
+    if question == "predict" and "time" not in options:
+        return  # its default folds go by the rows' positions, and "folds" checks the laws
+
     if "by" in names:  # a group does not depend on its company
         is_first = frame["region"] == 0
         assert_close(ask(frame.filter(is_first), options), answer.filter(is_first))

@@ -145,7 +145,7 @@ def test_without_pool_groups_are_independent(name):
     family=st.sampled_from(list(SIZED)),
     loss=st.sampled_from(LOSSES),
 )
-@pytest.mark.filterwarnings("ignore:.*counts of 1 and none of 0")
+@pytest.mark.usefixtures("any_counts")
 def test_awkward_counts_give_finite_estimates_and_ordered_intervals(
     name, seed, rows, counts, spare, family, loss
 ):
@@ -193,9 +193,8 @@ def test_bad_covariates_are_named(door, options, error, message):
         door(FRAME, **options)
 
 
-@pytest.mark.filterwarnings("ignore:.*counts of 1 and none of 0")
 def test_too_many_levels():
-    frame = pl.DataFrame({"y": 1, "id": np.arange(100_001).astype(str)})
+    frame = pl.DataFrame({"y": 0, "id": np.arange(100_001).astype(str)})
     with pytest.raises(ValueError, match="'id' has more than the limit of 100,000 levels"):
         estimates(frame, covariates="id")
 

@@ -9,10 +9,10 @@ import polars_neb as neb
 from tests.helpers import FAMILIES, LOSSES, METHODS, shrunk
 
 # A fallback is an allowed outcome, and must have the same properties.
-# Arbitrary counts need not look like a Poisson's.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::polars_neb.FallbackWarning", "ignore:.*counts of 1 and none of 0"
-)
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::polars_neb.FallbackWarning"),
+    pytest.mark.usefixtures("any_counts"),
+]
 COUNTS = st.one_of(st.integers(0, 3), st.integers(0, 40), st.integers(0, 2**53))
 MONOTONE = {"auto", "neb", "neb_paper", "mixture", "conjugate", "npmle", "bgr"}
 

@@ -23,6 +23,8 @@ from polars_neb._mixtures.scoring import LEAST_CONCENTRATION, Point, reliability
 from polars_neb._mixtures.splitting import split_one
 from polars_neb._mixtures.winsorising import isolation_penalty, winsorised
 
+_ROUNDING = 1e-9
+
 
 class Components(NamedTuple):
     """Every mixture's components side by side, as groups by components."""
@@ -84,7 +86,8 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
 
 def _with_one_more(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> Mixture:
     steps, tolerance = tuning.CLIMB_MIXTURE
-    unequal = (batch.size != batch.size[:, :1]).any(axis=1)
+    # Sizes that were moved to a baseline differ in their last digits, by the order of the rows.
+    unequal = ~np.isclose(batch.size, batch.size[:, :1], rtol=_ROUNDING, atol=0).all(axis=1)
     least = np.where(unequal, tuning.UNEQUAL_TOLERANCE, tolerance)
     tolerances = np.clip(tuning.NEGLIGIBLE_GAIN * batch.total, least, 1)
     return ascend(family, batch, split_one(family, batch, mixture), steps, tolerances)

@@ -79,6 +79,14 @@ def test_an_expression_of_one_row_is_fitted_and_draws_no_warning(covariate):
     assert_allclose(found, frame.select(neb.shrink("y", covariates=covariate))["y"], rtol=1e-6)
 
 
+def test_the_order_of_the_rows_does_not_choose_between_a_shift_and_a_tilt():
+    frame = levels([1, 2, 3]).with_row_index()
+    estimate = neb.shrink("y", covariates=X.is_in([1, 2]))
+    orders = [frame.sample(fraction=1, shuffle=True, seed=seed) for seed in range(10)]
+    found = np.array([each.with_columns(estimate).sort("index")["y"] for each in orders])
+    assert_allclose(found, np.broadcast_to(found[0], found.shape), rtol=1e-6)
+
+
 def test_a_models_lag_needs_the_rows_that_it_looks_back_at():
     frame = shops(200)
     model = neb.fit(frame, "y", covariates=pl.col("days").shift().over("shop"))

@@ -43,7 +43,8 @@ def test_no_unit_is_flagged_against_its_own_totals():
 
 
 def test_a_units_rate_does_not_depend_on_how_its_rows_came_in_updates():
-    frame = hospitals().with_columns(y=pl.col("y") // 50, cases=pl.col("cases") // 50 + 1)
+    frame = hospitals().with_columns(cases=pl.col("cases") // 50 + 1)
+    frame = frame.with_columns(y=np.random.default_rng(0).binomial(frame["cases"], frame["risk"]))
     options = DEATHS | {"covariates": "severity", "prior": neb.Prior(strength=10)}
     model = neb.fit(frame.filter(pl.col("month") < 4), "y", **options)
     later = frame.filter(pl.col("month") >= 4)
