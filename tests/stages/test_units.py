@@ -131,3 +131,12 @@ def test_rows_with_a_null_unit_and_named_units_each_have_their_own_prior(family,
     new = pl.DataFrame({"u": [-1, None] * 100, "g": 0, "day": 40, "x": 0.5})
     assert_allclose(model.predict(new)["y_predicted"].struct["rate"][:2], [0.05, 0.4], rtol=0.25)
     assert model.total(new)["expected"].item() == pytest.approx(45, rel=0.2)
+
+
+def test_a_pooled_group_of_only_null_units_has_its_own_level():
+    frame = days(units=400).with_columns(g=pl.col("u") % 10)
+    is_guest = pl.col("g") == 0
+    frame = frame.with_columns(u=pl.when(~is_guest).then("u"), y=pl.col("y") * (1 + 4 * is_guest))
+    model = neb.fit(frame, "y", unit="u", by="g", pool=True)
+    guests = frame.filter(is_guest)
+    assert model.total(guests)["expected"].item() == pytest.approx(guests["y"].sum(), rel=0.1)

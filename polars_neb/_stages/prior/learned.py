@@ -65,7 +65,7 @@ class LearnedPrior(Stage):
     def fit(plan: Plan, rows: Rows) -> "LearnedPrior":
         units = rows.of_typical_rows()
         seen = in_the_fit(plan.family, units)
-        is_apart = are_set_apart(units, seen, plan.pool)
+        is_apart = are_set_apart(units, seen)
         cells = plan.count_cells(units.group, *seen, units.weight * ~is_apart, rows.n_groups)
         named = LearnedPrior.of_cells(plan, cells, rows)
         if not is_apart.any():

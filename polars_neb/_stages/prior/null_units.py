@@ -4,7 +4,7 @@ They are often many, and unlike the named units, so the prior is fitted without 
 
     (1 - weight) × the named units' prior + weight × one gamma or beta, by their own moments
 
-Where no unit has a name, they are the units that the prior is fitted to.
+In a group with no named unit, they are the units that its prior is fitted to.
 """
 
 from typing import NamedTuple
@@ -70,10 +70,9 @@ class NullUnits(NamedTuple):
         return NullUnits(*saved.table(len(NullUnits._fields)).T)
 
 
-def are_set_apart(units: Rows, seen: Effective, pool: bool) -> Mask:
-    """Whether each unit is null, in a group that has named ones or, with `pool`, such a table."""
+def are_set_apart(units: Rows, seen: Effective) -> Mask:
+    """Whether each unit is null, in a group that has named ones."""
     if units.has_null_unit is None:
         return np.zeros(len(units), dtype=bool)
-    scope = units.group * (not pool)
     is_named = ~units.has_null_unit & (units.weight > 0) & (seen.size > 0)
-    return units.has_null_unit & (sums_by(scope, is_named) > 0)[scope]
+    return units.has_null_unit & (sums_by(units.group, is_named) > 0)[units.group]
