@@ -38,8 +38,8 @@ def over_the_truth(model, rows):
     ("stores", "items", "options"),
     [
         (1, 60, {"unit": "item"}),
-        (4, 15, {"unit": ["store", "item"]}),
-        (4, 15, {"unit": ["store", "item"], "family": "binomial", "trials": 200}),
+        (3, 20, {"unit": ["store", "item"]}),
+        (3, 20, {"unit": ["store", "item"], "family": "binomial", "trials": 200}),
         (4, 15, {"unit": "item", "by": "store", "pool": True}),
         (2, 30, {"unit": "item", "by": "store"}),
     ],
