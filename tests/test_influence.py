@@ -142,3 +142,19 @@ def test_groups_with_no_event_have_one_mean_in_every_question(name, days, family
     assert model.total(ahead, by="unit")["upper"].min() >= 1
     drawn = model.sample(ahead, 300, seed=0)["y_draws"].explode().sum() / 300
     assert expected < drawn < 1.1 * (expected + empty["unit"].n_unique() / 2)
+
+
+def test_one_more_event_hardly_moves_the_upper_ends_of_many_groups():
+    """A second component overlaps the first here, so the data hardly say where it lies."""
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(500), 300)
+    size = rng.lognormal(0, 0.7, len(group))
+    y = rng.poisson(size * rng.gamma(2, 0.5, len(group)))
+    frame = pl.DataFrame({"g": group, "size": size, "y": y})
+    is_first = np.diff(group, prepend=-1) > 0
+    upper = neb.posterior("y", exposure="size", by="g").struct.field("upper")
+    before, after = (
+        frame.with_columns(y=each).select(upper)["upper"] for each in (y, y + is_first)
+    )
+    factors = np.exp((after / before).log().abs().to_numpy().reshape(500, -1)[:, 1:].max(axis=1))
+    assert factors.max() < 1.4

@@ -184,7 +184,8 @@ def risk_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Prio
 
 def _per_unit(parts: Components) -> Floats:
     """One over a component's effective units; those shared with others tell less about it."""
-    effective_units = parts.units * parts.purity**tuning.PURITY_POWER - 1
+    worth = np.maximum(parts.purity**tuning.PURITY_POWER, tuning.LEAST_WORTH)
+    effective_units = parts.units * worth - 1
     return 1 / np.maximum(effective_units, tuning.LEAST_EFFECTIVE_UNITS)
 
 

@@ -36,6 +36,8 @@ SPREAD_ERRORS = 1.5
 INTERVAL_UNITS = 2.0
 # Units shared with other components say less about one, by this power of its purity.
 PURITY_POWER = 4
+# Each is still worth this much, or one event could make a component that overlaps others very wide.
+LEAST_WORTH = 0.2
 # A lone unit tells next to nothing of its component's spread.
 LEAST_EFFECTIVE_UNITS = 0.2
 # The most, in events, by which a component is drawn toward the others.
