@@ -98,9 +98,8 @@ def _first_unfinished(volumes: Volumes, first: int, reader: Reader) -> tuple[flo
 def _from_each_on(volumes: Volumes, figure: Figure, numbers: Ints) -> tuple[Floats, Floats]:
     """The total from each of these periods to the log's end, and what that one period expects."""
     to_the_end = np.cumsum(volumes[figure][::-1])[::-1]
-    skipped = Runs(numbers, np.full(len(numbers), volumes.numbers[-1]))
     total = to_the_end[volumes.numbers.searchsorted(numbers)]
-    return total, volumes.expected(figure, numbers, skipped)
+    return total, volumes.expected_at_the_end(figure, numbers)
 
 
 def _stops_early(volumes: Volumes, census: Census) -> bool:

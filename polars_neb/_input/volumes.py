@@ -168,12 +168,23 @@ class Volumes:
     def expected(self, figure: Figure, numbers: Ints, skipped: Runs) -> Floats:
         """0 for a period that has no like."""
         usual = low_median(self.figures(figure, self.like(numbers, skipped)))
+        latest, of_their_like = self._latest(figure, skipped)
+        ratio = np.divide(latest, of_their_like, np.ones_like(latest), where=of_their_like > 0)
+        return as_floats(np.nan_to_num(usual) * np.minimum(np.median(ratio, axis=1), 1))
+
+    def expected_at_the_end(self, figure: Figure, numbers: Ints) -> Floats:
+        """After a quiet season a period's like are out of date, and the latest stand for them."""
+        skipped = Runs(numbers, np.full(len(numbers), self.numbers[-1]))
+        latest, of_their_like = self._latest(figure, skipped)
+        has_woken = np.mean(of_their_like < NEARLY_EMPTY * latest, axis=1) > 1 / 2
+        return np.where(has_woken, low_median(latest), self.expected(figure, numbers, skipped))
+
+    def _latest(self, figure: Figure, skipped: Runs) -> tuple[Floats, Floats]:
+        """The last periods with rows before each stretch, and the medians of their like, or NaN."""
         latest = self.numbers.searchsorted(skipped.first)[:, None] - np.arange(1, _LIKE + 1)
         places, among = np.unique(np.maximum(latest, 0), return_inverse=True)
-        of_latest = low_median(self.figures(figure, self.like(self.numbers[places])))
-        ratio = self[figure][places] / np.where(of_latest > 0, of_latest, np.inf)
-        ratio = np.where((latest >= 0) & (of_latest > 0)[among], ratio[among], 1)
-        return as_floats(np.nan_to_num(usual) * np.minimum(np.median(ratio, axis=1), 1))
+        of_their_like = low_median(self.figures(figure, self.like(self.numbers[places])))
+        return self[figure][places][among], np.where(latest >= 0, of_their_like[among], np.nan)
 
     def fewest(self, figure: Figure, expected: Floats) -> Floats:
         """Anything less is clearly fewer than these, for a period at the log's end."""
