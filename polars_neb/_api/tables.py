@@ -37,11 +37,8 @@ def summary(model: Contents) -> pl.DataFrame:
         moved = (fitted.effects.number >= 0) & priors.has_data
         method = np.where(moved & ~np.isin(method, ["pooled", "given"]), "mixture", method)
         bandwidth = np.where(moved, np.nan, bandwidth)
-    if fitted.corrections:
-        tried = np.array([note is not None for note in fitted.corrections.status], dtype=bool)
-        method = np.where(
-            (tried | (fitted.corrections.number >= 0)) & priors.has_data, "neb", method
-        )
+    if fitted.last_step:
+        method = np.where(fitted.last_step.groups & priors.has_data, "neb", method)
     columns = {
         "units": report.n_units,
         "distinct_counts": cells.sum(new_count * 1.0).astype(int),

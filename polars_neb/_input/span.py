@@ -1,6 +1,6 @@
 """What a model knows of the log that it has taken in."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 
 class WholePeriod(NamedTuple):
@@ -30,12 +30,3 @@ class Span(NamedTuple):
     eventful: float = 0
     #: With `every`: the first and last of each run of periods whose counts are unknown.
     outages: tuple[tuple[float, float], ...] = ()
-
-    @staticmethod
-    def read(saved: list[Any]) -> "Span":
-        span = Span(*saved)
-        return span._replace(
-            recent=tuple(WholePeriod(*period) for period in span.recent),
-            endings=tuple((time, rows) for time, rows in span.endings),
-            outages=tuple((first, last) for first, last in span.outages),
-        )

@@ -49,10 +49,10 @@ class Estimator:
         return Corrected(estimate, start, np.nan_to_num(ends[0] - ends[1], posinf=0, neginf=0))
 
     def uncorrected(self, rows: Rows) -> Floats:
-        """Fields by rows: the estimates and, if the correction stage needs them, priors' means."""
+        """Fields by rows: the estimates and, if a last step needs them, priors' means."""
         priors = self.fitted.priors
-        corrections = self.fitted.corrections
-        with_means = bool(corrections and corrections.exist)
+        last_step = self.fitted.last_step
+        with_means = bool(last_step and last_step.changes_any)
         tabled = self._tabled_groups(rows)
         table = self._table if tabled.any() else None
         found = np.empty((1 + with_means, len(rows)))
@@ -76,13 +76,12 @@ class Estimator:
         return found
 
     def corrected(self, rows: Rows, uncorrected: Floats) -> Floats:
-        """Through the correction stage, and within the user's bounds."""
+        """Through any last step, and within the user's bounds."""
         fitted = self.fitted
         estimate = uncorrected[0]
-        if fitted.corrections and fitted.corrections.exist:
-            estimate = fitted.corrections.corrected(
-                fitted.priors, fitted.effects, rows, *uncorrected
-            )
+        if fitted.last_step and fitted.last_step.changes_any:
+            family = fitted.family.borrowing
+            estimate = fitted.last_step.mapped(family, fitted.stages, rows, uncorrected)
         bounds = fitted.priors.spec.bounds
         return np.asarray(np.clip(estimate, *bounds) if np.isfinite(bounds).any() else estimate)
 

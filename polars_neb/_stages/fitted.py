@@ -1,6 +1,6 @@
 """A model: the list of its stages. A stage whose option was not given is absent."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, ClassVar
@@ -11,7 +11,6 @@ from polars_neb._core.arrays import Floats
 from polars_neb._core.threads import arithmetic
 from polars_neb._families.interface import Family
 from polars_neb._methods.interface import RuleSpec
-from polars_neb._stages.correction import Corrections
 from polars_neb._stages.effects.stage import Effects
 from polars_neb._stages.given_mean import GivenMean
 from polars_neb._stages.prior.given import GivenPrior
@@ -19,20 +18,12 @@ from polars_neb._stages.prior.learned import LearnedPrior
 from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.rows import Rows
 from polars_neb._stages.saved import Kind, Lists, Saved
-from polars_neb._stages.stage import Stage, find
+from polars_neb._stages.stage import LastStep, Stage, find
 from polars_neb._stages.time.stage import Time
 from polars_neb._stages.units.stage import Units
 
 #: In the order in which they are fitted and applied.
-STAGES: tuple[type[Stage], ...] = (
-    GivenMean,
-    Effects,
-    Units,
-    Time,
-    LearnedPrior,
-    GivenPrior,
-    Corrections,
-)
+STAGES: tuple[type[Stage], ...] = (GivenMean, Effects, Units, Time, LearnedPrior, GivenPrior)
 
 
 @dataclass(frozen=True)
@@ -61,7 +52,9 @@ class Fitted:
 
     @staticmethod
     def of(*stages: Stage, report: Report | None = None) -> "Fitted":
-        return Fitted(tuple(sorted(stages, key=lambda stage: STAGES.index(type(stage)))), report)
+        places = {kind: place for place, kind in enumerate(STAGES)}
+        in_order = sorted(stages, key=lambda stage: places.get(type(stage), len(STAGES)))
+        return Fitted(tuple(in_order), report)
 
     @property
     def prior(self) -> LearnedPrior:
@@ -91,8 +84,8 @@ class Fitted:
         return find(Time, self.stages)
 
     @property
-    def corrections(self) -> Corrections | None:
-        return find(Corrections, self.stages)
+    def last_step(self) -> LastStep | None:
+        return next((stage for stage in self.stages if isinstance(stage, LastStep)), None)
 
     def with_stage(self, stage: Stage) -> "Fitted":
         """In place of any of its kind."""
@@ -134,11 +127,11 @@ class Fitted:
         return Saved(groups, {name: each.shared for name, each in saved.items()})
 
     @staticmethod
-    def read(saved: Saved, spec: RuleSpec) -> "Fitted":
+    def read(saved: Saved, spec: RuleSpec, kinds: Iterable[type[Stage]]) -> "Fitted":
         parts = {name: Saved(saved.groups, shared) for name, shared in saved.shared.items()}
         report = Report.read(parts.pop(Report.NAME)) if Report.NAME in parts else None
-        kinds = {kind.NAME: kind for kind in STAGES}
-        stages = (kinds[name].read(part, spec) for name, part in parts.items())
+        by_name = {kind.NAME: kind for kind in kinds}
+        stages = (by_name[name].read(part, spec) for name, part in parts.items())
         return Fitted.of(*stages, report=report)
 
     @staticmethod
@@ -148,7 +141,8 @@ class Fitted:
             return parts[0]
         saved = [part.write() for part in parts]
         groups = {name: _joined([each.groups[name] for each in saved]) for name in saved[0].groups}
-        return Fitted.read(Saved(groups, saved[0].shared), parts[0].priors.spec)
+        kinds = map(type, parts[0].stages)
+        return Fitted.read(Saved(groups, saved[0].shared), parts[0].priors.spec, kinds)
 
 
 def _joined(columns: list[Any]) -> Any:

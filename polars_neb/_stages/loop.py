@@ -8,7 +8,7 @@ from polars_neb._core.threads import arithmetic
 from polars_neb._stages.fitted import STAGES, Fitted
 from polars_neb._stages.gross_errors import gross_errors
 from polars_neb._stages.rows import Membership, Rows, Times
-from polars_neb._stages.stage import Plan, Stage
+from polars_neb._stages.stage import LastStep, Plan, Stage
 
 
 def fit(plan: Plan, rows: Rows) -> tuple[Fitted, Rows]:
@@ -28,8 +28,9 @@ def fit(plan: Plan, rows: Rows) -> tuple[Fitted, Rows]:
 
 def _fit(plan: Plan, rows: Rows) -> tuple[Fitted, Rows]:
     stages: list[Stage] = []
+    last_steps = [type(stage) for stage in plan.shared if isinstance(stage, LastStep)]
     with arithmetic():
-        for kind in STAGES:
+        for kind in (*STAGES, *last_steps):
             if kind.is_wanted(plan, rows):
                 stages.append(kind.fit(replace(plan, earlier=tuple(stages)), rows))
                 rows = stages[-1].apply(plan.family, rows, plan.by_row)

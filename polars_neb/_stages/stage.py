@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints
+from polars_neb._core.arrays import Floats, Ints, Mask
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._mixtures.histograms import Histograms
@@ -130,6 +130,25 @@ class Stage(ABC):
     ) -> tuple[Floats | float, Floats | float]:
         """Rows by draws of those deviations, and each row's variance."""
         return 0.0, 0.0
+
+
+class LastStep(Stage):
+    """Maps finished estimates to others. No fit makes one, but an old file may hold one."""
+
+    @property
+    @abstractmethod
+    def groups(self) -> Mask:
+        """By group: whether it was tried there."""
+
+    @property
+    @abstractmethod
+    def changes_any(self) -> bool: ...
+
+    @abstractmethod
+    def mapped(
+        self, family: BorrowingFamily, earlier: Sequence[Stage], rows: Rows, estimates: Floats
+    ) -> Floats:
+        """`estimates` has two rows: the estimates, and the mean rate of each row's prior."""
 
 
 def find(kind: type[SomeStage], stages: Sequence[Stage]) -> SomeStage | None:

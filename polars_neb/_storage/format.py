@@ -13,6 +13,7 @@ from typing import Any
 import polars as pl
 
 from polars_neb._core.calendar import HOUR
+from polars_neb._core.codec import decode
 from polars_neb._families import restore_family
 from polars_neb._input.every import LogPeriods
 from polars_neb._input.kinds import ANY_DATE
@@ -28,6 +29,7 @@ from polars_neb._storage import (
     migrations_3,
     migrations_4,
     migrations_5_logs,
+    migrations_5_stages,
     migrations_5_time,
 )
 from polars_neb._storage.contents import Contents
@@ -199,7 +201,7 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
     reader = Reader(options, header["labels"], header["kinds"], None, fillings)
     if span := header.get("span"):
         span = migrations_5_logs.span(span, reader.options.every) if version < 6 else span
-        reader = reader.with_span(Span.read(span))
+        reader = reader.with_span(decode(Span, span))
     groups = frame.head(-1) if by else frame
     units = _from_groups(groups, _UNITS)
     if version < 5 and units is not None:
@@ -207,7 +209,8 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
 
     def stages(rows: pl.DataFrame, name: str) -> Fitted:
         if version >= 4:
-            return from_frame(rows, spec, header[name] or header["stages"])
+            read = from_frame if version == FORMAT_VERSION else migrations_5_stages.read_stages
+            return read(rows, spec, header[name] or header["stages"])
         if version < 3:
             old = migrations_2.migrate(rows, options, header["shared"])
         else:

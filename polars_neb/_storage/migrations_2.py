@@ -16,7 +16,6 @@ from polars_neb._mixtures import moves
 from polars_neb._mixtures.histograms import Histograms
 from polars_neb._mixtures.prior import Prior
 from polars_neb._mixtures.store import PriorStore
-from polars_neb._stages.correction import Correction, Corrections
 from polars_neb._stages.defaults import by_default
 from polars_neb._stages.effects.axes import Axis
 from polars_neb._stages.effects.regression import Regression
@@ -29,6 +28,7 @@ from polars_neb._stages.saved import Lists, Saved, floats
 from polars_neb._stages.stage import Use
 from polars_neb._stages.units.overdispersion import Overdispersion
 from polars_neb._stages.units.stage import Units
+from polars_neb._storage.correction import Correction, Corrections
 from polars_neb._storage.table import columns_of
 
 _SEALED_IN_1 = ("count", "size", "units", "estimate", "prior_weight", "prior_a", "prior_b")

@@ -37,7 +37,7 @@ from polars_neb._stages.time.stage import Time
 from polars_neb._stages.units.effective import Sums, effective, rescaling
 from polars_neb._stages.units.overdispersion import Overdispersion
 from polars_neb._stages.units.stage import Units
-from polars_neb._storage.table import from_frame
+from polars_neb._storage.migrations_5_stages import read_stages
 
 # A unit's figures with `time`: its last time, its sums, and five of the filter.
 _FIGURES = 12
@@ -63,7 +63,7 @@ def migrate(
 ) -> Fitted:
     """`frame` has a row per group, and `units` the remembered ones as they were saved."""
     spec = reader.options.spec
-    fitted = from_frame(
+    fitted = read_stages(
         frame, spec, {name: part for name, part in shared.items() if name not in ("tides", "drift")}
     )
     if "drift" not in shared:

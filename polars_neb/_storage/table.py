@@ -10,10 +10,12 @@ from polars_neb._input.checking import as_lists
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._stages.fitted import STAGES, Fitted, Report
 from polars_neb._stages.saved import Kind, Lists, Saved
-from polars_neb._storage.migrations_5_stages import fill_in
+from polars_neb._stages.stage import Stage
+from polars_neb._storage.correction import Corrections
 
+_SAVED_STAGES: tuple[type[Stage], ...] = (*STAGES, Corrections)
 _KINDS: dict[str, Kind] = {
-    name: kind for stage in STAGES for name, kind in stage.COLUMNS.items()
+    name: kind for stage in _SAVED_STAGES for name, kind in stage.COLUMNS.items()
 } | Report.COLUMNS
 _DTYPES = {
     "number": pl.Float64(),
@@ -45,9 +47,11 @@ def _series(name: str, column: Any) -> pl.Series:
 
 def from_frame(frame: pl.DataFrame, spec: RuleSpec, shared: dict[str, Any]) -> Fitted:
     """`shared` names the stages, and holds what their groups share."""
-    columns = columns_of(frame)
-    fill_in(columns, shared)
-    return Fitted.read(Saved(columns, shared), spec)
+    return from_columns(columns_of(frame), spec, shared)
+
+
+def from_columns(columns: dict[str, Any], spec: RuleSpec, shared: dict[str, Any]) -> Fitted:
+    return Fitted.read(Saved(columns, shared), spec, _SAVED_STAGES)
 
 
 def columns_of(frame: pl.DataFrame) -> dict[str, Any]:

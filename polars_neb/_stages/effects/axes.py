@@ -11,7 +11,6 @@ from polars_neb._core.arrays import UNDER_A_HALF, Floats, Ints, as_floats
 from polars_neb._core.calendar import DAY, FIRST_MONDAY, SEASON_LENGTHS, can_show_season
 from polars_neb._stages.effects.knots import lay_knots
 from polars_neb._stages.rows import Covariate, Days, Levels, distinct_numbers
-from polars_neb._stages.saved import floats
 
 #: A covariate's rows: numbers with NaN for none, or places in its levels with -1 for an unseen one.
 Values: TypeAlias = NDArray[Any]
@@ -95,21 +94,6 @@ class Axis:
     @property
     def n_shapes(self) -> int:
         return len(self.knots) if self.season == "week" else len(self.levels) or 2
-
-    def write(self) -> dict[str, Any]:
-        return {
-            "covariate": self.covariate,
-            "levels": self.levels,
-            "knots": self.knots,
-            "position": self.position,
-            "season": self.season,
-        }
-
-    @staticmethod
-    def read_saved(saved: dict[str, Any]) -> "Axis":
-        knots = floats(saved["knots"])
-        position = floats(saved["position"])
-        return Axis(saved["covariate"], saved["levels"], knots, position, saved["season"])
 
 
 def axes_of(index: int, covariate: Covariate, at: Ints, units: Floats) -> list[Axis]:

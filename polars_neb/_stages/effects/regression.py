@@ -1,21 +1,28 @@
 """What one fit learned about its covariates."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from polars_neb._core.arrays import Floats
+from polars_neb._core.codec import decode, encode
 from polars_neb._stages.effects.axes import Axis
-from polars_neb._stages.saved import floats
 
 #: Bounds on the sum of a row's effects: on the log of its variance, and on its link.
 MOST_LOG_SPREAD = 5.0
 WIDEST_SHIFT = 40
 #: The most link variance that a row's unknown values add.
 MOST_UNKNOWN = 3
-_TABLES = ("effect", "variance", "contrast_variance", "shared_variance", "unknown_variance")
+# The fields that have an entry for each axis, and their saved names there.
+_BY_AXIS = {
+    "effects": "effect",
+    "variances": "variance",
+    "contrast_variances": "contrast_variance",
+    "shared_variances": "shared_variance",
+    "unknown": "unknown_variance",
+}
 
 
 class Pair(NamedTuple):
@@ -43,14 +50,6 @@ class KeySlopes:
     @cached_property
     def place_of(self) -> dict[str | None, int]:
         return {name: place for place, name in enumerate(self.levels)}
-
-    def write(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
-
-    @staticmethod
-    def read(saved: dict[str, Any]) -> "KeySlopes":
-        tables = (floats(saved[name]) for name in ("variances", "weights", "origin"))
-        return KeySlopes(saved["key"], saved["levels"], *tables)
 
 
 @dataclass(frozen=True)
@@ -92,62 +91,17 @@ class Regression:
     converged: bool = True
 
     def write(self) -> dict[str, Any]:
-        tables = zip(
-            self.axes,
-            self.effects,
-            self.variances,
-            self.contrast_variances,
-            self.shared_variances,
-            self.unknown,
-            strict=True,
-        )
-        return {
-            "base": self.base,
-            "variance": self.variance,
-            "axes": [
-                axis.write() | dict(zip(_TABLES, of_axis, strict=True)) for axis, *of_axis in tables
-            ],
-            "baseline": self.baseline,
-            "overlap": self.overlap,
-            "varies_within_units": self.varies_within_units,
-            "pairs": [list(pair) for pair in self.pairs],
-            "spreads": self.spreads,
-            "least_spread": self.least_spread,
-            "shift": self.shift,
-            "tilt": self.tilt,
-            "tilt_origin": self.tilt_origin,
-            "group_variance": self.group_variance,
-            "slope_variances": self.slope_variances,
-            "key_slopes": [each.write() for each in self.key_slopes],
-        }
+        """Each axis is saved with its own tables."""
+        saved = encode(self, "converged")
+        for name, saved_name in _BY_AXIS.items():
+            for axis, table in zip(saved["axes"], saved.pop(name), strict=True):
+                axis[saved_name] = table
+        return saved
 
     @staticmethod
     def read(saved: dict[str, Any]) -> "Regression":
-        axes = saved["axes"]
-        return Regression(
-            base=saved["base"],
-            variance=saved["variance"],
-            axes=[Axis.read_saved(axis) for axis in axes],
-            effects=[floats(axis["effect"]) for axis in axes],
-            variances=[floats(axis["variance"]) for axis in axes],
-            contrast_variances=[floats(axis["contrast_variance"]) for axis in axes],
-            shared_variances=[floats(axis["shared_variance"]) for axis in axes],
-            unknown=floats([axis["unknown_variance"] for axis in axes]),
-            overlap=saved["overlap"],
-            varies_within_units=saved["varies_within_units"],
-            pairs=[
-                Pair(first, second, floats(weights)) for first, second, weights in saved["pairs"]
-            ],
-            spreads=[floats(table) for table in saved["spreads"]],
-            least_spread=saved["least_spread"],
-            shift=saved["shift"],
-            tilt=saved["tilt"],
-            tilt_origin=saved["tilt_origin"],
-            group_variance=saved["group_variance"],
-            slope_variances=floats(saved["slope_variances"]),
-            key_slopes=[KeySlopes.read(each) for each in saved["key_slopes"]],
-            baseline=saved["baseline"],
-        )
+        tables = {name: [axis[key] for axis in saved["axes"]] for name, key in _BY_AXIS.items()}
+        return decode(Regression, saved | tables)
 
 
 def products(left: Floats, right: Floats) -> Floats:

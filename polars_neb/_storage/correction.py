@@ -5,24 +5,24 @@ mean. Its change at the knots is a sum of three modes, whose amounts are linear 
 features. Every constant here is part of those formats.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints, pick, spans
-from polars_neb._core.threads import in_parallel
+from polars_neb._core.arrays import TINY, Floats, Ints, Mask, pick, spans
+from polars_neb._core.codec import decode
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._stages.effects.axes import Axis
 from polars_neb._stages.effects.regression import products
 from polars_neb._stages.effects.stage import Effects
 from polars_neb._stages.prior.evidence import seen_at_baseline
-from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.rows import Rows, numbered, runs
-from polars_neb._stages.saved import Kind, Saved, floats
-from polars_neb._stages.stage import Plan, Stage, find
+from polars_neb._stages.saved import Kind, Saved
+from polars_neb._stages.stage import LastStep, Plan, Stage, find
 
 # In standard deviations of the uncorrected estimate, on the link scale.
 _KNOTS = np.array([-2.6, -1.5, -0.7, 0.0, 0.7, 1.5, 2.4, 3.6])
@@ -121,7 +121,7 @@ def _interpolated(
 
 
 @dataclass(frozen=True)
-class Corrections(Stage):
+class Corrections(LastStep):
     NAME: ClassVar[str] = "corrections"
     COLUMNS: ClassVar[dict[str, Kind]] = {"correction": "json", "correction_status": "text"}
 
@@ -147,23 +147,21 @@ class Corrections(Stage):
     def complaints(self) -> list[str | None]:
         return self.status
 
-    def corrected(
-        self, priors: Priors, effects: Effects | None, rows: Rows, estimate: Floats, mean: Floats
+    def mapped(
+        self, family: BorrowingFamily, earlier: Sequence[Stage], rows: Rows, estimates: Floats
     ) -> Floats:
-        """The corrected estimates. `mean` is the mean rate of each row's prior."""
-        family = priors.spec.family.borrowing
-        corrected = estimate.copy()
-
-        def fill(at: Ints) -> None:
-            group = rows.group[at[0]]
+        effects = find(Effects, earlier)
+        estimate, mean = estimates
+        corrected: Floats = estimate.copy()
+        for scope in runs(self.number[rows.group]):
+            group = rows.group[scope[0]]
             correction = self.own[group] or self.shared
             assert correction
             regression = effects.regression(group) if effects else None
             axes = regression.axes if regression else []
-            corrected[at] = correction.apply(family, axes, rows.at(at), estimate[at], mean[at])
-
-        scopes = runs(self.number[rows.group])
-        in_parallel(fill, [at[span] for at in scopes for span in spans(len(at), _ROWS_AT_A_TIME)])
+            for span in spans(len(scope), _ROWS_AT_A_TIME):
+                at = scope[span]
+                corrected[at] = correction.apply(family, axes, rows.at(at), estimate[at], mean[at])
         return corrected
 
     @cached_property
@@ -171,7 +169,12 @@ class Corrections(Stage):
         return numbered(self.shared, self.own)
 
     @property
-    def exist(self) -> bool:
+    def groups(self) -> Mask:
+        was_tried = np.array([note is not None for note in self.status], dtype=bool)
+        return np.asarray(was_tried | (self.number >= 0))
+
+    @property
+    def changes_any(self) -> bool:
         return bool((self.number >= 0).any())
 
     def write(self) -> Saved:
@@ -188,6 +191,4 @@ class Corrections(Stage):
 
 
 def _read(saved: dict[str, Any] | None) -> Correction | None:
-    if not saved:
-        return None
-    return Correction(saved["variance"], saved["blocks"], list(map(floats, saved["weights"])))
+    return decode(Correction, saved) if saved else None
