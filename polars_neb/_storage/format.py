@@ -209,8 +209,9 @@ def _contents(header: dict[str, Any], frame: pl.DataFrame) -> Contents:
 
     def stages(rows: pl.DataFrame, name: str) -> Fitted:
         if version >= 4:
-            read = from_frame if version == FORMAT_VERSION else migrations_5_stages.read_stages
-            return read(rows, spec, header[name] or header["stages"])
+            is_current = version == FORMAT_VERSION
+            decoded = from_frame if is_current else migrations_5_stages.read_stages
+            return decoded(rows, spec, header[name] or header["stages"])
         if version < 3:
             old = migrations_2.migrate(rows, options, header["shared"])
         else:
