@@ -45,6 +45,7 @@ _LARGEST_SCORE = 30.0
 # Of any one log. Steps this many times shorter and longer are tried too.
 _LONGEST_STEP = 1.5
 _STRETCH = 4
+_MOST_ACTIVE_SETS = 10
 # Tries share a call of the filter, with between so many observations in all. Fewer are not worth a
 # thread, and more take much memory.
 _LEAST_A_CALL = 4000
@@ -227,10 +228,11 @@ class _Alike:
         log_likelihoods = joined(each.log_likelihoods for each in points)
         gradient, curvature = self._derivatives(logs, log_likelihoods)
         damped = curvature + damping * np.eye(logs.shape[1])
-        step = np.linalg.solve(damped, gradient[..., None])[..., 0]
-        short = step / _STRETCH / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
-        others = np.clip([step, step * _STRETCH], -_LONGEST_STEP, _LONGEST_STEP)
-        return self.best_of(logs + np.array([short, *others]))
+        low = np.maximum(self.least - logs, -_LONGEST_STEP)
+        high = np.minimum(self.most - logs, _LONGEST_STEP)
+        step = bounded_newton_step(gradient, damped, low, high)
+        tries = np.array([step / _STRETCH, step, step * _STRETCH])
+        return self.best_of(logs + np.clip(tries, low, high))
 
     def _derivatives(self, logs: Floats, log_likelihoods: Floats) -> tuple[Floats, Floats]:
         """By problem: the log posterior's gradient by finite differences, and its curvature."""
@@ -240,7 +242,25 @@ class _Alike:
         scores[~(np.abs(scores) < _LARGEST_SCORE)] = 0
         gradient = segment_sums(scores, self.lengths).T + self._prior_gradient(logs)
         information = np.array([scores[:, own] @ scores[:, own].T for own in self.own])
-        # A parameter that presses against its bound is held there.
-        moves = np.where(gradient > 0, logs < self.most, logs > self.least)
-        curvature = (information + self.precision) * moves[:, :, None] * moves[:, None, :]
-        return gradient * moves, curvature + identity * ~moves[:, None, :]
+        return gradient, information + self.precision
+
+
+def bounded_newton_step(gradient: Floats, curvature: Floats, low: Floats, high: Floats) -> Floats:
+    """By problem: the s from `low` to `high` that maximises gradient · s - sᵀ curvature s / 2.
+
+    To clip the free step would not do: the other parameters' moves count on the clipped one's, so
+    the step may not climb at all. This is the primal-dual active set method.
+    """
+    identity = np.eye(gradient.shape[1])
+    diagonal = np.diagonal(curvature, axis1=1, axis2=2)
+    # -1 or 1 for a parameter that is held at its low or high bound.
+    held = np.zeros(gradient.shape)
+    for _ in range(_MOST_ACTIVE_SETS):
+        matrix = np.where(held[..., None] == 0, curvature, identity)
+        target = np.where(held == 0, gradient, np.where(held > 0, high, low))
+        step = np.linalg.solve(matrix, target[..., None])[..., 0]
+        wanted = step + (gradient - (curvature @ step[..., None])[..., 0]) / diagonal
+        before, held = held, 1.0 * (wanted > high) - (wanted < low)
+        if (held == before).all():
+            break
+    return as_floats(np.clip(step, low, high))
