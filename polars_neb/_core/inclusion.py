@@ -18,11 +18,13 @@ COMMON_COMPONENT = 3.5
 RANDOM_SLOPES = 3.5
 # From no weight to full weight, in z scores.
 _RAMP = 1.5
+#: For a term that is slow to fit, so that weak evidence seldom costs a fit.
+SHORT_RAMP = 1.0
 
 
-def inclusion_weight(z_score: ArrayLike, threshold: float) -> Floats:
+def inclusion_weight(z_score: ArrayLike, threshold: float, ramp: float = _RAMP) -> Floats:
     """From 0 to 1. A variance is multiplied by it, so that it does not jump at the threshold."""
-    return np.clip(0.5 + (as_floats(z_score) - threshold) / _RAMP, 0, 1)
+    return np.clip(0.5 + (as_floats(z_score) - threshold) / ramp, 0, 1)
 
 
 def is_included(z_score: ArrayLike, threshold: float) -> np.typing.NDArray[np.bool_]:

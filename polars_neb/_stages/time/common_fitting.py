@@ -114,21 +114,28 @@ def fit_layers(family: BorrowingFamily, scopes: Sequence[Streams]) -> list[Fitte
     grids = list(map(_Grid.of, scopes))
     fit = TwoWayFit.at_fitted_levels(family, [each.table for each in grids])
     cells = fit.cells()
-    is_shared = inclusion.is_included(fit.z_scores(), inclusion.COMMON_COMPONENT)
-    shared = [i for i, grid in enumerate(grids) if is_shared[i] and grid.n_periods > 1]
+    weights = inclusion.inclusion_weight(
+        fit.z_scores(), inclusion.COMMON_COMPONENT, inclusion.SHORT_RAMP
+    ).tolist()
+    shared = [i for i, grid in enumerate(grids) if weights[i] and grid.n_periods > 1]
     problems = [_problem(grids[i], cells[i]) for i in shared]
     candidates = [each.template.calendar.candidates(each.series.times) for each in problems]
     learned = dict(zip(shared, fit_dynamics(problems, candidates), strict=True))
     return [
-        _followed(grid, cells[i], learned[i]) if i in learned else _unshared(grid, cells[i])
+        _followed(grid, cells[i], learned[i], weights[i])
+        if i in learned
+        else _unshared(grid, cells[i])
         for i, grid in enumerate(grids)
     ]
 
 
-def _followed(grid: _Grid, cells: Cells, dynamics: Dynamics) -> FittedLayer:
+def _followed(grid: _Grid, cells: Cells, dynamics: Dynamics, weight: float) -> FittedLayer:
+    """`weight` is the layer's, by its test."""
     streams = grid.streams
+    if weight < 1:
+        dynamics = dynamics.shrunk_toward(_dormant(grid, cells).dynamics, weight)
     count, size = grid.by_stream(cells)
-    spread = float(np.average(cells.effect**2, weights=cells.size))
+    spread = weight * float(np.average(cells.effect**2, weights=cells.size))
     layer = Layer(
         source=streams.source,
         levels=streams.levels,
@@ -149,8 +156,11 @@ def _unshared(grid: _Grid, cells: Cells) -> FittedLayer | None:
     streams = grid.streams
     if streams.source != EVERYONE:
         return None
-    layer = dormant(grid.calendar, cells.dispersion, grid.width, grid.times, cells.size.sum())
-    return FittedLayer(layer, None, streams.stream, np.zeros(len(streams.series)))
+    return FittedLayer(_dormant(grid, cells), None, streams.stream, np.zeros(len(streams.series)))
+
+
+def _dormant(grid: _Grid, cells: Cells) -> Layer:
+    return dormant(grid.calendar, cells.dispersion, grid.width, grid.times, cells.size.sum())
 
 
 def _periods(times: Times, calendar: Calendar, most: int) -> tuple[float, Times, Ints]:

@@ -22,6 +22,8 @@ from polars_neb._stages.time.filter import (
 from polars_neb._stages.time.seasons import NO_SEASONS, Layout, SeasonVariances, layout_of
 from polars_neb._stages.time.series import Series
 
+_OF_DRIFT = ("damping_rate", "reversion_rate")
+
 
 class Filtered(NamedTuple):
     verdicts: Verdicts
@@ -62,6 +64,30 @@ class Dynamics:
     def width(self) -> int:
         """The figures in a series' state."""
         return self.layout.state_width
+
+    def shrunk_toward(self, smaller: "Dynamics", weight: float) -> "Dynamics":
+        """Between this model, at a weight of 1, and one that lacks its drift or its last seasons.
+
+        A term that a test leaves in doubt enters so, or one more event could switch it on in full.
+        """
+        if weight >= 1:
+            return self
+
+        def between(own: float, other: float) -> float:
+            return other + weight * (own - other)
+
+        own, other = self.parameters._asdict(), smaller.parameters._asdict()
+        # How a part behaves is known only to a model that has it.
+        kept = () if smaller.parameters.departure_variance else _OF_DRIFT
+        parameters = {name: between(own[name], other[name]) for name in own if name not in kept}
+        shared = len(smaller.seasons)
+        lacking = [each._replace(rough=0, smooth=0) for each in self.season_variances[shared:]]
+        pairs = zip(self.season_variances, [*smaller.season_variances, *lacking], strict=True)
+        return replace(
+            self,
+            parameters=self.parameters._replace(**parameters),
+            season_variances=tuple(SeasonVariances(*map(between, *pair)) for pair in pairs),
+        )
 
     def new_states(self, n_series: int) -> Floats:
         return np.full((n_series, self.width), np.nan)

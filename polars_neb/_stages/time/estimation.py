@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_neb._core.arrays import Floats
+from polars_neb._core.inclusion import inclusion_weight
 from polars_neb._stages.time.calendar import Season
 from polars_neb._stages.time.dynamics import Dynamics
 from polars_neb._stages.time.search import Point, Problem, best_of, maximise
@@ -25,10 +26,12 @@ _AS_FITTED = (_FAINT, _CLEAR, _PEAKED)
 _AFRESH = (_CLEAR, _DEEP, _JAGGED)
 _FIRST_LOGS = np.log([*_AS_FITTED, *_AFRESH])
 # A season is fitted if its first gain in log likelihood, plus a standard error, is this much. It
-# is kept if it then gains the penalty, and so many standard errors.
+# is half included if it then gains the penalty, and so many standard errors.
 _PROMISING = 3.0
 _SEASON_PENALTY = 6.0
 _SEASON_ERRORS = 2.0
+# From no weight to full weight, as a share of that gain.
+_RAMP = 0.5
 _MOST_SEASONS = 3
 # The most promising seasons are fitted, since a day's may look as good as a week's until then.
 _FITTED_AT_ONCE = 2
@@ -45,8 +48,9 @@ class _Gain(NamedTuple):
         return self.value + self.error > _PROMISING
 
     @property
-    def is_clear(self) -> bool:
-        return self.value > max(_SEASON_PENALTY, _SEASON_ERRORS * self.error)
+    def weight(self) -> float:
+        needed = max(_SEASON_PENALTY, _SEASON_ERRORS * self.error)
+        return float(inclusion_weight(self.value / needed, 1, _RAMP))
 
 
 @dataclass
@@ -56,6 +60,21 @@ class _Choice:
     problem: Problem
     best: Point
     waiting: list[Season]
+    #: The model before its last season, and that season's weight.
+    smaller: Dynamics | None = None
+    weight: float = 1.0
+
+    @property
+    def model(self) -> Dynamics:
+        fitted = self.problem.model(self.best)
+        return fitted.shrunk_toward(self.smaller, self.weight) if self.smaller else fitted
+
+    def take(self, trial: "_Trial") -> None:
+        self.smaller = self.model
+        self.problem = trial.problem
+        self.best = trial.point
+        self.weight = trial.gain.weight
+        self.waiting.remove(trial.problem.template.seasons[-1])
 
     def with_season(self, season: Season) -> Problem:
         template = self.problem.template
@@ -96,7 +115,7 @@ def fit_dynamics(
     undecided = choices
     while undecided := [each for each in undecided if _may_grow(each)]:
         undecided = _add_a_season(undecided)
-    return [each.problem.model(each.best) for each in choices]
+    return [each.model for each in choices]
 
 
 def _may_grow(choice: _Choice) -> bool:
@@ -104,7 +123,7 @@ def _may_grow(choice: _Choice) -> bool:
 
 
 def _add_a_season(choices: Sequence[_Choice]) -> list[_Choice]:
-    """Give each the season that gains most, if any gain is clear. Gives those that took one."""
+    """Give each the season that gains most, if any has a weight. Gives those that took one."""
     larger = [list(map(each.with_season, each.waiting)) for each in choices]
     starts = [[each.first_tries()] * len(each.waiting) for each in choices]
     promising = [
@@ -115,9 +134,8 @@ def _add_a_season(choices: Sequence[_Choice]) -> list[_Choice]:
     starts = [[each.point.logs for each in trials] for trials in promising]
     grown = []
     for choice, trials in zip(choices, _ranked(maximise, choices, larger, starts), strict=True):
-        if clear := [each for each in trials if each.gain.is_clear]:
-            choice.problem, choice.best = clear[0].problem, clear[0].point
-            choice.waiting.remove(choice.problem.template.seasons[-1])
+        if weighty := [each for each in trials if each.gain.weight]:
+            choice.take(weighty[0])
             grown.append(choice)
     return grown
 

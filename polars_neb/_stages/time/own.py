@@ -59,25 +59,34 @@ def _fit(
     batch = Batch.of(scopes)
     samples = [_sample(family, each) for each in scopes]
     steps = [calendar.steps(each.times) for calendar, each in zip(calendars, scopes, strict=True)]
-    drifts = inclusion.is_included(drift_z_scores(family, batch, joined(steps)), inclusion.DRIFT)
+    z_scores = drift_z_scores(family, batch, joined(steps))
+    drifts = inclusion.inclusion_weight(z_scores, inclusion.DRIFT, inclusion.SHORT_RAMP).tolist()
     starts = _starts(family, batch, calendars)
     steady = list(map(_steady_problem, starts, scopes, samples))
     candidates = [
         calendar.candidates(each.times) for calendar, each in zip(calendars, samples, strict=True)
     ]
-    models = list(starts)
 
-    def fit(problems: dict[int, Problem]) -> None:
+    def fit(problems: dict[int, Problem]) -> dict[int, Dynamics]:
         fitted = fit_dynamics(list(problems.values()), [candidates[scope] for scope in problems])
-        for scope, model in zip(problems, fitted, strict=True):
-            models[scope] = model
-            candidates[scope] = []
+        return dict(zip(problems, fitted, strict=True))
 
-    fit({scope: problem for scope, problem in enumerate(steady) if not drifts[scope]})
-    # A season may have hidden the drift.
-    moving = (scope for scope, model in enumerate(models) if drifts[scope] or model.seasons)
-    fit({i: _with_drift(steady[i], scopes[i], models[i].seasons) for i in moving})
-    return _within_the_scatter(family, Batch.of(samples), models)
+    still = fit({scope: problem for scope, problem in enumerate(steady) if drifts[scope] < 1})
+    seasons = {scope: model.seasons for scope, model in still.items() if model.seasons}
+    for scope in seasons:  # a season may have hidden the drift
+        drifts[scope] = 1
+        candidates[scope] = []
+    moving = fit(
+        {
+            scope: _with_drift(problem, scopes[scope], seasons.get(scope, ()))
+            for scope, problem in enumerate(steady)
+            if drifts[scope]
+        }
+    )
+    models = still | moving
+    for scope in still.keys() & moving.keys():
+        models[scope] = moving[scope].shrunk_toward(still[scope], drifts[scope])
+    return _within_the_scatter(family, Batch.of(samples), [models[i] for i in sorted(models)])
 
 
 def _steady_problem(start: Dynamics, series: Series, sample: Series) -> Problem:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polars_neb._core.arrays import Floats
+from polars_neb._core.inclusion import inclusion_weight
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._families.limits import LEAST_COMPLEMENT
 from polars_neb._stages.saved import floats
@@ -27,8 +28,9 @@ from polars_neb._stages.time.calendar import Calendar, Season
 from polars_neb._stages.time.dynamics import Dynamics
 from polars_neb._stages.time.series import Series
 
-# The quasi log likelihood that a blend must gain to be kept.
-_LEAST_GAIN = 5.0
+# The gain in quasi log likelihood at which a blend is half included, and that from none to all.
+_HALF_GAIN = 6.0
+_RAMP = 6.0
 _LEAST_RATE = 1e-100
 # A far average of little weight would otherwise give a gamma so wide that its range is 0 to 0.
 _MOST_BETWEEN = 3.0
@@ -82,9 +84,11 @@ class Blend:
         usual = averages.follow(family, series, new_states(), targets, replay.origin)
         rates = _side_by_side(family, replay.link, averages.rates(family, usual, targets, shape))
         weights, gain = learn_weights(family, rates, replay.steps, targets.count, targets.size)
-        if not gain > _LEAST_GAIN:
+        included = inclusion_weight(gain, _HALF_GAIN, _RAMP)
+        if not included > 0:
             return None
 
+        weights *= included
         blend = Blend(averages, weights, np.zeros(len(weights)))
         mixed = blend._mixed(family, rates, replay.steps)
         rate = _within_bounds(family, family.shifted(rates[0], mixed.shift))
@@ -93,7 +97,7 @@ class Blend:
         missing = missing_variances(family, targets, rate, variance, own.parameters.linear)
         distance = nearest_distance(replay.steps)
         added = [added_variance(missing[distance == each]) for each in range(len(weights))]
-        blend = Blend(averages, weights, np.array(added))
+        blend = Blend(averages, weights, included * np.array(added))
 
         mixed = blend._mixed(family, rates, replay.steps)
         slope = targets.size * family.variance_function(rate)
