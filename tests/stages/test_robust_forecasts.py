@@ -1,4 +1,4 @@
-"""Forecasts that one count, or one strike, must not move."""
+"""Forecasts that one count or one strike must not move, and that a real change must."""
 
 from datetime import date
 from functools import cache
@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 
 import polars_neb as neb
 from tests.helpers import reloaded
@@ -123,3 +124,26 @@ def test_a_days_total_allows_for_all_of_the_good_and_bad_days():
         widths.append(np.log(upper / lower) / (2 * 1.645))
     # With a random walk of sd 0.03 under noise of sd 0.2, the best forecast's error has sd 0.216.
     assert np.mean(widths) == pytest.approx(0.216, rel=0.1)
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize("counts_passes", [False, True])
+def test_flaky_tests_are_followed_better_than_by_the_best_fading_mean(counts_passes):
+    rng = np.random.default_rng(3)
+    is_flaky = np.zeros((60, 150), dtype=bool)
+    for run in range(1, 150):
+        is_flaky[:, run] = rng.random(60) < np.where(is_flaky[:, run - 1], 0.98, 0.004)
+    chance = np.where(is_flaky, 0.5, 0.995 if counts_passes else 0.005)
+    outcome = 1.0 * (rng.random(chance.shape) < chance)
+    frame = table(chance).with_columns(y=outcome.ravel())
+    found = frame.select(neb.predict("y", "binomial", trials=1, **KEYS).struct.field("rate"))
+
+    def fading_mean(kept):
+        events, runs = signal.lfilter([0, 1], [1, -kept], [outcome, np.ones_like(outcome)])
+        return (events + outcome.mean()) / (runs + 1)
+
+    def error(forecasts):
+        return np.mean((forecasts.ravel() - chance.ravel()) ** 2)
+
+    best = min(error(fading_mean(kept)) for kept in (0.7, 0.8, 0.9, 0.95))
+    assert error(found["rate"].to_numpy()) < best

@@ -29,6 +29,8 @@ STEADY = {
     # Spikes may be commoner than breaks, or two high counts would always make a new level.
     "break_chance": Free(0.015, sd=3, least=1e-8, most=0.005, per="spike_chance"),
 }
+#: The same, for single trials. They can be neither overdispersed nor spikes.
+STEADY_TRIALS = {"break_chance": Free(1e-4, sd=2, least=1e-8, most=0.03)}
 #: In the order of `SeasonVariances`.
 OF_A_SEASON = (Free(0.02), Free(0.02), Free(0.01, most=1))
 # Before any evidence: a link variance that a unit's drift might have over its whole history.

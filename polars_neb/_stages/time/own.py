@@ -28,6 +28,8 @@ _USUAL_OBSERVATIONS = 20_000
 _MOST_OBSERVATIONS = 60_000
 # Long series are cut to their latest observations, so that the sample holds this many.
 _LEAST_SERIES = 12
+# A few repeated times leave a table one of single trials.
+_NEARLY_ALL = 0.9
 
 
 def fit_own(
@@ -90,7 +92,8 @@ def _fit(
 
 
 def _steady_problem(start: Dynamics, series: Series, sample: Series) -> Problem:
-    free = hyperpriors.STEADY
+    are_single_trials = start.beta and np.mean(series.size == 1) > _NEARLY_ALL
+    free = hyperpriors.STEADY_TRIALS if are_single_trials else hyperpriors.STEADY
     if series.truncated.any():
         # A unit that took long to enter a log may be a slow one, or a new one.
         free = free | hyperpriors.of_the_working_prior(start.parameters, start.beta)

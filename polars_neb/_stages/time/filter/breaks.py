@@ -5,6 +5,10 @@
 A count is ordinary, a spike, a fresh break, or a confirmation of the pending break. A fresh break
 goes to any level near the present one. A fall to next to nothing may also be a closure, which lasts
 a few counts and leaves no trace. A series that has stopped may resume where it began.
+
+A single trial cannot be a spike, and says too little for its own rate to be the new level. Its
+fresh break is a new chance drawn from Jeffreys' prior, and its evidence mounts up over many trials,
+as in Shiryaev's (1963) detector.
 """
 
 import math
@@ -51,6 +55,10 @@ _STAYING_SHUT = 0.5
 _STOPPED = -3.0
 _RESUMING = 0.05
 _RESUMING_VARIANCE = 0.1
+# Under Jeffreys' prior: a trial's chance of success, and after one, the odds and link variance.
+_EVEN_CHANCE = 0.5
+_ODDS_AFTER_A_SUCCESS = 3.0
+_VARIANCE_AFTER_A_TRIAL = 2.0
 
 
 class Verdict(NamedTuple):
@@ -59,6 +67,12 @@ class Verdict(NamedTuple):
     log_probability: float
     #: The probability that it is no spike or closure, if there has been no break.
     ordinary: float
+
+
+@inlined
+def has_single_trials(beta: bool, model: Parameters) -> bool:
+    """Their model is the one that has breaks but no spikes."""
+    return beta and model.spike_chance == 0 and model.break_chance > 0
 
 
 @inlined
@@ -97,6 +111,14 @@ def pending_moments(state: Floats) -> tuple[float, float]:
 
 
 @inlined
+def pending_factor_of_a_trial(state: Floats, odds: float) -> float:
+    """The factor by which a pending break moves these odds. No spike can stand in for it."""
+    rate = rate_of(True, odds)
+    jumped = rate_of(True, odds * bounded_exp(state[JUMP]))
+    return odds_of(True, rate + state[PENDING] * (jumped - rate)) / odds_of(True, rate)
+
+
+@inlined
 def _chance_of_staying_shut(model: Parameters, state: Floats, level: float) -> float:
     """If there has been no break. A closure begins as a spike, so its odds against the pending
     break begin as those of spikes against breaks.
@@ -131,8 +153,9 @@ def weigh_hypotheses(
     spike = model.spike_chance * outlier
     staying_shut = _chance_of_staying_shut(model, state, forecast.level)
     ordinary = (1 - staying_shut) * usual * math.exp(min(log_ordinary, 0.0)) + TINY
-    fresh = model.break_chance * outlier
-    if forecast.level < _STOPPED:
+    is_one_trial = size == 1 and has_single_trials(beta, model)
+    fresh = model.break_chance * (_EVEN_CHANCE if is_one_trial else outlier)
+    if forecast.level < _STOPPED and not is_one_trial:
         former = rate_of(beta, odds * bounded_exp(-forecast.level))
         log_chance = log_predictive(beta, count, size, former, _RESUMING_VARIANCE, model.linear)
         fresh += _RESUMING * math.exp(min(log_chance, 0.0))
@@ -151,7 +174,7 @@ def weigh_hypotheses(
     verdict = Verdict(math.log(total), ordinary / (ordinary + shut + spike))
     older = confirming + pending * spike
     state[PENDING] = (older + fresh) / total
-    if state[PENDING] <= _DROPPED * model.break_chance:
+    if state[PENDING] <= _DROPPED * model.break_chance and not is_one_trial:
         state[PENDING], state[JUMP], state[JUMP_VARIANCE] = 0, 0, 0
         return verdict
 
@@ -167,6 +190,9 @@ def weigh_hypotheses(
         jump_variance = 1 / (1 / jump_variance + information)
     weight = 1 / inflation_at(beta, size, count / size, model.linear, quadratic)
     fresh_jump, fresh_variance = _raw_jump(beta, weight * count, weight * size, rate)
+    if is_one_trial:
+        fresh_jump = (2 * count - 1) * math.log(_ODDS_AFTER_A_SUCCESS) - math.log(odds)
+        fresh_variance = _VARIANCE_AFTER_A_TRIAL
     share = fresh / (older + fresh)
     state[JUMP] = jump + share * (fresh_jump - jump)
     state[JUMP_VARIANCE] = (1 - share) * jump_variance + share * fresh_variance

@@ -21,6 +21,8 @@ from polars_neb._stages.time.filter.breaks import (
     EARLY,
     Verdict,
     accept_break,
+    has_single_trials,
+    pending_factor_of_a_trial,
     pending_moments,
     weigh_hypotheses,
 )
@@ -241,7 +243,10 @@ def _forecast(
     # A Poisson's mean factor does not depend on its rate.
     odds = odds_of(beta, anchor) * (bounded_exp(signal.mean + targets.offset[at]) if beta else 1.0)
     pending_factor, pending_variance = pending_moments(state)
-    shift = signal.mean + math.log(pending_factor * _mean_factor(beta, odds, signal, far_variance))
+    factor = _mean_factor(beta, odds, signal, far_variance)
+    if has_single_trials(beta, model):
+        pending_factor = pending_factor_of_a_trial(state, odds * factor)
+    shift = signal.mean + math.log(pending_factor * factor)
 
     count = max(state[COUNT], 0.0)
     found.count[at] = min(count, state[SIZE]) if beta else count
