@@ -15,8 +15,8 @@ LEVEL = RNG.lognormal(1, 0.5, (30, 1))
 NOISE = RNG.poisson(LEVEL + 0 * STEP)
 SIGNALS = {
     "drift": RNG.normal(0, 0.04, STEP.shape).cumsum(axis=1),
-    "common component": RNG.normal(0, 0.15, 43) + 0 * UNIT,
-    "season": 0.6 * (STEP % 7 == UNIT % 7),
+    "common component": 0.35 * np.sin(STEP / 3.8),
+    "season": 0.7 * (STEP % 7 == UNIT % 7),
 }
 
 
@@ -33,12 +33,11 @@ def test_a_term_that_grows_in_the_data_grows_in_the_forecasts(signal):
     # Halve the stretch that holds the most change, so that only a jump would be left.
     ends = [0.0, 1.0]
     found = list(map(links, ends))
-    whole = np.abs(found[1] - found[0]).max()
     for _ in range(8):
         middle = links(np.mean(ends))
         nearer = int(np.abs(middle - found[1]).max() < np.abs(middle - found[0]).max())
         ends[nearer], found[nearer] = np.mean(ends), middle
-    assert np.abs(found[1] - found[0]).max() < 0.1 * whole
+    assert np.abs(found[1] - found[0]).max() < 0.04
 
 
 def test_a_bounded_step_is_the_top_of_its_quadratic():

@@ -122,7 +122,7 @@ def fit_layers(family: BorrowingFamily, scopes: Sequence[Streams]) -> list[Fitte
     candidates = [each.template.calendar.candidates(each.series.times) for each in problems]
     learned = dict(zip(shared, fit_dynamics(problems, candidates), strict=True))
     return [
-        _followed(grid, cells[i], learned[i], weights[i])
+        _followed(grid, cells[i], learned[i].model, weights[i])
         if i in learned
         else _unshared(grid, cells[i])
         for i, grid in enumerate(grids)

@@ -66,7 +66,7 @@ class Dynamics:
         return self.layout.state_width
 
     def shrunk_toward(self, smaller: "Dynamics", weight: float) -> "Dynamics":
-        """Between this model, at a weight of 1, and one that lacks its drift or its last seasons.
+        """Between this model, at a weight of 1, and one that lacks its drift or a season.
 
         A term that a test leaves in doubt enters so, or one more event could switch it on in full.
         """
@@ -80,9 +80,11 @@ class Dynamics:
         # How a part behaves is known only to a model that has it.
         kept = () if smaller.parameters.departure_variance else _OF_DRIFT
         parameters = {name: between(own[name], other[name]) for name in own if name not in kept}
-        shared = len(smaller.seasons)
-        lacking = [each._replace(rough=0, smooth=0) for each in self.season_variances[shared:]]
-        pairs = zip(self.season_variances, [*smaller.season_variances, *lacking], strict=True)
+        others = dict(zip(smaller.seasons, smaller.season_variances, strict=True))
+        pairs = [
+            (variances, others.get(season, variances._replace(rough=0, smooth=0)))
+            for season, variances in zip(self.seasons, self.season_variances, strict=True)
+        ]
         return replace(
             self,
             parameters=self.parameters._replace(**parameters),

@@ -1,7 +1,7 @@
 """Learning state-space models: their parameters, and then which seasons they have."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -15,14 +15,15 @@ from polars_neb._stages.time.search import Point, Problem, best_of, maximise
 from polars_neb._stages.time.seasons import SeasonVariances
 
 _FAINT = SeasonVariances(0.002, 0.002, 0.01)
+_MILD = SeasonVariances(0.012, 0.012, 0.01)
 _CLEAR = SeasonVariances(0.08, 0.08, 0.01)
 _DEEP = SeasonVariances(0.05, 1.0, 0.01)
 _JAGGED = SeasonVariances(2.0, 0.05, 0.01)
 _PEAKED = SeasonVariances(1.5, 0.002, 0.0005)
 # A season is first tried with these variances. The other parameters stay as fitted for a season
-# that is faint, clear or one sharp peak. They have had to stand in for one that is clear, deep or
-# jagged, so for those they are tried afresh.
-_AS_FITTED = (_FAINT, _CLEAR, _PEAKED)
+# that is faint to clear, or one sharp peak. They have had to stand in for one that is clear, deep
+# or jagged, so for those they are tried afresh.
+_AS_FITTED = (_FAINT, _MILD, _CLEAR, _PEAKED)
 _AFRESH = (_CLEAR, _DEEP, _JAGGED)
 _FIRST_LOGS = np.log([*_AS_FITTED, *_AFRESH])
 # A season is fitted if its first gain in log likelihood, plus a standard error, is this much. It
@@ -60,20 +61,21 @@ class _Choice:
     problem: Problem
     best: Point
     waiting: list[Season]
-    #: The model before its last season, and that season's weight.
+    #: Of the seasons that it has been given.
+    weights: list[float] = field(default_factory=list)
+    #: The model before the last of those.
     smaller: Dynamics | None = None
-    weight: float = 1.0
 
     @property
     def model(self) -> Dynamics:
         fitted = self.problem.model(self.best)
-        return fitted.shrunk_toward(self.smaller, self.weight) if self.smaller else fitted
+        return fitted.shrunk_toward(self.smaller, self.weights[-1]) if self.smaller else fitted
 
     def take(self, trial: "_Trial") -> None:
         self.smaller = self.model
         self.problem = trial.problem
         self.best = trial.point
-        self.weight = trial.gain.weight
+        self.weights.append(trial.gain.weight)
         self.waiting.remove(trial.problem.template.seasons[-1])
 
     def with_season(self, season: Season) -> Problem:
@@ -98,6 +100,12 @@ class _Choice:
         )
 
 
+class Estimate(NamedTuple):
+    model: Dynamics
+    #: Of each season that was added. One that is in doubt has less than 1.
+    weights: list[float]
+
+
 class _Trial(NamedTuple):
     """A choice's problem with one more season."""
 
@@ -108,14 +116,14 @@ class _Trial(NamedTuple):
 
 def fit_dynamics(
     problems: Sequence[Problem], candidates: Sequence[Sequence[Season]]
-) -> list[Dynamics]:
+) -> list[Estimate]:
     """Fit each one's free parameters. Then add seasons, best first, while each forecasts better."""
     points = maximise(problems, [each.log_medians for each in problems])
     choices = list(map(_Choice, problems, points, map(list, candidates)))
     undecided = choices
     while undecided := [each for each in undecided if _may_grow(each)]:
         undecided = _add_a_season(undecided)
-    return [each.model for each in choices]
+    return [Estimate(each.model, each.weights) for each in choices]
 
 
 def _may_grow(choice: _Choice) -> bool:

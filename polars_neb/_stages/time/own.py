@@ -14,7 +14,7 @@ from polars_neb._stages.time import hyperpriors
 from polars_neb._stages.time.batch import Batch
 from polars_neb._stages.time.calendar import Calendar, Season
 from polars_neb._stages.time.dynamics import Dynamics
-from polars_neb._stages.time.estimation import fit_dynamics
+from polars_neb._stages.time.estimation import Estimate, fit_dynamics
 from polars_neb._stages.time.filter import Parameters
 from polars_neb._stages.time.search import Problem
 from polars_neb._stages.time.serial_correlation import drift_z_scores
@@ -69,25 +69,25 @@ def _fit(
         calendar.candidates(each.times) for calendar, each in zip(calendars, samples, strict=True)
     ]
 
-    def fit(problems: dict[int, Problem]) -> dict[int, Dynamics]:
+    def fit(problems: dict[int, Problem]) -> dict[int, Estimate]:
         fitted = fit_dynamics(list(problems.values()), [candidates[scope] for scope in problems])
         return dict(zip(problems, fitted, strict=True))
 
     still = fit({scope: problem for scope, problem in enumerate(steady) if drifts[scope] < 1})
-    seasons = {scope: model.seasons for scope, model in still.items() if model.seasons}
-    for scope in seasons:  # a season may have hidden the drift
-        drifts[scope] = 1
-        candidates[scope] = []
-    moving = fit(
-        {
-            scope: _with_drift(problem, scopes[scope], seasons.get(scope, ()))
-            for scope, problem in enumerate(steady)
-            if drifts[scope]
-        }
-    )
-    models = still | moving
+    # A season may have hidden the drift. One that is in doubt is then tried again.
+    sure = dict[int, tuple[Season, ...]]()
+    for scope, (model, weights) in still.items():
+        if weights:
+            weighed = list(zip(model.seasons, weights, strict=True))
+            sure[scope] = tuple(season for season, weight in weighed if weight == 1)
+            candidates[scope] = [season for season, weight in weighed if weight < 1]
+            drifts[scope] = max(drifts[scope], *weights)
+    drifting = (scope for scope, weight in enumerate(drifts) if weight)
+    moving = fit({i: _with_drift(steady[i], scopes[i], sure.get(i, ())) for i in drifting})
+
+    models = {scope: each.model for scope, each in (still | moving).items()}
     for scope in still.keys() & moving.keys():
-        models[scope] = moving[scope].shrunk_toward(still[scope], drifts[scope])
+        models[scope] = models[scope].shrunk_toward(still[scope].model, drifts[scope])
     return _within_the_scatter(family, Batch.of(samples), [models[i] for i in sorted(models)])
 
 

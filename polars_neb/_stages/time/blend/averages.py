@@ -110,7 +110,9 @@ class Averages:
     ) -> Floats:
         """Averages by targets, under their offsets and this shape. The recent one is first."""
         offset = targets.offset + shape
-        by_year = self.years.shifts(family, targets.times) if self.years else []
+        by_year = (
+            self.years.shifts(family, targets.times, self.calendar.months) if self.years else []
+        )
         return np.array(
             [
                 family.shifted(usual.recent, offset),

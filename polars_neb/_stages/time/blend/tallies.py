@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, as_floats, sums_by
+from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, sums_by
 from polars_neb._core.calendar import DAY, WEEK, YEAR, years_before
+from polars_neb._core.calendar.dates import first_days, month_numbers
 from polars_neb._families.interface import BorrowingFamily
 from polars_neb._families.limits import LEAST_COMPLEMENT
 from polars_neb._stages.rows import Times
@@ -64,20 +65,28 @@ class Years:
         kept = days > days[-1] - _MOST_YEARS * YEAR / DAY - WEEK / DAY
         return replace(self, days=days[kept], tally=Tally(*(each[kept] for each in sums)))
 
-    def shifts(self, family: BorrowingFamily, times: Times) -> list[Floats]:
-        """For each rounding: how far the link was from the averages, at these times of year."""
-        days, place = np.unique(_days(times), return_inverse=True)
+    def shifts(self, family: BorrowingFamily, times: Times, months: int) -> list[Floats]:
+        """For each rounding: how far the link was from the averages, at these times of year.
+
+        `months` are those in a period, or 0.
+        """
+        days, place = np.unique(_days(times).astype(np.int64), return_inverse=True)
         years = np.arange(1, _MOST_YEARS + 1)[:, None]
+        running = [np.append(0, np.cumsum(each)) for each in self.tally]
         shifts = []
         for rounding in self.roundings:
-            sought = years_before(days.astype(np.int64), years, same_weekday=rounding > 1)
-            nearest = np.minimum(
-                self.days.searchsorted(sought - self.tolerance), len(self.days) - 1
-            )
-            is_there = np.abs(self.days[nearest] - sought) <= self.tolerance
-            earlier = Tally(*((each[nearest] * is_there).sum(axis=0) for each in self.tally))
+            sought = years_before(days, years, same_weekday=rounding > 1)
+            first, stop = self.days.searchsorted(self._period_about(sought, months))
+            earlier = Tally(*((each[stop] - each[first]).sum(axis=0) for each in running))
             shifts.append(earlier.shift(family, _YEAR_PRIOR_EVENTS)[place])
         return shifts
+
+    def _period_about(self, days: Ints, months: int) -> Floats:
+        """Where each day's starts, and where it stops."""
+        if not months:
+            return np.array([days - self.tolerance, days + self.tolerance])
+        first = month_numbers(days) // months * months
+        return as_floats([first_days(first), first_days(first + months)])
 
     def write(self) -> dict[str, Any]:
         return {
