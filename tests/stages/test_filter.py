@@ -200,3 +200,15 @@ def test_reopening_after_a_closure_does_not_overshoot():
     rate = found.anchor * np.exp(found.shift)
     assert rate[-2] < 1.1 * 500
     assert rate[-1] == pytest.approx(500, rel=0.05)
+
+
+def test_a_series_that_begins_after_a_run_of_zeros_is_not_forecast_far_too_high():
+    parameters = Parameters(spike_chance=2e-4, break_chance=7e-4, prior_mean=40, prior_variance=0.3)
+    model = Dynamics(False, CALENDAR, parameters)
+    for zeros in range(20, 200, 15):
+        count = np.append(np.zeros(zeros), [40, 40, 40, 40])
+        series = one_series(count, np.ones(len(count)), np.arange(len(count), dtype=float))
+        found = model.follow(series, model.new_states(1)).forecasts
+        rates = (found.anchor * np.exp(found.shift))[zeros:]
+        assert rates.max() < 60
+        assert rates[-1] == pytest.approx(40, rel=0.2)

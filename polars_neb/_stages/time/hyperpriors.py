@@ -27,7 +27,7 @@ STEADY = {
     "quadratic": Free(0.003),
     "spike_chance": Free(1e-3, sd=2, least=1e-6, most=0.02),
     # Spikes may be commoner than breaks, or two high counts would always make a new level.
-    "break_chance": Free(0.015, sd=3, least=1e-8, most=0.005, per="spike_chance"),
+    "break_chance": Free(0.02, sd=3, least=1e-8, most=0.005, per="spike_chance"),
 }
 #: The same, for single trials. They can be neither overdispersed nor spikes.
 STEADY_TRIALS = {"break_chance": Free(1e-4, sd=2, least=1e-8, most=0.03)}

@@ -42,6 +42,9 @@ ACCEPTED = 0.9
 _DROPPED = 2.0
 # Until it is accepted, a break counts for at most this factor: a huge one is most likely a spike.
 _MOST_PENDING_FACTOR = 4.0
+# Through a run of zeros, the variance of a pending fall grows without end. Beyond this it gives way
+# to the next event's break, or a series that resumes is forecast at several times its count.
+_VAGUE_JUMP = 50.0
 # A break within so many observations shows that the first, which nothing could test, was a spike.
 # It must not stay in the prior, whose mean a new series is given.
 EARLY = 5
@@ -193,7 +196,9 @@ def weigh_hypotheses(
     if is_one_trial:
         fresh_jump = (2 * count - 1) * math.log(_ODDS_AFTER_A_SUCCESS) - math.log(odds)
         fresh_variance = _VARIANCE_AFTER_A_TRIAL
-    share = fresh / (older + fresh)
+    elif count and jump_variance > _VAGUE_JUMP:
+        older = 0.0
+    share = fresh / (older + fresh + TINY)
     state[JUMP] = jump + share * (fresh_jump - jump)
     state[JUMP_VARIANCE] = (1 - share) * jump_variance + share * fresh_variance
     return verdict
