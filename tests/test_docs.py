@@ -1,6 +1,8 @@
 """Every Python block in the README and docs, and every docstring example, runs as written."""
 
 import doctest
+import inspect
+import json
 import re
 from pathlib import Path
 
@@ -9,7 +11,9 @@ import pytest
 import polars_neb as neb
 
 ROOT = Path(__file__).parent.parent
-WITH_CODE = ["README.md", "docs/guide.md"]  # and spark.md, which Spark's tests run
+GUIDE = ["rates.md", "experiments.md", "features.md", "forecasts.md"]
+# And spark.md, which Spark's tests run.
+WITH_CODE = ["README.md", *(f"docs/{name}" for name in GUIDE)]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # A block that imports one of these has a test of its own, which needs the others listed.
@@ -56,10 +60,10 @@ def test_page(name, tmp_path, monkeypatch):
 def test_other_library(library):
     for needed in (library, *OPTIONAL[library]):
         pytest.importorskip(needed)
-    setup, *blocks = blocks_of(ROOT / "docs" / "guide.md")
+    setup, *blocks = blocks_of(ROOT / "docs" / "features.md")
     [block] = (text for text in blocks if imports(text, library))
     names = {}
-    run_session(setup, names, "guide.md")
+    run_session(setup, names, "features.md")
     assert run_session(block, names, library) > 0
 
 
@@ -100,8 +104,43 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors_of(target), f"{path}#{anchor}"
 
 
-def test_the_reference_names_all_that_is_public():
-    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    members = [name for name in vars(neb.Model) if not name.startswith("_")]
-    assert [name for name in (*neb.__all__, *members) if f"`{name}" not in text] == []
-    assert f"This is version {neb.__version__}," in text
+REFERENCE = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+FUNCTIONS = {f"neb.{name}": getattr(neb, name) for name in neb.__all__ if name != "__version__"}
+MEMBERS = {f"Model.{name}": each for name, each in vars(neb.Model).items() if name[0] != "_"}
+PUBLIC = FUNCTIONS | MEMBERS
+
+
+def test_the_reference_has_a_section_for_all_that_is_public():
+    assert [name for name in PUBLIC if f"# `{name}`\n" not in REFERENCE] == []
+    assert f"This is version {neb.__version__}," in REFERENCE
+
+
+def as_written(parameter):
+    if parameter.kind is parameter.VAR_KEYWORD:
+        return f"**{parameter.name}"
+    default = parameter.default
+    if default is parameter.empty:
+        return parameter.name
+    return f"{parameter.name}={json.dumps(default) if isinstance(default, str) else default}"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name for name, each in PUBLIC.items() if inspect.isfunction(each)]
+    + ["neb.Prior", "neb.PowerSeries"],
+)
+def test_the_reference_has_the_signature(name):
+    """One that ends in "..." may leave out options that shrink has too."""
+    called = re.escape(name.replace("Model.", "model."))
+    [written] = re.findall(rf"^`{called}\((.*)\)`$", REFERENCE, re.MULTILINE)
+    parameters = inspect.signature(PUBLIC[name]).parameters.values()
+    by_position = [each for each in parameters if each.kind is each.POSITIONAL_OR_KEYWORD]
+    by_name = [each for each in parameters if each not in by_position]
+    expected = [as_written(each) for each in by_position if each.name != "self"]
+    expected += ["*"] * bool(by_name)
+    if written.endswith("..."):
+        shared = inspect.signature(neb.shrink).parameters
+        expected += [*(as_written(each) for each in by_name if each.name not in shared), "..."]
+    else:
+        expected += map(as_written, by_name)
+    assert written == ", ".join(expected)
