@@ -104,12 +104,6 @@ MECHANISMS = {
         np.inf,
         in_groups(100, lambda rng, n: rng.lognormal(-2, 1.5, n)),
     ),
-    "a core is cut from its tails": (
-        "_mixtures.cuts",
-        "_CORE_SHARE",
-        1e-9,
-        in_groups(100, lambda rng, n: either(rng, 0.7, 20, rng.lognormal(3, 0.6, n))),
-    ),
     "interactions": (
         "_stages.effects.selection",
         "_MOST_PAIRS",

@@ -40,9 +40,9 @@ class BlockEvidence:
     """
 
     def __init__(self, information: Floats, score: Floats, squared_scores: Floats) -> None:
-        values, self._vectors = np.linalg.eigh(information)
+        values, vectors = np.linalg.eigh(information)
         self._values = np.maximum(values, 0)
-        self._scores = (score[..., None, :] @ self._vectors)[..., 0, :]
+        self._scores = (score[..., None, :] @ vectors)[..., 0, :]
         #: Scores that vary more than their information allows for are discounted by this factor.
         self.excess = np.maximum(squared_scores / (self._values.sum(axis=-1) + TINY), 1)
 
@@ -55,8 +55,3 @@ class BlockEvidence:
         signal = variances[:, None] * self._values[..., None, :] / excess
         fit = (self._scores[..., None, :] / excess) ** 2 * variances[:, None] / (1 + signal)
         return as_floats((fit - np.log1p(signal)).sum(axis=-1) / 2)
-
-    def weights(self, variance: Floats) -> Floats:
-        """Their posterior mean under this prior variance."""
-        rotated = self._scores * variance[..., None] / (1 + variance[..., None] * self._values)
-        return as_floats((self._vectors @ rotated[..., None])[..., 0])

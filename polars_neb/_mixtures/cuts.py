@@ -1,7 +1,6 @@
 """Ways to cut a component's units in two, by their rates on the variance-stabilised scale.
 
 low   parts low rates from high ones, where that removes the most variance (Otsu's threshold)
-core  parts those around the median from both tails
 gap   parts them at the widest gap, which frees an outlier
 """
 
@@ -11,16 +10,9 @@ from polars_neb._core.arrays import Floats, Ints, dot, pick
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._mixtures.histograms import Batch
 
-#: The kinds of cut that are always tried. Only heavy tails and overdispersion need the gap.
-LOW_AND_CORE = 2
-# The core's share of a cell at the median, and the squared z score at which that falls by e.
-_CORE_SHARE = 0.9
-_CORE_WIDTH = 6
-_MOST_WIDTHS = 50
 # Values this near, in proportion, are tied.
 _TIED = 1e-9
 _ROUNDING = 1e-12
-_OVER_A_HALF = 0.5000001
 _LEAST_MASS = 1e-60
 
 
@@ -36,20 +28,19 @@ def cuts_of(family: ConjugateFamily, batch: Batch, members: Floats, signal: Floa
     own_signal = signal[:, :, None] * relative_size[:, None]
     mass = members * own_signal / (1 + own_signal)
     ranked = np.take_along_axis(rate, order, axis=1)
-    threshold, median = _thresholds_and_medians(ranked, np.take_along_axis(mass, order[:, None], 2))
+    threshold = _otsu_thresholds(ranked, np.take_along_axis(mass, order[:, None], 2))
 
     low = rate[:, None] <= threshold * (1 + _ROUNDING)
-    z_squared = (rate[:, None] - median) ** 2 * batch.size[:, None]
-    core = _CORE_SHARE * np.exp(-np.minimum(z_squared / _CORE_WIDTH, _MOST_WIDTHS))
-    cuts = [low, core]
+    cuts = [low]
+    # Only heavy tails and overdispersion need the gap.
     if family.heavy_tailed or batch.misfit is not None:
         before_gap = pick(ranked, first_best(np.diff(ranked)))
         cuts.append(np.broadcast_to((rate <= before_gap[:, None])[:, None], low.shape))
-    return np.stack(cuts, axis=1)
+    return np.stack(cuts, axis=1, dtype=np.float64)
 
 
-def _thresholds_and_medians(rate: Floats, mass: Floats) -> tuple[Floats, Floats]:
-    """Both as groups by components by 1, from cells in order of their rates.
+def _otsu_thresholds(rate: Floats, mass: Floats) -> Floats:
+    """As groups by components by 1, from cells in order of their rates.
 
     The threshold has the most variance between its two sides:
 
@@ -60,9 +51,7 @@ def _thresholds_and_medians(rate: Floats, mass: Floats) -> tuple[Floats, Floats]
     moment = (mass * rate[:, None]).cumsum(axis=2)
     deviation = moment - below * (moment[:, :, -1:] / total)
     between = deviation**2 / np.maximum(below * (total - below), _ROUNDING * total**2)
-    places = first_best(between), (below > _OVER_A_HALF * total).argmax(axis=2)
-    threshold, median = (np.take_along_axis(rate, each, axis=1)[:, :, None] for each in places)
-    return threshold, median
+    return np.take_along_axis(rate, first_best(between), axis=1)[:, :, None]
 
 
 def first_best(values: Floats) -> Ints:

@@ -16,7 +16,7 @@ from polars_neb._core.softmax import shares_of
 from polars_neb._families.interface import ConjugateFamily
 from polars_neb._mixtures import tuning
 from polars_neb._mixtures.ascent import Mixture, by_moments
-from polars_neb._mixtures.cuts import LOW_AND_CORE, cuts_of, first_best
+from polars_neb._mixtures.cuts import cuts_of, first_best
 from polars_neb._mixtures.histograms import Batch
 from polars_neb._mixtures.scoring import reliability
 
@@ -64,7 +64,7 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
     if batch.misfit is not None:
         overdispersed = batch.misfit > 0
         gain -= batch.misfit[:, None] * np.minimum(one.units, other.units)
-        gain[~overdispersed, LOW_AND_CORE * k :] = -np.inf
+        gain[~overdispersed, k:] = -np.inf
     is_clear = gain.max(axis=1) > _CLEAR_GAIN
     choice = np.where(is_clear, first_best(gain), _with_most_room(mixture, overdispersed))
 
