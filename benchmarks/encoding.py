@@ -30,11 +30,11 @@ def target_encoder(train, test):
     return encoder.fit_transform(players[0], train["y"])[:, 0], encoder.transform(players[1])[:, 0]
 
 
-def predictions(folds=None, **more):
+def predictions(**more):
     options = {"family": "binomial", "trials": 1, "unit": "player", **more}
 
     def encode(train, test):
-        fitted = train.select(neb.predict("y", folds=folds, **options))["y"]
+        fitted = train.select(neb.predict("y", **options))["y"]
         new = neb.fit(train, "y", **options).predict(test.drop("y"))["y_predicted"]
         return fitted.struct["rate"].to_numpy(), new.struct["rate"].to_numpy()
 
@@ -44,8 +44,7 @@ def predictions(folds=None, **more):
 ENCODERS = {
     "`TargetEncoder`": target_encoder,
     "`unit` and `time`": predictions(time="season"),
-    "`unit`, in five folds": predictions(folds=5),
-    "`unit`, without folds": predictions(),
+    "`unit`, in five folds": predictions(),
 }
 
 
