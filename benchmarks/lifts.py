@@ -61,7 +61,7 @@ def accuracy():
         for per_test in (60, 1500):
             frame = as_frame(clicks, views, per_test)
             lifts = frame.select(neb.lift("clicks", by="test", **LIFT)).unnest("clicks")
-            ratio, lower, upper = np.log(lifts[SEGMENTS_IN_ALL:, :3].to_numpy().T)
+            ratio, lower, upper = lifts[SEGMENTS_IN_ALL:, :3].select(pl.all().log()).to_numpy().T
             arms = frame.select(neb.shrink("clicks", exposure="views", by=["test", "arm"]))
             rivals = (arms.to_numpy().reshape(2, -1), (clicks + 0.5) / views)
             estimates = [ratio, *(np.log(rate[1] / rate[0]) for rate in rivals)]
