@@ -16,7 +16,7 @@ from polars_neb._stages.rows import Rows
 # A far unit has this many times its prior's mean rate, and more events than luck gives a tiny size.
 _FAR = 50
 _LUCKY_EVENTS = 1.5
-# Its size is under this share of its prior's scale.
+# Without `unit`, only a row whose size is under this share of its prior's scale needs the trace.
 _SMALL = 0.1
 # The trace's weight, and the events that it is worth.
 _WEIGHT = 1e-11
@@ -30,7 +30,8 @@ def are_far(priors: Priors, rows: Rows) -> Mask:
         return np.zeros(len(rows), dtype=bool)
     count, size = seen_at_baseline(family, rows)
     is_high = count > np.maximum(_FAR * size * priors.prior_mean[rows.group], _LUCKY_EVENTS)
-    return np.asarray(is_high & (size < _SMALL * priors.scale[rows.group]))
+    is_small = size < _SMALL * priors.scale[rows.group]
+    return np.asarray(is_high & (is_small | (rows.membership is not None)))
 
 
 def with_own_traces(prior: Prior, count: Floats, size: Floats, is_far: Mask) -> Prior:
