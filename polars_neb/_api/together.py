@@ -53,7 +53,7 @@ def _parts(
     """With `given_counts`, a row that has a count is conditioned on it."""
     question = Predicted()
     model, sources = model_sources(model, frame.lazy(), question, adds_up)
-    if model.options.by and not model.options.pool:
+    if model.options.by:
         model = replace(model, everyone=_for_any_group(model))
     if not given_counts:
         sources["y"] = pl.lit(None, pl.Int64)
@@ -76,8 +76,13 @@ def _parts(
 
 def _for_any_group(model: Contents) -> Fitted:
     """An unseen group's prior is that of all groups' units. Its own units share one level."""
-    among_groups = model.fitted.prior.variance_of_levels()
-    return model.everyone.with_stage(replace(model.everyone.prior, among_groups=among_groups))
+    fitted = model.fitted.prior
+    prior = replace(
+        model.everyone.prior,
+        among_groups=0.0 if model.options.pool else fitted.variance_of_levels(),
+        of_all_groups=fitted.variance_of_mean_level(),
+    )
+    return model.everyone.with_stage(prior)
 
 
 def total(

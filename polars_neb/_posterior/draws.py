@@ -10,6 +10,9 @@ from polars_neb._stages.rows import Rows
 
 # A rate that either family allows, for a row that has no answer.
 _PLACEHOLDER = 0.5
+# On the link scale: a smaller shift moves the mean as it moves the draws.
+_NO_SHIFT = 0.01
+_CENTRING_STEPS = 3
 
 
 def rates(
@@ -61,4 +64,11 @@ def _unit_rates(
         unit_mean[given.at] = moves.mean_of(family, mixture)
     unit = rows.unit_numbers
     shift = family.location(mean) - family.location(unit_mean)[unit]
-    return family.shifted(drawn[unit], shift[:, None])
+    moved = family.shifted(drawn[unit], shift[:, None])
+    if family.sizing.caps_count and np.abs(shift).max(initial=0) > _NO_SHIFT:
+        # A probability's mean does not move as far as each draw does, so the draws go on until
+        # their own mean has.
+        aim = family.location(drawn.mean(axis=1))[unit] + shift
+        for _ in range(_CENTRING_STEPS):
+            moved = family.shifted(moved, (aim - family.location(moved.mean(axis=1)))[:, None])
+    return moved

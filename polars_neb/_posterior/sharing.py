@@ -57,20 +57,21 @@ def parts_of(fitted: Fitted, rows: Rows, estimate: Floats, group: Ints) -> Parts
 
     rate, *others = measured(fitted.prior, rows, "intervals", measure, 3)
     of_posterior, reliance = np.nan_to_num(others)
-    of_level = np.nan_to_num(reliance**2 * fitted.prior.level_variances()[rows.group])
-    of_group = np.minimum(of_level, of_posterior)
-    errors = [SharedError(np.arange(len(rows)), group, np.sqrt(of_group))]
-    of_unit = of_posterior - of_group
-    of_effects = np.zeros(len(rows))
+    errors = []
+    left, of_errors = of_posterior.copy(), np.zeros(len(rows))
     for stage in fitted.stages:
         for error, varies_within_units in stage.errors(rows, group, reliance):
             errors.append(error)
-            of_effects[error.at] += error.row_variances
+            of_errors[error.at] += error.row_variances
             if not varies_within_units:
-                of_unit[error.at] -= error.row_variances
-    of_deviations = of_group + of_effects + (rows.now.variance if rows.now else 0)
+                left[error.at] -= error.row_variances
+    left = np.maximum(left, 0)
+    of_level = np.nan_to_num(reliance**2 * fitted.prior.level_variances()[rows.group])
+    of_group = np.minimum(of_level, left)
+    errors.append(SharedError(np.arange(len(rows)), group, np.sqrt(of_group)))
+    of_deviations = of_group + of_errors + (rows.now.variance if rows.now else 0)
     errors = [each for each in errors if len(each.at)]
-    return Parts(rate, of_posterior, np.maximum(of_unit, 0), errors, of_deviations)
+    return Parts(rate, of_posterior, left - of_group, errors, of_deviations)
 
 
 def unit_rates(family: BorrowingFamily, given: PriorAndData, rows: Rows) -> Prior:

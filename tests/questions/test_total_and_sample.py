@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
-from scipy import stats
+from scipy import special, stats
 
 import polars_neb as neb
 from tests.helpers import BORROWING, SIZED, orders, weeks
@@ -230,3 +230,31 @@ def test_a_units_total_has_the_draws_ends_under_fast_drift():
     totals = model.total(future, by="shop").select("lower", "upper").to_numpy()
     ratios = totals / np.quantile(sums, [0.05, 0.95], axis=1).T
     assert_allclose(np.median(ratios, axis=0), 1, atol=0.15)
+
+
+@pytest.mark.parametrize("trials", [1, 5])
+@pytest.mark.parametrize("groups", ["fitted", "new"])
+def test_pooled_groups_share_the_error_in_the_mean_of_their_levels(trials, groups):
+    """Groups are so small that they borrow most of their levels, as units would."""
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(400), 3)
+    y = rng.binomial(trials, rng.beta(8, 24, 400)[group])
+    frame = pl.DataFrame({"g": group, "y": y})
+    new = pl.DataFrame({"g": np.tile(group, 10) if groups == "fitted" else 400 + np.arange(12_000)})
+    pooled, as_units = (
+        neb.fit(frame, "y", "binomial", trials=trials, **options).total(new)
+        for options in ({"by": "g", "pool": True}, {"unit": "g"})
+    )
+    width = pl.col("upper") - pl.col("lower")
+    assert pooled.select(width).item() == pytest.approx(as_units.select(width).item(), rel=0.25)
+
+
+def test_draws_have_the_predicted_mean_where_a_units_probabilities_differ():
+    rng = np.random.default_rng(0)
+    unit, x = np.repeat(np.arange(300), 8), np.tile([0] * 7 + [1], 300)
+    y = rng.binomial(1, special.expit(-2.5 + 4 * x + rng.normal(0, 1.2, 300)[unit]))
+    frame = pl.DataFrame({"unit": unit, "x": x, "y": y})
+    model = neb.fit(frame, "y", "binomial", trials=1, unit="unit", covariates="x")
+    drawn = model.sample(frame, 400, of="rate", seed=0)["y_draws"].to_numpy().mean(axis=1)
+    rate = model.predict(frame)["y_predicted"].struct["rate"].to_numpy()
+    assert_allclose(np.bincount(x, drawn), np.bincount(x, rate), rtol=0.03)

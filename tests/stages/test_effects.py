@@ -190,3 +190,12 @@ def test_the_interval_of_a_weak_effect_holds_it(levels, rows):
         widths.append((found["upper"] - found["lower"]).mean() / error)
     assert np.mean(held) > 0.75
     assert np.mean(widths) < 2 * 1.65 * 1.3  # an estimate that is not shrunk would do for less
+
+
+def test_a_covariate_that_separates_a_few_rows_rules_out_no_event():
+    x = np.linspace(-2, 2, 80)
+    frame = pl.DataFrame({"x": x, "y": x > 1})
+    model = neb.fit(frame, "y", "binomial", trials=1, covariates="x")
+    low, high = model.predict(pl.DataFrame({"x": [0.0, 2.0]}))["y_predicted"].struct["rate"]
+    assert 1e-3 < low < 0.1
+    assert 0.9 < high < 1 - 1e-4

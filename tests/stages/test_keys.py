@@ -72,3 +72,15 @@ def test_a_key_may_have_more_levels_than_a_covariate(monkeypatch):
     assert loss_of(FRAME, by=["store", "item"], pool=True) < 0.3
     with pytest.raises(ValueError, match="levels"):
         loss_of(FRAME, covariates=pl.col("item").cast(pl.String))
+
+
+def test_a_keys_new_value_is_like_its_values_and_not_like_their_rows():
+    """The few films that most people rate are the best liked."""
+    rng = np.random.default_rng(0)
+    film = np.repeat(np.arange(420), [400] * 20 + [8] * 400)
+    liked = np.where(np.arange(420) < 20, 0.8, rng.beta(8, 12, 420))
+    viewer = rng.integers(2000, size=len(film))
+    frame = pl.DataFrame({"film": film, "viewer": viewer, "y": rng.binomial(1, liked[film])})
+    model = neb.fit(frame, "y", "binomial", trials=1, unit=["film", "viewer"])
+    new = model.predict(pl.DataFrame({"film": -1, "viewer": range(200)}))["y_predicted"]
+    assert new.struct["rate"].mean() == pytest.approx(liked.mean(), abs=0.05)

@@ -16,6 +16,7 @@ from polars_neb._stages.effects.design import Design
 from polars_neb._stages.effects.formula import Formula
 from polars_neb._stages.effects.regression import WIDEST_SHIFT, Pair, Regression
 from polars_neb._stages.effects.scores import LEAST_VARIANCE, Stack, better_variance
+from polars_neb._stages.rows import Levels
 
 _LEAST_STEPS = 3
 _MOST_STEPS = 25
@@ -142,20 +143,28 @@ class Centre:
     def _with_null(self, index: int) -> tuple[Floats, Floats]:
         """An axis's effects, and by fit the variance that a row without a value adds.
 
-        Such a row is like a row drawn at random, as far as none was seen.
+        Such a row is like a row drawn at random, as far as none was seen. But a key's unseen value
+        is like one of its values drawn at random, since those with many rows are seldom new.
         """
         design = self.design
         axis = design.axes[index]
         mass = design.mass[index]
         effect = design.effect(index)
-        share = shares_of_values(axis, mass)
+        given = self.stack.rows.covariates[axis.axes[0].covariate]
+        is_key = isinstance(given, Levels) and given.is_key
+        share = shares_of_values(axis, as_floats(mass > 0) if is_key else mass)
         variance = design.reported_variance(index, knows_penalty=True)
         unknown = dot(share, (effect - dot(share, effect)[:, None]) ** 2 + variance)
         seen = np.zeros(len(effect))
         if axis.is_curve and not axis.season:
             has_nulls = mass[axis.is_null] > 0
             seen = has_nulls * design.ridge.term_df[:, design.terms[index][-1]]
-        at_random = np.log(dot(share, np.exp(np.minimum(effect, WIDEST_SHIFT))))
+        # The effect that gives the mean of the rates, where the other effects are as usual.
+        family, weight = self.stack.family, self.stack.by_fit(self.stack.weight)
+        others = self.location - self.stack.by_fit(axis.read(effect))
+        usual = dot(weight, others) / weight.sum(axis=1)
+        rates = family.inverse_link(usual[:, None] + np.minimum(effect, WIDEST_SHIFT))
+        at_random = family.location(dot(share, rates)) - usual
         effect[axis.is_null] += (1 - seen) * at_random
         return effect, unknown
 

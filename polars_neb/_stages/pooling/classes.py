@@ -22,7 +22,8 @@ from polars_neb._core.arrays import (
     spans,
 )
 from polars_neb._core.softmax import normalise_logs
-from polars_neb._families.interface import Family
+from polars_neb._families.interface import BorrowingFamily, Family
+from polars_neb._mixtures import moves
 from polars_neb._mixtures.prior import LEAST_SHARE, Prior
 from polars_neb._stages.saved import floats
 
@@ -119,6 +120,12 @@ class LatentClasses:
         """Log likelihoods, as rows by classes."""
         shares, scale = self.likelihood(family, count, size)
         return np.asarray(np.log(shares @ self.priors + TINY) + scale[:, None])
+
+    def link_variances(self, family: BorrowingFamily) -> tuple[float, float]:
+        """Of groups' levels, and of a usual group's units about its level."""
+        mean, variance = moves.moments(family, Prior(self.priors[None], *self.components(False)))
+        within = float(self.class_weight @ (variance / family.variance_function(mean) ** 2))
+        return (within, 0.0) if self.single_trials else (float(self.variance()), within)
 
     def variance(self, responsibilities: Floats | None = None) -> Floats:
         """Of a group's level: given its responsibilities, or before any data."""

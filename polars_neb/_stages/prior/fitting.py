@@ -194,6 +194,10 @@ def with_totals(priors: Priors) -> Priors:
     for at, prior in priors.stores["estimates"].per_row(np.arange(priors.n_groups)):
         mean[at], of_rate = moves.moments(family, prior)
         variance[at] = of_rate / family.variance_function(mean[at]) ** 2
+    if priors.pooling:
+        held = priors.pooling.holds(np.arange(priors.n_groups))
+        mean[held] = family.to_mean(priors.prior_mean * priors.scale)[held]
+        variance[held] = priors.pooling.classes.link_variances(family)[1]
     variance = np.clip(np.nan_to_num(variance), 0, _MOST_VARIANCE) * ~priors.single_trials
 
     cells = priors.cells

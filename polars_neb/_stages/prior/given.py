@@ -22,6 +22,7 @@ from polars_neb._stages.prior.learned import LearnedPrior, PriorAndData
 from polars_neb._stages.prior.strength import conjugate_shapes, fit_strengths
 from polars_neb._stages.rows import Rows
 from polars_neb._stages.saved import Kind, Saved
+from polars_neb._stages.shared_error import SharedError
 from polars_neb._stages.stage import Plan, Stage, Use, find
 
 _OWN_COLUMNS = ("given_strength", "strength_power", "learns_mean")
@@ -94,6 +95,11 @@ class GivenPrior(LearnedPrior):
 
     def level_variances(self) -> Floats:
         return np.where(self.learns_mean > 0, super().level_variances(), 0)
+
+    def errors(
+        self, rows: Rows, group: Ints, reliance: Floats
+    ) -> Iterator[tuple[SharedError, bool]]:
+        return super().errors(rows, group, reliance * self.learns_mean[rows.group])
 
     def summary(self, stages: Sequence[Stage]) -> dict[str, Any]:
         learned = super().summary(stages)

@@ -27,11 +27,14 @@ from polars_neb._stages.prior.state import Priors
 from polars_neb._stages.prior.summary import means_and_strengths
 from polars_neb._stages.rows import Effective, Rows
 from polars_neb._stages.saved import Kind, Saved
+from polars_neb._stages.shared_error import SharedError
 from polars_neb._stages.stage import Plan, Stage, Use, find
 from polars_neb._stages.units.working_prior import working_prior
 
 # The most log likelihood that a unit may owe to the shape of its overdispersion.
 _MISFIT = 0.15
+# A table with no event still says as much of its mean level as half of one would.
+_LEAST_PRECISION = 0.5
 
 
 class PriorAndData(NamedTuple):
@@ -54,8 +57,10 @@ class LearnedPrior(Stage):
     priors: Priors
     #: Absent if no group has any.
     null_units: NullUnits | None = field(default=None, kw_only=True)
-    #: For the prior that stands for any unseen group: the link variance of groups' levels.
+    #: For the prior that stands for any unseen group: the link variances of groups' levels, and of
+    #: their mean.
     among_groups: float = field(default=0.0, kw_only=True)
+    of_all_groups: float = field(default=0.0, kw_only=True)
 
     @staticmethod
     def is_wanted(plan: Plan, rows: Rows) -> bool:
@@ -151,10 +156,35 @@ class LearnedPrior(Stage):
         variance = 1 / (information + TINY) + self.among_groups
         if priors.pooling:
             pooled = priors.pooling.holds(np.arange(priors.n_groups))
-            among_groups = priors.pooling.borrowed * priors.pooling.classes.variance()
-            of_the_table = priors.has_data / (information.sum() + TINY)
-            variance = np.where(pooled, among_groups + of_the_table, variance)
+            classes = priors.pooling.classes
+            # Single trials have no variance of their own, so all of theirs is their group's.
+            own = np.inf if classes.single_trials else priors.pooling.borrowed * classes.variance()
+            variance = np.where(pooled, own, variance)
         return as_floats(variance)
+
+    def errors(
+        self, rows: Rows, group: Ints, reliance: Floats
+    ) -> Iterator[tuple[SharedError, bool]]:
+        """Groups that borrow share the error in the mean of all groups' levels."""
+        pooling = self.priors.pooling
+        if pooling or self.of_all_groups:
+            borrowed = pooling.borrowed[rows.group] if pooling else 1.0
+            variance = self.of_all_groups or self.variance_of_mean_level()
+            yield SharedError(np.arange(len(rows)), 0 * group, reliance * borrowed, variance), False
+
+    @arithmetic()
+    def variance_of_mean_level(self) -> float:
+        """1 / Σ precision, where a group's is 1 / (variance of levels + 1 / its information)."""
+        priors = self.priors
+        family = priors.spec.family.borrowing
+        events, size, _ = priors.totals[priors.has_data].T
+        scale = priors.scale[priors.has_data]
+        mean = family.inverse_link(family.link(events.sum(), size @ scale))
+        information = size * scale * family.variance_function(mean)
+        pooling = priors.pooling
+        among = pooling.classes.link_variances(family)[0] if pooling else self.variance_of_levels()
+        precision = np.sum(information / (1 + among * information))
+        return float(1 / max(precision, _LEAST_PRECISION)) if len(size) else 0.0
 
     @arithmetic()
     def variance_of_levels(self) -> float:
