@@ -24,7 +24,7 @@ MOST_GROUPS = 3000
 MOST_CELLS = 16_000
 _CELLS_PER_GROUP = 256
 # A group counts for at most this many units, or so many times what the median group does.
-_MOST_GROUP_WEIGHT = 150
+_MOST_GROUP_WEIGHT = 100
 _TIMES_THE_MEDIAN = 5
 # A group this far beyond the quartiles of level, plus so many times their range, has no weight.
 _OUTLIER_MARGIN = 4.0
