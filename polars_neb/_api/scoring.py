@@ -1,6 +1,5 @@
 """Asking a model about a frame's rows, a batch at a time."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_neb._core.arrays import Ints, Mask
+from polars_neb._core.errors import warn
 from polars_neb._input import checking, kinds, sql, watermark
 from polars_neb._input.census import Census
 from polars_neb._input.expressions import (
@@ -116,7 +116,7 @@ def _readable(model: Contents, key: str, source: Any, schema: pl.Schema) -> Any:
     if not is_lacking(source, schema.names()) and may_look_across_rows(
         without_lags(source), schema
     ):
-        warnings.warn(across_rows_message(source, "with_columns"), stacklevel=6)
+        warn(across_rows_message(source, "with_columns"))
     return source
 
 

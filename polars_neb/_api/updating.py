@@ -1,6 +1,5 @@
 """`Model.update`: from a frame of new rows to a model that has taken them in."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Literal, TypeAlias
@@ -10,6 +9,7 @@ import polars as pl
 
 from polars_neb._api import repeats, waiting
 from polars_neb._api.scoring import Scorer, key_spellings
+from polars_neb._core.errors import warn
 from polars_neb._input import absent, outages, watermark
 from polars_neb._input.census import Census, starts_of
 from polars_neb._input.groups import comparable_keys, find_groups, stacked
@@ -192,10 +192,9 @@ def _remark_on_late(
             f"lose them. {advice}"
         )
     if not is_repeat and 2 * rows.height > n_sent:
-        warnings.warn(
+        warn(
             f"{found}, and were left out. They are most of the frame, which is not one that the "
             f"model was given lately. {advice}",
-            stacklevel=5,
         )
 
 

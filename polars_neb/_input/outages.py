@@ -4,13 +4,13 @@ A lost file looks just like a closure, and zeros would cut every unit's rate. A 
 time of the week or a covariate explains is zeros.
 """
 
-import warnings
 from collections.abc import Callable, Iterable
 
 import numpy as np
 import polars as pl
 
 from polars_neb._core.arrays import Floats, Ints, Mask, offsets_of, spans
+from polars_neb._core.errors import warn
 from polars_neb._input.census import Census, times_as_text
 from polars_neb._input.reader import Reader
 from polars_neb._input.span import Span
@@ -48,12 +48,11 @@ def with_outages(
     if not len(runs.first):
         return span
     firsts, lasts = map(volumes.start_of, runs)
-    warnings.warn(
+    warn(
         f"time {reader.labels['clock']!r}: no unit has a count in "
         f"{(runs.last - runs.first + 1).sum():,} period(s) where many were expected, the latest at "
         f"{times_as_text(np.array([firsts[-1], lasts[-1]]), reader)}. Their counts are taken as "
         "unknown. If they were 0, add a row with a count of 0 to each",
-        stacklevel=2,
     )
     return span._replace(
         outages=(*span.outages, *zip(firsts.tolist(), lasts.tolist(), strict=True))

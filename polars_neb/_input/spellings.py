@@ -1,10 +1,11 @@
 """New text that is a fitted value but for its spaces, its case or the way a number is written."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
 import polars as pl
+
+from polars_neb._core.errors import warn
 
 # Long codes would lose their last digits as numbers.
 _LARGEST_NUMBER = 1e15
@@ -36,11 +37,10 @@ class Spellings:
         pairs = new.with_columns(self._plain()).join(self._by_plain, "plain").sort("text")
         if pairs.is_empty():
             return column
-        warnings.warn(
+        warn(
             f"{self.role} {self.label!r} has {pairs['text'][0]!r} where the model was fitted on "
             f"{pairs['fitted'][0]!r}; they differ only in spaces, case or number format, so it is "
             "read as that",
-            stacklevel=2,
         )
         return text.replace(pairs["text"], pairs["fitted"])
 

@@ -1,10 +1,9 @@
 """Stray rows: a few that lie far from all others in time, as with a mistyped date."""
 
-import warnings
-
 import numpy as np
 
 from polars_neb._core.arrays import Floats, as_floats
+from polars_neb._core.errors import warn
 from polars_neb._input.census import Census
 from polars_neb._input.every import LogPeriods
 from polars_neb._input.reader import Reader
@@ -52,10 +51,9 @@ def without_early_strays(span: Span | None, census: Census, reader: Reader) -> C
     first = -_last_before_strays(body, -times[::-1], rows[::-1], gap, _FAR_BEFORE)
     stray = census.starts < first
     if stray.any():
-        warnings.warn(
+        warn(
             f"{census.where(stray).described(reader)} far before all others, and left out; "
             "correct the time if it is mistyped",
-            stacklevel=2,
         )
     return census.between(first, np.inf)
 
@@ -70,11 +68,10 @@ def without_late_strays(
         # A waiting row is taken in when the log reaches it, not when the log comes near it.
         last = new[new <= last].max(initial=-np.inf)
     if stray.any():
-        warnings.warn(
+        warn(
             f"{census.where(stray).described(reader)} far ahead of all others, and not counted "
             "until the log gets there. If the log is whole that far, say so with until= in fit or "
             "update",
-            stacklevel=2,
         )
     return census.between(-np.inf, last)
 

@@ -1,11 +1,10 @@
 """Which of a log's last periods are unfinished, as judged by their like."""
 
-import warnings
-
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints
 from polars_neb._core.calendar import DAY, WEEK
+from polars_neb._core.errors import warn
 from polars_neb._input.census import Census
 from polars_neb._input.reader import Reader
 from polars_neb._input.span import Span
@@ -37,10 +36,9 @@ def without_calendar(span: Span | None, census: Census, reader: Reader) -> Censu
     if missed < _MISSED_EVENTS:
         return census
     if len(np.unique(census.starts[is_later])) > 1:
-        warnings.warn(
+        warn(
             f"{census.where(is_later).described(reader)} counts of 0 after the log's last event, "
             "and wait as a calendar. Say where the log ends with until= in fit or update",
-            stacklevel=2,
         )
     return census.where(~is_later)
 
@@ -59,11 +57,10 @@ def without_unfinished(span: Span | None, census: Census, reader: Reader) -> Cen
     ahead = census.starts[-1] - due
     is_next = ahead == 0 or (reader.kinds["clock"] != "number" and ahead < DAY)
     if not (is_next and (stops_early or share < NEARLY_EMPTY)):
-        warnings.warn(
+        warn(
             f"{census.between(due, np.inf).described(reader)} clearly fewer than a whole period "
             "has, at the end of the log, and not counted yet. If the log is whole that far, say so "
             "with until= in fit or update",
-            stacklevel=2,
         )
     census = census.before(due)
     has_more = len(census.times) and not (span and census.starts[-1] <= span.last)

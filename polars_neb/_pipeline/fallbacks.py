@@ -1,10 +1,9 @@
 """One warning for all that a query could not do as asked."""
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 
-from polars_neb._core.errors import FallbackWarning
+from polars_neb._core.errors import FallbackWarning, warn
 from polars_neb._methods.interface import RuleSpec
 from polars_neb._stages.fitted import Fitted
 
@@ -27,4 +26,4 @@ def warn_of(spec: RuleSpec, statuses: Mapping[str, int], unequal: int) -> None:
     if unequal and spec.bandwidth:
         notes.append(f"bandwidth has no effect in the {unequal} group(s) of unequal sizes")
     if notes:
-        warnings.warn("; ".join(notes), FallbackWarning, stacklevel=4)
+        warn("; ".join(notes), FallbackWarning)

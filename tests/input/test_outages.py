@@ -104,3 +104,10 @@ def test_one_busy_shops_totals_do_not_fall_to_zero_by_chance():
     totals = LOG.filter(~DAY.is_between(50, 53)).group_by("at").agg(pl.sum("y"), item=0)
     with pytest.warns(UserWarning, match=UNKNOWN):
         assert periods(neb.fit(totals, "y", **DAILY)) == 66
+
+
+def test_a_warning_points_at_the_users_own_line():
+    frame = pl.DataFrame({"day": np.r_[:20, 23:40].repeat(100), "item": 0, "y": 1})
+    with pytest.warns(UserWarning, match="no unit has a count") as caught:
+        neb.fit(frame, "y", unit="item", time="day", every=1)
+    assert [each.filename for each in caught] == [__file__]
