@@ -5,12 +5,11 @@ Importing the package registers the `neb` expression namespace.
 
 from polars_neb._api.backtest import backtest
 from polars_neb._api.compare import compare
-from polars_neb._api.expressions import posterior, predict, shrink
-from polars_neb._api.lift import lift
+from polars_neb._api.expressions import lift, posterior, predict, shrink
 from polars_neb._api.model import Model, fit, load
 from polars_neb._core.errors import FallbackWarning, InvalidCountError
 from polars_neb._families.power_series import PowerSeries
-from polars_neb._input.prior import Prior
+from polars_neb._input.options import Prior
 
 __version__ = "0.6.0"
 

@@ -7,22 +7,17 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_neb._api.model import Model, fit
-from polars_neb._api.training import train
+from polars_neb._api.model import Model, fit, train
 from polars_neb._core.arrays import Ints
+from polars_neb._core.calendar import distinct_in_order
 from polars_neb._families import check_predictable
-from polars_neb._input import checking
 from polars_neb._input import options as opt
-from polars_neb._input.census import starts_of
-from polars_neb._input.frames import ArrowTable, collected, output_names, resolved_sources
-from polars_neb._input.logs import MOST_PERIODS
+from polars_neb._input.expressions import ArrowTable, collected, output_names, resolved_sources
 from polars_neb._input.options import Column
-from polars_neb._input.reader import Reader
-from polars_neb._input.records import number_units, times_of
-from polars_neb._input.tabling import whole_table
-from polars_neb._pipeline.progress import progress_bar
+from polars_neb._input.reader import Reader, number_units, starts_of, times_of, with_sources
+from polars_neb._logs.periods import MOST_PERIODS, whole_table
+from polars_neb._pipeline.fit import progress_bar
 from polars_neb._stages.time.calendar import Calendar
-from polars_neb._stages.time.series import distinct_in_order
 from polars_neb._storage.contents import Contents
 
 # `average` looks back this many horizons.
@@ -88,7 +83,7 @@ def backtest(
     count, given = resolved_sources(data.lazy(), column, given)
     sources = given.sources(count)
     labels = {name: output_names(data.lazy(), source)[0] for name, source in sources.items()}
-    rows = checking.with_sources(data, sources)
+    rows = with_sources(data, sources)
     reader = Reader.of(given, labels, rows.schema)
     table = whole_table(rows, reader, bound.arguments["until"]).drop_nulls(given.unit_names)
     unit = number_units(table, given.unit_names)[0]

@@ -1,22 +1,250 @@
-"""`shrink`, `posterior` and `predict`, as functions and as the `neb` namespace."""
+"""`shrink`, `posterior`, `predict` and `lift`, as functions and as the `neb` namespace."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from types import MethodType
+from typing import Any, Literal
 
+import numpy as np
 import polars as pl
 
-from polars_neb._api.gateway import grouped
-from polars_neb._api.lift import lift
+from polars_neb._core.arrays import Ints
 from polars_neb._families import check_predictable
 from polars_neb._families.power_series import PowerSeries
 from polars_neb._input import options as opt
-from polars_neb._input.options import Column, check_above, check_choice, check_level, parse
-from polars_neb._input.prior import Prior
+from polars_neb._input.expressions import check_no_leak, read_columns
+from polars_neb._input.groups import number_groups
+from polars_neb._input.options import (
+    Column,
+    Options,
+    Prior,
+    check_above,
+    check_choice,
+    check_covariates,
+    check_level,
+    parse,
+)
+from polars_neb._input.reader import Reader, as_expression, as_lists, usable
+from polars_neb._pipeline.answer import as_column, dtype_of, fit_and_answer
 from polars_neb._pipeline.folds import DEFAULT_FOLDS, MOST_FOLDS
-from polars_neb._questions.described import Described
-from polars_neb._questions.predicted import Predicted
-from polars_neb._questions.shrunk import Shrunk
-from polars_neb._questions.top import Ranked
+from polars_neb._pipeline.lift import lifts, numbered_arms
+from polars_neb._posterior.lift.ratios import FIELDS
+from polars_neb._posterior.posterior import Described, Predicted, Question, Shrunk
+from polars_neb._posterior.ranks import Ranked
+
+# --------------------------------------------------------------------------------------------------
+# The one way into a Polars expression: columns in, a fit per group, a column out.
+
+#: The result, from the columns under their internal names, each row's group and the groups' number.
+Answer = Callable[[pl.DataFrame, Reader, Ints, int], pl.Series]
+
+
+def grouped(
+    count: Column, options: Options, question: Question, folds: int | Column | None = None
+) -> pl.Expr:
+    inputs = question.inputs
+    if isinstance(folds, str | pl.Expr):
+        inputs, folds = inputs | {"fold": folds}, None
+    answer = partial(fit_and_answer, question, folds)
+    return by_group(count, options, inputs, dtype_of(question), answer)
+
+
+def by_group(
+    count: Column,
+    options: Options,
+    more_inputs: Mapping[str, Column],
+    dtype: pl.DataType,
+    answer: Answer,
+) -> pl.Expr:
+    """Groups come from `by`, or else from Polars' `.over` or `agg`."""
+    numbers = {"y": count, **options.inputs, **more_inputs}
+    # One expression may select several keys, units or covariates, so each travels as a struct.
+    wrapped = [
+        (role, each) for role in ("by", "unit", "covariates") for each in getattr(options, role)
+    ]
+    inputs = [as_expression(source) for source in numbers.values()]
+    inputs += [pl.struct(as_expression(source)) for _, source in wrapped]
+    suspects = [each for each in options.covariates if read_columns(count, each)]
+    inputs += [pl.struct(read_columns(count, each)) for each in suspects]
+
+    def named(columns: Sequence[pl.Series]) -> tuple[pl.DataFrame, Reader]:
+        selected: dict[str, Any] = {"by": (), "unit": (), "covariates": ()}
+        structs = iter(columns[len(numbers) :])
+        for (role, _), struct in zip(wrapped, structs, strict=False):
+            selected[role] += tuple(struct.struct.unnest())
+        is_selector = isinstance(count, pl.Expr) and count.meta.has_multiple_outputs()
+        own_count = columns[0].name if is_selector else count
+        if is_selector:
+            check_covariates(own_count, options.covariates)
+        for covariate, struct in zip(suspects, structs, strict=True):
+            check_no_leak(struct.struct.unnest(), own_count, covariate)
+        expanded = replace(options, **selected)
+        found = expanded.sources(count) | dict(zip(numbers, columns, strict=False))
+        rows = pl.DataFrame([column.alias(name) for name, column in found.items()])
+        # A log evaluates its covariates again, for absent periods.
+        if len(options.covariates) == len(expanded.covariates):
+            expanded = replace(expanded, covariates=options.covariates)
+        labels = {name: column.name for name, column in found.items()}
+        # A selector's columns are only known now. A lagged count has the count's name alone.
+        names = expanded.given_covariate_names
+        copies = [labels[name] if rows[name].equals(rows["y"]) else None for name in names]
+        check_covariates(labels["y"], copies)
+        return rows, Reader.of(expanded, labels, rows.schema)
+
+    def with_keys(columns: Sequence[pl.Series], **_: object) -> pl.Series:
+        rows, reader = named([_broadcast(column, len(columns[0])) for column in columns])
+        group, n_groups = number_groups(rows.select(reader.options.key_names))
+        return answer(rows, reader, group, n_groups).alias(reader.labels["y"])
+
+    def with_lists(lists: Sequence[pl.Series], **_: object) -> pl.Series:
+        lists = [_broadcast(column, len(lists[0])) for column in lists]
+        if options.every and len(lists[0]) > 1:  # each list is a log, with ends of its own
+            logs = ([column.slice(index, 1) for column in lists] for index in range(len(lists[0])))
+            return pl.concat(map(with_lists, logs))
+        lengths = lists[0].alias("").list.len().fill_null(0).to_numpy().astype(np.int64)
+        group = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+        rows, reader = named([_flatten(column, lengths) for column in lists])
+        values = answer(rows, reader, group, len(lengths))
+        return as_lists(values.alias(reader.labels["y"]), lengths)
+
+    # Polars first offers a function `return_dtype`, and chains a refusal to any later error.
+    if options.by:
+        return pl.map_batches(inputs, with_keys, return_dtype=dtype)
+    # Under `.over` or `agg`, Polars calls an elementwise function once, with every group's list.
+    # Each list is fitted alone, so it is right however Polars divides them.
+    return pl.map_batches(
+        [column.implode() for column in inputs],
+        with_lists,
+        return_dtype=pl.List(dtype),
+        is_elementwise=True,
+    ).explode(empty_as_null=False)
+
+
+def _broadcast(column: pl.Series, height: int) -> pl.Series:
+    if len(column) == height:
+        return column
+    if len(column) != 1:
+        raise _length_error(column.name)
+    return column.new_from_index(0, height)
+
+
+def _length_error(name: str) -> Exception:
+    return pl.exceptions.ShapeError(f"column {name!r} needs one value, or one for each count")
+
+
+def _flatten(lists: pl.Series, lengths: Ints) -> pl.Series:
+    """The lists end to end, with lists of one value repeated to the counts' lengths."""
+    name = lists.name
+    lists = lists.alias("lists")
+    own = lists.list.len().fill_null(0).to_numpy()
+    flat = lists.explode(empty_as_null=False, keep_nulls=False).alias(name)
+    if (own == lengths).all():
+        return flat
+    if (own != 1).any():
+        raise _length_error(name)
+    return flat.gather(np.repeat(np.arange(len(lengths)), lengths))
+
+
+# --------------------------------------------------------------------------------------------------
+# `lift`: each arm against the control.
+
+_FAMILIES = Literal["poisson", "binomial"]
+_DTYPE = pl.Struct(dict.fromkeys(FIELDS, pl.Float64))
+
+
+def lift(
+    column: Column,
+    family: Literal["poisson", "binomial"] = "poisson",
+    *,
+    arm: Column,
+    control: object,
+    unit: opt.By = None,
+    strata: opt.By = None,
+    level: float = 0.9,
+    above: float | Column = 1.0,
+    exposure: float | Column | None = None,
+    trials: float | Column | None = None,
+    weights: Column | None = None,
+    by: opt.By = None,
+    on_invalid: opt.OnInvalid = "raise",
+) -> pl.Expr:
+    """Each arm's rate over the control's in the same unit, shrunk toward the other units' ratios.
+
+    A struct of `ratio`; `lower` and `upper`, which hold the true ratio with probability `level`;
+    and `above`, the probability that the true ratio exceeds that argument. It is null in a
+    control row, and in a unit with no control.
+
+    Parameters
+    ----------
+    arm
+        Which variant or period each row belongs to.
+    control
+        The value of `arm` that the others are compared with.
+    unit
+        The segment, shop or test within which arms are compared. Without it, each group is one
+        comparison and gets about its classical interval. Several rows of an arm are independent
+        clusters, such as users, whose scatter widens the interval.
+    strata
+        Columns, such as the day. Arms are compared within each stratum, so that what its rows
+        share cancels, even if the arms' shares of the traffic change.
+
+    The other parameters are those of `posterior`.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import polars_neb as neb
+    >>> test = pl.DataFrame({"variant": ["A", "B"], "clicks": [400, 480], "views": [9000, 9000]})
+    >>> asked = neb.lift("clicks", "binomial", trials="views", arm="variant", control="A")
+    >>> test.select(asked).unnest("clicks").select(pl.all().round(1)).row(1, named=True)
+    {'ratio': 1.2, 'lower': 1.1, 'upper': 1.3, 'above': 1.0}
+    """
+    opt.check_choice("family", family, _FAMILIES)
+    options = replace(opt.parse(locals()), borrows_keys=False)
+    level = opt.check_level(level)
+    if not isinstance(arm, str | pl.Expr):
+        raise TypeError(f"arm takes one column name or expression, not {arm!r}")
+    if control is None or isinstance(control, pl.Expr | list | tuple):
+        raise TypeError(
+            f'control takes one value of the arm, such as "A" or False, not {control!r}. '
+            'If it differs by unit, mark it in a column, and pass arm="is_control", control=True'
+        )
+    threshold = opt.check_above(1.0 if above is None else above)
+    inputs = {
+        "arm": arm,
+        "threshold": pl.lit(threshold) if isinstance(threshold, float) else threshold,
+    }
+    if strata_sources := opt.check_columns("strata", strata):
+        # Each may select several columns, and several may have one name.
+        parts = {
+            f"s{index}": pl.struct(as_expression(each)) for index, each in enumerate(strata_sources)
+        }
+        inputs["stratum"] = pl.struct(part.alias(name) for name, part in parts.items())
+
+    def answer(rows: pl.DataFrame, reader: Reader, group: Ints, n_groups: int) -> pl.Series:
+        number, control_number = numbered_arms(rows["arm"], control, reader.labels["arm"])
+        has_no_key = pl.any_horizontal(pl.col("arm", *reader.options.unit_names).is_null())
+        count = pl.when(~has_no_key).then("y")
+        stratum = _numbered_strata(rows["stratum"]) if strata_sources else 0
+        numbered = reader.check(rows).with_columns(
+            y=count, group=group, arm=number, stratum=stratum
+        )
+        cleaned, kept = usable(numbered, reader)
+        values = lifts(cleaned, reader, control_number, level)
+        return as_column(_DTYPE, values, kept)
+
+    return by_group(column, options, inputs, _DTYPE, answer)
+
+
+def _numbered_strata(strata: pl.Series) -> Ints:
+    """From a struct of structs. A null is a stratum of its own."""
+    columns = [column for part in strata.struct.unnest() for column in part.struct.unnest()]
+    return number_groups(pl.DataFrame({f"s{index}": each for index, each in enumerate(columns)}))[0]
+
+
+# --------------------------------------------------------------------------------------------------
+# `shrink`, `posterior` and `predict`, as functions and as the `neb` namespace.
 
 
 def shrink(

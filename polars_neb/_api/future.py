@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 
 from polars_neb._core.arrays import Floats
-from polars_neb._input import checking, kinds
-from polars_neb._input.logs import MOST_PERIODS
-from polars_neb._input.records import times_of
-from polars_neb._stages.rows import Times
+from polars_neb._input import kinds
+from polars_neb._input.reader import as_expression, times_of
+from polars_neb._logs.periods import MOST_PERIODS
+from polars_neb._stages.base import Times
 from polars_neb._stages.time.calendar import Calendar
 from polars_neb._storage.contents import Contents
 
@@ -94,7 +94,7 @@ def _require_readable(model: Contents, rows: pl.DataFrame, column: pl.Series) ->
     if not isinstance(source, pl.Expr):
         return
     try:
-        is_same = rows.select(checking.expression(source)).to_series().equals(column)
+        is_same = rows.select(as_expression(source)).to_series().equals(column)
     except pl.exceptions.PolarsError:
         is_same = False
     if not is_same:

@@ -1,30 +1,123 @@
 """Fit once, apply anywhere: `fit`, `Model` and `load`."""
 
+import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, overload
 
 import polars as pl
 
-from polars_neb._api import tables, together, updating
-from polars_neb._api.effects import effects
+from polars_neb._api import summaries, totals, update
 from polars_neb._api.future import future
 from polars_neb._api.scoring import add_column, model_sources
-from polars_neb._api.training import train
-from polars_neb._api.written import as_written
+from polars_neb._api.summaries import effects
 from polars_neb._families.power_series import PowerSeries
 from polars_neb._input import options as opt
-from polars_neb._input.checking import with_sources
-from polars_neb._input.expressions import check_row_by_row
-from polars_neb._input.frames import ArrowTable, as_polars, collected, resolved_sources
-from polars_neb._input.options import Column, check_above, check_choice, check_level, parse
-from polars_neb._input.prior import Prior
-from polars_neb._input.watermark import Until
-from polars_neb._questions.described import Described
-from polars_neb._questions.predicted import Predicted
-from polars_neb._questions.sample import Drawn
-from polars_neb._questions.shrunk import Shrunk
+from polars_neb._input.expressions import (
+    ArrowTable,
+    as_polars,
+    check_row_by_row,
+    collected,
+    output_names,
+    resolved_sources,
+)
+from polars_neb._input.options import (
+    Column,
+    Options,
+    Prior,
+    check_above,
+    check_choice,
+    check_level,
+    parse,
+)
+from polars_neb._input.reader import Reader, select_sources, with_sources
+from polars_neb._logs.watermark import Until
+from polars_neb._pipeline.fit import progress_bar, warn_of_fallbacks
+from polars_neb._pipeline.streaming import fit_query
+from polars_neb._pipeline.unit_states import remember
+from polars_neb._posterior.posterior import Described, Predicted, Shrunk
+from polars_neb._posterior.totals import Drawn
 from polars_neb._storage import format as storage
 from polars_neb._storage.contents import Contents
-from polars_neb._storage.files import File
+from polars_neb._storage.format import File
+
+# --------------------------------------------------------------------------------------------------
+# From a frame, which may not fit in memory, to a model's contents.
+
+
+def train(
+    frame: pl.LazyFrame,
+    count: Column,
+    options: Options,
+    progress: bool,
+    remembers: bool,
+    until: Until = None,
+) -> Contents:
+    """Each of the sources is one column."""
+    bar = progress_bar(progress)
+    options = replace(options, names_units=options.names_units and remembers)
+    sources = options.sources(count)
+    labels = {name: output_names(frame, source)[0] for name, source in sources.items()}
+    query = select_sources(frame, sources)
+    reader = Reader.of(options, labels, query.collect_schema())
+    trained = fit_query(query, reader, bar, until)
+    reader = trained.reader
+    warn_of_fallbacks(trained.fitted, trained.everyone if options.by else None)
+    units = None
+    if remembers and trained.rows is not None:
+        units = remember(trained.fitted, reader, trained.frame, trained.rows)
+    waiting = trained.waiting
+    if waiting is not None and not remembers:  # they are counted, but nothing of a unit is kept
+        waiting = waiting.select("group", withheld=True)
+    return Contents(
+        count, reader, trained.keys, trained.fitted, trained.everyone, units, waiting=waiting
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# A model's options as its call to `fit` would have them.
+
+
+def _options_as_text(options: Options) -> dict[str, str]:
+    """Those that are not at their defaults."""
+    spec, prior = options.spec, options.prior
+    sizing = spec.family.sizing
+    has_default_size = isinstance(options.size, float) and options.size == sizing.default
+    bounds = tuple(end if math.isfinite(end) else None for end in spec.bounds)
+    given = {
+        "loss": "scaled" if spec.scaled else None,
+        sizing.option or "size": None if has_default_size else options.size,
+        "weights": options.weights,
+        "by": _one_or_all(options.by),
+        "pool": options.pool or None,
+        "covariates": _one_or_all(options.covariates),
+        "unit": _one_or_all(options.unit),
+        "time": options.time,
+        "every": options.every and options.every.every,
+        "target": "natural" if spec.family.natural else None,
+        "method": None if spec.method == "auto" else spec.method,
+        "bandwidth": _one_or_all(spec.bandwidth or ()),
+        "monotone": None if spec.monotone else False,
+        "bounds": None if bounds == (None, None) else bounds,
+        "on_invalid": None if options.on_invalid == "raise" else options.on_invalid,
+    }
+    texts = {name: _text(value) for name, value in given.items() if value is not None}
+    if prior:
+        texts["prior"] = f"Prior(mean={_text(prior.mean)}, strength={_text(prior.strength)})"
+    return texts
+
+
+def _one_or_all(values: tuple[Any, ...]) -> Any:
+    return list(values) if len(values) > 1 else values[0] if values else None
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_text, value))}]"
+    return str(value) if isinstance(value, pl.Expr) else repr(value)
+
+
+# --------------------------------------------------------------------------------------------------
+# Fit once, apply anywhere: `fit`, `Model` and `load`.
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,7 +132,9 @@ class Model:
     def __repr__(self) -> str:
         model = self._contents
         family = model.options.spec.family.name
-        shown = "".join(f", {name}={text}" for name, text in as_written(model.options).items())
+        shown = "".join(
+            f", {name}={text}" for name, text in _options_as_text(model.options).items()
+        )
         return f"<Model of {model.labels['y']!r}: {family}, {model.n_groups} group(s){shown}>"
 
     @property
@@ -51,7 +146,7 @@ class Model:
         `time` adds `half_life`, how long a change in a rate takes to half fade, `seasons`, and
         `waiting`, the rows that are not yet counted.
         """
-        return tables.summary(self._contents)
+        return summaries.summary(self._contents)
 
     @property
     def rules(self) -> pl.DataFrame:
@@ -59,7 +154,7 @@ class Model:
 
         It lists what the fit saw. `transform` also serves counts, sizes and groups that it did not.
         """
-        return tables.lookup_table(self._contents)
+        return summaries.lookup_table(self._contents)
 
     @property
     def effects(self) -> pl.DataFrame:
@@ -77,7 +172,7 @@ class Model:
         With `time` the rate is that at its `last_time`. With covariates, `expected` is the events
         that they predict, and `ratio`, with its interval, is the unit's events over those.
         """
-        return tables.units(self._contents)
+        return summaries.units(self._contents)
 
     @overload
     def transform(
@@ -198,7 +293,7 @@ class Model:
         """
         check_choice("unseen", unseen, opt.Unseen)
         keys = opt.check_columns("by", by)
-        return together.total(self._contents, collected(frame), keys, check_level(level), unseen)
+        return totals.total(self._contents, collected(frame), keys, check_level(level), unseen)
 
     def sample(
         self,
@@ -218,7 +313,7 @@ class Model:
         check_choice("unseen", unseen, opt.Unseen)
         check_choice("of", of, Drawn)
         rows = collected(frame)
-        draws = together.sample(self._contents, rows, opt.check_whole("n", n, 1), of, seed, unseen)
+        draws = totals.sample(self._contents, rows, opt.check_whole("n", n, 1), of, seed, unseen)
         return rows.with_columns(
             draws.alias(f"{self._contents.labels['y']}_draws" if name is None else name)
         )
@@ -227,7 +322,7 @@ class Model:
         self,
         frame: pl.DataFrame | pl.LazyFrame | ArrowTable,
         *,
-        late: updating.Late = "raise",
+        late: update.Late = "raise",
         until: Until = None,
     ) -> "Model":
         """A new model that has taken in these rows. It needs a model that remembers its units.
@@ -237,11 +332,11 @@ class Model:
         ValueError, or with `late="skip"` is left out; so does a frame that was sent before. `until`
         is as in `fit`. Rows that were waiting are taken in once the log is whole past them.
         """
-        check_choice("late", late, updating.Late)
-        updating.require_units(self._contents)
+        check_choice("late", late, update.Late)
+        update.require_units(self._contents)
         rows = collected(frame)
         sources = model_sources(self._contents, rows.lazy(), Shrunk())[1]
-        return Model(updating.update(self._contents, with_sources(rows, sources), late, until))
+        return Model(update.updated(self._contents, with_sources(rows, sources), late, until))
 
     def plot(self, *, max_groups: int = 8) -> "Figure":
         """Estimate against raw value for the largest groups, after an overview if there are more.

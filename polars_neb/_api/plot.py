@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_neb._api.effects import REACH, points, regressions, title
-from polars_neb._api.tables import estimates_at
+from polars_neb._api.summaries import REACH, estimates_at, points, regressions, title
 from polars_neb._core.arrays import Floats
 from polars_neb._core.calendar import DAY
 from polars_neb._input.kinds import restored_times
-from polars_neb._input.sql import describe_group
-from polars_neb._pipeline.unit_rates import forecast
-from polars_neb._questions.units import TRAIL_FIGURES
-from polars_neb._stages.effects.regression import Regression
+from polars_neb._input.reader import describe_group
+from polars_neb._pipeline.unit_states import forecast
+from polars_neb._posterior.units import TRAIL_FIGURES
+from polars_neb._stages.covariates.regression import Regression
 from polars_neb._storage.contents import Contents
 
 try:

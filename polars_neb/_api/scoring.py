@@ -10,8 +10,7 @@ import polars as pl
 
 from polars_neb._core.arrays import Ints, Mask
 from polars_neb._core.errors import warn
-from polars_neb._input import checking, kinds, sql, watermark
-from polars_neb._input.census import Census
+from polars_neb._input import kinds
 from polars_neb._input.expressions import (
     across_rows_message,
     has_a_lag,
@@ -19,18 +18,35 @@ from polars_neb._input.expressions import (
     runs_on,
     without_lags,
 )
-from polars_neb._input.groups import comparable_keys, find_groups, number_groups
+from polars_neb._input.groups import (
+    Spellings,
+    comparable_keys,
+    find_groups,
+    is_text,
+    number_groups,
+    respelt,
+)
 from polars_neb._input.options import Unseen
-from polars_neb._input.reader import Reader
-from polars_neb._input.records import usable
-from polars_neb._input.span import Span
-from polars_neb._input.spellings import Spellings, is_text, respelt
-from polars_neb._pipeline.asking import as_column, ask, dtype_of
-from polars_neb._pipeline.remembering import Recall
-from polars_neb._posterior.estimates import Estimator
-from polars_neb._questions.question import Question
-from polars_neb._stages.defaults import by_default
-from polars_neb._stages.rows import Conditioning, Memory
+from polars_neb._input.reader import (
+    BALLAST,
+    IS_INFORMATIVE,
+    Reader,
+    Span,
+    as_doubles,
+    as_expression,
+    as_struct,
+    require_column,
+    select_sources,
+    usable,
+    with_sources,
+)
+from polars_neb._logs import watermark
+from polars_neb._logs.volumes import Census
+from polars_neb._pipeline.answer import as_column, ask, dtype_of
+from polars_neb._pipeline.unit_states import Recall
+from polars_neb._posterior.posterior import Estimator, Question
+from polars_neb._stages.base import Conditioning, Memory
+from polars_neb._stages.loop import by_default
 from polars_neb._storage.contents import Contents
 
 
@@ -45,16 +61,12 @@ def add_column(
     model, sources = model_sources(model, frame.lazy(), question)
     # Built now, so that a wrong dtype is reported before the query runs.
     scorer = Scorer.of(
-        model, checking.select(frame.lazy(), sources).collect_schema(), question, unseen
+        model, select_sources(frame.lazy(), sources).collect_schema(), question, unseen
     )
     if isinstance(frame, pl.DataFrame):
-        return frame.with_columns(
-            scorer.score(checking.with_sources(frame, sources), True).alias(name)
-        )
-    answer = checking.as_struct(sources).map_batches(
-        lambda batch, **_: scorer.score(
-            batch.struct.unnest().drop(checking.BALLAST), scorer.needs_all_rows
-        ),
+        return frame.with_columns(scorer.score(with_sources(frame, sources), True).alias(name))
+    answer = as_struct(sources).map_batches(
+        lambda batch, **_: scorer.score(batch.struct.unnest().drop(BALLAST), scorer.needs_all_rows),
         return_dtype=dtype_of(question),
         is_elementwise=not scorer.needs_all_rows,
     )
@@ -76,7 +88,7 @@ def model_sources(
         sources["y"] = pl.lit(None, pl.Int64)
     for source in sources.values():
         if isinstance(source, str):
-            checking.require_column(frame, source)
+            require_column(frame, source)
     return model, sources
 
 
@@ -129,7 +141,7 @@ def _on_the_fitted_clock(model: Contents, source: Any, schema: pl.Schema) -> Any
     zone = getattr(schema[time], "time_zone", None)
     if not (zone and kind.startswith(kinds.ZONED)) or zone == kinds.zone_of(kind):
         return source
-    local = checking.expression(time).dt.convert_time_zone(kinds.zone_of(kind))
+    local = as_expression(time).dt.convert_time_zone(kinds.zone_of(kind))
     if isinstance(source, str):
         return local if source == time else source
     roots = set(source.meta.root_names())
@@ -139,7 +151,7 @@ def _on_the_fitted_clock(model: Contents, source: Any, schema: pl.Schema) -> Any
     def evaluated(rows: pl.DataFrame) -> pl.Series:
         return rows.with_columns(local).select(source).to_series()
 
-    return pl.struct(map(checking.expression, sorted(roots))).map_batches(
+    return pl.struct(map(as_expression, sorted(roots))).map_batches(
         lambda rows, **_: evaluated(rows.struct.unnest()),
         return_dtype=evaluated(pl.DataFrame(schema=schema)).dtype,
     )
@@ -246,9 +258,7 @@ class Scorer:
         names = self.model.options.given_covariate_names
         own = self.model.fitted.effects.own if self.model.fitted.effects else []
         found: dict[str, set[str | None]] = {}
-        for regression in filter(
-            None, [effects.regression(0), *own] if effects and effects.own else own
-        ):
+        for regression in filter(None, [effects.of(0), *own] if effects and effects.own else own):
             for axis in regression.axes:
                 if axis.covariate < len(names):  # a key has its own spellings
                     found.setdefault(names[axis.covariate], set()).update(axis.levels)
@@ -334,9 +344,9 @@ class Scorer:
         empty = np.append(~self.model.fitted.priors.has_data, False)
         if not empty.any() or self.conditioning == "held out":
             return np.asarray(group < 0)
-        full = checking.as_doubles(cleaned, reader.options.size)
+        full = as_doubles(cleaned, reader.options.size)
         informative = (
-            full.select(pl.sql_expr(sql.IS_INFORMATIVE).fill_null(False)).to_series().to_numpy()
+            full.select(pl.sql_expr(IS_INFORMATIVE).fill_null(False)).to_series().to_numpy()
         )
         return np.asarray(
             (group < 0) | (empty[group] & (informative | (self.conditioning == "forecast")))

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from polars_neb._families.base import ConjugateFamily, Family
 from polars_neb._families.binomial import Binomial
-from polars_neb._families.interface import ConjugateFamily, Family
 from polars_neb._families.negative_binomial import Geometric, NegativeBinomial
 from polars_neb._families.poisson import Poisson
-from polars_neb._families.power_series import Series
+from polars_neb._families.power_series import SeriesFamily
 from polars_neb._families.truncated_poisson import TruncatedPoisson
 
 FAMILIES: dict[str, type[ConjugateFamily]] = {
@@ -22,8 +22,10 @@ FAMILIES: dict[str, type[ConjugateFamily]] = {
 
 def restore_family(header: dict[str, Any]) -> Family:
     """From a model file's `family`, `target` and whatever `Family.saved` added."""
-    if series := header.get(Series.name):
-        return Series(np.array(series["log_a"]), series["lowest"], series["highest"] or np.inf)
+    if series := header.get(SeriesFamily.name):
+        return SeriesFamily(
+            np.array(series["log_a"]), series["lowest"], series["highest"] or np.inf
+        )
     return FAMILIES[header["family"]](natural=header["target"] == "natural")
 
 

@@ -5,13 +5,13 @@ from abc import abstractmethod
 import numpy as np
 
 from polars_neb._core.arrays import Floats
-from polars_neb._families.interface import ConjugateFamily
-from polars_neb._families.limits import (
+from polars_neb._families.base import ConjugateFamily
+from polars_neb._families.likelihoods import (
     LEAST_COMPLEMENT,
     LEAST_DIVISOR,
+    beta_binomial,
+    log_gamma_moments,
 )
-from polars_neb._families.marginals import beta_binomial
-from polars_neb._families.stirling import log_gamma_moments
 
 
 def odds(probability: Floats) -> Floats:

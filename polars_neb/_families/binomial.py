@@ -8,14 +8,16 @@ the others, which gives r its unbiased risk estimate.
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Ints, reciprocal_or_zero
-from polars_neb._families.beta import BetaFamily, odds
-from polars_neb._families.interface import BorrowingFamily, NaturalRule, Sizing, SteinTerms
-from polars_neb._families.interface.borrowing import LEAST_EXCESS, OneCount
-from polars_neb._families.limits import (
-    FEW_EVENTS,
-    LEAST_NOISE,
-    LEAST_SHAPE,
+from polars_neb._families.base import (
+    LEAST_EXCESS,
+    BorrowingFamily,
+    NaturalRule,
+    OneCount,
+    Sizing,
+    SteinTerms,
 )
+from polars_neb._families.beta import BetaFamily, odds
+from polars_neb._families.likelihoods import FEW_EVENTS, LEAST_NOISE, LEAST_SHAPE
 
 # Short of a chance of 1, which has no noise.
 _HIGHEST_LOCATION = 36

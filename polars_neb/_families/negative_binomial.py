@@ -6,9 +6,9 @@
 import numpy as np
 
 from polars_neb._core.arrays import Floats
+from polars_neb._families.base import NaturalRule, Sizing
 from polars_neb._families.beta import BetaFamily, odds
-from polars_neb._families.interface import NaturalRule, Sizing
-from polars_neb._families.limits import (
+from polars_neb._families.likelihoods import (
     FARTHEST_LOCATION,
     FEW_EVENTS,
     LEAST_COMPLEMENT,

@@ -8,16 +8,15 @@ from typing import ClassVar
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Ints
-from polars_neb._families.interface import BorrowingFamily, Sizing
-from polars_neb._families.interface.borrowing import LEAST_EXCESS, OneCount
-from polars_neb._families.limits import (
+from polars_neb._families.base import LEAST_EXCESS, BorrowingFamily, OneCount, Sizing
+from polars_neb._families.likelihoods import (
     FEW_EVENTS,
     LEAST_DIVISOR,
     LEAST_NOISE,
     LEAST_SHAPE,
+    gamma_poisson,
+    log_gamma_moments,
 )
-from polars_neb._families.marginals import gamma_poisson
-from polars_neb._families.stirling import log_gamma_moments
 
 # The most that a very wide component is worth, in events.
 _VAGUE_SHAPE = 0.01

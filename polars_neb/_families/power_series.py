@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from polars_neb._core.arrays import Floats
 from polars_neb._core.errors import InvalidCountError
-from polars_neb._families.interface import Family, SteinTerms
+from polars_neb._families.base import Family, SteinTerms
 
 # g(θ) is found by summing over counts, so the prior is fitted to counts up to this one.
 _REACH = 4096
@@ -55,7 +55,7 @@ class PowerSeries:
         if len(support) < 2 or (np.diff(support) > 1).any():
             raise ValueError("log_a must be finite on one unbroken run of two counts or more")
         highest = support[-1] if support[-1] < last else max_count or np.inf
-        self._family = Series(table[support], int(support[0]), float(highest), log_a)
+        self._family = SeriesFamily(table[support], int(support[0]), float(highest), log_a)
 
 
 def _call(log_a: Callable[[Any], ArrayLike], count: Floats) -> Floats:
@@ -68,7 +68,7 @@ def _call(log_a: Callable[[Any], ArrayLike], count: Floats) -> Floats:
     return np.broadcast_to(np.asarray(values, dtype=np.float64), count.shape)
 
 
-class Series(Family):
+class SeriesFamily(Family):
     """`table` holds log a_y from `lowest` on. A loaded model has no `log_a`, and needs none."""
 
     name = "power_series"

@@ -9,8 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_neb._core.arrays import Floats
-from polars_neb._core.calendar import DAY, HOUR, MINUTE, SECOND, WEEK, Periods
-from polars_neb._core.calendar.periods import MOST_ROUNDING
+from polars_neb._core.calendar import DAY, HOUR, MINUTE, MOST_ROUNDING, SECOND, WEEK, Periods
 from polars_neb._input import kinds
 
 _MICROSECONDS = {"us": 1, "ms": 1000, "s": SECOND, "m": MINUTE, "h": HOUR, "d": DAY, "w": WEEK}

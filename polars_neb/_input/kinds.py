@@ -8,6 +8,7 @@ import polars as pl
 
 from polars_neb._core.arrays import Ints
 from polars_neb._core.calendar import DAY, MINUTE, SECOND, Zone
+from polars_neb._core.constants import ROUNDING_OF_SUMS
 
 ZONED = "date in "
 #: Format 2 did not record whether a date had a zone.
@@ -15,8 +16,6 @@ ANY_DATE = "date, in UTC if zoned"
 # Changes of clocks are sought on these days since 1970, from 1840 to 2262.
 # No offset has been kept for less than a week.
 _SEARCHED_DAYS = range(-47_500, 106_700, 5)
-# A multiple of a fractional step is a value of a dtype if it is this near to one.
-_ROUNDING = 1e-9
 _TYPED_DIGITS = 10
 
 
@@ -199,7 +198,7 @@ def in_dtype(times: pl.Series, dtype: pl.DataType, step: float) -> pl.Series:
     if not (dtype.is_integer() or dtype.is_decimal()):
         return times.cast(dtype, strict=False)
     scale = getattr(dtype, "scale", 0)
-    if abs(round(step, scale) - step) > _ROUNDING * step:
+    if abs(round(step, scale) - step) > ROUNDING_OF_SUMS * step:
         return times
     if dtype.is_decimal():  # by way of text, since a cast may round down
         times = times.round(scale).cast(pl.String)

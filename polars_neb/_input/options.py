@@ -12,12 +12,62 @@ import polars as pl
 
 from polars_neb._core.errors import InvalidCountError
 from polars_neb._families import FAMILIES
-from polars_neb._families.interface import Family
+from polars_neb._families.base import Family
 from polars_neb._families.power_series import PowerSeries
 from polars_neb._input.every import LogPeriods
-from polars_neb._input.prior import Prior
 from polars_neb._methods import METHODS
-from polars_neb._methods.interface import RuleSpec
+from polars_neb._methods.base import RuleSpec
+
+# --------------------------------------------------------------------------------------------------
+# `Prior`: what the user knows of the rates before any count.
+
+_LARGEST = 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """A gamma or beta prior to shrink toward, in place of a learned one.
+
+    With both parts a lone row gets (count + strength × mean) / (size + strength). A part that is
+    left out is learned.
+
+    Parameters
+    ----------
+    mean
+        The rate, or the chance of a success: a number, a column name or an expression.
+    strength
+        How much exposure, or how many trials, the prior is worth: likewise.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import polars_neb as neb
+    >>> ads = pl.DataFrame({"clicks": [6], "views": [50]})
+    >>> usual = neb.Prior(mean=0.02, strength=200)
+    >>> round(ads.select(neb.shrink("clicks", "binomial", trials="views", prior=usual)).item(), 6)
+    0.04
+    """
+
+    mean: Any = None
+    strength: Any = None
+
+    def __post_init__(self) -> None:
+        for name, value in (("mean", self.mean), ("strength", self.strength)):
+            if isinstance(value, bool):
+                raise TypeError(
+                    f"the prior's {name} takes a number, a column name or an expression, "
+                    f"not {value!r}"
+                )
+            if isinstance(value, Real):
+                if not 0 <= float(value) <= _LARGEST:
+                    raise ValueError(
+                        f"the prior's {name} must be finite, and 0 or more, not {value!r}"
+                    )
+                object.__setattr__(self, name, float(value))
+
+
+# --------------------------------------------------------------------------------------------------
+# The options, their types, and the one place where they are checked.
 
 FamilyName: TypeAlias = Literal[
     "poisson", "binomial", "negative_binomial", "geometric", "truncated_poisson"
@@ -213,7 +263,7 @@ def parse(given: Mapping[str, Any], expression_type: type = pl.Expr) -> Options:
     import_module("scipy.sparse")
     import_module("numba")
     if given["pool"] is True:
-        import_module("polars_neb._stages.pooling.learning")
+        import_module("polars_neb._stages.pooling_em")
     size = _size(chosen, columns, given)
     covariates, unit = (_sources(name, given[name], columns) for name in ("covariates", "unit"))
     options = Options(

@@ -11,9 +11,8 @@ import numpy as np
 import polars as pl
 
 from polars_neb._core.arrays import Floats, Ints, Mask, as_floats, sums_by
-from polars_neb._input import checking, sql
-from polars_neb._input.aggregate import tally
-from polars_neb._input.reader import Reader
+from polars_neb._input.histograms import tally
+from polars_neb._input.reader import IS_INFORMATIVE, Reader, RowBatches, as_doubles
 
 MOST_LEVELS = 100_000
 _MOST_ROWS = 1_000_000
@@ -38,7 +37,7 @@ def most_rows(n_covariates: int) -> int:
     return min(_MOST_ROWS, _MOST_VALUES // max(n_covariates, 1))
 
 
-def informative(batches: checking.RowBatches, reader: Reader) -> checking.RowBatches:
+def informative(batches: RowBatches, reader: Reader) -> RowBatches:
     """The rows that have a part in the fit, with y, s and w as doubles."""
 
     def rows() -> Iterator[pl.DataFrame]:
@@ -51,15 +50,15 @@ def informative(batches: checking.RowBatches, reader: Reader) -> checking.RowBat
             "w",
         ]
         for batch in batches():
-            full = checking.as_doubles(batch, reader.options.size)
-            yield full.filter(pl.sql_expr(sql.IS_INFORMATIVE)).select(names)
+            full = as_doubles(batch, reader.options.size)
+            yield full.filter(pl.sql_expr(IS_INFORMATIVE)).select(names)
 
     return rows
 
 
 @dataclass(frozen=True)
 class Survey:
-    batches: checking.RowBatches
+    batches: RowBatches
     #: By group: its rows, their weight, and a number that its counts decide.
     rows: Ints
     units: Floats
@@ -72,7 +71,7 @@ class Survey:
     high: Floats
 
     @staticmethod
-    def of(batches: checking.RowBatches, n_groups: int, reader: Reader) -> "Survey":
+    def of(batches: RowBatches, n_groups: int, reader: Reader) -> "Survey":
         """Raises if a covariate has too many levels, or is a copy of the count."""
         totals = np.zeros((3, n_groups))
         names = reader.options.given_covariate_names

@@ -13,10 +13,8 @@ import numpy as np
 import polars as pl
 
 from polars_neb._core.arrays import TINY, Floats, as_floats, sums_by
-from polars_neb._input.census import starts_of
 from polars_neb._input.options import Options
-from polars_neb._input.reader import Reader
-from polars_neb._input.records import number_units
+from polars_neb._input.reader import Reader, number_units, starts_of
 
 # Zeros are missing if the bound passes this, which chance does about once in a million times,
 _MISSING_ZEROS = 14

@@ -1,33 +1,8 @@
 """The methods. A new one is a file here, a line below and a name in `MethodName`."""
 
-from collections.abc import Callable
-from importlib import import_module
-from typing import NamedTuple
-
-from polars_neb._families.interface import Family
-from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
+from polars_neb._methods.base import Method, RuleSpec
 
 _QP_OPTIONS = ("bandwidth", "monotone", "bounds")
-
-
-class Method(NamedTuple):
-    module: str
-    #: What a family must offer.
-    needs: str | None = None
-    options: tuple[str, ...] = ()
-    takes_unequal_sizes: bool = False
-    #: Whether it takes `pool`, `covariates` and `unit`.
-    borrows: bool = False
-    #: Whether it fits a whole batch at once, and not one group after another.
-    batched: bool = False
-
-    def serves(self, family: Family) -> bool:
-        return self.needs is None or self.needs in family.offers
-
-    def load(self) -> Callable[[BatchToFit], BatchEstimates]:
-        """Import on demand: SciPy takes longer to load than the rest of the package."""
-        fit: Callable[[BatchToFit], BatchEstimates] = import_module(f"{__name__}.{self.module}").fit
-        return fit
 
 
 METHODS = {

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from polars_neb._core.arrays import Floats, reciprocal_or_zero
-from polars_neb._families.interface import NaturalRule
-from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
+from polars_neb._core.constants import ROUNDING
+from polars_neb._families.base import NaturalRule
+from polars_neb._methods.base import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.interpolation import through
 from polars_neb._methods.natural import Group, fit_each
 
@@ -24,8 +25,6 @@ _THINNED_CELLS = 10_000
 _REACH = 8
 _MARGIN = 12
 _MOST_DRAWS = 1e15
-# So that rounding in a sum of weights adds no draw.
-_ROUNDING = 1e-12
 
 
 def fit(given: BatchToFit) -> BatchEstimates:
@@ -63,7 +62,7 @@ def _thinning_errors(group: Group, bandwidths: tuple[float, ...]) -> Floats:
     removed = np.maximum(np.floor(centre) - stride * _NODES / 2, 0) + stride * np.arange(_NODES)
     chance = np.asarray(stats.binom.pmf(removed, count, 1 - _KEPT))
     chance /= chance.sum(axis=1, keepdims=True)
-    draws = np.ceil(np.minimum(group.units, _MOST_DRAWS) * (1 - _ROUNDING)).astype(np.int64)
+    draws = np.ceil(np.minimum(group.units, _MOST_DRAWS) * (1 - ROUNDING)).astype(np.int64)
 
     # A fixed seed and sorted cells make the choice a function of the histogram alone.
     generator = np.random.default_rng(0)

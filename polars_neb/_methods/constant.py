@@ -7,7 +7,7 @@ import numpy as np
 
 from polars_neb._core.arrays import dot
 from polars_neb._families.beta import odds
-from polars_neb._methods.interface import BatchEstimates, BatchToFit
+from polars_neb._methods.base import BatchEstimates, BatchToFit
 
 
 def fit(given: BatchToFit) -> BatchEstimates:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from polars_neb._core.arrays import Floats
-from polars_neb._families.interface import NaturalRule
+from polars_neb._families.base import NaturalRule
 
 
 def through(knots: Floats, values: Floats) -> NaturalRule:

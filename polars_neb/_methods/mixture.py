@@ -1,6 +1,6 @@
 """The Bayes rule of the smooth prior. It takes any sizes."""
 
-from polars_neb._methods.interface import BatchEstimates, BatchToFit
+from polars_neb._methods.base import BatchEstimates, BatchToFit
 
 
 def fit(given: BatchToFit) -> BatchEstimates:

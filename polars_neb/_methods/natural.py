@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_neb._core.arrays import Floats, dot, reciprocal_or_zero, spans
-from polars_neb._families.interface import Family, NaturalRule
-from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
+from polars_neb._core.constants import MATRIX_ROWS_AT_A_TIME
+from polars_neb._families.base import Family, NaturalRule
+from polars_neb._methods.base import BatchEstimates, BatchToFit, RuleSpec
 
-_TARGETS_AT_A_TIME = 256
 #: In widths: a Gaussian kernel is below rounding from here.
 KERNEL_REACH = 9
 
@@ -78,7 +78,7 @@ def kernel_blocks(
 
     Both are sorted. Going piece by piece keeps memory linear in their lengths.
     """
-    for rows in spans(len(targets), _TARGETS_AT_A_TIME):
+    for rows in spans(len(targets), MATRIX_ROWS_AT_A_TIME):
         first = np.searchsorted(sources, targets[rows][0] - KERNEL_REACH * width)
         last = np.searchsorted(sources, targets[rows][-1] + KERNEL_REACH * width, side="right")
         yield rows, slice(first, last), (targets[rows, None] - sources[first:last]) / width

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, spans
-from polars_neb._core.softmax import normalise_logs
-from polars_neb._families.interface import ConjugateFamily
-from polars_neb._methods.interface import BatchEstimates, BatchToFit
-from polars_neb._mixtures.likelihood import KKT_TOLERANCE, best_weights, lay_atoms
-from polars_neb._mixtures.prior import Prior
+from polars_neb._core.arrays import Floats, normalise_logs, spans
+from polars_neb._core.constants import MATRIX_ROWS_AT_A_TIME
+from polars_neb._families.base import ConjugateFamily
+from polars_neb._methods.base import BatchEstimates, BatchToFit
+from polars_neb._mixtures.npmle import KKT_TOLERANCE, best_weights, lay_atoms
+from polars_neb._mixtures.prior import MixturePrior
 
-_CELLS_AT_A_TIME = 256
 # An atom is dropped if it weighs less than this share of the rarest cell.
 _NEGLIGIBLE = 1e-12
 _LEAST_EVENTS = 1e-6
@@ -25,7 +24,7 @@ def fit(given: BatchToFit) -> BatchEstimates:
         count, size, units = batch.unpadded(row)
         a, b = atoms(family, count, size)
         likelihood = np.empty((len(count), len(a)))
-        for cells in spans(len(count), _CELLS_AT_A_TIME):
+        for cells in spans(len(count), MATRIX_ROWS_AT_A_TIME):
             logs = family.log_marginal(count[cells, None], size[cells, None], a, b)
             likelihood[cells] = normalise_logs(logs, axis=1)[0]
         weight, gap = best_weights(likelihood, units)
@@ -33,7 +32,7 @@ def fit(given: BatchToFit) -> BatchEstimates:
             failures[row] = f"KKT gap {gap:.0e}"
         used = weight > _NEGLIGIBLE * units.min() / units.sum()
         priors.append((weight[used], a[used], b[used]))
-    result = given.under(Prior.stack(priors))
+    result = given.under(MixturePrior.stack(priors))
     result.failures = failures
     return result
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from polars_neb._core.arrays import Floats
-from polars_neb._families.interface import NaturalRule
-from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
+from polars_neb._families.base import NaturalRule
+from polars_neb._methods.base import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.natural import Group, fit_each
 
 

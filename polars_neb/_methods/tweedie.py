@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from polars_neb._core.arrays import TINY, Floats
-from polars_neb._families.interface import Family, NaturalRule
-from polars_neb._methods.interface import BatchEstimates, BatchToFit, RuleSpec
+from polars_neb._families.base import Family, NaturalRule
+from polars_neb._methods.base import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.natural import Group, fit_each, kernel_blocks, risk_estimate
 
 # In standard deviations of a typical count's noise.

@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, spans
-from polars_neb._core.softmax import normalise_logs
-from polars_neb._methods.interface import BatchEstimates, BatchToFit
-from polars_neb._mixtures.likelihood import KKT_TOLERANCE, best_weights, lay_atoms
-
-_CELLS_AT_A_TIME = 1024
+from polars_neb._core.arrays import Floats, normalise_logs, spans
+from polars_neb._core.constants import MATRIX_ROWS_AT_A_TIME
+from polars_neb._methods.base import BatchEstimates, BatchToFit
+from polars_neb._mixtures.npmle import KKT_TOLERANCE, best_weights, lay_atoms
 
 
 def fit(given: BatchToFit) -> BatchEstimates:
@@ -33,7 +31,7 @@ def fit(given: BatchToFit) -> BatchEstimates:
         )
         if not gap <= KKT_TOLERANCE:
             result.failures[row] = f"KKT gap {gap:.0e}"
-        for cells in spans(wanted.shape[1], _CELLS_AT_A_TIME):
+        for cells in spans(wanted.shape[1], MATRIX_ROWS_AT_A_TIME):
             z = wanted[row, cells]
             score = (atoms - z[:, None]) / variance
             shrunk[row, cells] = z + (_shares(z, atoms, variance, weight) * score).sum(axis=1)
@@ -44,7 +42,7 @@ def fit(given: BatchToFit) -> BatchEstimates:
 
 def _shares(z: Floats, atoms: Floats, variance: Floats, weight: Floats | float) -> Floats:
     shares = np.empty((len(z), len(atoms)))
-    for cells in spans(len(z), _CELLS_AT_A_TIME):
+    for cells in spans(len(z), MATRIX_ROWS_AT_A_TIME):
         logs = np.log(weight / np.sqrt(variance)) - (z[cells, None] - atoms) ** 2 / (2 * variance)
         shares[cells] = normalise_logs(logs, axis=1)[0]
     return shares

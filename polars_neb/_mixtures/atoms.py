@@ -7,11 +7,10 @@ About √n steps for n units leave the weights smooth.
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats
-from polars_neb._core.softmax import normalise_logs
-from polars_neb._families.interface import Family
+from polars_neb._core.arrays import TINY, Floats, normalise_logs
+from polars_neb._families.base import Family
 from polars_neb._mixtures.histograms import Batch
-from polars_neb._mixtures.prior import Prior
+from polars_neb._mixtures.prior import MixturePrior
 
 _SPACING = 0.25  # between atoms, in standard deviations of a count
 # Atoms reach this many spacings either side of a count.
@@ -32,8 +31,8 @@ _FIRST_TRIES = 60
 _ROUNDS = 5
 
 
-def atom_prior(family: Family, batch: Batch) -> Prior:
-    return Prior.stack([_fit(family, *batch.unpadded(row)) for row in range(len(batch))])
+def atom_prior(family: Family, batch: Batch) -> MixturePrior:
+    return MixturePrior.stack([_fit(family, *batch.unpadded(row)) for row in range(len(batch))])
 
 
 def _fit(

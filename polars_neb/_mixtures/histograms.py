@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, Mask, offsets_of, spans
-from polars_neb._families.interface import ConjugateFamily, Family
+from polars_neb._families.base import ConjugateFamily, Family
 
 # Cells in a batch: enough to hide NumPy's overhead per call, few enough to bound memory.
 _BATCH_CELLS = 128_000

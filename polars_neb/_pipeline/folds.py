@@ -11,14 +11,12 @@ import polars as pl
 
 from polars_neb._core.arrays import Floats, Ints, Mask, as_floats, offsets_of
 from polars_neb._input import sampling
-from polars_neb._input.aggregate import in_batches
 from polars_neb._input.groups import distinct_rows
-from polars_neb._input.records import to_rows
-from polars_neb._pipeline.fallbacks import warn_of_fallbacks
-from polars_neb._pipeline.fitting import Fitter
-from polars_neb._posterior.estimates import Estimator
-from polars_neb._questions.question import Question
-from polars_neb._stages.rows import Rows
+from polars_neb._input.histograms import in_batches
+from polars_neb._input.reader import to_rows
+from polars_neb._pipeline.fit import Fitter, warn_of_fallbacks
+from polars_neb._posterior.posterior import Estimator, Question
+from polars_neb._stages.base import Rows
 
 DEFAULT_FOLDS = 5
 #: Each fold is a fit. A column with more values, such as a patient's number, is dealt into so many.
@@ -92,7 +90,7 @@ def cross_fitted(
         held = fold == number
         share_held = 1 / n_folds if n_folds and number < n_folds else 0
         shown = with_weights(rows, (rows.weight - spread) * ~held + spread * (1 - share_held))
-        fitted = fitter.of_rows(shown.of_whole_units(shown.count >= 0))[0]
+        fitted = fitter.fit_rows(shown.take_units(shown.count >= 0))[0]
         if number == fold.min():
             warn_of_fallbacks(fitted)
         found[:, held] = answer_held(Estimator(fitted), shown, held, rows.count, question)

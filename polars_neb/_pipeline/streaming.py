@@ -7,15 +7,14 @@ import numpy as np
 import polars as pl
 
 from polars_neb._input import zeros
-from polars_neb._input.aggregate import BATCH_ROWS, accumulate, count_cells, tally, to_histograms
 from polars_neb._input.groups import find_groups
-from polars_neb._input.logs import read_log, to_fit
-from polars_neb._input.reader import Reader
-from polars_neb._input.records import usable
-from polars_neb._input.watermark import AFTER, SIDE, Until, last_whole
-from polars_neb._pipeline.fitting import ALL_USES, Fitter
-from polars_neb._stages.fitted import Fitted
-from polars_neb._stages.rows import Rows
+from polars_neb._input.histograms import BATCH_ROWS, accumulate, count_cells, tally, to_histograms
+from polars_neb._input.reader import Reader, usable
+from polars_neb._logs.periods import read_log, to_fit
+from polars_neb._logs.watermark import AFTER, SIDE, Until, last_whole
+from polars_neb._pipeline.fit import ALL_USES, Fitter
+from polars_neb._stages.base import Rows
+from polars_neb._stages.loop import Fitted
 
 
 class Trained(NamedTuple):
@@ -94,12 +93,12 @@ def fit_query(query: pl.LazyFrame, reader: Reader, bar: Any, until: Until = None
     with bar(total=n_groups, unit="group", desc="neb.fit") as shown:
         fitter = Fitter.of(reader, ALL_USES).planning(on_progress=shown.update)
         if options.unit:
-            fitted, rows = fitter.of_frame(counted, n_groups)
+            fitted, rows = fitter.fit_frame(counted, n_groups)
         elif options.describes_rows:
-            fitted = fitter.of_samples(all_rows, n_groups)
+            fitted = fitter.fit_samples(all_rows, n_groups)
         else:
-            fitted = fitter.of_cells(to_histograms(counted, n_groups))
-    everyone = fitter.of_everyone(fitted, all_rows, counted, rows) if key_names else fitted
+            fitted = fitter.fit_cells(to_histograms(counted, n_groups))
+    everyone = fitter.fit_unseen_group(fitted, all_rows, counted, rows) if key_names else fitted
     return Trained(keys, fitted, everyone, counted, rows, reader, waiting)
 
 

@@ -9,23 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Mask, as_floats
-from polars_neb._families.interface import ConjugateFamily
-from polars_neb._mixtures.intervals import chance_above, interval
-from polars_neb._mixtures.prior import average
-from polars_neb._posterior.estimates import Corrected
-from polars_neb._posterior.mixtures import conditioned, measured
-from polars_neb._stages.fitted import Fitted
-from polars_neb._stages.prior.learned import PriorAndData
-from polars_neb._stages.rows import Rows
-from polars_neb._stages.stage import Use
+from polars_neb._core.constants import ROUNDING
+from polars_neb._families.base import ConjugateFamily
+from polars_neb._mixtures.prior import average, chance_above, interval
+from polars_neb._posterior.conditioning import Corrected, conditioned, measured
+from polars_neb._stages.base import Rows, Use
+from polars_neb._stages.loop import Fitted
+from polars_neb._stages.prior.stage import PriorAndData
 
 # Quantiles are slow to find. A group with more distinct rows than this has them interpolated in
 # exposure, between nodes that are this many to a standard deviation of the count, or a small count.
 _MOST_EXACT = 4096
 _NODES_PER_SD = 8
 _SMALL_COUNT = 16
-# Room for the last digits, in which another call's estimate may differ.
-_ROUNDING = 1e-12
 # The fields of `_summaries`.
 _SUMMARIES = 5
 
@@ -56,8 +52,8 @@ def describe(
     slope = np.exp(correction) * room**2
     sd = np.sqrt(variance + (mean - start * scale) ** 2) / scale * slope
     lower, upper = (_moved(family, end, correction, rows.size) for end in (lower, upper))
-    lower = np.minimum(lower, estimate * (1 - _ROUNDING))
-    upper = np.maximum(upper, np.minimum(estimate * (1 + _ROUNDING), family.ceiling))
+    lower = np.minimum(lower, estimate * (1 - ROUNDING))
+    upper = np.maximum(upper, np.minimum(estimate * (1 + ROUNDING), family.ceiling))
     return Description(estimate, sd, lower, upper, above)
 
 

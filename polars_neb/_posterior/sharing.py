@@ -1,8 +1,4 @@
-"""How the variance of a row's rate divides, on the link scale, by who else shares it.
-
-Under the prior for intervals, a row's posterior holds the errors of its group's level and of its
-unit's effects. What those leave of its variance is its unit's own.
-"""
+"""What rows share: the parts of their rates' variance, and joint draws of those parts."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,15 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, reciprocal_or_zero, sums_by
-from polars_neb._families.interface import BorrowingFamily
-from polars_neb._mixtures import moves
-from polars_neb._mixtures.prior import Prior
-from polars_neb._posterior.counts import centres
-from polars_neb._posterior.mixtures import conditioned, measured
-from polars_neb._stages.fitted import Fitted
-from polars_neb._stages.prior.learned import PriorAndData
-from polars_neb._stages.rows import Rows
-from polars_neb._stages.shared_error import SharedError
+from polars_neb._families.base import BorrowingFamily
+from polars_neb._mixtures.prior import MixturePrior, mean_rate, rate_moments
+from polars_neb._posterior.conditioning import conditioned, measured
+from polars_neb._posterior.predictions import centres
+from polars_neb._stages.base import Rows, SharedError
+from polars_neb._stages.loop import Fitted
+from polars_neb._stages.prior.stage import PriorAndData
+
+# --------------------------------------------------------------------------------------------------
+# How the variance of a row's rate divides, on the link scale, by who else shares it.
+#
+# Under the prior for intervals, a row's posterior holds the errors of its group's level and of its
+# unit's effects. What those leave of its variance is its unit's own.
 
 
 class Parts(NamedTuple):
@@ -46,9 +46,9 @@ def parts_of(fitted: Fitted, rows: Rows, estimate: Floats, group: Ints) -> Parts
 
     def measure(given: PriorAndData, some: Rows) -> Floats:
         rates = unit_rates(family, given, some)
-        mean, variance = moves.moments(family, rates)
+        mean, variance = rate_moments(family, rates)
         variance /= family.variance_function(mean) ** 2 + TINY
-        prior_mean, prior_variance = moves.moments(family, given.prior)
+        prior_mean, prior_variance = rate_moments(family, given.prior)
         reliance = 1 / (1 + prior_variance / family.variance_function(prior_mean) * given.size)
         if some.now:
             reliance *= some.now.weight
@@ -74,7 +74,7 @@ def parts_of(fitted: Fitted, rows: Rows, estimate: Floats, group: Ints) -> Parts
     return Parts(rate, of_posterior, left - of_group, errors, of_deviations)
 
 
-def unit_rates(family: BorrowingFamily, given: PriorAndData, rows: Rows) -> Prior:
+def unit_rates(family: BorrowingFamily, given: PriorAndData, rows: Rows) -> MixturePrior:
     """The posterior of each row's rate, if time's deviation were known to be none."""
     if rows.now:
         rows = replace(rows, now=rows.now._replace(variance=np.zeros(len(rows))))
@@ -118,3 +118,72 @@ def variances_of_sums(
     squared_total = sums_by(key, weight, n_keys) ** 2 + TINY
     common = np.expm1(of_all / squared_total)
     return over_units(parts.of_unit), squared_total * common + (1 + common) * of_units
+
+
+# --------------------------------------------------------------------------------------------------
+# Joint draws of the rows' rates, as rows by draws.
+
+# A rate that either family allows, for a row that has no answer.
+_PLACEHOLDER = 0.5
+# On the link scale: a smaller shift moves the mean as it moves the draws.
+_NO_SHIFT = 0.01
+_CENTRING_STEPS = 3
+
+
+def rates(
+    fitted: Fitted,
+    rows: Rows,
+    parts: Parts,
+    n_draws: int,
+    generator: np.random.Generator,
+) -> Floats:
+    """Each unit's own part has its posterior's shape. What rows share is normal on the link."""
+    family = fitted.family.borrowing
+    mean = np.nan_to_num(parts.rate)
+    own_share = parts.of_unit / (parts.of_posterior + TINY)
+    own_deviation = _unit_rates(fitted, rows, mean, n_draws, generator) - mean[:, None]
+    drawn = mean[:, None] + np.sqrt(own_share)[:, None] * own_deviation
+
+    deviation = np.zeros((len(rows), n_draws))
+    variance = np.zeros(len(rows))
+    for error in parts.errors:
+        deviation[error.at] += error.draw(n_draws, generator)
+        variance[error.at] += error.row_variances
+    for stage in fitted.stages:
+        more, more_variance = stage.deviations(rows, n_draws, generator)
+        deviation += more
+        variance += more_variance
+
+    deviation *= to_lognormal(variance)[:, None]
+    log_variance = np.log1p(variance)[:, None]
+    return family.shifted(drawn, deviation - family.variance_slope(drawn) * log_variance / 2)
+
+
+def _unit_rates(
+    fitted: Fitted, rows: Rows, mean: Floats, n_draws: int, generator: np.random.Generator
+) -> Floats:
+    """Each unit is drawn from its posterior at one of its rows, and moved to each row's mean."""
+    family = fitted.family.borrowing
+    units = rows.pick_unit_rows()
+    drawn = np.full((len(units), n_draws), _PLACEHOLDER)
+    unit_mean = np.full(len(units), _PLACEHOLDER)
+    for given in fitted.prior.for_rows(units, "intervals"):
+        mixture = unit_rates(family, given, units.at(given.at))
+        uniform = generator.random((len(given.at), n_draws))
+        component = np.zeros(uniform.shape, np.intp)
+        for bound in np.cumsum(mixture.weight[0], axis=0)[:-1]:
+            component += uniform > bound[:, None]
+        a = np.take_along_axis(mixture.a[0].T, component, axis=1)
+        b = np.take_along_axis(mixture.b[0].T, component, axis=1)
+        drawn[given.at] = family.draw_rates(a, b, generator)
+        unit_mean[given.at] = mean_rate(family, mixture)
+    unit = rows.unit_numbers
+    shift = family.location(mean) - family.location(unit_mean)[unit]
+    moved = family.shifted(drawn[unit], shift[:, None])
+    if family.sizing.caps_count and np.abs(shift).max(initial=0) > _NO_SHIFT:
+        # A probability's mean does not move as far as each draw does, so the draws go on until
+        # their own mean has.
+        aim = family.location(drawn.mean(axis=1))[unit] + shift
+        for _ in range(_CENTRING_STEPS):
+            moved = family.shifted(moved, (aim - family.location(moved.mean(axis=1)))[:, None])
+    return moved

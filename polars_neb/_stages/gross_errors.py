@@ -20,9 +20,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Ints, Mask, as_floats, offsets_of, sums_by
-from polars_neb._core.kernels import kernel
-from polars_neb._families.interface import BorrowingFamily
-from polars_neb._stages.rows import Days, Levels, Rows
+from polars_neb._core.constants import HALF_AN_EVENT, ROUNDING
+from polars_neb._core.jit import kernel
+from polars_neb._families.base import BorrowingFamily
+from polars_neb._stages.base import Days, Levels, Rows
 
 _LEAST_RATIO = 50
 # A gap is at least this factor, and at least the next ratio to this power. Under any power law,
@@ -38,10 +39,6 @@ _FEW_SHARE = 5e-4
 # In a scope's usual rate, no row weighs more than this many of the usual size.
 _MOST_SIZES = 10
 _SWEEPS = 2
-# Keeps the log of a count of 0 finite.
-_HALF_AN_EVENT = 0.5
-# A smaller share of a unit's size is what rounding leaves of none.
-_ROUNDING = 1e-12
 
 
 def gross_errors(family: BorrowingFamily, rows: Rows, pool: bool) -> Mask:
@@ -50,7 +47,7 @@ def gross_errors(family: BorrowingFamily, rows: Rows, pool: bool) -> Mask:
     if not _has_room_for_one(family, rows):
         return is_gross
     fitted = rows.fitted
-    rows = rows if fitted.all() else rows.of_whole_units(fitted)
+    rows = rows if fitted.all() else rows.take_units(fitted)
     # Kernels would each make these anew.
     scope = np.multiply(rows.group, not pool, dtype=np.int64)
     weight, repeats, size = map(np.ascontiguousarray, (rows.full_weight, rows.weight, rows.size))
@@ -109,7 +106,7 @@ def _geometric_means(scope: Ints, values: Floats, weight: Floats, n_scopes: int)
 def _expected_in_scope(scope: Ints, count: Floats, base: Floats, weight: Floats) -> Floats:
     """At the scope's mean rate, without the rows that are far above it."""
     n_scopes = int(scope.max(initial=0)) + 1
-    rate = _geometric_means(scope, (count + _HALF_AN_EVENT) / base, weight, n_scopes)
+    rate = _geometric_means(scope, (count + HALF_AN_EVENT) / base, weight, n_scopes)
     most_base = np.full(n_scopes, np.inf)
     if _spans_widely(base):
         most_base = _MOST_SIZES * _geometric_means(scope, base, weight, n_scopes)
@@ -147,7 +144,7 @@ def _ratios_in_units(
     for i in range(len(unit)):
         own = min(repeats[i], 1.0)
         other_base = exposure[unit[i]] - own * base[i]
-        if other_base > _ROUNDING * base[i]:
+        if other_base > ROUNDING * base[i]:
             expected = base[i] * (events[unit[i]] - own * count[i] + 1) / other_base
             ratio[i] = (count[i] + 1) / (expected + 1)
     return ratio
@@ -196,14 +193,14 @@ def _not_cleared(rows: Rows, scope: Ints, is_suspect: Mask) -> Mask:
         totals = np.array([sums_by(place, weight), sums_by(place, weight * is_suspect[at])])
         alike = totals[:, place] - own
         if is_ordered:
-            neighbours = _of_neighbours(totals, codes // len(distinct))
+            neighbours = _sum_neighbours(totals, codes // len(distinct))
             alike = np.where(alike[0] > 0, alike, neighbours[:, place])
         n_alike, n_suspects = alike
         is_gross[at] &= ~((n_alike > 0) & (n_suspects >= n_alike / 2))
     return is_gross
 
 
-def _of_neighbours(totals: Floats, scope: Ints) -> Floats:
+def _sum_neighbours(totals: Floats, scope: Ints) -> Floats:
     """For each value in order: the totals of the one before it and the one after, in its scope."""
     are_adjacent = scope[1:] == scope[:-1]
     found = np.zeros_like(totals)

@@ -6,7 +6,7 @@ import polars as pl
 
 from polars_neb._input.options import Column, Options
 from polars_neb._input.reader import Reader
-from polars_neb._stages.fitted import Fitted
+from polars_neb._stages.loop import Fitted
 
 
 @dataclass(frozen=True)

@@ -7,22 +7,20 @@ features. Every constant here is part of those formats.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints, Mask, pick, spans
+from polars_neb._core.arrays import TINY, Floats, Mask, pick, spans
 from polars_neb._core.codec import decode
-from polars_neb._families.interface import BorrowingFamily
-from polars_neb._methods.interface import RuleSpec
-from polars_neb._stages.effects.axes import Axis
-from polars_neb._stages.effects.regression import products
-from polars_neb._stages.effects.stage import Effects
-from polars_neb._stages.prior.evidence import seen_at_baseline
-from polars_neb._stages.rows import Rows, numbered, runs
-from polars_neb._stages.saved import Kind, Saved
-from polars_neb._stages.stage import LastStep, Plan, Stage, find
+from polars_neb._core.constants import WIDE_ROWS_AT_A_TIME
+from polars_neb._families.base import BorrowingFamily
+from polars_neb._methods.base import RuleSpec
+from polars_neb._stages.base import ByGroup, Kind, LastStep, Plan, Rows, Saved, Stage, find
+from polars_neb._stages.covariates.regression import products
+from polars_neb._stages.covariates.stage import Effects
+from polars_neb._stages.covariates.terms import Term
+from polars_neb._stages.prior.by_row import seen_at_baseline
 
 # In standard deviations of the uncorrected estimate, on the link scale.
 _KNOTS = np.array([-2.6, -1.5, -0.7, 0.0, 0.7, 1.5, 2.4, 3.6])
@@ -38,7 +36,6 @@ _LEAST_EXPECTED = 1e-20
 _WAVES = np.arange(1, 5)
 _AMPLITUDES = 1.3 / _WAVES**1.5
 _WAVES_IN_A_PAIR = 2
-_ROWS_AT_A_TIME = 16_384
 
 
 class Correction(NamedTuple):
@@ -50,7 +47,7 @@ class Correction(NamedTuple):
     weights: list[Floats]
 
     def apply(
-        self, family: BorrowingFamily, axes: list[Axis], rows: Rows, estimate: Floats, mean: Floats
+        self, family: BorrowingFamily, axes: list[Term], rows: Rows, estimate: Floats, mean: Floats
     ) -> Floats:
         count, size = seen_at_baseline(family, rows)
         variance: Floats | float = self.variance
@@ -75,7 +72,7 @@ class Correction(NamedTuple):
         return np.where(np.isfinite(corrected) & ((size > 0) | bool(axes)), corrected, estimate)
 
 
-def _features(axes: list[Axis], rows: Rows) -> Floats:
+def _features(axes: list[Term], rows: Rows) -> Floats:
     """Rows by the features of one block."""
     factors = []
     for axis in axes:
@@ -121,14 +118,10 @@ def _interpolated(
 
 
 @dataclass(frozen=True)
-class Corrections(LastStep):
+class Corrections(ByGroup[Correction], LastStep):
     NAME: ClassVar[str] = "corrections"
     COLUMNS: ClassVar[dict[str, Kind]] = {"correction": "json", "correction_status": "text"}
 
-    #: With `pool`: the one correction that all groups have, if any.
-    shared: Correction | None
-    #: By group.
-    own: list[Correction | None]
     #: By group: None where none was looked for.
     status: list[str | None]
 
@@ -153,20 +146,14 @@ class Corrections(LastStep):
         effects = find(Effects, earlier)
         estimate, mean = estimates
         corrected: Floats = estimate.copy()
-        for scope in runs(self.number[rows.group]):
+        for correction, scope in self.scopes(rows):
             group = rows.group[scope[0]]
-            correction = self.own[group] or self.shared
-            assert correction
-            regression = effects.regression(group) if effects else None
+            regression = effects.of(group) if effects else None
             axes = regression.axes if regression else []
-            for span in spans(len(scope), _ROWS_AT_A_TIME):
+            for span in spans(len(scope), WIDE_ROWS_AT_A_TIME):
                 at = scope[span]
                 corrected[at] = correction.apply(family, axes, rows.at(at), estimate[at], mean[at])
         return corrected
-
-    @cached_property
-    def number(self) -> Ints:
-        return numbered(self.shared, self.own)
 
     @property
     def groups(self) -> Mask:

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_neb._input.checking import as_lists
-from polars_neb._methods.interface import RuleSpec
-from polars_neb._stages.fitted import STAGES, Fitted, Report
-from polars_neb._stages.saved import Kind, Lists, Saved
-from polars_neb._stages.stage import Stage
+from polars_neb._input.reader import as_lists
+from polars_neb._methods.base import RuleSpec
+from polars_neb._stages.base import Kind, Lists, Saved, Stage, to_json
+from polars_neb._stages.loop import STAGES, Fitted, Report
 from polars_neb._storage.correction import Corrections
 
 _SAVED_STAGES: tuple[type[Stage], ...] = (*STAGES, Corrections)
@@ -25,10 +24,6 @@ _DTYPES = {
 }
 #: Every column that `to_frame` may give.
 SCHEMA = pl.Schema({name: _DTYPES[kind] for name, kind in _KINDS.items()})
-
-
-def to_json(value: Any) -> str:
-    return json.dumps(value, default=lambda array: array.tolist(), separators=(",", ":"))
 
 
 def to_frame(fitted: Fitted) -> pl.DataFrame:

@@ -11,13 +11,11 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.functions import arrow_udf
 from pyspark.sql.pandas.types import from_arrow_type
 
-from polars_neb._input import sql
 from polars_neb._input.expressions import may_look_across_rows
 from polars_neb._input.kinds import ZONED
 from polars_neb._input.options import Options, check_covariates
-from polars_neb._input.reader import NUMBERS, Reader
-from polars_neb._questions.question import Question
-from polars_neb._questions.shrunk import Shrunk
+from polars_neb._input.reader import NUMBERS, Reader, not_numeric_message
+from polars_neb._posterior.posterior import Question, Shrunk
 from polars_neb.spark._zones import in_zone, is_named, session_zone
 
 Source: TypeAlias = str | Column
@@ -260,4 +258,4 @@ def _as_number(column: Column, field: types.StructField) -> Column:
         types.DateType: 'F.unix_date({}).cast("double")',
     }
     advice = conversions.get(type(dtype), '{}.cast("double")').format(f"F.col({field.name!r})")
-    raise TypeError(sql.not_numeric_message(field.name, dtype.simpleString(), advice))
+    raise TypeError(not_numeric_message(field.name, dtype.simpleString(), advice))

@@ -6,8 +6,12 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame, types
 from pyspark.sql import functions as F
 
-from polars_neb._input import leaks
-from polars_neb._input.expressions import across_rows_message
+from polars_neb._input.expressions import (
+    TRIAL_ROWS,
+    across_rows_message,
+    leak_error,
+    moves_with_the_count,
+)
 from polars_neb.spark._columns import Inputs, as_column, collected
 
 _POSITION = "neb_position"
@@ -72,7 +76,7 @@ def check_no_leak(inputs: Inputs) -> None:
 
 
 def _try_changes(frame: DataFrame, name: str, count: Column, covariate: Column) -> None:
-    rows = frame.limit(leaks.TRIAL_ROWS).toArrow()
+    rows = frame.limit(TRIAL_ROWS).toArrow()
     both = F.struct(count.alias("count"), covariate.alias("covariate"))
 
     def outcome(values: pl.Series) -> pl.DataFrame:
@@ -80,5 +84,5 @@ def _try_changes(frame: DataFrame, name: str, count: Column, covariate: Column) 
         table = rows.set_column(rows.column_names.index(name), name, changed)
         return evaluated(frame, table, both).struct.unnest()
 
-    if leaks.moves_with_the_count(pl.Series(rows[name]), outcome):
-        raise leaks.leak_error(covariate, name, "F.lag")
+    if moves_with_the_count(pl.Series(rows[name]), outcome):
+        raise leak_error(covariate, name, "F.lag")

@@ -8,19 +8,15 @@ import polars as pl
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from polars_neb._api import updating
 from polars_neb._api.model import Model
 from polars_neb._api.scoring import is_lacking, ready_for
+from polars_neb._api.update import Late, require_units, updated
 from polars_neb._families import check_predictable
 from polars_neb._families.power_series import PowerSeries
 from polars_neb._input import options as opt
-from polars_neb._input.options import Options, check_above, check_choice, check_level, parse
-from polars_neb._input.prior import Prior
-from polars_neb._input.watermark import Until
-from polars_neb._questions.described import Described
-from polars_neb._questions.predicted import Predicted
-from polars_neb._questions.question import Question
-from polars_neb._questions.shrunk import Shrunk
+from polars_neb._input.options import Options, Prior, check_above, check_choice, check_level, parse
+from polars_neb._logs.watermark import Until
+from polars_neb._posterior.posterior import Described, Predicted, Question, Shrunk
 from polars_neb.spark import _logs
 from polars_neb.spark._columns import Inputs, Source, require_frame
 from polars_neb.spark._computed import check_no_leak, check_row_by_row
@@ -198,18 +194,16 @@ def transform(
     return add_column(inputs, _logs.for_frame(ship(inputs, contents, unseen), inputs), name)
 
 
-def update(
-    model: Model, frame: DataFrame, *, late: updating.Late = "raise", until: Until = None
-) -> Model:
+def update(model: Model, frame: DataFrame, *, late: Late = "raise", until: Until = None) -> Model:
     """`Model.update` for a Spark frame. Its rows are brought to the driver, where the units are."""
     _require_model(model)
-    check_choice("late", late, updating.Late)
-    updating.require_units(model._contents)
+    check_choice("late", late, Late)
+    require_units(model._contents)
     contents = ready_for(model._contents, Shrunk(), require_frame(frame).columns)
     inputs = Inputs.of(frame, contents.count, contents.options)
     rows = pl.DataFrame(in_zone(inputs.rows().toArrow()))
     reader = replace(model._contents.reader, formulas=_logs.formulas(inputs))
-    return Model(updating.update(replace(model._contents, reader=reader), rows, late, until))
+    return Model(updated(replace(model._contents, reader=reader), rows, late, until))
 
 
 def _require_model(model: Model) -> None:

@@ -9,21 +9,19 @@ import pyarrow as pa
 
 from polars_neb._core.arrays import Ints
 from polars_neb._core.errors import InvalidCountError
-from polars_neb._input.aggregate import bin_centres, count_cells, in_batches, to_histograms
 from polars_neb._input.groups import distinct_rows, find_groups
-from polars_neb._input.logs import to_fit
-from polars_neb._input.reader import Reader
-from polars_neb._input.records import to_rows, usable
-from polars_neb._input.watermark import marked
-from polars_neb._pipeline.asking import as_column, ask, dtype_of
-from polars_neb._pipeline.fitting import Fitter
-from polars_neb._pipeline.remembering import remember
-from polars_neb._posterior.estimates import Estimator
-from polars_neb._questions.question import Question
-from polars_neb._stages.fitted import Fitted
-from polars_neb._stages.rows import Rows
+from polars_neb._input.histograms import bin_centres, count_cells, in_batches, to_histograms
+from polars_neb._input.reader import Reader, to_rows, usable
+from polars_neb._logs.periods import to_fit
+from polars_neb._logs.watermark import marked
+from polars_neb._pipeline.answer import as_column, ask, dtype_of
+from polars_neb._pipeline.fit import Fitter
+from polars_neb._pipeline.unit_states import remember
+from polars_neb._posterior.posterior import Estimator, Question
+from polars_neb._stages.base import Rows, to_json
+from polars_neb._stages.loop import Fitted
 from polars_neb._storage.contents import Contents
-from polars_neb._storage.table import SCHEMA, to_frame, to_json
+from polars_neb._storage.table import SCHEMA, to_frame
 from polars_neb.spark._columns import to_arrow
 from polars_neb.spark._zones import in_zone
 
@@ -90,7 +88,7 @@ class Executor:
         try:
             rows, first = self._numbered(tally)
             fitted, frame, staged = self._fit(rows, len(first))
-            anyone = self.fitter.of_everyone(fitted, in_batches(rows), frame, staged)
+            anyone = self.fitter.fit_unseen_group(fitted, in_batches(rows), frame, staged)
             shared = to_json(anyone.write().shared)
             result = pl.DataFrame({"rule": as_rule(to_frame(anyone)), "shared": shared})
         except (TypeError, ValueError) as error:
@@ -117,11 +115,11 @@ class Executor:
         names = ["group", "y", "s", "w"]
         if "binned" not in rows.columns:
             frame = _to_fit(rows, reader)
-            fitted, staged = self.fitter.of_frame(frame, n_groups)
+            fitted, staged = self.fitter.fit_frame(frame, n_groups)
             return fitted, frame, staged
         plain = count_cells(in_batches(rows.filter(~pl.col("binned"))), ["group"], reader.options)
         cells = pl.concat([plain.select(names), bin_centres(rows.filter("binned")).select(names)])
-        return self.fitter.of_cells(to_histograms(cells, n_groups)), cells, None
+        return self.fitter.fit_cells(to_histograms(cells, n_groups)), cells, None
 
 
 def _to_fit(rows: pl.DataFrame, reader: Reader) -> pl.DataFrame:

@@ -14,14 +14,13 @@ import polars as pl
 from pyspark.sql import Column, DataFrame, Row, types
 from pyspark.sql import functions as F
 
-from polars_neb._api.training import train
+from polars_neb._api.model import train
 from polars_neb._core.errors import InvalidCountError
-from polars_neb._input.watermark import Until
 from polars_neb._input.zeros import check_zeros
-from polars_neb._pipeline.fallbacks import warn_of, warn_of_fallbacks
-from polars_neb._pipeline.fitting import ALL_USES, Fitter
-from polars_neb._pipeline.remembering import joined
-from polars_neb._stages.fitted import Fitted
+from polars_neb._logs.watermark import Until
+from polars_neb._pipeline.fit import ALL_USES, Fitter, warn_of, warn_of_fallbacks
+from polars_neb._pipeline.unit_states import joined
+from polars_neb._stages.loop import Fitted
 from polars_neb._storage.contents import Contents
 from polars_neb._storage.table import from_frame
 from polars_neb.spark import _logs, _scoring, _tally
@@ -104,7 +103,7 @@ def _kept(inputs: Inputs, results: DataFrame, status: str, unequal: Column) -> D
     return results
 
 
-def _collected(inputs: Inputs, found: _tally.Survey, whole: bool) -> Contents:
+def _collected(inputs: Inputs, found: _tally.GroupSurvey, whole: bool) -> Contents:
     blank = _blank(inputs, whole)
     keys = inputs.options.key_names
     if not found.groups:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from polars_neb._pipeline.asking import HELD
+from polars_neb._pipeline.answer import HELD
 from polars_neb._pipeline.folds import MOST_FOLDS
 from polars_neb.spark._columns import Inputs, Source, as_column
 from polars_neb.spark._fitting import fit_to_score

@@ -12,12 +12,19 @@ import pyarrow as pa
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from polars_neb._input import absent, kinds, outages, watermark
-from polars_neb._input.census import Census, starts_of
+from polars_neb._input import kinds
 from polars_neb._input.groups import distinct_rows, find_groups
-from polars_neb._input.logs import to_fit
-from polars_neb._input.reader import Reader
-from polars_neb._input.span import Span
+from polars_neb._input.reader import Reader, Span, starts_of
+from polars_neb._logs import outages, watermark
+from polars_neb._logs.periods import (
+    calendar_of,
+    computed,
+    computed_at,
+    keys_of,
+    to_fit,
+    with_fillings,
+)
+from polars_neb._logs.volumes import Census
 from polars_neb.spark import _scoring, _tally
 from polars_neb.spark._columns import Inputs, applied, as_column, collected, to_arrow
 from polars_neb.spark._computed import evaluated, is_a_window, reads_only
@@ -132,10 +139,8 @@ def _with_absent_periods(inputs: Inputs, census: Census) -> Reader:
     if not inputs.options.covariates:
         return reader.with_span(outages.with_outages(span, None, census, reader, lambda _: ()))
     log = _some_units(inputs, span)
-    reader = absent.with_fillings(reader, log)
-    span = outages.with_outages(
-        span, None, census, reader, partial(absent.computed_at, log, reader)
-    )
+    reader = with_fillings(reader, log)
+    span = outages.with_outages(span, None, census, reader, partial(computed_at, log, reader))
     calendars = _calendars(replace(inputs, reader=reader), span)
     reader = replace(reader, span=span, calendars=calendars, formulas={})
     to_fit(log, reader)  # which refuses a covariate that is unknown in too many periods
@@ -168,7 +173,7 @@ def _keys_read(inputs: Inputs) -> dict[str, dict[str, str]]:
     time = sources.get("clock")
     if not (inputs.options.fills_zeros and isinstance(time, str)):
         return {}
-    keys = {column: sources[key] for column, key in absent.keys_of(inputs.reader).items()}
+    keys = {column: sources[key] for column, key in keys_of(inputs.reader).items()}
     keys = {column: name for column, name in keys.items() if isinstance(name, str)}
     names = list(dict.fromkeys([time, *keys.values()]))
     found = {}
@@ -187,7 +192,7 @@ def _keys_read(inputs: Inputs) -> dict[str, dict[str, str]]:
 def _computed(inputs: Inputs, name: str, keys: dict[str, str], given: pl.DataFrame) -> pl.Series:
     sources = inputs.given.sources(inputs.count)
     named = {"clock": sources["clock"]} | keys
-    internal = {"clock": "clock"} | absent.keys_of(inputs.reader)
+    internal = {"clock": "clock"} | keys_of(inputs.reader)
     columns = {column: given.get_column(inputs.reader.labels[internal[column]]) for column in named}
     distinct, place = distinct_rows(pl.DataFrame(columns))
     arrays = {
@@ -203,20 +208,20 @@ def _calendars(inputs: Inputs, span: Span) -> dict[str, pl.DataFrame]:
     keys_read = _keys_read(inputs)
     for name, filling in inputs.reader.fillings.items():
         if filling.way == "expression" and name in keys_read:
-            found[name] = _of_every_period(inputs, span, name, list(keys_read[name]))
+            found[name] = _compute_every_period(inputs, span, name, list(keys_read[name]))
         elif filling.way in ("expression", "shared"):
             found[name] = _shared(inputs, name, filling.key)
     # Pickling would rechunk them while it holds the GIL, which Arrow needs to free their buffers.
     return {name: calendar.rechunk() for name, calendar in found.items()}
 
 
-def _of_every_period(inputs: Inputs, span: Span, name: str, keys: list[str]) -> pl.DataFrame:
+def _compute_every_period(inputs: Inputs, span: Span, name: str, keys: list[str]) -> pl.DataFrame:
     reader, every = inputs.reader, inputs.options.every
     assert every
     periods = pl.DataFrame({"clock": every.from_to(span.first, span.last)})
     if keys:
         most = _MOST_CALENDAR_ROWS // periods.height
-        sources = absent.keys_of(reader)
+        sources = keys_of(reader)
         distinct = (
             inputs.rows().select(*(F.col(sources[key]).alias(key) for key in keys)).distinct()
         )
@@ -228,7 +233,7 @@ def _of_every_period(inputs: Inputs, span: Span, name: str, keys: list[str]) -> 
                 "period, and the covariate by withColumn"
             )
         periods = periods.join(values, how="cross")
-    return periods.with_columns(absent.computed(periods, reader, name, inputs.schema["clock"]))
+    return periods.with_columns(computed(periods, reader, name, inputs.schema["clock"]))
 
 
 def _shared(inputs: Inputs, name: str, key: str | None) -> pl.DataFrame:
@@ -236,7 +241,7 @@ def _shared(inputs: Inputs, name: str, key: str | None) -> pl.DataFrame:
     keys = [F.col(inputs.options.kept_keys.get(key, key)).alias(key)] if key else []
     rows = _tally.cleaned(inputs).filter("y >= 0")
     values = rows.select(_period_start(reader).alias("clock"), *keys, name).distinct()
-    return absent.calendar_of(_converted(collected(values), reader, name), name, key)
+    return calendar_of(_converted(collected(values), reader, name), name, key)
 
 
 def _converted(table: pl.DataFrame, reader: Reader, name: str) -> pl.DataFrame:

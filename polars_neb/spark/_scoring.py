@@ -12,10 +12,10 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from polars_neb._api.scoring import Scorer
-from polars_neb._input import sql
+from polars_neb._input.groups import Spellings
 from polars_neb._input.options import Unseen
-from polars_neb._input.spellings import Spellings
-from polars_neb._pipeline.asking import dtype_of
+from polars_neb._input.reader import clean_count
+from polars_neb._pipeline.answer import dtype_of
 from polars_neb._storage.contents import Contents
 from polars_neb._storage.table import from_frame, to_frame
 from polars_neb.spark._columns import Inputs, applied, to_arrow
@@ -95,7 +95,7 @@ def add_column(inputs: Inputs, answers: Shipped | DataFrame, name: str) -> DataF
     frame = inputs.frame.withColumns({prefix + key: each for key, each in given.items()})
     columns = {key: F.col(prefix + key) for key in inputs.columns}
     keys = {key: columns[key] for key in inputs.options.key_names}
-    count = F.expr(sql.clean_count(inputs.options, prefix))
+    count = F.expr(clean_count(inputs.options, prefix))
 
     def theirs(name: str) -> Column:
         return F.col(f"{prefix}their_{name}")
@@ -185,7 +185,7 @@ def _score(scorer: Scorer, rows: pl.DataFrame) -> pl.Series:
             shared = model.fitted.write().shared
             fitted = from_frame(groups["rule"].struct.unnest(), model.options.spec, shared)
             model = replace(model, fitted=fitted)
-        recall = scorer.recall and scorer.recall.of_groups(groups["number"])
+        recall = scorer.recall and scorer.recall.restrict_to_groups(groups["number"])
         keys = groups.select(names)
         numbers = np.arange(groups.height)
         scorer = replace(scorer, model=model, keys=keys, numbers=numbers, recall=recall)

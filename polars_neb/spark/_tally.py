@@ -9,7 +9,16 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import NumericType
 
 from polars_neb._core.errors import InvalidCountError
-from polars_neb._input import sampling, sql, zeros
+from polars_neb._input import sampling, zeros
+from polars_neb._input.reader import (
+    INVALID,
+    IS_BINNED,
+    IS_INFORMATIVE,
+    cell_keys,
+    clean_count,
+    fault_message,
+    first_fault,
+)
 from polars_neb.spark._columns import Inputs, collected
 
 # A group of unequal sizes with more rows than this is binned before it is shuffled.
@@ -34,7 +43,7 @@ _IS_LOGGED = "y >= 0 OR y IS NULL"
 
 
 @dataclass(frozen=True)
-class Survey:
+class GroupSurvey:
     """What one reading tells the driver."""
 
     groups: int
@@ -43,10 +52,10 @@ class Survey:
     giants: list[Row]
 
 
-def survey(inputs: Inputs) -> Survey:
+def survey(inputs: Inputs) -> GroupSurvey:
     """Raises for an invalid row, if the options say so."""
     options = inputs.options
-    informative = F.expr(sql.IS_INFORMATIVE)
+    informative = F.expr(IS_INFORMATIVE)
     size = F.when(informative, F.col("s"))
     described = inputs.described
     groups = (
@@ -73,7 +82,7 @@ def survey(inputs: Inputs) -> Survey:
     if described or options.key_covariates:  # with a margin for the count's error
         giant = F.col("distinct") > 1.5 * _most_distinct(inputs)
     else:
-        giant = F.expr(sql.IS_BINNED) & (F.col("rows") > _GIANT_ROWS)
+        giant = F.expr(IS_BINNED) & (F.col("rows") > _GIANT_ROWS)
     counts = F.when(F.col("least") < F.col("most"), 1).otherwise(F.least("rows", "highest"))
     regressed = F.lit(bool(options.covariates) and not options.pool) & (F.col("rows") >= 20)
     size_of_rule = _GROUP_BYTES + _COUNT_BYTES * counts + _REGRESSION_BYTES * regressed.cast("int")
@@ -89,7 +98,7 @@ def survey(inputs: Inputs) -> Survey:
         )
         .collect()
     )
-    if options.on_invalid == "raise" and any(row["lowest"] == sql.INVALID for row in found):
+    if options.on_invalid == "raise" and any(row["lowest"] == INVALID for row in found):
         raise_first_fault(inputs)
     small = {name: sum(row[name] or 0 for row in found) for name in _SMALL_COUNTS}
     most = max(zeros.chao_bound(small["ones"], small["twos"]), small["most_zeros"])
@@ -98,7 +107,9 @@ def survey(inputs: Inputs) -> Survey:
     ):
         _check_zeros(inputs, sum(row["all_rows"] for row in found))
     totals = (int(sum(row[name] for row in found)) for name in ("groups", "bytes"))
-    return Survey(next(totals), next(totals), [row for row in found if row["hash"] is not None])
+    return GroupSurvey(
+        next(totals), next(totals), [row for row in found if row["hash"] is not None]
+    )
 
 
 def _check_zeros(inputs: Inputs, n_rows: int) -> None:
@@ -120,7 +131,7 @@ def tally(inputs: Inputs, giants: list[Row]) -> DataFrame:
 
     A giant group is `binned` or, with covariates or units, sampled from `all_rows`.
     """
-    informative = F.expr(sql.IS_INFORMATIVE)
+    informative = F.expr(IS_INFORMATIVE)
     rows = cleaned(inputs).withColumn(
         "s", F.when(informative | bool(inputs.options.unit), F.col("s"))
     )
@@ -140,7 +151,7 @@ def tally(inputs: Inputs, giants: list[Row]) -> DataFrame:
         counted = rows.groupBy(*by).agg(*sums).join(sizes, "hash", "left")
         share = F.coalesce(_most_distinct(inputs) / F.col("distinct"), F.lit(1.0))
         return _subsampled(inputs, counted, share).drop("distinct", "most")
-    count_key, size_key = (F.expr(key).cast("double") for key in sql.cell_keys(inputs.options))
+    count_key, size_key = (F.expr(key).cast("double") for key in cell_keys(inputs.options))
     rows = rows.join(sizes, "hash", "left").withColumn("most", F.when(informative, F.col("most")))
     binned = rows.withColumns(
         {
@@ -237,7 +248,7 @@ def cleaned(inputs: Inputs) -> DataFrame:
     return inputs.rows().withColumns(
         {
             "hash": hash_of(options.key_names),
-            "y": F.expr(sql.clean_count(options)).cast("double"),
+            "y": F.expr(clean_count(options)).cast("double"),
             "s": F.col("s").cast("double") if "s" in options.inputs else F.lit(options.size),
             "w": F.col("w").cast("double") if "w" in options.inputs else F.lit(1.0),
         }
@@ -245,7 +256,7 @@ def cleaned(inputs: Inputs) -> DataFrame:
 
 
 def raise_first_fault(inputs: Inputs) -> NoReturn:
-    rows = inputs.rows().withColumn("fault", F.expr(sql.first_fault(inputs.options)))
+    rows = inputs.rows().withColumn("fault", F.expr(first_fault(inputs.options)))
     fault, number = min(rows.dropna(subset="fault").groupBy("fault").count().collect())
     first = rows.filter(F.col("fault") == fault).take(1)[0].asDict()
-    raise InvalidCountError(sql.fault_message(inputs.options, inputs.reader.labels, first, number))
+    raise InvalidCountError(fault_message(inputs.options, inputs.reader.labels, first, number))

@@ -6,7 +6,7 @@ from polars.testing import assert_frame_equal
 from scipy import stats
 
 import polars_neb as neb
-from polars_neb._api import holdout
+from polars_neb._api import compare
 from tests.helpers import SIZED, shops
 
 TRIED = {
@@ -54,7 +54,7 @@ def test_a_later_period_gives_the_textbook_deviance(family):
 
 @pytest.mark.parametrize(
     ("split", "noise"),
-    [(holdout.thinned, stats.poisson(4)), (holdout.drawn_trials, stats.binom(10, 0.4))],
+    [(compare.thinned, stats.poisson(4)), (compare.drawn_trials, stats.binom(10, 0.4))],
 )
 def test_the_two_parts_are_independent_and_add_up(split, noise):
     count = noise.rvs(20_000, random_state=1) * 1.0

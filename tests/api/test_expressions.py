@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import polars_neb as neb
-from polars_neb._input import checking
-from polars_neb._stages.prior import learned
+from polars_neb._input import reader
+from polars_neb._stages.prior import stage
 from tests.helpers import stores
 
 FRAME = stores().with_row_index()
@@ -82,7 +82,7 @@ def test_a_scalar_expression_is_broadcast(exposure):
     assert_frame_equal(FRAME.select(neb.shrink("y", exposure=exposure, by="g")), expected)
 
 
-@pytest.mark.skipif(not checking.by_name_is_literal(), reason="this Polars has no literal names")
+@pytest.mark.skipif(not reader.by_name_is_literal(), reason="this Polars has no literal names")
 def test_a_missing_column_named_like_a_pattern_is_an_error():
     with pytest.raises(pl.exceptions.ColumnNotFoundError):
         FRAME.select(neb.shrink("y", exposure="^y.*$"))
@@ -95,8 +95,8 @@ def test_inputs_of_another_length_are_refused():
 
 @pytest.fixture
 def fits(monkeypatch):
-    calls, real = [], learned.fit_priors
-    monkeypatch.setattr(learned, "fit_priors", lambda *a, **k: calls.append(a) or real(*a, **k))
+    calls, real = [], stage.fit_priors
+    monkeypatch.setattr(stage, "fit_priors", lambda *a, **k: calls.append(a) or real(*a, **k))
     return calls
 
 

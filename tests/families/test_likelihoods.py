@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from polars_neb._families import FAMILIES, marginals
+from polars_neb._families import FAMILIES, likelihoods
 
 Y = np.arange(13.0)
 MARGINALS = {
@@ -22,10 +22,10 @@ def test_the_marginals_equal_sums_of_log_gamma_over_any_shapes():
     a, b = rng.lognormal(0, 4, (2, 3, 4, 1))
     size, total = other + 0.5, count + other
     exact = stats.nbinom.logpmf(count, a, b / (b + size)) - stats.poisson.logpmf(count, count)
-    assert_allclose(marginals.gamma_poisson(count, size, a, b)[0], exact, atol=1e-5)
+    assert_allclose(likelihoods.gamma_poisson(count, size, a, b)[0], exact, atol=1e-5)
     raw = special.xlogy(count, count) + special.xlogy(other, other) - special.xlogy(total, total)
     exact = special.betaln(a + count, b + other) - special.betaln(a, b) - raw
-    value, by_location, by_concentration = marginals.beta_binomial(count, other, a, b, 0.0)
+    value, by_location, by_concentration = likelihoods.beta_binomial(count, other, a, b, 0.0)
     assert_allclose(value, exact, atol=1e-5)
     digamma = special.digamma
     slope = digamma(a + count) - digamma(a) - digamma(a + b + total) + digamma(a + b)

@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose
 
 import polars_neb as neb
 from polars_neb._families import FAMILIES
-from polars_neb._methods.stein import SteinProblem
+from polars_neb._methods.neb import SteinProblem
 from polars_neb._mixtures.histograms import Batch
-from polars_neb._mixtures.prior import Prior
+from polars_neb._mixtures.prior import MixturePrior
 from tests.helpers import shrunk
 
 COUNT = np.array([[0.0, 1, 2, 3, 5, 6, 9]])
@@ -16,7 +16,7 @@ UNITS = np.array([[4.0, 9, 1, 6, 2, 3, 1]])
 
 def stein(name, units, a=2.0, b=3.0):
     size = np.full_like(COUNT, {"poisson": 1, "binomial": 9, "negative_binomial": 4}[name])
-    start = Prior.of(*np.array([1.0, a, b])[:, None, None])
+    start = MixturePrior.of(*np.array([1.0, a, b])[:, None, None])
     return SteinProblem(FAMILIES[name](), Batch(COUNT, size, units), start)
 
 

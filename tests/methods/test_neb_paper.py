@@ -5,8 +5,8 @@ from scipy import optimize, stats
 from scipy.interpolate import CubicSpline
 
 from polars_neb._families import FAMILIES
-from polars_neb._methods import paper_programs
-from polars_neb._methods.interface import RuleSpec
+from polars_neb._methods import neb_paper
+from polars_neb._methods.base import RuleSpec
 from polars_neb._methods.interpolation import natural_splines
 from polars_neb._methods.natural import Group, risk_estimate
 from tests.helpers import shrunk
@@ -29,7 +29,7 @@ def brute_force(h, scaled, bandwidth):
     else:
         by_v, by_u = (kernel(u + 1, v + 1) - kernel(a, b) for a, b in ((u + 1, v), (u, v + 1)))
         kappa = hu * hv * kernel(u, v) + hu * v * by_v + hv * u * by_u + u * v * both
-    return kappa.sum() + paper_programs.RIDGE * h @ h
+    return kappa.sum() + neb_paper.RIDGE * h @ h
 
 
 def h_of(unknown, scaled):
@@ -41,7 +41,7 @@ def h_of(unknown, scaled):
 @pytest.mark.parametrize("bandwidth", [1.5, 10])
 def test_collapsed_objective_equals_the_sum_over_pairs(scaled, bandwidth):
     stack = Group(COUNT[None], np.ones((1, len(COUNT))), 1.0 * UNITS[None])
-    program = paper_programs.Programs(RuleSpec(FAMILIES["poisson"](), scaled), stack)
+    program = neb_paper.Programs(RuleSpec(FAMILIES["poisson"](), scaled), stack)
     hessian, linear = (both[0, 0] for both in program.quadratics(np.array([bandwidth, 50])))
     constant = brute_force(h_of(np.zeros(len(linear)), scaled), scaled, bandwidth)
     for u in np.random.default_rng(0).uniform(0.1, 5, (3, len(linear))):
@@ -98,9 +98,9 @@ def test_risk_estimate_is_unbiased_for_a_fixed_rule(name, scaled):
 def test_many_distinct_counts_use_fewer_unknowns_to_the_same_effect(monkeypatch):
     rng = np.random.default_rng(0)
     y = rng.poisson(rng.gamma(9, 20, 20_000))
-    assert len(np.unique(y)) > paper_programs._MOST_UNKNOWNS
+    assert len(np.unique(y)) > neb_paper._MOST_UNKNOWNS
     reduced = shrunk(y, method="neb_paper", bandwidth=40)
-    monkeypatch.setattr(paper_programs, "_MOST_UNKNOWNS", 1000)
+    monkeypatch.setattr(neb_paper, "_MOST_UNKNOWNS", 1000)
     assert np.abs(reduced - shrunk(y, method="neb_paper", bandwidth=40)).mean() < 0.5
 
 

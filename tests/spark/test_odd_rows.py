@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import polars_neb as neb
 from tests.spark.helpers import MARKS, last_column, to_spark
-from tests.stages.test_key_slopes import festivals
+from tests.stages.covariates.test_key_slopes import festivals
 
 pytestmark = MARKS
 with suppress(ImportError):

@@ -6,8 +6,8 @@ import pytest
 
 import polars_neb as neb
 from polars_neb._families.poisson import Poisson
+from polars_neb._stages.base import Rows
 from polars_neb._stages.gross_errors import gross_errors
-from polars_neb._stages.rows import Rows
 
 
 def new_rate(frame, row, **options):

@@ -7,7 +7,7 @@ from scipy import stats
 import polars_neb as neb
 from polars_neb._families.poisson import Poisson
 from polars_neb._mixtures.smooth import Components
-from polars_neb._stages.pooling.learning import _shares_in_every_class
+from polars_neb._stages.pooling_em import _shares_in_every_class
 from tests.helpers import covers, loss_of, shrunk
 
 POOLED = {"by": "g", "pool": True}
@@ -89,7 +89,7 @@ def test_if_pooling_fails_groups_are_fitted_alone_with_a_warning(monkeypatch):
         raise np.linalg.LinAlgError
 
     frame = households(50)
-    monkeypatch.setattr("polars_neb._stages.pooling.learning.learn_classes", broken)
+    monkeypatch.setattr("polars_neb._stages.pooling_em.learn_classes", broken)
     with pytest.warns(neb.FallbackWarning, match="pooling failed"):
         model = neb.fit(frame, "y", **POOLED)
     assert_allclose(model.transform(frame)["y_shrunk"], shrunk(frame["y"], by=frame["g"]))
@@ -107,7 +107,7 @@ def test_a_group_passes_from_its_classes_to_its_own_prior_by_degrees(monkeypatch
     def answers(margin):
         """If every group's own prior beats its classes by so much."""
         margins = lambda given, bar: np.full(len(bar), margin)  # noqa: E731
-        monkeypatch.setattr("polars_neb._stages.prior.fitting._margins", margins)
+        monkeypatch.setattr("polars_neb._stages.prior.fit._margins", margins)
         found = frame.select(neb.posterior("y", by="g", pool=True, exposure=7)).unnest("y")
         return found.select("mean", "upper").to_numpy()
 

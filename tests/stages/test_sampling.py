@@ -6,8 +6,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_neb as neb
-from polars_neb._stages.rows import Membership, Rows, Times
-from polars_neb._stages.subsampling import some_units, systematic
+from polars_neb._stages.base import Membership, Rows, Times
+from polars_neb._stages.sampling import some_units, systematic
 
 
 def test_each_run_of_items_is_sampled_within_one_of_its_expected_number():

@@ -1,27 +1,30 @@
 """A table's calendar: its periods, its usual step, its seasons, and when its next rows are due."""
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, Mask, as_floats, median
 from polars_neb._core.calendar import (
     DAY,
+    DAYS_A_WEEK,
     FIRST_MONDAY,
     HOUR,
     MINUTE,
     MONTH,
+    MONTHS_A_YEAR,
     SEASON_LENGTHS,
     WEEK,
     Periods,
     Timetable,
     Zone,
     can_show_season,
+    day_numbers,
+    month_numbers,
+    months_apart,
 )
-from polars_neb._core.calendar.dates import DAYS_A_WEEK, MONTHS_A_YEAR, day_numbers, month_numbers
-from polars_neb._core.calendar.timetable import months_apart
-from polars_neb._stages.rows import Times
+from polars_neb._stages.base import Times
 
 #: Evenly spaced numbers are tried for cycles of so many steps.
 _CYCLES = (4, 7, 12, 24, 52, 168)
@@ -98,13 +101,13 @@ class Calendar:
         """`example` has an observation at each distinct moment, in order."""
         if self.months and times.local is not None:
             periods = round(self.step if self.is_staggered else self.resolution)
-            return Timetable.of_months(times.local, self.months * periods)
+            return Timetable.from_months(times.local, self.months * periods)
         if self.is_staggered:
             return None
         instant, local = self.binned(times.at(example), self.period)
         if local is None:
-            return Timetable.of_numbers(instant)
-        found = Timetable.of_dates(instant, local)
+            return Timetable.from_numbers(instant)
+        found = Timetable.from_dates(instant, local)
         return replace(found, phase=None) if self.period else found
 
     def _due(self, times: Times) -> Timetable:
@@ -112,7 +115,7 @@ class Calendar:
             return self.timetable
         if self.months:
             return Timetable(0, self.months * round(self.step), on_local_clock=True)
-        return Timetable.of_step(self.step, is_date=times.local is not None)
+        return Timetable.from_step(self.step, is_date=times.local is not None)
 
     def after(self, last: Times, n: int, zone: Zone | None = None) -> Times:
         """The table's next n times after one. Without a `zone`, the clocks stay as they are."""
@@ -202,14 +205,6 @@ class Calendar:
     def moment_length(self) -> float:
         """In the units of the times."""
         return self.months * MONTH if self.months else 1.0
-
-    def write(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @staticmethod
-    def read(saved: dict[str, Any]) -> "Calendar":
-        timetable = saved["timetable"] and Timetable.read(saved["timetable"])
-        return replace(Calendar(**saved), timetable=timetable)
 
 
 def _truncated(times: Times, width: float) -> Times:

@@ -7,33 +7,40 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints
-from polars_neb._stages.rows import Times
+from polars_neb._core.codec import decode, encode
+from polars_neb._stages.base import Times
 from polars_neb._stages.time import filter
 from polars_neb._stages.time.calendar import Calendar, Season
-from polars_neb._stages.time.filter import (
-    Forecasts,
+from polars_neb._stages.time.filter import Forecasts, ParameterSets, StepLikelihoods, Targets
+from polars_neb._stages.time.series import Series
+from polars_neb._stages.time.state import (
+    COUNT,
+    HEAD,
+    LAST_MOMENT,
+    NO_SEASONS,
+    SEEN,
+    SIZE,
+    TRENDS,
+    Layout,
     Observed,
     Parameters,
     SeasonalDesign,
-    Targets,
-    Tries,
-    Verdicts,
+    SeasonVariances,
+    layout_of,
 )
-from polars_neb._stages.time.seasons import NO_SEASONS, Layout, SeasonVariances, layout_of
-from polars_neb._stages.time.series import Series
 
 _OF_DRIFT = ("damping_rate", "reversion_rate")
 
 
 class Filtered(NamedTuple):
-    verdicts: Verdicts
+    verdicts: StepLikelihoods
     forecasts: Forecasts
 
 
 @dataclass(frozen=True)
 class Dynamics:
     #: Whether counts are binomial.
-    beta: bool
+    is_binomial: bool
     calendar: Calendar
     parameters: Parameters
     seasons: tuple[Season, ...] = ()
@@ -58,7 +65,7 @@ class Dynamics:
     @property
     def dimension(self) -> int:
         """Of the state vector."""
-        return filter.TRENDS + len(self.layout.harmonic_season)
+        return TRENDS + len(self.layout.harmonic_season)
 
     @property
     def width(self) -> int:
@@ -104,14 +111,14 @@ class Dynamics:
     ) -> Floats:
         """For series with no seasons that have begun. The last three are trends by series."""
         states = np.zeros((len(moments), self.width))
-        trends = np.arange(filter.TRENDS)
-        states[:, filter.LAST_MOMENT] = moments
-        states[:, filter.SEEN] = 1
-        states[:, [filter.COUNT, filter.SIZE]] = effective.T
-        states[:, filter.HEAD + trends] = mean.T
-        states[:, filter.HEAD + filter.TRENDS + trends] = sensitivity.T
+        trends = np.arange(TRENDS)
+        states[:, LAST_MOMENT] = moments
+        states[:, SEEN] = 1
+        states[:, [COUNT, SIZE]] = effective.T
+        states[:, HEAD + trends] = mean.T
+        states[:, HEAD + TRENDS + trends] = sensitivity.T
         diagonal = trends * (trends + 3) // 2  # of a lower triangle, row by row
-        states[:, filter.HEAD + 2 * filter.TRENDS + diagonal] = variance.T
+        states[:, HEAD + 2 * TRENDS + diagonal] = variance.T
         return states
 
     def gather_sensitivity(self, states: Floats) -> None:
@@ -120,8 +127,8 @@ class Dynamics:
         Both always add to the signal in full, so no forecast changes. But the level's sensitivity
         then says how much the series as a whole still depends on its start.
         """
-        level = filter.HEAD + self.dimension
-        constants = level + filter.TRENDS + np.flatnonzero(self.layout.smooth == 0)
+        level = HEAD + self.dimension
+        constants = level + TRENDS + np.flatnonzero(self.layout.smooth == 0)
         states[:, level] += states[:, constants].sum(axis=1)
         states[:, constants] = 0
 
@@ -146,22 +153,24 @@ class Dynamics:
 
     def _run(self, data: Observed, targets: Targets, states: Floats) -> Filtered:
         design = self.design
-        one_try = Tries(
+        one_try = ParameterSets(
             starts=np.array([0, len(states)]),
             parameters=np.array([[self.parameters]], dtype=np.float64),
             harmonic_variances=design.harmonic_variances[None, None],
             effect_variances=design.effect_variances[None, None],
         )
         moved = np.ascontiguousarray(states)
-        verdicts, forecasts = _filtered(self.beta, one_try, self.layout, data, targets, moved[None])
+        verdicts, forecasts = _filtered(
+            self.is_binomial, one_try, self.layout, data, targets, moved[None]
+        )
         states[:] = moved
-        return Filtered(Verdicts(*(each[0] for each in verdicts)), forecasts)
+        return Filtered(StepLikelihoods(*(each[0] for each in verdicts)), forecasts)
 
-    def take_in(self, data: Observed, states: Floats) -> None:
+    def update_states(self, data: Observed, states: Floats) -> None:
         """Move `states` on through the observations, in place."""
         self._run(data, _no_targets(data), states)
 
-    def follow(self, series: Series, states: Floats, with_own_count: bool = False) -> Filtered:
+    def filter(self, series: Series, states: Floats, with_own_count: bool = False) -> Filtered:
         """`take_in`, and each observation's rate from the counts before it, or up to it."""
         data = self.observed(series)
         origin = np.arange(len(series)) + with_own_count
@@ -171,7 +180,7 @@ class Dynamics:
 
     def forecast(self, series: Series, states: Floats) -> Forecasts:
         """Each observation's rate from `states` alone."""
-        return self.follow(replace(series, size=0 * series.size), states.copy()).forecasts
+        return self.filter(replace(series, size=0 * series.size), states.copy()).forecasts
 
     def replay(self, series: Series, targets: Series, origin: Ints, states: Floats) -> Forecasts:
         """`take_in`, and each target's rate from the observations before its `origin`."""
@@ -203,8 +212,8 @@ class Dynamics:
     def write(self) -> dict[str, Any]:
         seasons = zip(self.seasons, self.season_variances, strict=True)
         return {
-            "binomial": self.beta,
-            "calendar": self.calendar.write(),
+            "binomial": self.is_binomial,
+            "calendar": encode(self.calendar),
             "parameters": self.parameters._asdict(),
             "seasons": [season._asdict() | variances._asdict() for season, variances in seasons],
             "converged": self.converged,
@@ -212,34 +221,44 @@ class Dynamics:
 
     @staticmethod
     def read(saved: dict[str, Any]) -> "Dynamics":
-        seasons = saved["seasons"]
-        return Dynamics(
-            saved["binomial"],
-            Calendar.read(saved["calendar"]),
-            Parameters(**{name: float(value) for name, value in saved["parameters"].items()}),
-            tuple(Season(*(each[name] for name in Season._fields)) for each in seasons),
-            tuple(
-                SeasonVariances(*(each[name] for name in SeasonVariances._fields))
-                for each in seasons
-            ),
-            saved.get("converged", True),
-        )
+        parameters = {name: float(value) for name, value in saved["parameters"].items()}
+        fields = {"is_binomial": saved["binomial"], "season_variances": saved["seasons"]}
+        return decode(Dynamics, saved | fields, parameters=Parameters(**parameters))
 
 
-def log_probabilities(beta: bool, tries: Tries, layout: Layout, data: Observed) -> Floats:
+def log_probabilities(
+    is_binomial: bool, tries: ParameterSets, layout: Layout, data: Observed
+) -> Floats:
     """Tries by observations, of series that start afresh."""
     states = np.full((len(tries.parameters), len(data.truncated), layout.state_width), np.nan)
-    return _filtered(beta, tries, layout, data, _no_targets(data), states).verdicts.log_probability
+    return _filtered(
+        is_binomial, tries, layout, data, _no_targets(data), states
+    ).verdicts.log_probability
 
 
 def _filtered(
-    beta: bool, tries: Tries, layout: Layout, data: Observed, targets: Targets, states: Floats
+    is_binomial: bool,
+    tries: ParameterSets,
+    layout: Layout,
+    data: Observed,
+    targets: Targets,
+    states: Floats,
 ) -> Filtered:
     """`states` are contiguous, since a kernel writes to them."""
-    verdicts = Verdicts(*np.zeros((len(Verdicts._fields), len(states), len(data.moment))))
+    verdicts = StepLikelihoods(
+        *np.zeros((len(StepLikelihoods._fields), len(states), len(data.moment)))
+    )
     forecasts = Forecasts(*np.empty((len(Forecasts._fields), len(targets.moment))))
     filter.run(
-        beta, tries, layout.loadings, layout.effect, data, targets, states, verdicts, forecasts
+        is_binomial,
+        tries,
+        layout.loadings,
+        layout.effect,
+        data,
+        targets,
+        states,
+        verdicts,
+        forecasts,
     )
     return Filtered(verdicts, forecasts)
 

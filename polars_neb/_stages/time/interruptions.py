@@ -9,17 +9,15 @@ Rows that are not dates, or are further apart than a week, have periods of their
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, median, sums_by
 from polars_neb._core.calendar import WEEK, YEAR
-from polars_neb._families.interface import BorrowingFamily
-from polars_neb._stages.rows import Times
-from polars_neb._stages.saved import floats
-from polars_neb._stages.time.blend.tallies import Tally
+from polars_neb._families.base import BorrowingFamily
+from polars_neb._stages.base import Times
+from polars_neb._stages.time.baselines import Tally
 from polars_neb._stages.time.calendar import Calendar
 from polars_neb._stages.time.series import Series
 
@@ -80,13 +78,6 @@ class Interruptions:
         place = np.minimum(self.weeks.searchsorted(week - weeks_before), len(self.weeks) - 1)
         is_in_one = np.isin(week, self.weeks) & (self.weeks[place] == week - weeks_before)
         return np.where(is_in_one, self.offsets[place], 0)
-
-    def write(self) -> dict[str, Any]:
-        return {"weeks": self.weeks, "offsets": self.offsets}
-
-    @staticmethod
-    def read(saved: dict[str, Any], calendar: Calendar) -> "Interruptions":
-        return Interruptions(calendar, np.array(saved["weeks"]), floats(saved["offsets"]))
 
 
 def _has_weeks(calendar: Calendar, times: Times) -> bool:

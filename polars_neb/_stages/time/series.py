@@ -1,14 +1,25 @@
 """Rows as series in order of time. A unit's rows at one time are one observation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, offsets_of, sums_by
-from polars_neb._core.calendar import is_after
-from polars_neb._families.interface import BorrowingFamily
-from polars_neb._stages.rows import Rows, Times, distinct_numbers
+from polars_neb._core.arrays import (
+    TINY,
+    Floats,
+    Ints,
+    as_floats,
+    distinct_numbers,
+    joined,
+    offsets_of,
+    segment_sums,
+    sums_by,
+)
+from polars_neb._core.calendar import distinct_in_order
+from polars_neb._families.base import BorrowingFamily
+from polars_neb._stages.base import Rows, Times
 from polars_neb._stages.time.calendar import Calendar
 
 
@@ -63,7 +74,7 @@ class Series:
         )
 
     @staticmethod
-    def of_table(count: Floats, size: Floats, times: Times) -> "Series":
+    def from_table(count: Floats, size: Floats, times: Times) -> "Series":
         """From counts and sizes as series by times."""
         number, time = np.indices(count.shape).reshape(2, -1)
         none = np.zeros(len(count), dtype=np.int64)
@@ -119,20 +130,62 @@ class Series:
         return self.sum(as_floats(self.size > 0))
 
 
-def distinct_in_order(number: Ints, moments: Floats) -> tuple[Ints, Ints]:
-    """A row for each distinct number and moment, sorted; and each row's place among those."""
-    order = np.arange(len(number))
-    if (np.diff(number) < 0).any():
-        order = np.argsort(number, kind="stable")
-        number = number[order]
-        moments = moments[order]
-    same = np.diff(number) == 0
-    if (same & (np.diff(moments) < 0)).any():
-        by_time = np.lexsort([moments, number])
-        order = order[by_time]
-        moments = moments[by_time]
-    is_new = np.ones(len(order), dtype=bool)
-    is_new[1:] = ~same | is_after(moments[1:], moments[:-1])
-    place = np.empty(len(order), dtype=np.intp)
-    place[order] = np.cumsum(is_new) - 1
-    return order[is_new], place
+# --------------------------------------------------------------------------------------------------
+# Several scopes' series as one. A scope is a group or, with `pool`, the table.
+#
+# A small scope's fit is all overhead, which a batch pays once. No figure is shared between scopes.
+
+
+@dataclass(frozen=True)
+class SeriesBatch:
+    #: Numbered across the scopes. Each scope has its own calendar, so their times are not compared.
+    series: Series
+    #: By scope.
+    n_series: Ints
+    n_observations: Ints
+
+    @staticmethod
+    def of(scopes: Sequence[Series]) -> "SeriesBatch":
+        n_series = np.array([each.n_series for each in scopes])
+        n_observations = np.array([len(each) for each in scopes])
+        first_number = np.repeat(offsets_of(n_series)[:-1], n_observations)
+        series = Series(
+            n_series=int(n_series.sum()),
+            number=first_number + joined(each.number for each in scopes),
+            times=Times(joined(each.times.instant for each in scopes)),
+            count=joined(each.count for each in scopes),
+            size=joined(each.size for each in scopes),
+            offset=joined(each.offset for each in scopes),
+            truncated=joined(each.truncated for each in scopes),
+        )
+        return SeriesBatch(series, n_series, n_observations)
+
+    def __len__(self) -> int:
+        return len(self.n_series)
+
+    @cached_property
+    def scope_of_series(self) -> Ints:
+        return np.repeat(np.arange(len(self)), self.n_series)
+
+    def sum(self, values: Floats) -> Floats:
+        """Add up one value per observation within each scope."""
+        return segment_sums(values, self.n_observations)
+
+    def sum_over_series(self, values: Floats) -> Floats:
+        """Add up one value per series within each scope."""
+        return segment_sums(values, self.n_series)
+
+    def by_observation(self, values: Floats) -> Floats:
+        """From one value per scope."""
+        return np.repeat(values, self.n_observations)
+
+    def overall_link(self, family: BorrowingFamily) -> Floats:
+        """By observation: the link of its scope's raw rate."""
+        link = family.link(self.sum(self.series.count), self.sum(self.series.size))
+        return self.by_observation(link)
+
+    def at_baseline(self, family: BorrowingFamily) -> tuple[Floats, Floats]:
+        """Counts and sizes as they would be with no offset."""
+        series = self.series
+        rate = family.shifted(family.inverse_link(self.overall_link(family)), series.offset)
+        return family.moved(series.count, series.size, -series.offset, rate)

@@ -4,22 +4,194 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import Floats, Ints, offsets_of
-from polars_neb._core.calendar import is_after
+from polars_neb._core.arrays import TINY, Floats, Ints, offsets_of, runs, spans, sums_by
+from polars_neb._core.calendar import distinct_in_order, is_after
+from polars_neb._core.constants import WIDE_ROWS_AT_A_TIME
 from polars_neb._core.threads import in_parallel, threads_for
-from polars_neb._families.interface import BorrowingFamily
-from polars_neb._methods.interface import RuleSpec
-from polars_neb._stages.rows import Effective, Now, Rows, numbered, runs
-from polars_neb._stages.saved import Kind, Lists, Saved
-from polars_neb._stages.stage import Dispersion, Plan, Stage, find
-from polars_neb._stages.subsampling import some_units
-from polars_neb._stages.time import covariance, filter
-from polars_neb._stages.time.fitting import fit_models
-from polars_neb._stages.time.model import Present, TimeModel
+from polars_neb._families.base import BorrowingFamily
+from polars_neb._methods.base import RuleSpec
+from polars_neb._stages.base import (
+    ByGroup,
+    Dispersion,
+    Effective,
+    FilteredState,
+    Kind,
+    Lists,
+    Plan,
+    Rows,
+    Saved,
+    Stage,
+    Times,
+    find,
+)
+from polars_neb._stages.sampling import some_units
+from polars_neb._stages.time import filter
+from polars_neb._stages.time.dynamics import Dynamics
+from polars_neb._stages.time.model import Present, TimeModel, fit_models, kept_of_common
+from polars_neb._stages.time.series import Series
+from polars_neb._stages.time.state import HEAD, LAST_MOMENT, effective_totals
+
+# --------------------------------------------------------------------------------------------------
+# How the time stage ties rows together: a unit's rows by its state, a period's by what is common.
+#
+# A row's link deviates from its forecast by a sum of independent normal parts. Its unit's filter
+# gives one, which `Now` scales, and each layer another. The blend gives one that lasts, which units
+# may share in part. The units' starting rates are not among them.
+
+
+class _NormalPart(NamedTuple):
+    """One normal part of some rows' deviations."""
+
+    at: Ints
+    dynamics: Dynamics
+    #: By row: its place in `states`, and its time.
+    series: Ints
+    times: Times
+    states: Floats
+    #: Variances beyond the filter's states: by series, of its start; and of each period alone.
+    start_variance: Floats
+    irregular: float
+    #: By row: what its deviation is multiplied by.
+    scale: Floats
+    is_common: bool = True
+
+
+def _parts(time: "Time", rows: Rows) -> Iterator[_NormalPart]:
+    assert rows.now
+    states = time.starting_states(rows)
+    for model, at in time.scopes(rows):
+        times = rows.times.at(at)
+        yield _NormalPart(
+            at,
+            model.own,
+            rows.units.number[at],
+            times,
+            states,
+            np.zeros(len(states)),
+            0.0,
+            rows.now.path_scale[at],
+            is_common=False,
+        )
+        common_variance = model.shared(rows, at, times).ahead_variance + TINY
+        common_scale = np.sqrt(kept_of_common(common_variance) / common_variance)
+        for layer in model.layers:
+            # Streams that are not known are taken as one, after the others.
+            stream = model.streams(layer, rows, at)
+            parameters = layer.dynamics.parameters
+            known = np.vstack([layer.states, layer.dynamics.new_states(1)])
+            start_variance = np.append(layer.start_variances(), layer.spread)
+            yield _NormalPart(
+                at,
+                layer.dynamics,
+                stream % len(known),
+                layer.periods(times)[0],
+                known,
+                start_variance,
+                parameters.quadratic,
+                common_scale,
+            )
+
+
+def _batches(
+    part: _NormalPart, run: Ints, example: Ints
+) -> Iterator[tuple[slice, slice, Series, Floats]]:
+    """A few runs at a time: they, their observations, and those as series with their states.
+
+    `example` has a row of each observation, sorted by run and time.
+    """
+    number = run[example]
+    starts = number.searchsorted(np.arange(number[-1] + 2))
+    for batch in spans(len(starts) - 1, WIDE_ROWS_AT_A_TIME):
+        own = slice(starts[batch.start], starts[batch.stop])
+        series = Series.unobserved(
+            batch.stop - batch.start, number[own] - batch.start, part.times.at(example[own])
+        )
+        states = part.states[part.series[example[starts[batch]]], : part.dynamics.width]
+        yield batch, own, series, np.ascontiguousarray(states)
+
+
+def _lasting(time: "Time", rows: Rows) -> list[tuple[Ints, Floats]]:
+    """The blend's deviation as a unit's part and a common one: by row, its owner and its sd."""
+    assert rows.now
+    correlation = np.zeros(len(rows))
+    for model, at in time.scopes(rows):
+        correlation[at] = model.blend.correlation if model.blend else 0
+    variance = rows.now.lasting_variance
+    return [
+        (rows.units.number, np.sqrt((1 - correlation) * variance)),
+        (time.number[rows.group] + 1, np.sqrt(correlation * variance)),
+    ]
+
+
+def variances_of_sums(time: "Time", rows: Rows, key: Ints, weight: Floats, n_keys: int) -> Floats:
+    """By key: the variance of its rows' deviations, each times its weight, added up.
+
+    The first row is the part that units have of their own, and the second what they share.
+    """
+    total = np.zeros((2, n_keys))
+    for of_a_kind, (owner, sd) in zip(total, _lasting(time, rows), strict=True):
+        pairs, run = np.unique(owner.astype(np.int64) * n_keys + key, return_inverse=True)
+        of_a_kind += sums_by(pairs % n_keys, sums_by(run, weight * sd) ** 2, n_keys)
+    for part in _parts(time, rows):
+        scaled = weight[part.at] * part.scale
+        pair = key[part.at].astype(np.int64) * len(part.states) + part.series
+        pairs, run = np.unique(pair, return_inverse=True)
+        key_of_run, series_of_run = np.divmod(pairs, len(part.states))
+        model = part.dynamics
+        variance = part.start_variance[series_of_run] * sums_by(run, scaled) ** 2
+        example, place = distinct_in_order(run, model.calendar.moments(part.times))
+        summed = sums_by(place, scaled)
+        for batch, own, series, states in _batches(part, run, example):
+            data = model.observed(series)._replace(size=summed[own])
+            variance[batch] += filter.variances_of_sums(
+                model.is_binomial, model.parameters, model.design, data, states
+            )
+            variance[batch] += part.irregular * series.sum(summed[own] ** 2)
+        total[int(part.is_common)] += sums_by(key_of_run, variance, n_keys)
+    return total
+
+
+def deviations(
+    time: "Time", rows: Rows, n_draws: int, generator: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Rows by draws of their deviations, and each row's variance."""
+    draws = np.zeros((len(rows), n_draws))
+    variance = np.zeros(len(rows))
+    for part in _parts(time, rows):
+        used, run = np.unique(part.series, return_inverse=True)
+        model = part.dynamics
+        example, place = distinct_in_order(run, model.calendar.moments(part.times))
+        paths = generator.standard_normal((len(example), n_draws))
+        variances = np.empty(len(example))
+        for _, own, series, states in _batches(part, run, example):
+            data = model.observed(series)
+            variances[own] = filter.simulate(
+                model.is_binomial, model.parameters, model.design, data, states, paths[own]
+            )
+        if part.irregular:
+            paths += np.sqrt(part.irregular) * generator.standard_normal(paths.shape)
+        paths = paths[place]
+        if part.start_variance.any():
+            starts = generator.standard_normal((len(used), n_draws))
+            paths += (np.sqrt(part.start_variance[used])[:, None] * starts)[run]
+        paths *= part.scale[:, None]
+        draws[part.at] += paths
+        whole = variances[place] + part.irregular + part.start_variance[part.series]
+        variance[part.at] += part.scale**2 * whole
+    assert rows.now
+    for owner, sd in _lasting(time, rows):
+        if sd.any():
+            owners, place = np.unique(owner, return_inverse=True)
+            draws += sd[:, None] * generator.standard_normal((len(owners), n_draws))[place]
+    return draws, variance + rows.now.lasting_variance
+
+
+# --------------------------------------------------------------------------------------------------
+# The time stage: learns each group's model, and hands on what each row knows of its unit now.
 
 # The rows that a model is learned from.
 _MOST_ROWS = 400_000
@@ -33,14 +205,9 @@ _UNCONVERGED = "not converged: time"
 
 
 @dataclass(frozen=True)
-class Time(Stage):
+class Time(ByGroup[TimeModel], Stage):
     NAME: ClassVar[str] = "time"
     COLUMNS: ClassVar[dict[str, Kind]] = {"time": "json", "group_path": "numbers"}
-
-    #: With `pool`: the one model that all groups have, if there were any data.
-    shared: TimeModel | None
-    #: By group. Without `pool`: its own model, if it had any data.
-    own: list[TimeModel | None]
 
     @staticmethod
     def is_wanted(plan: Plan, rows: Rows) -> bool:
@@ -56,10 +223,10 @@ class Time(Stage):
         starts = offsets_of(np.array([len(at) for at in parts]))
         batches = runs(starts[:-1] // _BATCH_ROWS)
 
-        def of_batch(batch: Ints) -> list[TimeModel]:
-            return fit_models(family, [some.of_whole_units(parts[scope]) for scope in batch])
+        def fit_batch(batch: Ints) -> list[TimeModel]:
+            return fit_models(family, [some.take_units(parts[scope]) for scope in batch])
 
-        models = list(chain(*in_parallel(of_batch, batches)))
+        models = list(chain(*in_parallel(fit_batch, batches)))
         if plan.pool:
             return Time(models[0] if models else None, []).for_groups_of(family, rows)
         own: list[TimeModel | None] = [None] * rows.n_groups
@@ -70,16 +237,9 @@ class Time(Stage):
     def for_groups_of(self, family: BorrowingFamily, rows: Rows) -> "Time":
         """With `pool`: the shared model, with a path for each of these rows' groups."""
         model = self.shared
-        if model and model.of_groups:
-            model = model.with_paths_of(family, rows.of_whole_units(np.flatnonzero(rows.fitted)))
+        if model and model.group_layer:
+            model = model.with_paths_of(family, rows.take_units(np.flatnonzero(rows.fitted)))
         return Time(model, [None] * rows.n_groups)
-
-    @cached_property
-    def number(self) -> Ints:
-        return numbered(self.shared, self.own)
-
-    def of(self, group: int) -> TimeModel | None:
-        return self.own[group] or self.shared
 
     def complaints(self) -> list[str]:
         models = map(self.of, range(len(self.own)))
@@ -89,18 +249,11 @@ class Time(Stage):
     def widths(self) -> Ints:
         """By group: the figures in a unit's state."""
         models = map(self.of, range(len(self.own)))
-        return np.array([each.width if each else filter.HEAD for each in models], dtype=np.int64)
+        return np.array([each.width if each else HEAD for each in models], dtype=np.int64)
 
     @property
     def width(self) -> int:
-        return int(self.widths.max(initial=filter.HEAD))
-
-    def scopes(self, rows: Rows) -> Iterator[tuple[TimeModel, Ints]]:
-        """Each model, and the rows that it serves."""
-        for at in runs(self.number[rows.group]):
-            model = self.of(rows.group[at[0]])
-            assert model
-            yield model, at
+        return int(self.widths.max(initial=HEAD))
 
     def starting_states(self, rows: Rows) -> Floats:
         states = np.full((len(rows.units), self.width), np.nan)
@@ -125,7 +278,7 @@ class Time(Stage):
             if by_row:
                 found[:, at] = model.filtered(family, some, own)[:n_fields]
             else:
-                model.take_in(family, some, own)
+                model.update_states(family, some, own)
             states[units, : model.width] = own
 
         tasks = [(self.of(rows.group[at[0]]), at) for at in rows.batches(self.number)]
@@ -134,7 +287,7 @@ class Time(Stage):
         if rows.units.memory:
             whole = rows.units.memory.fitted
         else:
-            whole = Effective(*filter.effective_totals(family.sizing.caps_count, states))
+            whole = Effective(*effective_totals(family.sizing.caps_count, states))
         rows = rows.with_units(whole=whole, state=states)
         if not by_row:
             return rows
@@ -143,7 +296,7 @@ class Time(Stage):
         seen = Effective(present.pop("count"), present.pop("size"))
         # A value that all groups share takes no memory for each row.
         linear = self._linear[rows.group if (self._linear != self._linear[:1]).any() else slice(1)]
-        now = Now(linear=np.broadcast_to(linear, len(rows)), **present)
+        now = FilteredState(linear=np.broadcast_to(linear, len(rows)), **present)
         return replace(rows, seen=seen, now=now)
 
     def update(self, family: BorrowingFamily, rows: Rows) -> tuple["Time", Rows]:
@@ -170,12 +323,12 @@ class Time(Stage):
         return Dispersion(rows.now.linear, family.quadratic_term(rows.now.quadratic, rate))
 
     def variances_of_sums(self, rows: Rows, key: Ints, weight: Floats, n_keys: int) -> Floats:
-        return covariance.variances_of_sums(self, rows, key, weight, n_keys)
+        return variances_of_sums(self, rows, key, weight, n_keys)
 
     def deviations(
         self, rows: Rows, n_draws: int, generator: np.random.Generator
     ) -> tuple[Floats, Floats]:
-        return covariance.deviations(self, rows, n_draws, generator)
+        return deviations(self, rows, n_draws, generator)
 
     def common_shift(self, rows: Rows) -> Floats:
         """What the common component added to each row's link."""
@@ -190,7 +343,7 @@ class Time(Stage):
         late = np.zeros(len(rows), dtype=bool)
         for model, at in self.scopes(rows) if rows.units.memory else ():
             assert rows.units.memory
-            last = rows.units.memory.state[rows.units.number[at], filter.LAST_MOMENT]
+            last = rows.units.memory.state[rows.units.number[at], LAST_MOMENT]
             late[at] = ~is_after(model.own.calendar.moments(rows.times.at(at)), last) & ~np.isnan(
                 last
             )
@@ -215,7 +368,7 @@ class Time(Stage):
     def write(self) -> Saved:
         shared = self.shared
         paths = np.empty((len(self.own), 0))
-        if shared and (layer := shared.of_groups):
+        if shared and (layer := shared.group_layer):
             flat = layer.path.reshape(len(paths), layer.path.shape[1] * layer.path.shape[2])
             paths = np.hstack([layer.states, flat])
             shared = shared.with_groups(
@@ -231,7 +384,7 @@ class Time(Stage):
     def read(saved: Saved, spec: RuleSpec) -> "Time":
         own = [each and TimeModel.read(each) for each in saved.groups["time"]]
         shared = saved.shared and TimeModel.read(saved.shared)
-        if shared and (layer := shared.of_groups):
+        if shared and (layer := shared.group_layer):
             width = layer.dynamics.width
             shape = layer.path.shape[1:]
             table = saved.groups["group_path"].table(width + shape[0] * shape[1])

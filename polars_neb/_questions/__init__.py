@@ -1,1 +1,0 @@
-"""What can be asked of the posterior, a file for each question."""

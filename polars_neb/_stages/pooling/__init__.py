@@ -1,1 +1,0 @@
-"""`pool`: the classes of group that priors are borrowed from."""

@@ -1,1 +1,0 @@
-"""`unit`: how overdispersed rows are, and so what a unit's rows say together."""
