@@ -711,8 +711,8 @@ def risk_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> Mixt
 
 def _per_unit(parts: Components) -> Floats:
     """One over a component's effective units; those shared with others tell less about it."""
-    worth = np.maximum(parts.purity**tuning.PURITY_POWER, tuning.LEAST_WORTH)
-    effective_units = parts.units * worth - 1
+    least = np.minimum(tuning.LEAST_WORTH * parts.units, tuning.MOST_GRANTED_UNITS)
+    effective_units = np.maximum(parts.units * parts.purity**tuning.PURITY_POWER, least) - 1
     return 1 / np.maximum(effective_units, tuning.LEAST_EFFECTIVE_UNITS)
 
 

@@ -38,6 +38,8 @@ INTERVAL_UNITS = 2.0
 PURITY_POWER = 4
 # Each is still worth this much, or one event could make a component that overlaps others very wide.
 LEAST_WORTH = 0.2
+# In all they are granted no more than this, since a large group's overlapping shapes stay in doubt.
+MOST_GRANTED_UNITS = 60
 # A lone unit tells next to nothing of its component's spread.
 LEAST_EFFECTIVE_UNITS = 0.2
 # The most, in events, by which a component is drawn toward the others.

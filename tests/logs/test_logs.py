@@ -65,8 +65,8 @@ def test_slow_sellers_are_forecast_at_their_true_rates():
 
 def test_items_that_took_long_to_sell_once_are_forecast_as_slow_sellers():
     rng = np.random.default_rng(0)
-    rate = rng.lognormal(-2, 1.5, 1500)
-    count = rng.poisson(rate[:, None], (1500, 60))
+    rate = rng.lognormal(-2, 1.5, 5000)
+    count = rng.poisson(rate[:, None], (len(rate), 60))
     item, day = count.nonzero()
     log = pl.DataFrame({"item": item, "day": day, "y": count[item, day]})
     model = neb.fit(log, "y", unit="item", time="day", every=1)

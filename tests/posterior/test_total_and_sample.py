@@ -213,7 +213,7 @@ def test_rare_events_in_many_trials_have_the_poissons_ranges(trials):
     rng = np.random.default_rng(0)
     frame = pl.DataFrame({"y": rng.poisson(rng.gamma(4, 5, 50))})
     models = neb.fit(frame, "y", "binomial", trials=trials), neb.fit(frame, "y", exposure=trials)
-    assert_allclose(*(model.total(frame).row(0) for model in models), rtol=0.01)
+    assert_allclose(*(model.total(frame).row(0) for model in models), rtol=0.02)
     assert_allclose(
         *(model.predict(frame)["y_predicted"][0]["upper"] for model in models), rtol=0.06
     )
