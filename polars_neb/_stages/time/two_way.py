@@ -25,6 +25,7 @@ from polars_neb._core.arrays import (
     segment_sums,
     sums_by,
 )
+from polars_neb._core.constants import ROUNDING_OF_SUMS
 from polars_neb._families.base import BorrowingFamily
 from polars_neb._stages.overdispersion import outlier_bound
 from polars_neb._stages.time.series import Series, SeriesBatch
@@ -35,6 +36,8 @@ _LEAST_QUADRATIC = 0.003
 _MOST_QUADRATIC = 10.0
 _LEAST_SCALE = 0.02
 _LEAST_FREEDOM = 0.25
+# No observation has more weight in its cell than this many times the next one's.
+_MOST_DOMINANCE = 2
 # The events that keep the level of a unit, or of a cell, finite when it has none.
 _PSEUDO_EVENTS = 0.5
 # In a test, a cell counts for at most about this much information.
@@ -90,7 +93,8 @@ class TwoWayFit:
         """For new periods, in which each unit's rate has been forecast."""
         information = table.series.size * family.variance_function(family.inverse_link(link))
         weight = 1 / (1 + dispersion.quadratic * information)
-        fit = replace(TwoWayFit._started(family, [table], dispersion), link=link, weight=weight)
+        fit = replace(TwoWayFit._started(family, [table], dispersion), link=link)
+        fit = replace(fit, weight=fit._without_dominance(weight, information))
         for _ in range(_SWEEPS):
             fit = fit._with_effects()._winsorised()
         return fit._with_effects()
@@ -157,10 +161,23 @@ class TwoWayFit:
         return replace(self, effect=np.log((events + _PSEUDO_EVENTS) / (at_zero + _PSEUDO_EVENTS)))
 
     def _weighted(self) -> "TwoWayFit":
-        information = self.series.sum(self._moments(with_effects=False)[1])
-        usual = information / np.maximum(self.series.lengths, 1)
+        information = self._moments(with_effects=False)[1]
+        usual = self.series.sum(information) / np.maximum(self.series.lengths, 1)
         weight = 1 / (1 + self.quadratic[self.batch.scope_of_series] * usual)
-        return replace(self, weight=weight[self.series.number])
+        return replace(
+            self, weight=self._without_dominance(weight[self.series.number], information)
+        )
+
+    def _without_dominance(self, weight: Floats, information: Floats) -> Floats:
+        """An observation with a mistyped size would outweigh its cell, and so hide in it."""
+        part = weight * information
+        largest, runner_up = np.zeros((2, len(self.effect)))
+        np.maximum.at(largest, self.cell, part)
+        is_largest = part >= largest[self.cell] * (1 - ROUNDING_OF_SUMS)
+        is_alone = sums_by(self.cell, as_floats(is_largest), len(largest)) == 1
+        np.maximum.at(runner_up, self.cell, part * ~is_largest)
+        most = np.where(is_alone & (runner_up > 0), _MOST_DOMINANCE * runner_up, np.inf)
+        return as_floats(weight * np.minimum(most[self.cell] / (part + TINY), 1))
 
     def _winsorised(self) -> "TwoWayFit":
         expected, variance = self._moments()
@@ -179,9 +196,9 @@ class TwoWayFit:
         follows = np.diff(self.series.number, prepend=-1) == 0
         squares = np.diff(self.weight * residual, prepend=0) ** 2
         weighted = self.weight * variance
-        sum_interactions = weighted + np.roll(weighted, 1)
+        of_differences = weighted + np.roll(weighted, 1)
         scale = total(np.where(follows, squares, 0)) + 1
-        scale /= total(np.where(follows, sum_interactions, 0)) + 1
+        scale /= total(np.where(follows, of_differences, 0)) + 1
         # The cells' effects have taken some of the scatter.
         freedom = np.maximum(total(as_floats(follows)), 1)
         is_used = np.bincount(self.cell, minlength=len(self.effect)) > 0

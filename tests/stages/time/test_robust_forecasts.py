@@ -147,3 +147,18 @@ def test_flaky_tests_are_followed_better_than_by_the_best_fading_mean(counts_pas
 
     best = min(error(fading_mean(kept)) for kept in (0.7, 0.8, 0.9, 0.95))
     assert error(found["rate"].to_numpy()) < best
+
+
+@pytest.mark.parametrize("factor", [10, 40])
+def test_an_exposure_with_an_extra_digit_hardly_moves_other_units(factor):
+    rng = np.random.default_rng(0)
+    unit, day = np.indices((15, 90)).reshape(2, -1)
+    size = np.where(unit == 0, 30.0, 10.0)
+    y = rng.poisson(size * 0.4 * rng.lognormal(0, 0.25, 90)[day])
+    frame = pl.DataFrame({"unit": unit, "day": day, "size": size, "y": y})
+    model = neb.fit(frame.filter(pl.col("day") < 89), "y", unit="unit", time="day", exposure="size")
+    last = frame.filter(day=89)
+    mistyped = last.with_columns(pl.col("size") * np.where(last["unit"] == 0, factor, 1))
+    ahead = last.filter(pl.col("unit") > 0).drop("y").with_columns(day=90)
+    clean, found = (model.update(each).total(ahead).row(0) for each in (last, mistyped))
+    assert found == pytest.approx(clean, rel=0.1)
