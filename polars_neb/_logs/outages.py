@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import polars as pl
 
-from polars_neb._core.arrays import Floats, Ints, Mask, offsets_of, spans
+from polars_neb._core.arrays import Floats, Ints, Mask, offsets_of, spans, sums_by
 from polars_neb._core.constants import ROWS_AT_A_TIME
 from polars_neb._core.errors import warn
 from polars_neb._input.reader import Reader, Span
@@ -18,8 +18,17 @@ from polars_neb._logs.volumes import Census, Runs, Volumes, low_median, times_as
 #: From periods' starts: each covariate that can be computed for a period with no row.
 Covariates = Callable[[Floats], Iterable[pl.Series]]
 
-#: A period that expects this many rows does not lack them all by chance.
+#: A period that expects this many rows does not lack them all by chance,
 MANY_ROWS = 10
+#: and nor does a run of quieter periods that expects this many in all.
+MANY_ROWS_IN_A_RUN = 25
+# Rows come in bursts if over this share of the periods that expect so many are empty, in at least
+# so many runs. Chance alone would leave under 1% of them empty.
+_BURSTY_SHARE = 0.05
+_SOME_ROWS = 5
+_FEWEST_RUNS = 6
+# A quiet log's busiest stretch has at most this many times its mean rows.
+_BUSIEST = 5
 # Nor do a few busy units, if each of its like had this many events, and this share of the usual.
 _MANY_EVENTS = 30
 _STEADY_SHARE = 0.5
@@ -37,10 +46,12 @@ def with_outages(
     volumes = Volumes.of(before, census.between(span.first, span.last), reader)
     if not volumes.periods:
         return span
+    volumes = volumes.where(~volumes.barely_began())
     first = int(volumes.number_of(before.last)) + 1 if before else 0
     last = int(volumes.number_of(span.last))
-    runs = _unexpected(volumes, volumes.runs(first, last))
-    runs = Runs(np.maximum(runs.first, first), runs.last)
+    runs = _unexpected(volumes, last)
+    is_new = runs.last >= first
+    runs = Runs(np.maximum(runs.first, first)[is_new], runs.last[is_new])
     if len(runs.first) and reader.fillings and last < _MOST_EXPLAINED:
         runs = _unexplained(volumes, runs, last, covariates)
     if not len(runs.first):
@@ -57,18 +68,42 @@ def with_outages(
     )
 
 
-def _unexpected(volumes: Volumes, runs: Runs) -> Runs:
-    """Each run from its first period that expected many rows."""
+def _unexpected(volumes: Volumes, last: int) -> Runs:
+    """The runs that lack many rows, each from its first period that is not usually empty."""
+    runs = volumes.runs(0, last)
+    lengths = runs.last - runs.first + 1
+    judged = np.minimum(lengths, volumes.cycles[0])  # later ones repeat these
     if volumes["rows"].max() < MANY_ROWS and volumes["events"].max() < _MANY_EVENTS:
-        return Runs(runs.first[:0], runs.last[:0])
-    judged = np.minimum(runs.last - runs.first + 1, volumes.cycles[0])  # later ones repeat these
+        mean_rows = volumes["rows"].sum() / (volumes.numbers[-1] + 1)
+        judged *= lengths * mean_rows * _BUSIEST >= MANY_ROWS_IN_A_RUN  # only to save work
     run, numbers = _laid_out(runs.first, judged)
-    first = runs.last + 1
+    expected = np.zeros(len(run))
+    expects_many = np.zeros(len(run), dtype=bool)
     for at in spans(len(run), ROWS_AT_A_TIME):
-        many = _expects_many(volumes, numbers[at], Runs(runs.first[run[at]], runs.last[run[at]]))
-        np.minimum.at(first, run[at][many], numbers[at][many])
-    is_kept = first <= runs.last
-    return Runs(first[is_kept], runs.last[is_kept])
+        own = Runs(runs.first[run[at]], runs.last[run[at]])
+        expected[at] = volumes.expected_in_a_sum(numbers[at], own)
+        expects_many[at] = _expects_many(volumes, numbers[at], own)
+
+    if empty_share := _empty_between_bursts(len(np.unique(run[expected >= _SOME_ROWS])), volumes):
+        # An empty period is then no less likely than one that expects this many rows.
+        expected = np.minimum(expected, -np.log(empty_share))
+        expects_many[:] = False
+    repeats = (runs.last[run] - numbers) // volumes.cycles[0] + 1
+    lacking = sums_by(run, expected * repeats, len(lengths))
+    is_outage = lacking >= MANY_ROWS_IN_A_RUN
+    is_outage[run[expects_many]] = True
+    first = runs.last.copy()
+    is_open = expects_many | (expected >= (lacking / lengths)[run] / 2)
+    np.minimum.at(first, run[is_open], numbers[is_open])
+    return Runs(first[is_outage], runs.last[is_outage])
+
+
+def _empty_between_bursts(n_runs: int, volumes: Volumes) -> float:
+    """How often a period that expects some rows has none; 0 if that may be by accident."""
+    if n_runs < _FEWEST_RUNS:
+        return 0.0
+    share = n_runs / (n_runs + int((volumes["rows"] >= _SOME_ROWS).sum()))
+    return share if share > _BURSTY_SHARE else 0.0
 
 
 def _laid_out(first: Ints, lengths: Ints) -> tuple[Ints, Ints]:

@@ -332,9 +332,10 @@ def completed(
     total = sums_by(place, repeats * count, len(owner))
     is_given = ~is_idle(log)
     clock = periods.after(origin, number)
-    has_count = ~outages.are_unknown(clock, reader.span)
+    has_count = np.ones(len(owner), dtype=bool)
     has_count[place[is_given]] = False
     has_count[place[is_given & counted]] = True
+    has_count &= ~outages.are_unknown(clock, reader.span)
     columns: dict[str, Floats | Mask] = {"y": np.where(has_count, total, -1), "clock": clock}
     if "local" in log.columns:
         columns["local"] = periods.local(clock, reader.kinds["clock"])

@@ -1,7 +1,8 @@
 """How many rows a log has at each time, and how many each period would be expected to have."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -266,9 +267,40 @@ class Volumes:
     def expected(self, figure: Figure, numbers: Ints, skipped: Runs) -> Floats:
         """0 for a period that has no like."""
         usual = low_median(self.figures(figure, self.like(numbers, skipped)))
+        return as_floats(np.nan_to_num(usual) * self._shortfall(figure, skipped))
+
+    def expected_in_a_sum(self, numbers: Ints, skipped: Runs) -> Floats:
+        """Rows. Where most periods have none, medians add up to none, and means do not."""
+        rows = self.figures("rows", self.like(numbers, skipped))
+        mean = np.nansum(rows, axis=1) / np.maximum(np.isfinite(rows).sum(axis=1), 1)
+        usual = np.minimum(mean, np.nan_to_num(low_median(rows)) + 1)
+        return as_floats(usual * self._shortfall("rows", skipped))
+
+    def _shortfall(self, figure: Figure, skipped: Runs) -> Floats:
+        """The share of their like that the latest periods had, up to 1."""
         latest, of_their_like = self._latest(figure, skipped)
         ratio = np.divide(latest, of_their_like, np.ones_like(latest), where=of_their_like > 0)
-        return as_floats(np.nan_to_num(usual) * np.minimum(np.median(ratio, axis=1), 1))
+        return as_floats(np.minimum(np.median(ratio, axis=1), 1))
+
+    def barely_began(self) -> Mask:
+        """By period: whether it has only the few first events, as an earlier file may bring."""
+        found = np.zeros(len(self.periods), dtype=bool)
+        is_early = self["after_start"] < NEARLY_EMPTY * self.every.length
+        at = np.flatnonzero(is_early & (self["events"] > 0))
+        if len(at) and self["rows"].max() * NEARLY_EMPTY > 1:
+            like = self.like(self.numbers[at])
+            rows, ends = (self.figures(figure, like) for figure in ("rows", "after_start"))
+            # Where any of its like was quiet, it may be quiet too.
+            has_few = self["rows"][at] < NEARLY_EMPTY * np.fmin.reduce(rows, axis=1)
+            stops_early = self["after_start"][at] < NEARLY_EMPTY * low_median(ends)
+            found[at] = has_few & stops_early
+        # Several in a row are a log that has become quiet.
+        found &= ~(np.append(found[1:], False) | np.append(False, found[:-1]))
+        found[0] = False  # the others are numbered from it
+        return found
+
+    def where(self, kept: Mask) -> "Volumes":
+        return self if kept.all() else replace(self, periods=list(compress(self.periods, kept)))
 
     def expected_at_the_end(self, figure: Figure, numbers: Ints) -> Floats:
         """After a quiet season a period's like are out of date, and the latest stand for them."""

@@ -18,7 +18,7 @@ from polars_neb._core.errors import warn
 from polars_neb._input import kinds
 from polars_neb._input.every import LogPeriods
 from polars_neb._input.reader import Reader, Span, starts_of
-from polars_neb._logs.outages import with_outages
+from polars_neb._logs.outages import MANY_ROWS_IN_A_RUN, with_outages
 from polars_neb._logs.volumes import (
     LAST_ROWS,
     NEARLY_EMPTY,
@@ -129,7 +129,11 @@ def _last_before_strays(
         [_most_in_a_step(times[own], rows[own], step) for own in map(slice, at + 1, stops)]
     )
     few = np.maximum(rows_before(step) / 2, max(_FEW_ROWS, _FEW_SHARE * total))
-    is_one_step = (times[stops - 1] - times[at + 1] < step) & (gap > _LONG_SILENCE * step)
+    is_one_step = times[stops - 1] - times[at + 1] < step
+    # In a quiet log a few rows make an ordinary period, so only the silence before them tells.
+    is_few = so_far[stops - 1] - so_far[at] <= _FEW_ROWS
+    ends_abruptly |= is_one_step & is_few & (rows_before(gap) >= MANY_ROWS_IN_A_RUN)
+    is_one_step &= gap > _LONG_SILENCE * step
     is_stray = (
         ends_abruptly
         & ((busiest <= few) | (gap > _VERY_FAR * length) | is_one_step)
@@ -363,6 +367,8 @@ def extended(
         census = census.between(-np.inf, last)
     census = without_early_strays(span, census, reader)
     gap = usual_gap(span, census, every)
+    if last is not None and reader.options.fills_zeros:
+        census = _without_a_bare_beginning(span, census, reader)
     if last is None:
         census = without_calendar(span, census, reader)
         census = without_late_strays(span, census, reader, gap, new)
@@ -377,6 +383,14 @@ def extended(
     recent = Volumes.of(span, census, reader).kept() if every else ()
     endings, outages = (span.endings, span.outages) if span else ((), ())
     return Span(float(min(ends)), float(max(ends)), rows, gap, recent, endings, eventful, outages)
+
+
+def _without_a_bare_beginning(span: Span | None, census: Census, reader: Reader) -> Census:
+    """Less the last period, if the file with most of it has not come. It is then an outage."""
+    if not len(census.times) or (span and census.starts[-1] <= span.last):
+        return census
+    is_bare = Volumes.of(span, census, reader).barely_began()[-1]
+    return census.before(census.starts[-1]) if is_bare else census
 
 
 def marked(log: pl.DataFrame, reader: Reader, span: Span | None) -> pl.DataFrame:
@@ -406,6 +420,8 @@ def _sides(times: Floats, span: Span | None) -> Ints:
     if span:
         side[times < span.first] = BEFORE
         side[times > span.last] = AFTER
+        if span.outages and span.outages[-1][1] == span.last:  # its other rows may yet come
+            side[times >= span.outages[-1][0]] = AFTER
     return side
 
 

@@ -112,3 +112,51 @@ def test_a_warning_points_at_the_users_own_line():
     with pytest.warns(UserWarning, match="no unit has a count") as caught:
         neb.fit(frame, "y", unit="item", time="day", every=1)
     assert [each.filename for each in caught] == [__file__]
+
+
+def stream(rows_a_day, days=64, seed=0):
+    """A steady log of three items, round the clock."""
+    rng = np.random.default_rng(seed)
+    seconds = np.sort(rng.integers(days * 86_400, size=round(rows_a_day * days)))
+    at = np.datetime64(MONDAY, "us") + seconds.astype("timedelta64[s]")
+    columns = {"at": at, "day": seconds // 86_400, "item": rng.integers(3, size=len(at))}
+    return pl.DataFrame(columns).with_columns(y=1)
+
+
+@pytest.mark.parametrize(("every", "rows_a_day", "days"), [("1h", 100, 1), ("1d", 5, 10)])
+def test_a_run_of_quiet_periods_is_judged_as_a_whole(every, rows_a_day, days):
+    log = stream(rows_a_day)
+    model = neb.fit(log, "y", **DAILY | {"every": every}, until=on(64))
+    with pytest.warns(UserWarning, match=UNKNOWN):
+        after = model.update(log.clear(), until=on(64 + days))
+    assert after.units["rate"].sum() == pytest.approx(model.units["rate"].sum(), rel=0.05)
+
+
+def test_empty_days_are_zeros_where_rows_come_in_bursts():
+    log = stream(25, days=300)
+    is_active = np.random.default_rng(1).random(300) < 0.6
+    is_active[[0, -1]] = True
+    assert periods(neb.fit(log.filter(is_active[log["day"]]), "y", **DAILY, until=on(300))) == 300
+
+
+def test_a_few_rows_past_midnight_do_not_stand_for_a_lost_night():
+    log = stream(500)
+    is_early = pl.col("at") < on(60) + timedelta(minutes=20)
+    model = neb.fit(log.filter(is_early), "y", **DAILY, until=on(60))
+    with pytest.warns(UserWarning, match=UNKNOWN):
+        lost = reloaded(model.update(log.clear(), until=on(61)))
+    assert_frame_equal(lost.units, model.units)
+    rest = log.filter(~is_early, day=60)
+    found = lost.update(rest, until=on(61))
+    assert_frame_equal(found.units, model.update(rest, until=on(61)).units, rel_tol=1e-6)
+    with pytest.warns(UserWarning, match=UNKNOWN):
+        assert periods(lost.update(log.filter(day=61), until=on(62))) == 61
+
+
+def test_a_few_rows_far_ahead_of_a_quiet_log_wait():
+    log = stream(6)
+    model = neb.fit(log.filter(DAY < 63), "y", **DAILY, until=on(63))
+    incident = log.tail(5).with_columns(at=on(73) + timedelta(hours=23))
+    with pytest.warns(UserWarning, match="5 row.*far ahead"):
+        model = model.update(pl.concat([log.filter(day=63), incident]))
+    assert model.future(1)["at"][0] <= on(64)
