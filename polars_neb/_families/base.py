@@ -257,13 +257,6 @@ class Quantiles(PriorComponents):
         """The a and b of a component after it has seen the count."""
 
     @abstractmethod
-    def as_beta(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
-        """The beta whose log odds are distributed about their mode as this component's are.
-
-        For a gamma, read the log rate. Either way the mode is log(a / b).
-        """
-
-    @abstractmethod
     def log_odds_shape(self, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
         """Roughly a component's mean, standard deviation and skewness on that scale."""
 
@@ -400,6 +393,8 @@ class Family(SteinScale, NaturalScale):
 
 class ConjugateFamily(Family, MovableComponents, Quantiles):
     offers: ClassVar[tuple[str, ...]] = ("conjugate prior", "every unit")
+    #: Otherwise its prior is a gamma.
+    HAS_BETA_PRIOR: ClassVar[bool] = False
 
     @property
     def conjugate(self) -> "ConjugateFamily":

@@ -19,6 +19,7 @@ def odds(probability: Floats) -> Floats:
 
 
 class BetaFamily(ConjugateFamily):
+    HAS_BETA_PRIOR = True
     #: What b exceeds in every component.
     least_b = 0.0
 
@@ -66,9 +67,6 @@ class BetaFamily(ConjugateFamily):
         self, count: Floats, size: Floats, a: Floats, b: Floats
     ) -> tuple[Floats, Floats]:
         return a + count, b + self.partner(count, size)
-
-    def as_beta(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
-        return a, b
 
     def log_odds_shape(self, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
         first = log_gamma_moments(a)

@@ -110,17 +110,17 @@ def beta_binomial(
 
 
 def _evaluate(
-    beta: bool, first: Floats, second: Floats, a: Floats, b: Floats, least_b: float
+    is_beta: bool, first: Floats, second: Floats, a: Floats, b: Floats, least_b: float
 ) -> Floats:
     shape = np.broadcast(first, second, a, b).shape
     first, second, a, b = map(_with_three_axes, (first, second, *broadcast(a, b)))
     terms = np.empty((3, a.size))
-    (_beta_priors if beta else _gamma_priors)(a.ravel(), b.ravel(), terms)
+    (_beta_priors if is_beta else _gamma_priors)(a.ravel(), b.ravel(), terms)
     arguments = _Arguments(first, second, a, b, *terms.reshape(3, *a.shape))
     found = np.empty((3, math.prod(shape)))
     *_, middle, last = (1, 1, *shape)
-    block = np.empty((len(arguments) - (not beta), _BLOCK))  # a gamma has no derivative by b
-    (_fill_beta if beta else _fill_gamma)(arguments, (middle, last), least_b, block, found)
+    block = np.empty((len(arguments) - (not is_beta), _BLOCK))  # a gamma has no derivative by b
+    (_fill_beta if is_beta else _fill_gamma)(arguments, (middle, last), least_b, block, found)
     return found.reshape(3, *shape)
 
 
@@ -268,7 +268,7 @@ def _fill_beta(
 # --------------------------------------------------------------------------------------------------
 # The Poisson and the binomial for kernels, one count at a time.
 #
-# `beta` is True for the binomial. The odds of a Poisson rate are the rate itself, so that for
+# `is_beta` is True for the binomial. The odds of a Poisson rate are the rate itself, so that for
 # either family the link is the log of the odds.
 
 _Values = TypeVar("_Values", float, Floats)
@@ -282,38 +282,38 @@ _CONTRADICTING_EVENTS = 8.0
 
 
 @inlined
-def odds_of(beta: bool, rate: float) -> float:
-    return rate / max(1 - rate, LEAST_COMPLEMENT) if beta else rate
+def odds_of(is_beta: bool, rate: float) -> float:
+    return rate / max(1 - rate, LEAST_COMPLEMENT) if is_beta else rate
 
 
 @inlined
-def rate_of(beta: bool, odds: float) -> float:
-    return min(odds / (1 + odds), _BELOW_ONE) if beta else odds
+def rate_of(is_beta: bool, odds: float) -> float:
+    return min(odds / (1 + odds), _BELOW_ONE) if is_beta else odds
 
 
 @inlined
-def complement_of(beta: bool, rate: float) -> float:
+def complement_of(is_beta: bool, rate: float) -> float:
     """The variance function over the rate."""
-    return 1 - rate if beta else 1.0
+    return 1 - rate if is_beta else 1.0
 
 
 @inlined
-def mean_factor(beta: bool, rate: float, variance: float) -> float:
+def mean_factor(is_beta: bool, rate: float, variance: float) -> float:
     """The odds of the mean rate over the median odds, when the link has this variance."""
-    if beta:
+    if is_beta:
         return (1 + variance * (1 - rate) / 2) / (1 + variance * rate / 2)
     return 1 + variance / 2
 
 
 def inflation_of(
-    beta: bool, size: _Values, expected: _Values, linear: _Values, quadratic: _Values
+    is_beta: bool, size: _Values, expected: _Values, linear: _Values, quadratic: _Values
 ) -> _Values:
     """A count's variance over its family's, for arrays or for one count.
 
     Poisson   1 + φ₁ + φ₂ × expected
     binomial  1 + (size - 1) × (φ₁ / size + φ₂), and at most size
     """
-    if beta:
+    if is_beta:
         trials = np.maximum(size, 1.0)
         inflation: _Values = 1 + (trials - 1) * np.minimum(linear / trials + quadratic, 1.0)
         return inflation
@@ -324,15 +324,15 @@ _compiled_inflation_of = inlined(inflation_of)
 
 
 @inlined
-def inflation_at(beta: bool, size: float, rate: float, linear: float, variance: float) -> float:
+def inflation_at(is_beta: bool, size: float, rate: float, linear: float, variance: float) -> float:
     """For a count whose own rate has this link variance."""
-    quadratic = variance * rate * (1 - rate) if beta else variance
-    return _compiled_inflation_of(beta, size, size * rate, linear, quadratic)
+    quadratic = variance * rate * (1 - rate) if is_beta else variance
+    return _compiled_inflation_of(is_beta, size, size * rate, linear, quadratic)
 
 
 @inlined
 def conjugate_update(
-    beta: bool, count: float, size: float, odds: float, variance: float
+    is_beta: bool, count: float, size: float, odds: float, variance: float
 ) -> tuple[float, float]:
     """Condition a link on one count: how far its mean moves, and the information gained.
 
@@ -341,7 +341,7 @@ def conjugate_update(
         move = log((1 + variance × count) / (1 + variance × size × odds))
         1 / variance afterwards = 1 / variance + count
     """
-    if not beta:
+    if not is_beta:
         return math.log((1 + variance * count) / (1 + variance * size * odds)), count
     chance = odds / (1 + odds)
     successes = 1 + variance * count * (1 - chance)
@@ -352,7 +352,7 @@ def conjugate_update(
 
 @inlined
 def working_estimate(
-    beta: bool, mean: float, variance: float, count: float, size: float
+    is_beta: bool, mean: float, variance: float, count: float, size: float
 ) -> tuple[float, float]:
     """A rate's posterior mean under a rough conjugate prior, and its effective size.
 
@@ -361,34 +361,36 @@ def working_estimate(
     `variance` is the prior's, on the link scale. A count far above the prior contradicts it, and
     lowers its strength. Stages use this wherever they need a rate before the real prior is fitted.
     """
-    count = min(max(count, 0.0), size) if beta else max(count, 0.0)
-    strength = 1 / (variance * mean * complement_of(beta, mean))
+    count = min(max(count, 0.0), size) if is_beta else max(count, 0.0)
+    strength = 1 / (variance * mean * complement_of(is_beta, mean))
     height = count / (size + strength) / mean
     in_full = min(count / _CONTRADICTING_EVENTS, 1.0)
     strength /= 1 + max(height - 1, 0.0) * in_full
     rate = (count + strength * mean) / (size + strength)
-    return min(rate, _BELOW_ONE) if beta else rate, size + strength
+    return min(rate, _BELOW_ONE) if is_beta else rate, size + strength
 
 
 @kernel
 def working_estimates(
-    beta: bool, mean: Floats, variance: Floats, count: Floats, size: Floats
+    is_beta: bool, mean: Floats, variance: Floats, count: Floats, size: Floats
 ) -> Floats:
     """`working_estimate`'s two results, by rows."""
     found = np.empty((2, len(count)))
     for i in range(len(count)):
-        found[0, i], found[1, i] = working_estimate(beta, mean[i], variance[i], count[i], size[i])
+        found[0, i], found[1, i] = working_estimate(
+            is_beta, mean[i], variance[i], count[i], size[i]
+        )
     return found
 
 
 @kernel
 def log_predictive(
-    beta: bool, count: float, size: float, rate: float, variance: float, linear: float
+    is_beta: bool, count: float, size: float, rate: float, variance: float, linear: float
 ) -> float:
     """The negative binomial or beta-binomial log chance, for a rate of this link variance."""
     variance = max(variance, LEAST_VARIANCE)
     orderings = -log_rising(1.0, count)
-    if not beta:
+    if not is_beta:
         mean = max(size * rate, TINY)
         shape = 1 / (variance + linear / mean)
         events = log_rising(shape, count) - count * math.log1p(shape / mean) if count else 0.0

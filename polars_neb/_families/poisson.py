@@ -92,9 +92,6 @@ class Poisson(BorrowingFamily):
     ) -> tuple[Floats, Floats]:
         return a + count, b + size
 
-    def as_beta(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
-        return a, np.full_like(a, np.inf)
-
     def log_odds_shape(self, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
         mean, variance, third = log_gamma_moments(a)
         return mean - np.log(b), np.sqrt(variance), third / variance**1.5

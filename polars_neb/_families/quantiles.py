@@ -1,7 +1,7 @@
 """Tail chances and quantiles of mixtures: of gamma or beta rates, and of the counts they give.
 
 All of them come from the beta distribution function. A gamma is a beta whose second shape is
-infinite, and is passed as one. SciPy's special functions cannot be called from a cached kernel.
+infinite. SciPy's special functions cannot be called from a cached kernel.
 
 Shapes: a mixture is `weight`, `a` and `b`, each rows by components. A rate is on the scale of its
 log, or its log odds, where a component's mode is its `location`.
@@ -124,7 +124,9 @@ def beta_tails(shift: float, a: float, b: float, peak: float) -> tuple[float, fl
 # --------------------------------------------------------------------------------------------------
 # A mixture's rate: its chance of lying above a point, and its quantiles.
 #
-# F(x) = Σ_k weight_k × F_k(x)
+#     F(x) = Σ_k weight_k × F_k(x)
+#
+# Without `is_beta`, `a` and `b` are a gamma's shape and rate.
 
 # A smaller shape has the same quantiles, all 0, and moments that overflow.
 _LEAST_SHAPE = 1e-30
@@ -132,18 +134,24 @@ _LEAST_SHAPE = 1e-30
 _SHARE, _LOCATION, _FIRST, _SECOND, _PEAK, _MEAN, _SD, _SKEWNESS, _FIGURES = range(9)
 # A component is dropped from a search if its weight is below this much of the tail being sought.
 _NEGLIGIBLE = 1e-4
+# Among more components than this, runs of so many are merged, if that widens the narrowest by less
+# than this factor in variance, and if its variance on the link scale is below the last number.
+_FEW_COMPONENTS = 16
+_RUN = 4
+_MOST_WIDENING = 2.2
+_NARROW = 0.05
 # Halley's step cubes the error, so one this small, relative to the tail, is the last.
 _CLOSE = 0.02
 _MOST_STEPS = 200
 # A bracket this narrow, relative to its ends, cannot be halved.
 _NARROWEST_BRACKET = 1e-13
 # In standard deviations, and in more for each unit of skewness: where a component's tail has ended.
-_FAR = 5
-_FAR_PER_SKEW = 60
+_FAR = 2.5
+_FAR_PER_SKEW = 12
 
 
 @kernel
-def chance_above(weight: Floats, location: Floats, a: Floats, b: Floats, point: Floats) -> Floats:
+def chance_above(is_beta: bool, weight: Floats, a: Floats, b: Floats, point: Floats) -> Floats:
     """Each row's chance that its rate lies above its point."""
     chance = np.zeros(len(point))
     for row in range(len(point)):
@@ -151,7 +159,10 @@ def chance_above(weight: Floats, location: Floats, a: Floats, b: Floats, point: 
         for k in range(weight.shape[1]):
             if weight[row, k] > 0:
                 shape = max(a[row, k], _LEAST_SHAPE)
-                above = beta_tails(bounded - location[row, k], shape, b[row, k], 0.0)[1]
+                location = math.log(shape) - math.log(b[row, k])
+                above = beta_tails(
+                    bounded - location, shape, b[row, k] if is_beta else np.inf, 0.0
+                )[1]
                 chance[row] += weight[row, k] * above
     return chance
 
@@ -166,38 +177,92 @@ def _cumulants(shape: float) -> tuple[float, float, float]:
 
 
 @kernel
-def quantiles(
-    weight: Floats, location: Floats, a: Floats, b: Floats, tail: float, z: float
-) -> Floats:
+def quantiles(is_beta: bool, weight: Floats, a: Floats, b: Floats, tail: float, z: float) -> Floats:
     """Two ends by rows, with `tail` beyond each. `z` is the normal's quantile at 1 - tail."""
     ends = np.empty((2, len(weight)))
     parts = np.empty((_FIGURES, weight.shape[1]))
     for row in range(len(weight)):
-        n, total = 0, 0.0
-        for k in range(weight.shape[1]):
-            if not weight[row, k] > _NEGLIGIBLE * tail:
-                continue
-            first = max(a[row, k], _LEAST_SHAPE)
-            second = max(b[row, k], _LEAST_SHAPE)
-            mean, variance, third = _cumulants(first)
-            other_mean, other_variance, other_third = _cumulants(second)
-            variance += other_variance
-            parts[_SHARE, n] = weight[row, k]
-            parts[_LOCATION, n] = location[row, k]
-            parts[_FIRST, n], parts[_SECOND, n] = first, second
-            parts[_PEAK, n] = (
-                peak_density(first, second) if min(first, second) < LARGE_SHAPE else 0.0
-            )
-            parts[_MEAN, n] = location[row, k] + mean - other_mean
-            parts[_SD, n] = math.sqrt(variance)
-            parts[_SKEWNESS, n] = (third - other_third) / (variance * parts[_SD, n])
-            n = n + 1
-            total = total + weight[row, k]
+        n = _gather(weight[row], a[row], b[row], _NEGLIGIBLE * tail, parts)
+        if n > _FEW_COMPONENTS:
+            n = _merge_neighbours(is_beta, parts, n)
         for k in range(n):
-            parts[_SHARE, k] /= total
+            _describe(is_beta, parts, k)
         ends[0, row] = _quantile(parts, n, tail, -z) if n else np.nan
         ends[1, row] = _quantile(parts, n, 1 - tail, z) if n else np.nan
     return ends
+
+
+@kernel
+def _gather(weight: Floats, a: Floats, b: Floats, least: float, parts: Floats) -> int:
+    """Fill `parts` with the components that have some weight, and give their number."""
+    n, total = 0, 0.0
+    for k in range(len(weight)):
+        if weight[k] > least:
+            parts[_SHARE, n] = weight[k]
+            parts[_FIRST, n] = max(a[k], _LEAST_SHAPE)
+            parts[_SECOND, n] = b[k]
+            n = n + 1
+            total = total + weight[k]
+    for k in range(n):
+        parts[_SHARE, k] /= total
+    return n
+
+
+@kernel
+def _merge_neighbours(is_beta: bool, parts: Floats, n: int) -> int:
+    """A pooled prior has scores of narrow components in a row. Each run of them becomes one.
+
+    It keeps the run's weight, mean and variance, so the mixture changes only in the third order.
+    """
+    kept = 0
+    for first in range(0, n, _RUN):
+        stop = min(first + _RUN, n)
+        weight, mean, squares, within = 0.0, 0.0, 0.0, np.inf
+        for k in range(first, stop):
+            own, variance = _rate_moments(is_beta, parts[_FIRST, k], parts[_SECOND, k])
+            weight += parts[_SHARE, k]
+            distance = own - mean
+            mean += distance * parts[_SHARE, k] / weight
+            squares += parts[_SHARE, k] * (variance + distance * (own - mean))
+            within = min(within, variance)
+        unit_variance = mean * (1 - mean) if is_beta else mean
+        if squares / weight < _MOST_WIDENING * within and within < _NARROW * unit_variance**2:
+            strength = unit_variance * weight / squares - is_beta
+            parts[_SHARE, kept] = weight
+            parts[_FIRST, kept] = mean * strength
+            parts[_SECOND, kept] = (1 - mean) * strength if is_beta else strength
+            kept += 1
+            continue
+        for k in range(first, stop):
+            for figure in (_SHARE, _FIRST, _SECOND):
+                parts[figure, kept] = parts[figure, k]
+            kept += 1
+    return kept
+
+
+@kernel
+def _rate_moments(is_beta: bool, a: float, b: float) -> tuple[float, float]:
+    """A component's mean and variance."""
+    size = a + b if is_beta else b
+    mean = a / size
+    return mean, mean * b / (size * (size + 1)) if is_beta else mean / size
+
+
+@kernel
+def _describe(is_beta: bool, parts: Floats, k: int) -> None:
+    """Fill in a component's other figures from its shapes."""
+    first = parts[_FIRST, k]
+    location = math.log(first) - math.log(parts[_SECOND, k])
+    second = max(parts[_SECOND, k], _LEAST_SHAPE) if is_beta else np.inf
+    mean, variance, third = _cumulants(first)
+    other_mean, other_variance, other_third = _cumulants(second)
+    variance += other_variance
+    parts[_LOCATION, k] = location
+    parts[_SECOND, k] = second
+    parts[_PEAK, k] = peak_density(first, second) if min(first, second) < LARGE_SHAPE else 0.0
+    parts[_MEAN, k] = location + mean - other_mean
+    parts[_SD, k] = math.sqrt(variance)
+    parts[_SKEWNESS, k] = (third - other_third) / (variance * parts[_SD, k])
 
 
 @kernel
@@ -264,7 +329,7 @@ def _quantile(parts: Floats, n: int, probability: float, z: float) -> float:
 # --------------------------------------------------------------------------------------------------
 # Tail chances and quantiles of a count, under a mixture of three parts.
 #
-# With `beta` a part's count is beta-binomial in `size` trials, and otherwise negative binomial.
+# With `is_beta` a part's count is beta-binomial in `size` trials, and otherwise negative binomial.
 #
 # Shapes: `parts` is a part's figures by parts.
 
@@ -283,17 +348,17 @@ _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 
 
 @kernel
-def chance_of_none(beta: bool, size: float, a: float, b: float) -> float:
-    if not beta:
+def chance_of_none(is_beta: bool, size: float, a: float, b: float) -> float:
+    if not is_beta:
         return math.exp(-a * math.log1p(size / b))
     fewer, more = min(a, size), max(a, size)  # the formula is symmetric in these two
     return math.exp(min(log_rising(b, fewer) - log_rising(b + more, fewer), 0.0))
 
 
 @kernel
-def _next_term(beta: bool, count: float, size: float, a: float, b: float) -> float:
+def _next_term(is_beta: bool, count: float, size: float, a: float, b: float) -> float:
     """P(count + 1) / P(count)."""
-    if beta:
+    if is_beta:
         return (a + count) * (size - count) / ((count + 1) * (b + max(size - count - 1, 0.0)))
     return (a + count) * size / ((count + 1) * (b + size))
 
@@ -336,14 +401,14 @@ def _beta_below_beta(a: float, b: float, other_a: float, other_b: float) -> tupl
 
 
 @kernel
-def count_tails(beta: bool, count: float, size: float, parts: Floats) -> tuple[float, float]:
+def count_tails(is_beta: bool, count: float, size: float, parts: Floats) -> tuple[float, float]:
     """The chances of at most this count, and of more.
 
     So few events come when the next one's turn, itself a gamma or a beta, lies beyond the rate.
     """
     if count < 0:
         return 0.0, 1.0
-    if beta and count >= size:
+    if is_beta and count >= size:
         return 1.0, 0.0
     total_below = 0.0
     total_above = 0.0
@@ -354,7 +419,7 @@ def count_tails(beta: bool, count: float, size: float, parts: Floats) -> tuple[f
         b = parts[B, k]
         if weight == 0:
             continue
-        if not beta:
+        if not is_beta:
             shift = math.log((count + 1) / a * (b / size))
             below, above, _, _ = beta_tails(shift, a, count + 1, 0.0)
         elif count < _MOST_TERMS and (count <= failures or parts[NONE, k] > TINY):
@@ -370,11 +435,11 @@ def count_tails(beta: bool, count: float, size: float, parts: Floats) -> tuple[f
 
 @kernel
 def count_quantile(
-    beta: bool, probability: float, size: float, parts: Floats, mean: float, sd: float
+    is_beta: bool, probability: float, size: float, parts: Floats, mean: float, sd: float
 ) -> tuple[float, float, float]:
     """The least count with over `probability` up to it, and the chances below it and up to it."""
     low = -1.0
-    high = size if beta else _LARGEST_COUNT
+    high = size if is_beta else _LARGEST_COUNT
     below_low, below_high = 0.0, 1.0
     if mean < _MOST_TERMS / 2:  # walk up by the recurrence
         terms = (
@@ -389,9 +454,9 @@ def count_quantile(
             low = low + 1
             below_low = below
             terms = (
-                terms[0] * _next_term(beta, low, size, parts[A, 0], parts[B, 0]),
-                terms[1] * _next_term(beta, low, size, parts[A, 1], parts[B, 1]),
-                terms[2] * _next_term(beta, low, size, parts[A, 2], parts[B, 2]),
+                terms[0] * _next_term(is_beta, low, size, parts[A, 0], parts[B, 0]),
+                terms[1] * _next_term(is_beta, low, size, parts[A, 1], parts[B, 1]),
+                terms[2] * _next_term(is_beta, low, size, parts[A, 2], parts[B, 2]),
             )
     # Secant steps on the log odds of the distribution function, which is nearly straight.
     aim = math.log(probability / (1 - probability))
@@ -405,7 +470,7 @@ def count_quantile(
         if not low - 1 < probe < high + 1 or step > _SECANT_STEPS:
             probe = math.sqrt((low + 2) * (high + 2)) - 2
         probe = min(max(np.floor(probe), low + 1), high - 1)
-        below, above = count_tails(beta, probe, size, parts)
+        below, above = count_tails(is_beta, probe, size, parts)
         if below > probability:
             high, below_high = probe, below
         else:
@@ -442,7 +507,7 @@ _FIELDS = 4
 
 
 @kernel
-def _merge(beta: bool, weight: Floats, a: Floats, b: Floats, parts: Floats) -> float:
+def _merge(is_beta: bool, weight: Floats, a: Floats, b: Floats, parts: Floats) -> float:
     """Fill `parts` with the weights, means and variances of a few runs of components.
 
     Gives the mixture's mean.
@@ -452,9 +517,7 @@ def _merge(beta: bool, weight: Floats, a: Floats, b: Floats, parts: Floats) -> f
         for k in range(len(weight)):
             if not weight[k] > 0:
                 continue
-            size = a[k] + b[k] if beta else b[k]
-            own = a[k] / size
-            variance = own * b[k] / (size * (size + 1)) if beta else own / size
+            own, variance = _rate_moments(is_beta, a[k], b[k])
             if sweep == 0:
                 mean += weight[k] * own
             elif sweep == 1:
@@ -475,23 +538,23 @@ def _merge(beta: bool, weight: Floats, a: Floats, b: Floats, parts: Floats) -> f
 
 @kernel
 def _as_counts(
-    beta: bool, parts: Floats, factor: float, size: float, linear: float, quadratic: float
+    is_beta: bool, parts: Floats, factor: float, size: float, linear: float, quadratic: float
 ) -> float:
     """Turn each part's mean and variance into the shapes of its count. Gives the count's variance.
 
     Rates are first multiplied by `factor`. Overdispersion is then so much more variance in the
     rate that this one row meets.
     """
-    others = max(size - 1, 1.0) if beta else size
+    others = max(size - 1, 1.0) if is_beta else size
     mean, variance = 0.0, 0.0
     for k in range(_PARTS):
         mean += parts[WEIGHT, k] * parts[_PART_MEAN, k] * factor
     for k in range(_PARTS):
         own = max(parts[_PART_MEAN, k] * factor, _LEAST)
-        if beta:
+        if is_beta:
             own = min(own, 1 - LAST_DIGIT)
         spread = parts[_PART_VARIANCE, k] * factor**2
-        if beta:
+        if is_beta:
             unit_variance = own * (1 - own)
             excess = min((size - 1) * (linear / size + quadratic), size - 1)
         else:
@@ -500,11 +563,11 @@ def _as_counts(
         spread += (max(excess, 0.0) + _LEAST_EXCESS) * unit_variance / others
         strength = unit_variance / (spread + TINY)
         # A beta's variance has a limit, which is approached and not reached.
-        strength = max(strength - beta, strength * LEAST_STRENGTH_SHARE, _LEAST)
+        strength = max(strength - is_beta, strength * LEAST_STRENGTH_SHARE, _LEAST)
         parts[A, k] = own * strength
-        parts[B, k] = (1 - own) * strength if beta else strength
+        parts[B, k] = (1 - own) * strength if is_beta else strength
         if parts[WEIGHT, k]:
-            parts[NONE, k] = chance_of_none(beta, size, parts[A, k], parts[B, k])
+            parts[NONE, k] = chance_of_none(is_beta, size, parts[A, k], parts[B, k])
         of_the_rate = size**2 * (spread + (own - mean) ** 2)
         variance += parts[WEIGHT, k] * (size * unit_variance + of_the_rate)
     return variance
@@ -512,7 +575,7 @@ def _as_counts(
 
 @kernel
 def predicted_counts(
-    beta: bool, weight: Floats, a: Floats, b: Floats, rows: Floats, level: float
+    is_beta: bool, weight: Floats, a: Floats, b: Floats, rows: Floats, level: float
 ) -> Floats:
     """Fields by rows: the ends of the count's range, and the count's two tail chances.
 
@@ -529,30 +592,30 @@ def predicted_counts(
         if np.isnan(rate):
             continue
         # Chances next to 1 have lost their digits, so the rarer outcome is the one counted.
-        mirrored = beta and rate > 0.5
+        mirrored = is_beta and rate > 0.5
         parts[:] = 0
         if mirrored:
-            mean = _merge(beta, weight[row], b[row], a[row], parts)
+            mean = _merge(is_beta, weight[row], b[row], a[row], parts)
             rate = 1 - rate
         else:
-            mean = _merge(beta, weight[row], a[row], b[row], parts)
-        variance = _as_counts(beta, parts, rate / mean, size, rows[3, row], rows[4, row])
+            mean = _merge(is_beta, weight[row], a[row], b[row], parts)
+        variance = _as_counts(is_beta, parts, rate / mean, size, rows[3, row], rows[4, row])
         moments = size * rate, math.sqrt(variance)
 
         # Whole numbers leave some of the lower tail unused, which goes to the upper one.
         if mirrored:
-            most, _, up_to = count_quantile(beta, 1 - tail, size, parts, *moments)
-            least = count_quantile(beta, 2 * tail - (1 - up_to), size, parts, *moments)[0]
+            most, _, up_to = count_quantile(is_beta, 1 - tail, size, parts, *moments)
+            least = count_quantile(is_beta, 2 * tail - (1 - up_to), size, parts, *moments)[0]
             found[0, row] = size - most
             found[1, row] = size - least
         else:
-            least, below, _ = count_quantile(beta, tail, size, parts, *moments)
-            most = count_quantile(beta, 1 - (2 * tail - below), size, parts, *moments)[0]
+            least, below, _ = count_quantile(is_beta, tail, size, parts, *moments)
+            most = count_quantile(is_beta, 1 - (2 * tail - below), size, parts, *moments)[0]
             found[0, row] = least
             found[1, row] = most
         if count >= 0:
             rarer = size - count if mirrored else count
-            at_most = count_tails(beta, rarer, size, parts)[0]
-            at_least = count_tails(beta, rarer - 1, size, parts)[1]
+            at_most = count_tails(is_beta, rarer, size, parts)[0]
+            at_least = count_tails(is_beta, rarer - 1, size, parts)[1]
             found[2, row], found[3, row] = (at_least, at_most) if mirrored else (at_most, at_least)
     return found

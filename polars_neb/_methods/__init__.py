@@ -14,7 +14,7 @@ METHODS = {
     "mixture": Method(
         "mixture", "conjugate prior", takes_unequal_sizes=True, borrows=True, batched=True
     ),
-    "neb_paper": Method("neb_paper", options=_QP_OPTIONS),
+    "neb_paper": Method("neb_paper", options=_QP_OPTIONS, batched=True),
     "npmle": Method("npmle", "every unit", takes_unequal_sizes=True),
     "conjugate": Method("conjugate", "conjugate prior", takes_unequal_sizes=True, batched=True),
     "robbins": Method("robbins"),

@@ -342,27 +342,24 @@ def interval(
 ) -> Floats:
     """The target's two quantiles, with equal tails beyond them, by these cells."""
     tail = (1 - level) / 2
-    weight, location, a, b = (each[cells] for each in _mixture(family, posterior))
-    ends = quantiles.quantiles(weight, location, a, b, tail, -NormalDist().inv_cdf(tail))
+    weight, a, b = (each[cells] for each in _mixture(posterior))
+    ends = quantiles.quantiles(
+        family.HAS_BETA_PRIOR, weight, a, b, tail, -NormalDist().inv_cdf(tail)
+    )
     return family.from_log_odds(ends, posterior.size[cells])
 
 
 def chance_above(family: ConjugateFamily, posterior: MixturePosterior, threshold: Floats) -> Floats:
     point = family.to_log_odds(np.clip(threshold, 0, family.ceiling), posterior.size)
     chance = np.minimum(
-        quantiles.chance_above(*_mixture(family, posterior), np.nan_to_num(point)), 1
+        quantiles.chance_above(family.HAS_BETA_PRIOR, *_mixture(posterior), np.nan_to_num(point)), 1
     )
     return np.select(
         [np.isnan(threshold), threshold <= 0, threshold >= family.ceiling], [np.nan, 1, 0], chance
     )
 
 
-def _mixture(
-    family: ConjugateFamily, posterior: MixturePosterior
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """Weights, locations and two shapes, each as cells by components."""
+def _mixture(posterior: MixturePosterior) -> tuple[Floats, Floats, Floats]:
+    """Weights and two shapes, each as cells by components."""
     mixture = posterior.as_prior()
-    weight = mixture.weight[0].T
-    a = mixture.a[0].T
-    b = mixture.b[0].T
-    return weight, np.log(a) - np.log(b), *family.as_beta(a, b)
+    return mixture.weight[0].T, mixture.a[0].T, mixture.b[0].T

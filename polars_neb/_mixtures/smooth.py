@@ -713,7 +713,7 @@ def _per_unit(parts: Components) -> Floats:
     """One over a component's effective units; those shared with others tell less about it."""
     least = np.minimum(tuning.LEAST_WORTH * parts.units, tuning.MOST_GRANTED_UNITS)
     effective_units = np.maximum(parts.units * parts.purity**tuning.PURITY_POWER, least) - 1
-    return 1 / np.maximum(effective_units, tuning.LEAST_EFFECTIVE_UNITS)
+    return np.asarray(1 / np.maximum(effective_units, tuning.LEAST_EFFECTIVE_UNITS))
 
 
 def interval_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> MixturePrior:

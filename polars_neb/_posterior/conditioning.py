@@ -53,7 +53,9 @@ def measured(prior: LearnedPrior, rows: Rows, use: Use, measure: Measure, n_fiel
 
 def conditioned(family: Family, given: PriorAndData, rows: Rows) -> MixturePosterior:
     """Of the row's rate, in the prior's scale. With time, `FilteredState` moves each component."""
-    start = MixturePosterior(family, given.prior, given.count[None], given.size[None])
+    # Rows that have seen nothing keep their prior's weights.
+    shares = None if (given.size > LEAST_SIZE).any() else given.prior.weight
+    start = MixturePosterior(family, given.prior, given.count[None], given.size[None], shares)
     if not rows.now:
         return start
     means = family.borrowing

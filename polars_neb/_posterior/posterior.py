@@ -71,7 +71,8 @@ def _shares_class_rules(priors: Priors, rows: Rows) -> Mask:
     shared = priors.pooling.holds(rows.group) & ~priors.single_trials[rows.group]
     shared &= ~are_far(priors, rows)
     if rows.predictor:
-        shared &= priors.spec.family.sizing.rescales and rows.conditioning == "filtered"
+        sees_all_or_nothing = rows.conditioning == "filtered" or rows.membership is None
+        shared &= priors.spec.family.sizing.rescales and sees_all_or_nothing
         shared &= added_variance(rows, "estimates", False) < _NEGLIGIBLE_VARIANCE
         shared &= rows.predictor.tilt == 0
     return shared

@@ -25,7 +25,7 @@ def test_a_betas_tails_and_density(a, b):
 def test_a_mixtures_quantiles_and_tail():
     rng = np.random.default_rng(0)
     weight, (a, b) = rng.dirichlet(np.ones(4) / 2, 30), 0.2 + rng.lognormal(1.5, 1.5, (2, 30, 4))
-    mixture = weight, np.log(a / b), a, b
+    mixture = True, weight, a, b
 
     def below(point, row):
         return weight[row] @ special.betainc(a[row], b[row], special.expit(point))
@@ -35,6 +35,22 @@ def test_a_mixtures_quantiles_and_tail():
         assert_allclose([below(x, row) for row, x in enumerate(ends[side])], chance, atol=3e-4)
     medians = [optimize.brentq(lambda x, i=row: below(x, i) - 0.5, -99, 30) for row in range(30)]
     assert_allclose(chance_above(*mixture, np.array(medians)), 0.5, atol=3e-4)
+
+
+@pytest.mark.parametrize("is_beta", [False, True])
+@pytest.mark.parametrize("step", [0.03, 0.08, 0.3])
+def test_a_long_row_of_narrow_components_keeps_its_quantiles(is_beta, step):
+    link = -4 + step * np.arange(-40, 40)
+    weight = special.softmax(-((link + 4) ** 2) / (2 * (8 * step) ** 2))
+    a = np.full(len(link), 60.0)
+    b = a / np.exp(link)
+    ends = quantiles(is_beta, weight[None], a[None], b[None], 0.05, 1.645)
+    below = (
+        special.betainc(a, b, special.expit(ends))
+        if is_beta
+        else special.gammainc(a, b * np.exp(ends))
+    )
+    assert_allclose(below @ weight, [0.05, 0.95], atol=4e-4)
 
 
 LAWS = {
