@@ -33,6 +33,8 @@ _BUSIEST = 5
 _MANY_EVENTS = 30
 _STEADY_SHARE = 0.5
 _FEWEST_LIKE = 3
+# Where more periods than this are empty, they are judged at even steps.
+_MOST_JUDGED = 200_000
 # Covariates are not computed for more periods than this.
 _MOST_EXPLAINED = 5_000_000
 
@@ -76,7 +78,9 @@ def _unexpected(volumes: Volumes, last: int) -> Runs:
     if volumes["rows"].max() < MANY_ROWS and volumes["events"].max() < _MANY_EVENTS:
         mean_rows = volumes["rows"].sum() / (volumes.numbers[-1] + 1)
         judged *= lengths * mean_rows * _BUSIEST >= MANY_ROWS_IN_A_RUN  # only to save work
-    run, numbers = _laid_out(runs.first, judged)
+    stride = int(judged.sum() // _MOST_JUDGED) + 1
+    run, steps = _laid_out(0 * runs.first, -(-judged // stride))
+    numbers = runs.first[run] + stride * steps
     expected = np.zeros(len(run))
     expects_many = np.zeros(len(run), dtype=bool)
     for at in spans(len(run), ROWS_AT_A_TIME):
@@ -89,7 +93,8 @@ def _unexpected(volumes: Volumes, last: int) -> Runs:
         expected = np.minimum(expected, -np.log(empty_share))
         expects_many[:] = False
     repeats = (runs.last[run] - numbers) // volumes.cycles[0] + 1
-    lacking = sums_by(run, expected * repeats, len(lengths))
+    stands_for = np.minimum(stride, judged[run] - stride * steps)
+    lacking = sums_by(run, expected * repeats * stands_for, len(lengths))
     is_outage = lacking >= MANY_ROWS_IN_A_RUN
     is_outage[run[expects_many]] = True
     first = runs.last.copy()
