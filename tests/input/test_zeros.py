@@ -82,3 +82,9 @@ def test_flags_and_steady_ratings_are_not_taken_for_missing_zeros():
     neb.fit(pl.DataFrame({"y": rng.random(5000) < 0.4}), "y")
     stars = panel(rng.choice([2, 3, 4], (100, 100), p=[0.2, 0.7, 0.1]))
     neb.fit(stars, "y", "binomial", trials=4, unit="u")
+
+
+def test_a_few_ones_with_no_two_are_no_sign_of_missing_zeros():
+    """Chao's bound would be infinite, if twos could not be absent by chance."""
+    frame = pl.DataFrame({"y": [1] * 8 + [6, 7, 9, 12, 14, 20] * 10})
+    assert frame.select(neb.shrink("y"))["y"].is_finite().all()

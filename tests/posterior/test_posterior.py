@@ -78,3 +78,16 @@ def test_interpolated_intervals_match_exact_ones(monkeypatch):
         < np.abs((interpolated.to_numpy() - exact.to_numpy()).T / exact["sd"].to_numpy()).max()
         < 0.01
     )
+
+
+def test_a_correction_stretches_the_sd_as_it_does_the_mean(monkeypatch):
+    rng = np.random.default_rng(0)
+    frame = pl.DataFrame(
+        {"y": rng.poisson(rng.uniform(0.5, 15, 20_000)), "g": np.arange(20_000) % 200}
+    )
+    corrected = beliefs(frame, by="g")
+    monkeypatch.setattr("polars_neb._methods.neb._LEAST_UNITS", np.inf)
+    plain = beliefs(frame, by="g")
+    stretch = corrected["mean"] / plain["mean"]
+    assert (stretch - 1).abs().max() > 0.02
+    assert_allclose(corrected["sd"] / plain["sd"], stretch, rtol=1e-6)

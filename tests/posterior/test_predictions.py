@@ -178,3 +178,18 @@ def test_the_odds_of_a_group_with_no_failure_are_finite():
     frame = pl.DataFrame({"y": [5, 5]})
     model = neb.fit(frame, "y", "binomial", trials=5, target="natural")
     assert 10 <= of_model(model, frame)["rate"][0] < 100
+
+
+def test_ranges_of_busy_units_hold_days_that_differ_in_proportion():
+    rng = np.random.default_rng(0)
+    unit = np.arange(400).repeat(12)
+    rate = rng.lognormal(4, 1.2, 400)[unit]
+    past, new = (
+        pl.DataFrame({"u": unit, "y": rng.poisson(rate * rng.gamma(10, 0.1, len(unit)))})
+        for _ in range(2)
+    )
+    busy = new.filter(rate > 200)
+    found = of_model(neb.fit(past, "y", unit="u"), busy)
+    assert busy["y"].is_between(found["lower"], found["upper"]).mean() == pytest.approx(
+        0.9, abs=0.04
+    )

@@ -101,3 +101,11 @@ def test_a_lone_large_unit_with_good_and_bad_days_keeps_its_rate(options, rate):
     frame = pl.DataFrame({"unit": unit, "region": unit % 30, "day": day, "y": y})
     estimate = frame.select(neb.shrink("y", unit="unit", **options))["y"][11]
     assert estimate == pytest.approx(y[:12].mean(), rel=0.2)
+
+
+def test_a_far_count_in_a_small_size_keeps_its_own_rate():
+    rng = np.random.default_rng(0)
+    size = np.append(np.full(500, 1000.0), 1.0)
+    y = np.append(rng.poisson(5, 500), 40)
+    found = pl.DataFrame({"y": y, "s": size}).select(neb.shrink("y", exposure="s"))["y"]
+    assert found[-1] == pytest.approx(40, rel=0.1)

@@ -199,3 +199,35 @@ def test_a_covariate_that_separates_a_few_rows_rules_out_no_event():
     low, high = model.predict(pl.DataFrame({"x": [0.0, 2.0]}))["y_predicted"].struct["rate"]
     assert 1e-3 < low < 0.1
     assert 0.9 < high < 1 - 1e-4
+
+
+def new_rates(model, rows):
+    return model.posterior(pl.DataFrame(rows).with_columns(y=0, s=1e-6))[
+        "y_posterior"
+    ].struct.unnest()
+
+
+def test_a_thinly_seen_levels_interval_holds_the_error_of_its_effect():
+    """Units are alike within a level, so all the doubt about a new one is in its effect."""
+    rng = np.random.default_rng(0)
+    truth = rng.lognormal(1, 0.7, 300)
+    level = np.append(np.arange(300).repeat(2), np.zeros(3000, int))
+    frame = pl.DataFrame({"kind": level.astype(str), "s": 1.0, "y": rng.poisson(truth[level])})
+    model = neb.fit(frame, "y", exposure="s", covariates="kind")
+    found = new_rates(model, {"kind": np.arange(300).astype(str)})
+    assert (
+        0.85
+        < np.mean((found["lower"].to_numpy() < truth) & (truth < found["upper"].to_numpy()))
+        < 0.99
+    )
+
+
+def test_a_row_that_lacks_a_value_has_the_spread_of_its_effect():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=5000)
+    frame = pl.DataFrame({"x": x, "s": 1.0, "y": rng.poisson(np.exp(2 + 0.6 * x))})
+    model = neb.fit(frame, "y", exposure="s", covariates="x")
+    found = new_rates(model, {"x": [0.0, None]})
+    known, unknown = found["sd"] / found["mean"]
+    assert known < 0.15
+    assert unknown == pytest.approx(np.sqrt(np.expm1(0.6**2)), rel=0.2)

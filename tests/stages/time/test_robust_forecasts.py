@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 import polars_neb as neb
+from polars_neb._stages.time.common import Shared
 from tests.helpers import reloaded
 
 KEYS = {"unit": "u", "time": "t"}
@@ -162,3 +163,17 @@ def test_an_exposure_with_an_extra_digit_hardly_moves_other_units(factor):
     ahead = last.filter(pl.col("unit") > 0).drop("y").with_columns(day=90)
     clean, found = (model.update(each).total(ahead).row(0) for each in (last, mistyped))
     assert found == pytest.approx(clean, rel=0.1)
+
+
+def test_predictions_within_a_table_hold_the_good_and_bad_days_that_units_share():
+    rng = np.random.default_rng(0)
+    unit, day = np.indices((40, 150)).reshape(2, -1)
+    y = rng.poisson(200 * rng.lognormal(0, 0.3, 150)[day])
+    frame = pl.DataFrame({"unit": unit, "day": day, "y": y})
+    found = frame.with_columns(p=neb.predict("y", unit="unit", time="day")).unnest("p")
+    held = found.filter(pl.col("day") > 20).select(pl.col("y").is_between("lower", "upper").mean())
+    assert held.item() == pytest.approx(0.9, abs=0.06)
+    # The blend widens ranges that are too narrow, so the common level's own variance is read too.
+    [layer] = neb.fit(frame, "y", unit="unit", time="day")._contents.fitted.time.of(0).layers
+    ahead = Shared(*layer.path[0].T).ahead_variance
+    assert np.median(ahead) == pytest.approx(0.3**2, rel=0.3)
