@@ -142,8 +142,8 @@ MECHANISMS = {
     ),
     "overdispersion is measured again, about the effects": (
         "_stages.covariates.stage",
-        "with_predictors",
-        lambda rows, scope, regressions: rows,
+        "_about_first_effects",
+        lambda rows, *_: rows,
         (with_varying_covariates, {"by": "g", "unit": "u", "covariates": ["x", "kind"]}),
     ),
     "a steady unit is discounted less": (

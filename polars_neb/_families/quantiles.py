@@ -134,19 +134,13 @@ _LEAST_SHAPE = 1e-30
 _SHARE, _LOCATION, _FIRST, _SECOND, _PEAK, _MEAN, _SD, _SKEWNESS, _FIGURES = range(9)
 # A component is dropped from a search if its weight is below this much of the tail being sought.
 _NEGLIGIBLE = 1e-4
-# Among more components than this, runs of so many are merged, if that widens the narrowest by less
-# than this factor in variance, and if its variance on the link scale is below the last number.
-_FEW_COMPONENTS = 16
-_RUN = 4
-_MOST_WIDENING = 2.2
-_NARROW = 0.05
 # Halley's step cubes the error, so one this small, relative to the tail, is the last.
 _CLOSE = 0.02
 _MOST_STEPS = 200
 # A bracket this narrow, relative to its ends, cannot be halved.
 _NARROWEST_BRACKET = 1e-13
 # In standard deviations, and in more for each unit of skewness: where a component's tail has ended.
-_FAR = 2.5
+_FAR = 3.5
 _FAR_PER_SKEW = 12
 
 
@@ -183,8 +177,6 @@ def quantiles(is_beta: bool, weight: Floats, a: Floats, b: Floats, tail: float, 
     parts = np.empty((_FIGURES, weight.shape[1]))
     for row in range(len(weight)):
         n = _gather(weight[row], a[row], b[row], _NEGLIGIBLE * tail, parts)
-        if n > _FEW_COMPONENTS:
-            n = _merge_neighbours(is_beta, parts, n)
         for k in range(n):
             _describe(is_beta, parts, k)
         ends[0, row] = _quantile(parts, n, tail, -z) if n else np.nan
@@ -206,46 +198,6 @@ def _gather(weight: Floats, a: Floats, b: Floats, least: float, parts: Floats) -
     for k in range(n):
         parts[_SHARE, k] /= total
     return n
-
-
-@kernel
-def _merge_neighbours(is_beta: bool, parts: Floats, n: int) -> int:
-    """A pooled prior has scores of narrow components in a row. Each run of them becomes one.
-
-    It keeps the run's weight, mean and variance, so the mixture changes only in the third order.
-    """
-    kept = 0
-    for first in range(0, n, _RUN):
-        stop = min(first + _RUN, n)
-        weight, mean, squares, within = 0.0, 0.0, 0.0, np.inf
-        for k in range(first, stop):
-            own, variance = _rate_moments(is_beta, parts[_FIRST, k], parts[_SECOND, k])
-            weight += parts[_SHARE, k]
-            distance = own - mean
-            mean += distance * parts[_SHARE, k] / weight
-            squares += parts[_SHARE, k] * (variance + distance * (own - mean))
-            within = min(within, variance)
-        unit_variance = mean * (1 - mean) if is_beta else mean
-        if squares / weight < _MOST_WIDENING * within and within < _NARROW * unit_variance**2:
-            strength = unit_variance * weight / squares - is_beta
-            parts[_SHARE, kept] = weight
-            parts[_FIRST, kept] = mean * strength
-            parts[_SECOND, kept] = (1 - mean) * strength if is_beta else strength
-            kept += 1
-            continue
-        for k in range(first, stop):
-            for figure in (_SHARE, _FIRST, _SECOND):
-                parts[figure, kept] = parts[figure, k]
-            kept += 1
-    return kept
-
-
-@kernel
-def _rate_moments(is_beta: bool, a: float, b: float) -> tuple[float, float]:
-    """A component's mean and variance."""
-    size = a + b if is_beta else b
-    mean = a / size
-    return mean, mean * b / (size * (size + 1)) if is_beta else mean / size
 
 
 @kernel
@@ -517,7 +469,9 @@ def _merge(is_beta: bool, weight: Floats, a: Floats, b: Floats, parts: Floats) -
         for k in range(len(weight)):
             if not weight[k] > 0:
                 continue
-            own, variance = _rate_moments(is_beta, a[k], b[k])
+            size = a[k] + b[k] if is_beta else b[k]
+            own = a[k] / size
+            variance = own * b[k] / (size * (size + 1)) if is_beta else own / size
             if sweep == 0:
                 mean += weight[k] * own
             elif sweep == 1:

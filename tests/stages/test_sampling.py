@@ -21,7 +21,7 @@ def test_each_run_of_items_is_sampled_within_one_of_its_expected_number():
 
 
 @pytest.mark.parametrize(
-    "limit", ["_input.sampling._MOST_ROWS", "_stages.effects.formula._MOST_ENTRIES"]
+    "limit", ["_input.sampling._MOST_ROWS", "_stages.covariates.terms._MOST_ENTRIES"]
 )
 def test_a_regressions_sample_ignores_other_groups_ranges_and_levels(limit, monkeypatch):
     monkeypatch.setattr(f"polars_neb.{limit}", 500 if "ROWS" in limit else 8000)

@@ -88,10 +88,7 @@ def _fit(
     has_groups = pool and bool(np.ptp(rows.group) > 0)
     sample = sample.at_most(limits)[0]
     if sample.rows.membership is not None:
-        # Overdispersion is measured again, about the effects.
-        first = _centres(sample, formulas, has_groups)[0]
-        regressions = {scope: fit.regression for scope, fit in first.items()}
-        rows = with_predictors(rows, rows.group * (not pool), regressions)
+        rows = _about_first_effects(rows, sample, formulas, has_groups, pool)
         sample = Sample.of(family, rows, pool).at_most(limits)[0]
     has_more = flexible & (sample.total() >= _LEAST_UNITS_FOR_MORE)
     for scope in formulas.keys() & np.flatnonzero(has_more).tolist():
@@ -141,6 +138,15 @@ def _is_the_group(covariate: Covariate, group: Ints) -> bool:
     group_of = np.zeros(len(covariate.names), dtype=np.int64)
     group_of[covariate.code] = group
     return bool((group_of[covariate.code] == group).all())
+
+
+def _about_first_effects(
+    rows: Rows, sample: Sample, formulas: dict[int, Formula], has_groups: bool, pool: bool
+) -> Rows:
+    """With the predictors of a first fit, about which overdispersion is then measured again."""
+    first = _centres(sample, formulas, has_groups)[0]
+    regressions = {scope: fit.regression for scope, fit in first.items()}
+    return with_predictors(rows, rows.group * (not pool), regressions)
 
 
 def _centres(
