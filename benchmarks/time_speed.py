@@ -90,8 +90,8 @@ def keys():
             works = [shrink(frame, **{option: key}, **more) for key in (["store", "item"], "both")]
             times = side_by_side(*works, rounds=rounds)
             row(f"Two keys in `{option}`, {rows // 10**6}M rows", *times, "one joined key")
-    works = [partial(frame.select, neb.predict("y", unit="both", folds=k)) for k in (5, None)]
-    row("`folds=5`", *side_by_side(*works, rounds=2), "without")
+    works = [partial(frame.select, call("y", unit="both")) for call in (neb.predict, neb.shrink)]
+    row("`predict`, with its five folds", *side_by_side(*works, rounds=2), "`shrink`")
 
 
 def first_calls(folder):
