@@ -84,7 +84,8 @@ def without_early_strays(span: Span | None, census: Census, reader: Reader) -> C
 def without_late_strays(
     span: Span | None, census: Census, reader: Reader, gap: float, new: Floats | None
 ) -> Census:
-    last = _last_before_strays(span, *census.by_start(), gap)
+    is_log = reader.options.fills_zeros
+    last = _last_before_strays(span, *census.by_start(), gap, may_be_quiet=is_log)
     stray = census.starts > last
     if new is not None:
         stray &= np.isin(census.starts, new)
@@ -100,7 +101,12 @@ def without_late_strays(
 
 
 def _last_before_strays(
-    span: Span | None, times: Floats, rows: Floats, step: float, least_share: float = 0
+    span: Span | None,
+    times: Floats,
+    rows: Floats,
+    step: float,
+    least_share: float = 0,
+    may_be_quiet: bool = False,
 ) -> float:
     """The time after which come a long gap, and then only a few rows; infinity if there is none.
 
@@ -130,9 +136,9 @@ def _last_before_strays(
     )
     few = np.maximum(rows_before(step) / 2, max(_FEW_ROWS, _FEW_SHARE * total))
     is_one_step = times[stops - 1] - times[at + 1] < step
-    # In a quiet log a few rows make an ordinary period, so only the silence before them tells.
-    is_few = so_far[stops - 1] - so_far[at] <= _FEW_ROWS
-    ends_abruptly |= is_one_step & is_few & (rows_before(gap) >= MANY_ROWS_IN_A_RUN)
+    if may_be_quiet:  # a few rows then make an ordinary period, so only the silence tells
+        is_few = so_far[stops - 1] - so_far[at] <= _FEW_ROWS
+        ends_abruptly |= is_one_step & is_few & (rows_before(gap) >= MANY_ROWS_IN_A_RUN)
     is_one_step &= gap > _LONG_SILENCE * step
     is_stray = (
         ends_abruptly

@@ -250,6 +250,8 @@ def _converted(table: pl.DataFrame, reader: Reader, name: str) -> pl.DataFrame:
 
 
 def _period_start(reader: Reader) -> Column:
+    reader = replace(reader, formulas={})  # they hold the session, which cannot go to executors
+
     def starts(batches: Iterator[pa.Array]) -> Iterator[pa.Array]:
         for batch in batches:
             times = pl.Series(in_zone(batch)).to_frame("clock")

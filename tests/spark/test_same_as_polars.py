@@ -261,9 +261,9 @@ def test_a_given_prior(rows, prior):
 
 
 @pytest.mark.parametrize("options", [{}, {"exposure": "day"}], ids=list)
-def test_missing_zeros_draw_a_warning(spark, tmp_path, options):
+def test_missing_zeros_are_refused(spark, tmp_path, options):
     rows = to_spark(spark, orders()[1].filter(pl.col("day") > 0), tmp_path / "log")
-    with pytest.warns(UserWarning, match="truncated_poisson"):
+    with pytest.raises(ValueError, match="zeros are missing"):
         on_spark.shrink(rows, "y", **options)
 
 
