@@ -57,7 +57,7 @@ X, Y = pl.col("x"), pl.col("y")
         {"exposure": X / X.max()},
         {"unit": "x", "time": pl.int_range(pl.len())},
     ],
-    ids=str,
+    ids=["centred", "counted", "lagged and centred", "ranked", "scaled", "numbered"],
 )
 def test_a_models_expression_may_not_look_at_other_rows(options):
     with pytest.raises(ValueError, match=r"looks at other rows.*with_columns"):
