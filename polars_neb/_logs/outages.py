@@ -29,7 +29,8 @@ _SOME_ROWS = 5
 _FEWEST_RUNS = 6
 # A quiet log's busiest stretch has at most this many times its mean rows.
 _BUSIEST = 5
-# Nor do a few busy units, if each of its like had this many events, and this share of the usual.
+# A period of a few busy units is not empty by chance either, if each of its like had this many
+# events and this share of the usual, and there are so many of them.
 _MANY_EVENTS = 30
 _STEADY_SHARE = 0.5
 _FEWEST_LIKE = 3
@@ -71,7 +72,11 @@ def with_outages(
 
 
 def _unexpected(volumes: Volumes, last: int) -> Runs:
-    """The runs that lack many rows, each from its first period that is not usually empty."""
+    """The runs that lack many rows, each from its first period that is not usually empty.
+
+    lacking = Σ over a run's periods of the rows that each expects
+    P(the run is empty by chance) = exp(-lacking)
+    """
     runs = volumes.runs(0, last)
     lengths = runs.last - runs.first + 1
     judged = np.minimum(lengths, volumes.cycles[0])  # later ones repeat these

@@ -17,7 +17,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, Mask, as_floats, spans
-from polars_neb._core.constants import ROWS_AT_A_TIME
+from polars_neb._core.constants import ROUNDING, ROWS_AT_A_TIME
 from polars_neb._core.threads import arithmetic, in_parallel
 from polars_neb._families import check_predictable
 from polars_neb._families.base import BorrowingFamily, Family
@@ -103,8 +103,6 @@ def _by_class(priors: Priors, rows: Rows) -> Floats:
 # The prior's rule extends a table to the counts that it lacks.
 
 _LOOKUP_ENTRIES = 4_000_000
-# A computed exposure may differ in its last bits from one reading to the next.
-_SIZE_ROUNDING = 1e-12
 # A rule that rises by less than this share between two counts is flat there.
 _FLAT = 1e-9
 
@@ -146,7 +144,8 @@ class RuleTable:
     def _search(self, group: Ints, count: Floats, size: Floats) -> Floats:
         estimate = np.where(size > 0, np.nan, self.priors.prior_mean[group])
         table_size = self.priors.table_size[group]
-        tolerance = _SIZE_ROUNDING * size * self.spec.family.sizing.rescales
+        # A computed exposure may differ in its last bits from one reading to the next.
+        tolerance = ROUNDING * size * self.spec.family.sizing.rescales
         difference = np.abs(size - table_size)
         if ((difference > tolerance) & (size > 0)).any():
             require_unequal_sizes(self.spec)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Ints
+from polars_neb._core.constants import HALF_AN_EVENT
 from polars_neb._families.quantiles import predicted_counts
 from polars_neb._mixtures.histograms import rescaled
 from polars_neb._mixtures.prior import mean_rate
@@ -14,8 +15,6 @@ from polars_neb._stages.loop import Fitted
 from polars_neb._stages.prior.fit import Priors
 from polars_neb._stages.prior.stage import PriorAndData
 
-# Jeffreys' prior grants half an event, and half a failure.
-_GRANTED = 0.5
 # No more is granted than this share of what the posterior for intervals expects.
 _MOST_SHARE = 0.5
 
@@ -38,8 +37,8 @@ def centres(priors: Priors, group: Ints, estimate: Floats, wide_mean: Floats) ->
     granted in the whole size of the group. `wide_mean` is the mean under the prior for intervals.
     """
     family = priors.spec.family.borrowing
-    size = priors.totals[group, 1] + 2 * _GRANTED * family.sizing.caps_count
-    granted = _GRANTED / (size + TINY)
+    size = priors.totals[group, 1] + 2 * HALF_AN_EVENT * family.sizing.caps_count
+    granted = HALF_AN_EVENT / (size + TINY)
     centre = np.maximum(estimate, np.minimum(granted, _MOST_SHARE * wide_mean))
     if family.sizing.caps_count:
         centre = np.minimum(centre, 1 - np.minimum(granted, _MOST_SHARE * (1 - wide_mean)))

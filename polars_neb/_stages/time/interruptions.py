@@ -15,6 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, median, sums_by
 from polars_neb._core.calendar import WEEK, YEAR
+from polars_neb._core.constants import HALF_AN_EVENT
 from polars_neb._families.base import BorrowingFamily
 from polars_neb._stages.base import Times
 from polars_neb._stages.time.baselines import Tally
@@ -35,7 +36,6 @@ _MOST_INTERRUPTIONS = 3
 _WANDERING = 0.1
 # The median of a standard normal's absolute value.
 _MEDIAN_DEVIATION = 0.6745
-_PRIOR_EVENTS = 0.5
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def _links(family: BorrowingFamily, series: Series, week: Ints) -> Floats:
     count, size = family.moved(series.count, series.size, -series.offset, mean)
     expected = size * (series.sum(count) / (series.sum(size) + TINY))[series.number]
     tally = Tally(*(sums_by(week, each) for each in (count, expected, size)))
-    return tally.shift(family, _PRIOR_EVENTS)
+    return tally.shift(family, HALF_AN_EVENT)
 
 
 def _surroundings(link: Floats) -> Floats:

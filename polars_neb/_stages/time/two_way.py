@@ -25,7 +25,7 @@ from polars_neb._core.arrays import (
     segment_sums,
     sums_by,
 )
-from polars_neb._core.constants import ROUNDING_OF_SUMS
+from polars_neb._core.constants import HALF_AN_EVENT, ROUNDING_OF_SUMS
 from polars_neb._families.base import BorrowingFamily
 from polars_neb._stages.overdispersion import outlier_bound
 from polars_neb._stages.time.series import Series, SeriesBatch
@@ -38,8 +38,6 @@ _LEAST_SCALE = 0.02
 _LEAST_FREEDOM = 0.25
 # No observation has more weight in its cell than this many times the next one's.
 _MOST_DOMINANCE = 2
-# The events that keep the level of a unit, or of a cell, finite when it has none.
-_PSEUDO_EVENTS = 0.5
 # In a test, a cell counts for at most about this much information.
 _MOST_TESTED = 50.0
 
@@ -152,13 +150,13 @@ class TwoWayFit:
 
     def _with_levels(self) -> "TwoWayFit":
         events, information = self._step(self.series.number, self.series.n_series, 1.0)
-        move = np.log((events + _PSEUDO_EVENTS) / (information + _PSEUDO_EVENTS))
+        move = np.log((events + HALF_AN_EVENT) / (information + HALF_AN_EVENT))
         return replace(self, link=self.link + move[self.series.number])
 
     def _with_effects(self) -> "TwoWayFit":
         events, information = self._step(self.cell, len(self.effect), self.weight)
         at_zero = information * np.exp(-self.effect)
-        return replace(self, effect=np.log((events + _PSEUDO_EVENTS) / (at_zero + _PSEUDO_EVENTS)))
+        return replace(self, effect=np.log((events + HALF_AN_EVENT) / (at_zero + HALF_AN_EVENT)))
 
     def _weighted(self) -> "TwoWayFit":
         information = self._moments(with_effects=False)[1]
