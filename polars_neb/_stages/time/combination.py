@@ -131,11 +131,18 @@ def _choose_origins(
 # and for a filter that is far below the recent average, level with it, or far above. They are
 # linear between those knots. Each has a normal prior about its value at the distance before, which
 # is 0 at first. So where the history has no precedent, the filter's forecast is kept.
+#
+# Few forecasts are far from the recent average, so those knots also learn from the next one in:
+#
+#     prior mean = its weight at the distance before + the change in its neighbour's since then
 
 # The filter's link less the recent average's. The first is a stop, which learns nothing from dips.
 _GAP_KNOTS = np.array([-5.0, -3.0, -1.5, -0.6, 0.0, 0.6, 1.5])
-# Of a weight, from one distance to the next.
+# By the knots' places: those that follow a neighbour, and the one that each follows.
+_FOLLOWS = {2: 3, 6: 5}
+# Of a weight: from one distance to the next, and about the neighbour that it follows.
 _PRIOR_SD = 0.5
+_FOLLOWER_SD = 0.25
 # Errors at neighbouring times are correlated, so about this many count as one.
 _DESIGN_EFFECT = 3.0
 _SCORING_STEPS = 5
@@ -163,9 +170,13 @@ def learn_weights(
     for index, at_distance in enumerate(weights):
         at = np.flatnonzero(distance == index)
         replayed = _Replayed(rates[0, at], (rates[1:, at] - rates[0, at]).T, count[at], size[at])
-        for knot, found in enumerate(at_distance):
+        followers_last = sorted(range(len(_GAP_KNOTS)), key=_FOLLOWS.__contains__)
+        for knot in followers_last:
+            prior, sd = before[knot], _PRIOR_SD
+            if knot in _FOLLOWS:
+                prior, sd = prior + (at_distance - before)[_FOLLOWS[knot]], _FOLLOWER_SD
             gain += maximise_quasi_likelihood(
-                family.sizing.caps_count, replayed, nearness[knot, at], before[knot], found
+                family.sizing.caps_count, replayed, nearness[knot, at], prior, sd, at_distance[knot]
             )
         before = at_distance
     return Learned(weights, gain)
@@ -209,7 +220,12 @@ class _Replayed(NamedTuple):
 
 @kernel
 def maximise_quasi_likelihood(
-    is_binomial: bool, data: _Replayed, nearness: Floats, prior: Floats, weights: Floats
+    is_binomial: bool,
+    data: _Replayed,
+    nearness: Floats,
+    prior: Floats,
+    prior_sd: float,
+    weights: Floats,
 ) -> float:
     """Fill in `weights` by Fisher scoring, with Pearson's dispersion. Gives their gain.
 
@@ -231,11 +247,11 @@ def maximise_quasi_likelihood(
         gain = 0.0
         for i in range(n):
             gain += weights[i] * score[i] / dispersion
-            score[i] = score[i] / dispersion - (weights[i] - prior[i]) / _PRIOR_SD**2
+            score[i] = score[i] / dispersion - (weights[i] - prior[i]) / prior_sd**2
             for j in range(n):
                 information[i, j] /= dispersion
                 gain += weights[i] * information[i, j] * weights[j] / 2
-            information[i, i] += 1 / _PRIOR_SD**2
+            information[i, i] += 1 / prior_sd**2
             proposal[i] = weights[i]
         _maximise_quadratic(score, information, proposal)
         share = _DAMPING if step < _SCORING_STEPS - 1 else 1.0
