@@ -13,6 +13,7 @@ from polars_neb._core.arrays import Floats, Ints, Mask, offsets_of
 from polars_neb._families import FAMILIES
 from polars_neb._families.base import Family
 from polars_neb._input import kinds
+from polars_neb._input.codes import check_codes
 from polars_neb._input.expressions import ArrowTable, as_polars, output_names, resolved_sources
 from polars_neb._input.groups import number_groups
 from polars_neb._input.options import (
@@ -167,6 +168,7 @@ class CrossValidation:
         numbers = _numbers(frame, count, options)
         if later:
             numbers = numbers.hstack(_later_numbers(frame, options, *later))
+        check_codes(numbers, Reader(replace(options, every=None), {"y": label}, {}))
         if all(each.time is None for _, each in resolved.values()):  # held-out events leave zeros
             check_zeros(numbers, Reader(options, {"y": label}, {}))
         columns: dict[str, pl.Series] = {}

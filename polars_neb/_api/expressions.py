@@ -13,6 +13,7 @@ from polars_neb._core.arrays import Ints
 from polars_neb._families import check_predictable
 from polars_neb._families.power_series import PowerSeries
 from polars_neb._input import options as opt
+from polars_neb._input.codes import check_codes
 from polars_neb._input.expressions import check_no_leak, read_columns
 from polars_neb._input.groups import number_groups
 from polars_neb._input.options import (
@@ -231,6 +232,7 @@ def lift(
             y=count, group=group, arm=number, stratum=stratum
         )
         cleaned, kept = usable(numbered, reader)
+        check_codes(cleaned, reader)
         values = lifts(cleaned, reader, control_number, level)
         return as_column(_DTYPE, values, kept)
 

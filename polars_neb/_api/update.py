@@ -11,6 +11,7 @@ import polars as pl
 from polars_neb._api.scoring import Scorer, key_spellings
 from polars_neb._core.arrays import Mask, as_floats
 from polars_neb._core.errors import warn
+from polars_neb._input.codes import check_codes
 from polars_neb._input.groups import comparable_keys, distinct_rows, find_groups, respelt, stacked
 from polars_neb._input.reader import Reader, Span, as_doubles, describe_group, starts_of, usable
 from polars_neb._input.zeros import check_zeros
@@ -207,6 +208,7 @@ def updated(
     frame = usable(frame.drop_nulls(options.unit_names).filter(pl.col("group") >= 0), reader)[0]
 
     sent = frame.filter(pl.col("line") >= 0) if n_waiting else frame
+    check_codes(sent, reader)
     check_zeros(sent, reader, units.height)
     totals = _unit_totals(sent, reader)
     digest = _digest(totals, model)

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from polars_neb._core.arrays import Floats, Ints, Mask
+from polars_neb._input.codes import check_codes
 from polars_neb._input.groups import distinct_rows
 from polars_neb._input.reader import Reader, has_null_unit, to_rows, usable, with_nulls
 from polars_neb._input.zeros import check_zeros
@@ -128,6 +129,7 @@ def fit_and_answer(
     conditioning: Conditioning = "held out" if question.PREDICTS else "filtered"
     checked = reader.check(rows).with_columns(group=group)
     cleaned, kept = usable(checked, reader, conditioning)
+    check_codes(checked, reader)
     check_zeros(checked, reader)
     if options.time is not None:
         reader, cleaned = _with_its_end(reader, cleaned, n_groups)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_neb._input import zeros
+from polars_neb._input import codes, zeros
 from polars_neb._input.groups import find_groups
 from polars_neb._input.histograms import BATCH_ROWS, accumulate, count_cells, tally, to_histograms
 from polars_neb._input.reader import Reader, usable
@@ -46,6 +46,7 @@ def fit_query(query: pl.LazyFrame, reader: Reader, bar: Any, until: Until = None
     def cleaned() -> Iterator[pl.DataFrame]:
         return (reader.clean(batch).with_columns(everyone=True) for batch in batches())
 
+    counts = codes.RunningTally(cleaned, reader)
     by_size = []
 
     def summed_by_size(batch: pl.DataFrame) -> pl.DataFrame:
@@ -54,16 +55,17 @@ def fit_query(query: pl.LazyFrame, reader: Reader, bar: Any, until: Until = None
 
     by = key_names or ["everyone"]
     if options.time is not None:  # next to no two rows are alike
-        counted = pl.concat(cleaned())
+        counted = pl.concat(counts.batches())
     elif options.unit:
-        counted = tally(cleaned)
+        counted = tally(counts.batches)
     elif options.describes_rows:
         lowest = lambda rows: rows.group_by(by).agg(pl.min("y"))  # noqa: E731
-        counted = accumulate(map(summed_by_size, cleaned()), by, lowest, lowest)
+        counted = accumulate(map(summed_by_size, counts.batches()), by, lowest, lowest)
     else:
-        counted = count_cells(cleaned, by, options)
+        counted = count_cells(counts.batches, by, options)
     if reader.must_raise(counted):
         reader.raise_first_fault(batches)
+    counts.check()
     keys = (
         counted.select(key_names).unique().sort(key_names, nulls_last=True)
         if key_names

@@ -33,7 +33,8 @@ _GAP_POWER = 0.5
 # Few events show little of a tail. The next ratio is taken as at least this, over 1 + the number
 # of other rows that have an event.
 _UNSEEN_TAIL = 100
-# Suspects are at most so many rows, and this share of their scope. More are a kind of unit.
+# Suspects are at most so many rows, and this share of their scope. More are a kind of unit, or a
+# code for "unknown", which was refused when the rows were read.
 _FEW_ROWS = 3
 _FEW_SHARE = 5e-4
 # In a scope's usual rate, no row weighs more than this many of the usual size.

@@ -16,6 +16,7 @@ from pyspark.sql import functions as F
 
 from polars_neb._api.model import train
 from polars_neb._core.errors import InvalidCountError
+from polars_neb._input.codes import check_codes
 from polars_neb._input.zeros import check_zeros
 from polars_neb._logs.watermark import Until
 from polars_neb._pipeline.fit import ALL_USES, Fitter, warn_of, warn_of_fallbacks
@@ -78,7 +79,9 @@ def answer_counts(inputs: Inputs) -> DataFrame:
     with _prepared(inputs, [], whole=False) as (counted, executor, _):
         answers = _run(inputs, counted, executor.answers, answers_schema(inputs.question))
         table = answers.limit(most + 1).toArrow()
-        check_zeros(pl.DataFrame(table.select(["y", "w"])), inputs.reader)
+        counts = pl.DataFrame(table.select(["y", "w"]))
+        check_codes(counts, inputs.reader)
+        check_zeros(counts, inputs.reader)
         answers, table = answers.drop("w"), table.drop_columns("w")
         if len(table) > most:
             return _kept(inputs, answers, "status", F.lit(False))

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import NumericType
 
 from polars_neb._core.errors import InvalidCountError
-from polars_neb._input import sampling, zeros
+from polars_neb._input import codes, sampling, zeros
 from polars_neb._input.reader import (
     INVALID,
     IS_BINNED,
@@ -38,6 +38,7 @@ _SMALL_COUNTS = {
     "twos": "INT(y = 2)",
     "most_zeros": "EXP(-y)",
 }
+_SUMS = _SMALL_COUNTS | codes.EXCESSES
 # A log's row with no count keeps its period from being read as a zero.
 _IS_LOGGED = "y >= 0 OR y IS NULL"
 
@@ -66,7 +67,7 @@ def survey(inputs: Inputs) -> GroupSurvey:
             F.min("y").alias("lowest"),
             *(
                 F.sum(F.when(informative, F.col("w") * F.expr(term))).alias(name)
-                for name, term in _SMALL_COUNTS.items()
+                for name, term in _SUMS.items()
             ),
             F.max("y").alias("highest"),
             F.min(size).alias("least"),
@@ -93,23 +94,36 @@ def survey(inputs: Inputs) -> GroupSurvey:
             F.sum("rows").alias("all_rows"),
             F.sum(size_of_rule).alias("bytes"),
             F.min("lowest").alias("lowest"),
-            *(F.sum(name).alias(name) for name in _SMALL_COUNTS),
+            *(F.sum(name).alias(name) for name in _SUMS),
             *(F.max(name).alias(name) for name in ("rows", "distinct", "most")),
         )
         .collect()
     )
     if options.on_invalid == "raise" and any(row["lowest"] == INVALID for row in found):
         raise_first_fault(inputs)
-    small = {name: sum(row[name] or 0 for row in found) for name in _SMALL_COUNTS}
-    most = max(zeros.chao_bound(small["ones"], small["twos"]), small["most_zeros"])
+    sums = {name: sum(row[name] or 0 for row in found) for name in _SUMS}
+    if (
+        codes.may_hold_codes(options)
+        and max(sums[name] for name in codes.EXCESSES) > codes.FEW_ROWS
+    ):
+        _check_codes(inputs)
+    most = max(zeros.chao_bound(sums["ones"], sums["twos"]), sums["most_zeros"])
     if zeros.may_lack_zeros(options) and zeros.are_too_few(
-        small["zeros"], min(most, small["counted"])
+        sums["zeros"], min(most, sums["counted"])
     ):
         _check_zeros(inputs, sum(row["all_rows"] for row in found))
     totals = (int(sum(row[name] for row in found)) for name in ("groups", "bytes"))
     return GroupSurvey(
         next(totals), next(totals), [row for row in found if row["hash"] is not None]
     )
+
+
+def _check_codes(inputs: Inputs) -> None:
+    rows = cleaned(inputs).filter(IS_INFORMATIVE)
+    count = F.expr(codes.TALLIED_AS).cast("double").alias("y")
+    size = F.when(F.col("y") == F.col("s"), count).alias("s")  # only that it is the count matters
+    tallied = rows.select(count, size, "w").groupBy("y", "s").agg(F.sum("w").alias("w"))
+    codes.check_codes(collected(tallied), inputs.reader)
 
 
 def _check_zeros(inputs: Inputs, n_rows: int) -> None:

@@ -267,6 +267,14 @@ def test_missing_zeros_are_refused(spark, tmp_path, options):
         on_spark.shrink(rows, "y", **options)
 
 
+@pytest.mark.parametrize("options", [{}, {"exposure": "size"}], ids=list)
+def test_a_code_for_unknown_is_refused(spark, tmp_path, options):
+    y = np.append(np.random.default_rng(0).poisson(2, 500), [2**31 - 1] * 5 + [10**6 + 1])
+    rows = to_spark(spark, pl.DataFrame({"y": y}).with_columns(size=2.0), tmp_path / "rows")
+    with pytest.raises(ValueError, match="exactly 2147483647 in 5 rows"):
+        on_spark.shrink(rows, "y", **options)
+
+
 def sales_log(is_shut):
     """Days with a sale, of ten shops. A shop sells nothing where `is_shut`."""
     shop, day = np.indices((10, 60)).reshape(2, -1)

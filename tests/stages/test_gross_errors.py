@@ -15,7 +15,7 @@ def new_rate(frame, row, **options):
     return model.predict(pl.DataFrame(row))["y_predicted"][0]["rate"]
 
 
-@pytest.mark.parametrize("errors", [[9999], [999, 10**12], [9999] * 8])
+@pytest.mark.parametrize("errors", [[9999], [999, 10**12], [9000] * 8])
 def test_mistyped_counts_leave_a_tariff_alone(errors):
     rng = np.random.default_rng(0)
     years = rng.uniform(1 / 365, 1, 20_000)
