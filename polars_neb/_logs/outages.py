@@ -4,6 +4,7 @@ A lost file looks just like a closure, and zeros would cut every unit's rate. A 
 time of the week or a covariate explains is zeros.
 """
 
+import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -13,28 +14,19 @@ from polars_neb._core.arrays import Floats, Ints, Mask, offsets_of, spans, sums_
 from polars_neb._core.constants import ROWS_AT_A_TIME
 from polars_neb._core.errors import warn
 from polars_neb._input.reader import Reader, Span
-from polars_neb._logs.volumes import Census, Runs, Volumes, low_median, times_as_text
+from polars_neb._logs.volumes import Census, Runs, Volumes, times_as_text
 
 #: From periods' starts: each covariate that can be computed for a period with no row.
 Covariates = Callable[[Floats], Iterable[pl.Series]]
 
-#: A period that expects this many rows does not lack them all by chance,
-MANY_ROWS = 10
-#: and nor does a run of quieter periods that expects this many in all.
-MANY_ROWS_IN_A_RUN = 25
-# Rows come in bursts if over this share of the periods that expect so many are empty, in at least
-# so many runs. Chance alone would leave under 1% of them empty.
-_BURSTY_SHARE = 0.05
-_SOME_ROWS = 5
-_FEWEST_RUNS = 6
-# A quiet log's busiest stretch has at most this many times its mean rows.
-_BUSIEST = 5
-# A period of a few busy units is not empty by chance either, if each of its like had this many
-# events and this share of the usual, and there are so many of them.
-_MANY_EVENTS = 30
-_STEADY_SHARE = 0.5
-_FEWEST_LIKE = 3
-# Where more periods than this are empty, they are judged at even steps.
+# A log with no outage may be given one with this probability.
+_FALSE_ALARMS = 0.05
+# So many runs may all be outages, or one for this share of the periods that have rows. Nothing in
+# a log tells outages from lulls but that they are rare, so any more show how long its lulls are.
+_FEW_RUNS = 5
+_FEW_SHARE = 0.05
+# Where more periods than this are empty, they are judged at even steps. An `every` that is far
+# too fine would otherwise exhaust memory here, before it is refused.
 _MOST_JUDGED = 200_000
 # Covariates are not computed for more periods than this.
 _MOST_EXPLAINED = 5_000_000
@@ -72,64 +64,54 @@ def with_outages(
 
 
 def _unexpected(volumes: Volumes, last: int) -> Runs:
-    """The runs that lack many rows, each from its first period that is not usually empty.
+    """The runs that are not empty by chance, each from its first period that is not usually empty.
 
-    lacking = Σ over a run's periods of the rows that each expects
-    P(the run is empty by chance) = exp(-lacking)
+    surprise = Σ over a run's periods of -log P(the period is empty)
+    P(any run is so empty by chance) = n × (1 + surprise / (burstiness × n))^-n
+
+    A run may start after each of the n periods that have rows. The power tends to
+    exp(-surprise / burstiness), and is greater in a short log, whose rate is not well known.
     """
     runs = volumes.runs(0, last)
+    if not len(runs.first):
+        return runs
     lengths = runs.last - runs.first + 1
     judged = np.minimum(lengths, volumes.cycles[0])  # later ones repeat these
-    if volumes["rows"].max() < MANY_ROWS and volumes["events"].max() < _MANY_EVENTS:
-        mean_rows = volumes["rows"].sum() / (volumes.numbers[-1] + 1)
-        judged *= lengths * mean_rows * _BUSIEST >= MANY_ROWS_IN_A_RUN  # only to save work
     stride = int(judged.sum() // _MOST_JUDGED) + 1
     run, steps = _laid_out(0 * runs.first, -(-judged // stride))
     numbers = runs.first[run] + stride * steps
-    expected = np.zeros(len(run))
-    expects_many = np.zeros(len(run), dtype=bool)
+    of_period = np.zeros(len(run))
     for at in spans(len(run), ROWS_AT_A_TIME):
         own = Runs(runs.first[run[at]], runs.last[run[at]])
-        expected[at] = volumes.expected_in_a_sum(numbers[at], own)
-        expects_many[at] = _expects_many(volumes, numbers[at], own)
+        of_period[at] = volumes.surprise(numbers[at], own)
 
-    if empty_share := _empty_between_bursts(len(np.unique(run[expected >= _SOME_ROWS])), volumes):
-        # An empty period is then no less likely than one that expects this many rows.
-        expected = np.minimum(expected, -np.log(empty_share))
-        expects_many[:] = False
     repeats = (runs.last[run] - numbers) // volumes.cycles[0] + 1
     stands_for = np.minimum(stride, judged[run] - stride * steps)
-    lacking = sums_by(run, expected * repeats * stands_for, len(lengths))
-    is_outage = lacking >= MANY_ROWS_IN_A_RUN
-    is_outage[run[expects_many]] = True
+    surprise = sums_by(run, of_period * repeats * stands_for, len(lengths))
+    n_starts = len(volumes.periods)
+    chance = n_starts * (1 + surprise / (_burstiness(surprise, n_starts) * n_starts)) ** -n_starts
+    is_outage = chance < _FALSE_ALARMS
     first = runs.last.copy()
-    is_open = expects_many | (expected >= (lacking / lengths)[run] / 2)
+    is_open = of_period >= (surprise / lengths)[run] / 2
     np.minimum.at(first, run[is_open], numbers[is_open])
     return Runs(first[is_outage], runs.last[is_outage])
 
 
-def _empty_between_bursts(n_runs: int, volumes: Volumes) -> float:
-    """How often a period that expects some rows has none; 0 if that may be by accident."""
-    if n_runs < _FEWEST_RUNS:
-        return 0.0
-    share = n_runs / (n_runs + int((volumes["rows"] >= _SOME_ROWS).sum()))
-    return share if share > _BURSTY_SHARE else 0.0
+def _burstiness(surprise: Floats, n_starts: int) -> float:
+    """How many times as long as by chance the log's ordinary lulls are; at least 1.
+
+    By chance, the run of rank r has a surprise of about log(periods with rows / r).
+    """
+    rank = max(_FEW_RUNS, int(_FEW_SHARE * n_starts)) + 1
+    if len(surprise) < rank:
+        return 1.0
+    return max(float(np.sort(surprise)[-rank]) / math.log1p(n_starts / rank), 1.0)
 
 
 def _laid_out(first: Ints, lengths: Ints) -> tuple[Ints, Ints]:
     """For each period of some runs: its run, and its number."""
     run = np.repeat(np.arange(len(lengths)), lengths)
     return run, first[run] + np.arange(len(run)) - offsets_of(lengths)[run]
-
-
-def _expects_many(volumes: Volumes, numbers: Ints, runs: Runs) -> Mask:
-    events = volumes.figures("events", volumes.like(numbers, runs))
-    least = np.maximum(_MANY_EVENTS, _STEADY_SHARE * low_median(events))
-    is_busy = ~(events < least[:, None]).any(axis=1) & (
-        np.isfinite(events).sum(axis=1) >= _FEWEST_LIKE
-    )
-    is_busy &= volumes.expected("events", numbers, runs) >= _MANY_EVENTS
-    return np.asarray(is_busy | (volumes.expected("rows", numbers, runs) >= MANY_ROWS))
 
 
 def _unexplained(volumes: Volumes, runs: Runs, last: int, covariates: Covariates) -> Runs:

@@ -17,7 +17,6 @@ from polars_neb._input.groups import number_groups
 from polars_neb._input.options import Options
 from polars_neb._input.reader import Filling, Reader, as_doubles, number_units, starts_of, usable
 from polars_neb._logs import outages, watermark
-from polars_neb._logs.outages import MANY_ROWS
 from polars_neb._logs.volumes import Census
 from polars_neb._logs.watermark import Until
 
@@ -30,6 +29,8 @@ USUAL = "usual_"
 IDLE = "idle"
 # Only periods with no event lack a value, so filling in more than this share would bias an effect.
 _MOST_UNKNOWN = 0.05
+# Units that usually have so many events in a period do not lack them all by chance.
+_BUSY_EVENTS = 10
 
 
 def is_idle(log: pl.DataFrame) -> Mask:
@@ -205,7 +206,7 @@ def _check_known(periods: pl.DataFrame, reader: Reader, name: str) -> None:
         "scope"
     )
     periods = periods.with_columns(is_open=is_open)
-    is_unknown = ~pl.col("is_known") & (pl.col("is_open") | (usual_events < MANY_ROWS))
+    is_unknown = ~pl.col("is_known") & (pl.col("is_open") | (usual_events < _BUSY_EVENTS))
     share = periods.select(is_unknown.mean()).item() or 0
     if share > _MOST_UNKNOWN:
         raise ValueError(

@@ -8,8 +8,9 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 import polars as pl
 
-from polars_neb._core.arrays import Floats, Ints, Mask, as_floats, sums_by
+from polars_neb._core.arrays import TINY, Floats, Ints, Mask, as_floats, sums_by
 from polars_neb._core.calendar import DAY, WEEK, Periods
+from polars_neb._core.constants import ROUNDING
 from polars_neb._input import kinds
 from polars_neb._input.reader import Reader, Span, WholePeriod, starts_of
 
@@ -132,6 +133,9 @@ _STANDARD_DEVIATIONS = 3
 # The root of a Poisson count has an sd of 0.5. The median's own error adds to that.
 _LEAST_SD = 0.55
 _SD_PER_MAD = 1.4826
+# This share of normal errors are within so many sds. Small counts tie too often for a median.
+_MOST = 0.8
+_SDS_OF_MOST = 1.2816
 #: Whatever the scatter, this share of what was expected is clearly fewer,
 NEARLY_EMPTY = 0.1
 # and this share is not; nor is the second, until the log is long enough to show its scatter.
@@ -269,12 +273,35 @@ class Volumes:
         usual = low_median(self.figures(figure, self.like(numbers, skipped)))
         return as_floats(np.nan_to_num(usual) * self._shortfall(figure, skipped))
 
-    def expected_in_a_sum(self, numbers: Ints, skipped: Runs) -> Floats:
-        """Rows. Where most periods have none, medians add up to none, and means do not."""
-        rows = self.figures("rows", self.like(numbers, skipped))
-        mean = np.nansum(rows, axis=1) / np.maximum(np.isfinite(rows).sum(axis=1), 1)
-        usual = np.minimum(mean, np.nan_to_num(low_median(rows)) + 1)
-        return as_floats(usual * self._shortfall("rows", skipped))
+    def surprise(self, numbers: Ints, skipped: Runs) -> Floats:
+        """-log P(a period is empty), for a negative binomial of mean μ and variance μ + v μ²:
+
+            log(1 + v μ) / v
+
+        Rows and events each give one, and the greater holds: a shop's daily totals are few rows.
+        """
+        like = self.like(numbers, skipped)
+        found = []
+        for figure, spread in self._spreads.items():
+            mean = _robust_mean(self.figures(figure, like)) * self._shortfall(figure, skipped)
+            found.append(np.log1p(spread * mean) / spread)
+        return as_floats(np.max(found, axis=0))
+
+    @cached_property
+    def _spreads(self) -> dict[Figure, float]:
+        """The least v at which most periods with rows are as near to their like as they should be.
+
+        sd of (√figure - √μ) = that of a Poisson count's root × √(1 + v × the mean of the two)
+        """
+        at = slice(None, None, len(self.periods) // _MOST_KEPT + 1)
+        like = self.like(self.numbers[at])
+        found: dict[Figure, float] = {}
+        for figure in ("rows", "events"):
+            seen, mean = self[figure][at], _robust_mean(self.figures(figure, like))
+            errors = (np.sqrt(seen) - np.sqrt(mean)) / (_SDS_OF_MOST * _LEAST_SD)
+            needed = (errors**2 - 1) / ((seen + mean) / 2 + TINY) * (mean > 0)
+            found[figure] = max(float(np.quantile(needed, _MOST)), ROUNDING)
+        return found
 
     def _shortfall(self, figure: Figure, skipped: Runs) -> Floats:
         """The share of their like that the latest periods had, up to 1."""
@@ -326,6 +353,12 @@ class Volumes:
         most = _NEARLY_ALL if len(errors) >= _EARLIER else _NEARLY_ALL_AT_FIRST
         fewest = np.maximum(np.sqrt(expected) - margin, 0) ** 2
         return as_floats(np.clip(fewest, NEARLY_EMPTY * expected, most * expected))
+
+
+def _robust_mean(like: Floats) -> Floats:
+    """Of each row. Where most periods have none, medians add up to none, and means do not."""
+    mean = np.nansum(like, axis=1) / np.maximum(np.isfinite(like).sum(axis=1), 1)
+    return as_floats(np.minimum(mean, np.nan_to_num(low_median(like)) + 1))
 
 
 def low_median(values: Floats) -> Floats:

@@ -18,7 +18,7 @@ from polars_neb._core.errors import warn
 from polars_neb._input import kinds
 from polars_neb._input.every import LogPeriods
 from polars_neb._input.reader import Reader, Span, starts_of
-from polars_neb._logs.outages import MANY_ROWS_IN_A_RUN, with_outages
+from polars_neb._logs.outages import with_outages
 from polars_neb._logs.volumes import (
     LAST_ROWS,
     NEARLY_EMPTY,
@@ -40,6 +40,8 @@ _STRAY_SHARE = 0.05
 # share of all rows, or half the rows of the last step before the gap.
 _FEW_ROWS = 10
 _FEW_SHARE = 1e-4
+# A silence in which so many rows were expected is no chance, even in a quiet log.
+_MANY_ROWS = 25
 # No log resumes after a gap of this many times its length, so there they need not be so few.
 _VERY_FAR = 5
 # Nor need they after so many usual gaps, if they all lie within one: a night's file may have the
@@ -138,7 +140,7 @@ def _last_before_strays(
     is_one_step = times[stops - 1] - times[at + 1] < step
     if may_be_quiet:  # a few rows then make an ordinary period, so only the silence tells
         is_few = so_far[stops - 1] - so_far[at] <= _FEW_ROWS
-        ends_abruptly |= is_one_step & is_few & (rows_before(gap) >= MANY_ROWS_IN_A_RUN)
+        ends_abruptly |= is_one_step & is_few & (rows_before(gap) >= _MANY_ROWS)
     is_one_step &= gap > _LONG_SILENCE * step
     is_stray = (
         ends_abruptly

@@ -8,6 +8,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_neb as neb
+from polars_neb._logs import outages
 from tests.helpers import MONDAY, reloaded, till_receipts
 
 DAY = pl.col("day")
@@ -130,6 +131,48 @@ def test_a_run_of_quiet_periods_is_judged_as_a_whole(every, rows_a_day, days):
     with pytest.warns(UserWarning, match=UNKNOWN):
         after = model.update(log.clear(), until=on(64 + days))
     assert after.units["rate"].sum() == pytest.approx(model.units["rate"].sum(), rel=0.05)
+
+
+@pytest.mark.parametrize("most_judged", [None, 2])
+def test_three_lost_hours_of_a_quiet_log_are_unknown(most_judged, monkeypatch):
+    log = stream(135, days=28)
+    hourly = DAILY | {"every": "1h"}
+    model = neb.fit(log.filter(DAY < 27), "y", **hourly, until=on(27))
+    monkeypatch.setattr(outages, "_MOST_JUDGED", most_judged or outages._MOST_JUDGED)
+    with pytest.warns(UserWarning, match=f"{UNKNOWN} in 3 period"):
+        model.update(log.filter(DAY == 27, pl.col("at").dt.hour() < 21), until=on(28))
+
+
+def test_periods_that_are_far_too_fine_are_refused_before_they_are_laid_out():
+    with pytest.raises(ValueError, match="every"):
+        neb.fit(stream(20), "y", **DAILY | {"every": "1us"})
+
+
+def by_day(rows):
+    """A log with so many rows on each day."""
+    day = np.arange(len(rows)).repeat(rows)
+    return pl.DataFrame({"item": 0, "at": day, "y": 1}).with_columns(
+        at=MONDAY + pl.duration(days="at")
+    )
+
+
+def test_an_empty_day_is_chance_where_days_differ_widely_and_not_where_they_are_steady():
+    rng = np.random.default_rng(0)
+    is_kept = np.arange(100) != 60
+    uneven = 1 + rng.poisson(rng.gamma(1.5, 14, 100))
+    assert periods(neb.fit(by_day(uneven * is_kept), "y", **DAILY, until=on(100))) == 100
+    with pytest.warns(UserWarning, match=f"{UNKNOWN} in 1 period"):
+        neb.fit(by_day(rng.poisson(12, 100) * is_kept), "y", **DAILY, until=on(100))
+
+
+def test_a_longer_log_needs_a_longer_gap():
+    def fitted(days):
+        rows = np.where(np.arange(days) == days - 3, 0, 9)
+        return neb.fit(by_day(rows), "y", **DAILY, until=on(days))
+
+    assert periods(fitted(1000)) == 1000
+    with pytest.warns(UserWarning, match=UNKNOWN):
+        fitted(50)
 
 
 def test_empty_days_are_zeros_where_rows_come_in_bursts():

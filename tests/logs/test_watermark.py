@@ -294,7 +294,7 @@ def test_until_holds_back_later_rows(kind):
 
 
 def test_until_after_a_sparse_logs_last_row_gives_zeros():
-    log = LOG.filter(DAY < 56, pl.col("item") == 0)
+    log = LOG.filter(DAY < 56, pl.col("item") == 0).gather_every(3)
     model = neb.fit(log, "y", **DAILY, until=on(56))
     zeros = model.units.select("item", at=on(57), y=0)
     assert_same_units(model.update(LOG.clear(), until=on(58)), model.update(zeros, until=on(58)))
