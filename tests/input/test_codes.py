@@ -115,6 +115,7 @@ HONEST = {
     "packs of nine": 9 * whales(1, 2),
     "a cap": whales(2, 4).clip(max=999),
     "a cap on most": whales(1, 8).clip(max=999),
+    "a cap on all": np.full(N, 999),
     "a cap on half": whales(2.2, 7).clip(max=999),
     "a cap under a barcode": np.where(ROW == 0, 10**12, whales(2, 4).clip(max=999)),
     "copied rows": np.append(rng().poisson(2, N // 10 - 5), [999, 2000, 3000, 4000, 5000]).repeat(
