@@ -228,18 +228,32 @@ def log(x: float, excess: float) -> float:
 
 
 @inlined
-def exp(x: float) -> float:
-    """For x within ±700. With x = k log 2 + r:  exp x = 2^k × Σ r^n / n!."""
+def _power_and_excess(x: float) -> tuple[float, float]:
+    """2^k and exp r - 1, where x = k log 2 + r. The second is Σ r^n / n!, from n = 1."""
     rounded = x * (1 / _LOG_2) + _ROUNDER
     power = rounded - _ROUNDER
     r = (x - power * _LOG_2_HEAD) - power * _LOG_2_REST
     square = r * r
     even = 1 / 720 + square * (1 / 40_320 + square * (1 / 3_628_800 + square * (1 / 479_001_600)))
     odd = 1 / 5040 + square * (1 / 362_880 + square * (1 / 39_916_800))
-    even = 1 + square * (1 / 2 + square * (1 / 24 + square * even))
+    even = square * (1 / 2 + square * (1 / 24 + square * even))
     odd = 1 + square * (1 / 6 + square * (1 / 120 + square * odd))
     bits = (np.float64(rounded).view(np.int64) + _BIAS) << _FRACTION_BITS
-    return float((even + r * odd) * np.int64(bits).view(np.float64))
+    return float(np.int64(bits).view(np.float64)), even + r * odd
+
+
+@inlined
+def exp(x: float) -> float:
+    """For x within ±700."""
+    power, excess = _power_and_excess(x)
+    return power * (1 + excess)
+
+
+@inlined
+def expm1(x: float) -> float:
+    """exp x - 1, which keeps the digits of a small x. For x within ±700."""
+    power, excess = _power_and_excess(x)
+    return power * excess + (power - 1)
 
 
 @reordered

@@ -3,7 +3,7 @@
 All of them come from the beta distribution function. A gamma is a beta whose second shape is
 infinite. SciPy's special functions cannot be called from a cached kernel.
 
-Shapes: a mixture is `weight`, `a` and `b`, each rows by components. A rate is on the scale of its
+Shapes: a mixture is `weight`, `a` and `b`, each components by rows. A rate is on the scale of its
 log, or its log odds, where a component's mode is its `location`.
 """
 
@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats
-from polars_neb._core.jit import kernel
+from polars_neb._core.arrays import LEAST_LOG, TINY, Floats, exp, expm1, log
+from polars_neb._core.jit import inlined, kernel, reordered
 from polars_neb._families.base import LEAST_STRENGTH_SHARE
 from polars_neb._families.likelihoods import DIGAMMA_OFFSET, log_rising
 
@@ -31,6 +31,38 @@ _FRACTION_TERMS = 300
 FRACTION_TOLERANCE = 1e-10
 # The widest log that a double's exponent can hold.
 WIDEST = 700.0
+# Mills' ratio at x, over t = scale / (scale + x), is within 1e-9 of a polynomial in t.
+_MILLS_SCALE = 4.0
+_MILLS_DEGREE = 11
+# The polynomial is fitted up to this x, beyond which a normal's tail is too small for a double.
+_MILLS_REACH = 37.0
+
+
+def _mills_coefficients() -> tuple[float, ...]:
+    """From the highest power down. The C library's erfc would keep a loop from being vectorised."""
+
+    def over_t(t: float) -> float:
+        x = _MILLS_SCALE / t - _MILLS_SCALE
+        return math.erfc(x / _ROOT_2) / 2 * _ROOT_2_PI * math.exp(x * x / 2) / t
+
+    domain = _MILLS_SCALE / (_MILLS_SCALE + _MILLS_REACH), 1
+    series = np.polynomial.Chebyshev.interpolate(np.vectorize(over_t), _MILLS_DEGREE, domain)
+    return tuple(series.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist())
+
+
+_MILLS = _mills_coefficients()
+
+
+@inlined
+def _mills_ratio(x: float) -> float:
+    """A normal's tail beyond x ≥ 0, over its density there."""
+    t = _MILLS_SCALE / (_MILLS_SCALE + x)
+    # Two sums that do not wait for each other.
+    odd, even = 0.0, 0.0
+    for place in range(0, len(_MILLS), 2):
+        odd = odd * (t * t) + _MILLS[place]
+        even = even * (t * t) + _MILLS[place + 1]
+    return t * (even + t * odd)
 
 
 @kernel
@@ -70,55 +102,73 @@ def _continued_fraction(x: float, a: float, b: float) -> float:
     return value
 
 
-@kernel
+@inlined
 def from_the_mode(shift: float, a: float, b: float) -> tuple[float, float]:
     """The log density of a beta's log odds over that at its mode, and its derivative.
 
     It is computed from the side of the smaller shape, whose mean keeps its digits.
     """
-    side, smaller = (1.0, a) if a < b else (-1.0, b)
-    excess = math.expm1(min(side * shift, WIDEST)) * (smaller / (a + b))
-    log_density = smaller * side * shift - (a + b) * math.log1p(excess)
+    side = 1.0 if a < b else -1.0
+    smaller = min(a, b)
+    excess = expm1(min(max(side * shift, -WIDEST), WIDEST)) * (smaller / (a + b))
+    log_density = smaller * side * shift - (a + b) * log(1 + excess, excess)
     return min(log_density, 0.0), -side * (a + b - smaller) * (excess / (1 + excess))
+
+
+@inlined
+def _finite_shapes(a: float, b: float) -> tuple[float, float]:
+    b = min(b, _GAMMA_LIMIT * (a + 1))
+    return min(a, _GAMMA_LIMIT * (b + 1)), b
+
+
+@inlined
+def _by_saddlepoint(shift: float, a: float, b: float) -> tuple[float, float, float, float]:
+    """`beta_tails` by Lugannani and Rice's formula, in a form that a loop can vectorise:
+
+        F = Φ(w) + φ(w) (1 / w - 1 / u)
+
+    w is the signed root of the deviance, and u the standardised score.
+    """
+    log_density, slope = from_the_mode(shift, a, b)
+    normal = exp(max(log_density, LEAST_LOG)) * (log_density > LEAST_LOG) * (1 / _ROOT_2_PI)
+    root = math.sqrt(-2 * log_density)
+    precision = math.sqrt(a * b / (a + b))
+    is_below = shift < 0
+    is_central = root < _CENTRAL
+    # 1 / |w| - 1 / |u| as a fraction, and its limit at the mode.
+    above_the_line = (a - b if is_below else b - a) if is_central else abs(slope) - precision * root
+    below_the_line = 3 * precision * (a + b) if is_central else abs(slope) * root
+    outer = min(max(normal * (_mills_ratio(root) - above_the_line / below_the_line), 0.0), 1.0)
+    below = outer if is_below else 1 - outer
+    above = 1 - outer if is_below else outer
+    return below, above, normal * precision, slope
+
+
+@kernel
+def _by_fraction(
+    shift: float, a: float, b: float, peak: float
+) -> tuple[float, float, float, float]:
+    """`beta_tails` by the continued fraction, which is exact, but slow for large shapes."""
+    log_density, slope = from_the_mode(shift, a, b)
+    density = math.exp(log_density) * (peak or peak_density(a, b))
+    odds = math.exp(min(shift + math.log(a / b), WIDEST))
+    if odds * (b + 1) < a + 1:  # the side on which the fraction converges quickly
+        below = min(density * _continued_fraction(odds / (1 + odds), a, b) / a, 1.0)
+        return below, 1 - below, density, slope
+    above = min(density * _continued_fraction(1 / (1 + odds), b, a) / b, 1.0)
+    return 1 - above, above, density, slope
 
 
 @kernel
 def beta_tails(shift: float, a: float, b: float, peak: float) -> tuple[float, float, float, float]:
     """The chances below and above `shift` from the mode, the density, and its log's derivative.
 
-    Large shapes take Lugannani and Rice's saddlepoint formula,
-
-        F = Φ(w) + φ(w) (1 / w - 1 / u),
-
-    where w is the signed root of the deviance, and u the standardised score. `peak` is the density
-    at the mode, or 0 if the caller has not computed it.
+    `peak` is the density at the mode, or 0 if the caller has not computed it.
     """
-    b = min(b, _GAMMA_LIMIT * (a + 1))
-    a = min(a, _GAMMA_LIMIT * (b + 1))
-    log_density, slope = from_the_mode(shift, a, b)
-    height = math.exp(log_density)
+    a, b = _finite_shapes(a, b)
     if min(a, b) >= LARGE_SHAPE:
-        root = math.copysign(math.sqrt(-2 * log_density), shift)
-        precision = math.sqrt(a * b / (a + b))
-        if abs(root) < _CENTRAL:
-            skew = (b - a) / (a + b) / (3 * precision)
-        else:
-            skew = 1 / root + precision / slope
-        correction = height / _ROOT_2_PI * skew
-        outer = math.erfc(abs(root) / _ROOT_2) / 2
-        outer = max(outer + (correction if root < 0 else -correction), 0.0)
-        density = height * precision / _ROOT_2_PI
-        is_below = root < 0
-    else:
-        density = height * (peak or peak_density(a, b))
-        odds = math.exp(min(shift + math.log(a / b), WIDEST))
-        is_below = odds * (b + 1) < a + 1  # the side on which the fraction converges quickly
-        if is_below:
-            outer = density * _continued_fraction(odds / (1 + odds), a, b) / a
-        else:
-            outer = density * _continued_fraction(1 / (1 + odds), b, a) / b
-    outer = min(outer, 1.0)
-    return (outer, 1 - outer, density, slope) if is_below else (1 - outer, outer, density, slope)
+        return _by_saddlepoint(shift, a, b)
+    return _by_fraction(shift, a, b, peak)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -130,8 +180,13 @@ def beta_tails(shift: float, a: float, b: float, peak: float) -> tuple[float, fl
 
 # A smaller shape has the same quantiles, all 0, and moments that overflow.
 _LEAST_SHAPE = 1e-30
-# A component's figures in a search. The last three are those of its log odds.
-_SHARE, _LOCATION, _FIRST, _SECOND, _PEAK, _MEAN, _SD, _SKEWNESS, _FIGURES = range(9)
+# A component's figures in a search.
+_SHARE, _LOCATION, _FIRST, _SECOND, _PEAK, _FIGURES = range(6)
+# Loops run on to a multiple of this, over components of no weight. A processor takes so many
+# numbers in the time of one.
+_LANES = 8
+# As far as Cornish and Fisher's expansion holds.
+_MOST_SKEWNESS = 2.0
 # A component is dropped from a search if its weight is below this much of the tail being sought.
 _NEGLIGIBLE = 1e-4
 # Halley's step cubes the error, so one this small, relative to the tail, is the last.
@@ -139,9 +194,9 @@ _CLOSE = 0.02
 _MOST_STEPS = 200
 # A bracket this narrow, relative to its ends, cannot be halved.
 _NARROWEST_BRACKET = 1e-13
-# In standard deviations, and in more for each unit of skewness: where a component's tail has ended.
-_FAR = 3.5
-_FAR_PER_SKEW = 12
+# From this shape on, the saddlepoint formula is close enough for a component this light.
+_FAIR_SHAPE = 1.0
+_LIGHT = 0.003
 
 
 @kernel
@@ -150,118 +205,157 @@ def chance_above(is_beta: bool, weight: Floats, a: Floats, b: Floats, point: Flo
     chance = np.zeros(len(point))
     for row in range(len(point)):
         bounded = min(max(point[row], -WIDEST), WIDEST)
-        for k in range(weight.shape[1]):
-            if weight[row, k] > 0:
-                shape = max(a[row, k], _LEAST_SHAPE)
-                location = math.log(shape) - math.log(b[row, k])
-                above = beta_tails(
-                    bounded - location, shape, b[row, k] if is_beta else np.inf, 0.0
-                )[1]
-                chance[row] += weight[row, k] * above
+        for k in range(len(weight)):
+            if weight[k, row] > 0:
+                shape = max(a[k, row], _LEAST_SHAPE)
+                location = math.log(shape) - math.log(b[k, row])
+                second = b[k, row] if is_beta else np.inf
+                chance[row] += (
+                    weight[k, row] * beta_tails(bounded - location, shape, second, 0.0)[1]
+                )
     return chance
 
 
-@kernel
+@inlined
 def _cumulants(shape: float) -> tuple[float, float, float]:
     """Roughly the mean, variance and third cumulant of a gamma's log, from its mode."""
     inverse = 1 / shape
     later = 1 / (shape + DIGAMMA_OFFSET)
-    mean = math.log1p(DIGAMMA_OFFSET * inverse) - inverse
-    return mean, inverse**2 + later, -2 * inverse**3 - later**2
+    mean = log(1 + DIGAMMA_OFFSET * inverse, DIGAMMA_OFFSET * inverse) - inverse
+    return mean, inverse * inverse + later, -2 * inverse * inverse * inverse - later * later
 
 
 @kernel
 def quantiles(is_beta: bool, weight: Floats, a: Floats, b: Floats, tail: float, z: float) -> Floats:
     """Two ends by rows, with `tail` beyond each. `z` is the normal's quantile at 1 - tail."""
-    ends = np.empty((2, len(weight)))
-    parts = np.empty((_FIGURES, weight.shape[1]))
-    for row in range(len(weight)):
-        n = _gather(weight[row], a[row], b[row], _NEGLIGIBLE * tail, parts)
-        for k in range(n):
-            _describe(is_beta, parts, k)
-        ends[0, row] = _quantile(parts, n, tail, -z) if n else np.nan
-        ends[1, row] = _quantile(parts, n, 1 - tail, z) if n else np.nan
+    n_components, n_rows = weight.shape
+    ends = np.full((2, n_rows), np.nan)
+    parts = np.empty((_FIGURES, n_components + _LANES))
+    least = _NEGLIGIBLE * tail
+    for row in range(n_rows):
+        n_rough, n = _gather(is_beta, weight[:, row], a[:, row], b[:, row], least, parts)
+        if not n:
+            continue
+        _describe(is_beta, parts, _padded(n))
+        for k in range(n_rough):
+            parts[_PEAK, k] = peak_density(parts[_FIRST, k], parts[_SECOND, k])
+        moments = _moments(parts, _padded(n))
+        ends[0, row] = _quantile(parts, n_rough, n, moments, tail, -z)
+        ends[1, row] = _quantile(parts, n_rough, n, moments, 1 - tail, z)
     return ends
 
 
+@inlined
+def _padded(n: int) -> int:
+    return -(-n // _LANES) * _LANES
+
+
 @kernel
-def _gather(weight: Floats, a: Floats, b: Floats, least: float, parts: Floats) -> int:
-    """Fill `parts` with the components that have some weight, and give their number."""
-    n, total = 0, 0.0
+def _gather(
+    is_beta: bool, weight: Floats, a: Floats, b: Floats, least: float, parts: Floats
+) -> tuple[int, int]:
+    """Fill `parts` with the components that have some weight. The rough ones, which need the
+    continued fraction, come first. Gives their number, and that of all.
+    """
+    n_rough, n, total = 0, 0, 0.0
     for k in range(len(weight)):
-        if weight[k] > least:
-            parts[_SHARE, n] = weight[k]
-            parts[_FIRST, n] = max(a[k], _LEAST_SHAPE)
-            parts[_SECOND, n] = b[k]
-            n = n + 1
-            total = total + weight[k]
+        if not weight[k] > least:
+            continue
+        place = n
+        smaller = min(a[k], b[k]) if is_beta else a[k]
+        if smaller < (_FAIR_SHAPE if weight[k] < _LIGHT else LARGE_SHAPE):
+            place = n_rough
+            n_rough += 1
+            for figure in (_SHARE, _FIRST, _SECOND):  # a smooth one makes way
+                parts[figure, n] = parts[figure, place]
+        parts[_SHARE, place] = weight[k]
+        parts[_FIRST, place] = max(a[k], _LEAST_SHAPE)
+        parts[_SECOND, place] = max(b[k], TINY)
+        n += 1
+        total += weight[k]
     for k in range(n):
         parts[_SHARE, k] /= total
-    return n
+    for k in range(n, n + _LANES):
+        parts[_SHARE, k] = parts[_LOCATION, k] = 0
+        parts[_FIRST, k] = parts[_SECOND, k] = LARGE_SHAPE
+    return n_rough, n
 
 
-@kernel
-def _describe(is_beta: bool, parts: Floats, k: int) -> None:
-    """Fill in a component's other figures from its shapes."""
-    first = parts[_FIRST, k]
-    location = math.log(first) - math.log(parts[_SECOND, k])
-    second = max(parts[_SECOND, k], _LEAST_SHAPE) if is_beta else np.inf
-    mean, variance, third = _cumulants(first)
-    other_mean, other_variance, other_third = _cumulants(second)
-    variance += other_variance
-    parts[_LOCATION, k] = location
-    parts[_SECOND, k] = second
-    parts[_PEAK, k] = peak_density(first, second) if min(first, second) < LARGE_SHAPE else 0.0
-    parts[_MEAN, k] = location + mean - other_mean
-    parts[_SD, k] = math.sqrt(variance)
-    parts[_SKEWNESS, k] = (third - other_third) / (variance * parts[_SD, k])
-
-
-@kernel
-def _first_guess(parts: Floats, n: int, z: float) -> tuple[float, float]:
-    """The Cornish-Fisher quantile of the whole mixture, and a usual component's spread."""
-    weight = parts[_SHARE]
-    centre = parts[_MEAN]
-    sd = parts[_SD]
-    skew = parts[_SKEWNESS]
-    mean = 0.0
-    reach = 0.0
-    variance = 0.0
-    third = 0.0
+@inlined
+def _describe(is_beta: bool, parts: Floats, n: int) -> None:
+    """Fill in each component's location, and give a gamma its very large second shape."""
     for k in range(n):
-        mean += weight[k] * centre[k]
-        reach += weight[k] * sd[k]
+        first = parts[_FIRST, k]
+        second = parts[_SECOND, k]
+        parts[_LOCATION, k] = log(first, first - 1) - log(second, second - 1)
     for k in range(n):
-        distance = centre[k] - mean
-        variance += weight[k] * (sd[k] ** 2 + distance**2)
-        third += weight[k] * (skew[k] * sd[k] ** 3 + 3 * distance * sd[k] ** 2 + distance**3)
-    spread = math.sqrt(variance)
-    lopsided = min(max(third / (variance * spread), -2.0), 2.0)  # as far as the expansion holds
-    guess = mean + spread * (z + lopsided * (z * z - 1) / 6)
-    return min(max(guess, -WIDEST), WIDEST), reach
+        second = max(parts[_SECOND, k], _LEAST_SHAPE) if is_beta else np.inf
+        parts[_FIRST, k], parts[_SECOND, k] = _finite_shapes(parts[_FIRST, k], second)
+
+
+@reordered
+def _moments(parts: Floats, n: int) -> tuple[float, float, float, float]:
+    """The mixture's mean, sd and skewness, and a usual component's sd."""
+    origin = parts[_LOCATION, 0]
+    first, second, third, reach = 0.0, 0.0, 0.0, 0.0
+    for k in range(n):
+        mean, variance, cumulant = _cumulants(parts[_FIRST, k])
+        other_mean, other_variance, other_cumulant = _cumulants(parts[_SECOND, k])
+        distance = parts[_LOCATION, k] - origin + mean - other_mean
+        variance += other_variance
+        square = distance * distance
+        share = parts[_SHARE, k]
+        first += share * distance
+        second += share * (variance + square)
+        third += share * (cumulant - other_cumulant + distance * (3 * variance + square))
+        reach += share * math.sqrt(variance)
+    variance = max(second - first**2, reach**2)
+    third -= first * (3 * variance + first**2)
+    sd = math.sqrt(variance)
+    return origin + first, sd, third / (variance * sd), reach
+
+
+@reordered
+def _distribution(parts: Floats, n_rough: int, n: int, point: float) -> tuple[float, float, float]:
+    """The mixture's distribution function at a point, and its first two derivatives."""
+    total, slope, bend = 0.0, TINY, 0.0
+    for smooth in range(_padded(n - n_rough)):
+        k = np.uint64(n_rough + smooth)  # with no sign, an index needs no check
+        shift = point - parts[_LOCATION, k]
+        below, _, density, log_slope = _by_saddlepoint(shift, parts[_FIRST, k], parts[_SECOND, k])
+        total += parts[_SHARE, k] * below
+        slope += parts[_SHARE, k] * density
+        bend += parts[_SHARE, k] * density * log_slope
+    for rough in range(n_rough):
+        k = np.uint64(rough)
+        below, _, density, log_slope = _by_fraction(
+            point - parts[_LOCATION, k], parts[_FIRST, k], parts[_SECOND, k], parts[_PEAK, k]
+        )
+        total += parts[_SHARE, k] * below
+        slope += parts[_SHARE, k] * density
+        bend += parts[_SHARE, k] * density * log_slope
+    return total, slope, bend
 
 
 @kernel
-def _quantile(parts: Floats, n: int, probability: float, z: float) -> float:
-    """Halley's method within a bracket. `parts` has a column for each of `n` components."""
-    point, reach = _first_guess(parts, n, z)
+def _quantile(
+    parts: Floats,
+    n_rough: int,
+    n: int,
+    moments: tuple[float, float, float, float],
+    probability: float,
+    z: float,
+) -> float:
+    """Halley's method within a bracket, from Cornish and Fisher's quantile."""
+    mean, sd, skewness, reach = moments
+    skewness = min(max(skewness, -_MOST_SKEWNESS), _MOST_SKEWNESS)
+    point = min(max(mean + sd * (z + skewness * (z * z - 1) / 6), -WIDEST), WIDEST)
     low = -WIDEST
     high = WIDEST
     tail = min(probability, 1 - probability)
     for _ in range(_MOST_STEPS):
-        excess, slope, bend = -probability, TINY, 0.0
-        for k in range(n):
-            distance = (point - parts[_MEAN, k]) / parts[_SD, k]
-            # A component with a normal's tails that is far from the point lies wholly on one side.
-            if abs(distance) > _FAR + abs(z) + _FAR_PER_SKEW * abs(parts[_SKEWNESS, k]):
-                excess += parts[_SHARE, k] * (distance > 0)
-                continue
-            below, _, density, log_slope = beta_tails(
-                point - parts[_LOCATION, k], parts[_FIRST, k], parts[_SECOND, k], parts[_PEAK, k]
-            )
-            excess += parts[_SHARE, k] * below
-            slope += parts[_SHARE, k] * density
-            bend += parts[_SHARE, k] * density * log_slope
+        below, slope, bend = _distribution(parts, n_rough, n, point)
+        excess = below - probability
         low, high = (point, high) if excess < 0 else (low, point)
         newton = -excess / slope
         curve = newton * bend / slope / 2
@@ -466,6 +560,7 @@ def _merge(is_beta: bool, weight: Floats, a: Floats, b: Floats, parts: Floats) -
     """
     mean, spread = 0.0, 0.0
     for sweep in range(3):  # for the mean, the variance, and the parts
+        sd = math.sqrt(spread + TINY)
         for k in range(len(weight)):
             if not weight[k] > 0:
                 continue
@@ -477,8 +572,7 @@ def _merge(is_beta: bool, weight: Floats, a: Floats, b: Floats, parts: Floats) -
             elif sweep == 1:
                 spread += weight[k] * (variance + (own - mean) ** 2)
             else:
-                z = (own - mean) / math.sqrt(spread + TINY)
-                part = int(z > _LOW_CUT) + int(z > _HIGH_CUT)
+                part = int(own - mean > _LOW_CUT * sd) + int(own - mean > _HIGH_CUT * sd)
                 # Welford's update keeps the digits of a small variance.
                 parts[WEIGHT, part] += weight[k]
                 distance = own - parts[_PART_MEAN, part]
@@ -536,10 +630,10 @@ def predicted_counts(
     `rows` has for each row its mean rate, size, count (negative for none), and linear and quadratic
     overdispersion. The mixture is scaled to have that mean.
     """
-    found = np.full((_FIELDS, len(weight)), np.nan)
+    found = np.full((_FIELDS, rows.shape[1]), np.nan)
     parts = np.empty((PART_FIGURES, _PARTS))
     tail = (1 - level) / 2
-    for row in range(len(weight)):
+    for row in range(rows.shape[1]):
         rate = rows[0, row]
         size = rows[1, row]
         count = rows[2, row]
@@ -549,10 +643,10 @@ def predicted_counts(
         mirrored = is_beta and rate > 0.5
         parts[:] = 0
         if mirrored:
-            mean = _merge(is_beta, weight[row], b[row], a[row], parts)
+            mean = _merge(is_beta, weight[:, row], b[:, row], a[:, row], parts)
             rate = 1 - rate
         else:
-            mean = _merge(is_beta, weight[row], a[row], b[row], parts)
+            mean = _merge(is_beta, weight[:, row], a[:, row], b[:, row], parts)
         variance = _as_counts(is_beta, parts, rate / mean, size, rows[3, row], rows[4, row])
         moments = size * rate, math.sqrt(variance)
 

@@ -82,6 +82,8 @@ def respelt(rows: pl.DataFrame, spellings: dict[str, Spellings]) -> pl.DataFrame
 # Numbering groups by their keys.
 
 _FEW_GROUPS = 1024
+# So many rows have some thirty million pairs.
+_SAMPLED_ROWS = 8192
 
 
 def number_groups(keys: pl.DataFrame) -> tuple[Ints, int]:
@@ -130,6 +132,12 @@ def distinct_rows(rows: pl.DataFrame) -> tuple[pl.DataFrame, Ints]:
     example = np.full(bound, -1)
     example[number] = np.arange(rows.height)
     return rows[example[example >= 0]], (np.cumsum(example >= 0) - 1)[number]
+
+
+def may_repeat(rows: pl.DataFrame) -> bool:
+    """False if a sample of the rows has no two alike, so that few rows of all can be."""
+    sample = rows.gather_every(rows.height // _SAMPLED_ROWS + 1)
+    return sample.height == rows.height or sample.n_unique() < sample.height
 
 
 def find_groups(keys: pl.DataFrame, known: pl.DataFrame) -> Ints:

@@ -10,7 +10,7 @@ from polars_neb._core.arrays import TINY, Floats, Ints, dot, pick
 from polars_neb._core.constants import ROUNDING
 from polars_neb._families.base import Family, SteinTerms
 from polars_neb._methods.base import BatchEstimates, BatchToFit, RuleSpec
-from polars_neb._methods.qp import SolverError, shortest_step
+from polars_neb._methods.qp import SOLVED, shortest_steps
 from polars_neb._mixtures.histograms import Batch
 from polars_neb._mixtures.prior import MixturePrior, average
 
@@ -280,9 +280,9 @@ def _constrain(
         if spec.monotone:
             constraints.append(-np.diff(move, axis=0))
             slack.append(rise[row, : cells - 1] + ROUNDING * estimate[row, 1:cells])
-        try:
-            step = shortest_step(np.vstack(constraints), np.hstack(slack))
-            estimate[row] += step @ directions[row]
-        except SolverError as error:
-            failures[int(row)] = str(error)
+        program = np.vstack(constraints)[None], np.hstack(slack)[None]
+        [step], [status] = shortest_steps(*program, np.array([row]))
+        estimate[row] += step @ directions[row]
+        if status != SOLVED:
+            failures[int(row)] = status
     return np.clip(estimate, low, high), failures

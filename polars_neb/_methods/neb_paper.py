@@ -15,7 +15,7 @@ from polars_neb._families.base import NaturalRule
 from polars_neb._methods.base import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.interpolation import natural_splines, through
 from polars_neb._methods.natural import KERNEL_REACH, Group, from_rules, risk_estimate
-from polars_neb._methods.qp import SolverError, shortest_step
+from polars_neb._methods.qp import SOLVED, shortest_steps
 
 # --------------------------------------------------------------------------------------------------
 # The paper's quadratic programs, for a stack of groups and every λ.
@@ -32,7 +32,6 @@ from polars_neb._methods.qp import SolverError, shortest_step
 #
 # Shapes: the first axis is groups, and the second is λ where that matters.
 
-SOLVED = "Solved"
 #: Added to the diagonal of the n by n kernel matrix, which is close to singular.
 RIDGE = 1e-3
 # With more distinct counts than this, the rule is linear between this many of them.
@@ -94,13 +93,10 @@ class Programs:
 
         steps = np.zeros_like(unconstrained)
         statuses = np.full(steps.shape[:2], SOLVED, dtype=object)
-        for program in map(tuple, np.argwhere(~(slack >= 0).all(axis=2)).tolist()):
-            try:
-                steps[program] = shortest_step(
-                    constraints[program], slack[program], _CONSTRAINT_REACH
-                )
-            except SolverError as error:
-                statuses[program] = str(error)
+        broken = np.nonzero(~(slack >= 0).all(axis=2))
+        steps[broken], statuses[broken] = shortest_steps(
+            constraints[broken], slack[broken], broken[0], _CONSTRAINT_REACH
+        )
         u = self._at_every_knot(np.clip(unconstrained + dot(whiten, steps[:, :, None]), low, high))
         return 1 / u if self._spec.scaled else u, statuses
 

@@ -1,11 +1,14 @@
 """The one quadratic program that every method reduces its own to, and the only use of Clarabel."""
 
+from collections.abc import Iterator
 from functools import cache, lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from polars_neb._core.arrays import Floats, dot
+from polars_neb._core.arrays import Floats, Ints, Mask, dot, offsets_of, reciprocal_or_zero
 
 # Huge bounds stall the solver. One this many times beyond the worst violation cannot bind.
 _FARTHEST = 1e5
@@ -15,43 +18,83 @@ _REGULARISATION = 1e-11
 _SHAPES_KEPT = 512
 
 
-class SolverError(Exception):
-    """The solver ended other than solved; the message is its status."""
+SOLVED = "Solved"
+# Such a step is optimal to 5e-5, and is taken if it is feasible.
+_ALMOST_SOLVED = "AlmostSolved"
 
 
-def shortest_step(constraints: Floats, slack: Floats, reach: float = _FARTHEST) -> Floats:
-    """The shortest z with `constraints @ z <= slack`.
+class Steps(NamedTuple):
+    """By program."""
 
-    Callers centre their program on its unconstrained optimum and whiten it, so the Hessian is
-    the identity however ill-conditioned the kernel. Constraints that are `reach` times further
-    than the worst violation are left out, and brought back if the step breaks one.
+    step: Floats
+    #: `SOLVED`, or how the solver ended.
+    status: NDArray[np.object_]
+
+
+def shortest_steps(
+    constraints: Floats, slack: Floats, owner: Ints, reach: float = _FARTHEST
+) -> Steps:
+    """For each of a stack of programs, the shortest z with `constraints @ z <= slack`.
+
+    Callers centre a program on its unconstrained optimum and whiten it, so the Hessian is the
+    identity however ill-conditioned the kernel. Constraints that are `reach` times further than
+    the worst violation are left out, and brought back when a step breaks or nears them.
+
+    Programs are in order of `owner`. One owner's go to the solver together, as one program.
     """
+    n_programs, _, n_unknowns = constraints.shape
     norms = np.sqrt(dot(constraints, constraints))
-    distance = np.divide(slack, norms, out=np.full(len(slack), np.inf), where=norms > 0)
-    scale = -distance.min(initial=0.0)
-    if scale == 0:
-        return np.zeros(constraints.shape[1])
-    near = distance < reach * scale
-    step = scale * _solve(constraints[near] / norms[near, None], distance[near] / scale)
-    if reach < _FARTHEST and ((constraints @ step > slack) & ~near).any():
-        return shortest_step(constraints, slack)
-    return np.asarray(step)
+    distance = np.divide(slack, norms, out=np.full(slack.shape, np.inf), where=norms > 0)
+    scale = -distance.min(axis=1, initial=0.0, keepdims=True)
+    normals = constraints * reciprocal_or_zero(norms)[:, :, None]
+    found = Steps(np.zeros((n_programs, n_unknowns)), np.full(n_programs, SOLVED, dtype=object))
+    is_held = np.zeros(slack.shape, dtype=bool)
+    while True:
+        room = np.where(is_held, np.inf, distance - dot(normals, found.step[:, None]))
+        worst = -room.min(axis=1, initial=0.0, keepdims=True)
+        is_open = (worst[:, 0] > 0) & (found.status == SOLVED)
+        if not is_open.any():
+            return found
+        is_held |= room < reach * worst
+        at = np.flatnonzero(is_open)
+        steps, status = _solve(normals[at], distance[at] / scale[at], is_held[at], owner[at])
+        found.step[at] = scale[at] * steps
+        found.status[at] = status
 
 
-def _solve(constraints: Floats, slack: Floats) -> Floats:
+def _solve(normals: Floats, distance: Floats, is_held: Mask, owner: Ints) -> Steps:
+    """Under the constraints that are held. Where an owner's programs fail, each is tried alone."""
+    found = Steps(np.zeros(normals.shape[::2]), np.full(len(owner), SOLVED, dtype=object))
+    for programs, matrix, bounds in _block_diagonals(normals, distance, is_held, owner):
+        step, status = _by_clarabel(matrix, bounds)
+        own = normals[programs], distance[programs], is_held[programs]
+        step = step.reshape(len(own[0]), -1)
+        if status == _ALMOST_SOLVED and _is_feasible(*own, step):
+            status = SOLVED
+        if status == SOLVED:
+            found.step[programs] = step
+        elif len(step) > 1:
+            found.step[programs], found.status[programs] = _solve(*own, np.arange(len(step)))
+        else:
+            found.status[programs] = status
+    return found
+
+
+def _is_feasible(normals: Floats, distance: Floats, is_held: Mask, step: Floats) -> bool:
+    violation = (dot(normals, step[:, None]) - distance)[is_held]
+    return bool(violation.max() < _MOST_VIOLATION * max(np.abs(step).max(), 1))
+
+
+def _by_clarabel(matrix: "_Sparse", bounds: list[float]) -> tuple[Floats, str]:
     import clarabel  # loads SciPy
 
-    unknowns = constraints.shape[1]
-    cones = [clarabel.NonnegativeConeT(len(slack))]
-    program = _identity(unknowns), [0.0] * unknowns, _by_columns(constraints), slack.tolist()
+    unknowns = matrix.shape[1]
+    cones = [clarabel.NonnegativeConeT(len(bounds))]
+    program = _identity(unknowns), [0.0] * unknowns, matrix, bounds
     solution = clarabel.DefaultSolver(*program, cones, _settings()).solve()
     step: Floats = np.array(solution.x)
-    solved = solution.status == clarabel.SolverStatus.Solved
-    if solution.status == clarabel.SolverStatus.AlmostSolved:  # optimal to 5e-5, if it is feasible
-        solved = (constraints @ step - slack).max() < _MOST_VIOLATION * max(np.abs(step).max(), 1)
-    if not solved or not np.isfinite(step).all():
-        raise SolverError(str(solution.status))
-    return step
+    status = str(solution.status)
+    return step, "NumericalError" if status == SOLVED and not np.isfinite(step).all() else status
 
 
 @cache
@@ -82,10 +125,31 @@ class _Sparse(NamedTuple):
 
 @lru_cache(_SHAPES_KEPT)
 def _identity(size: int) -> _Sparse:
-    return _by_columns(np.eye(size))
+    return _Sparse((size, size), [1.0] * size, list(range(size)), list(range(size + 1)))
 
 
-def _by_columns(dense: Floats) -> _Sparse:
-    column, row = dense.T.nonzero()
-    starts = column.searchsorted(np.arange(dense.shape[1] + 1))
-    return _Sparse(dense.shape, dense[row, column].tolist(), row.tolist(), starts.tolist())
+def _block_diagonals(
+    normals: Floats, distance: Floats, is_held: Mask, owner: Ints
+) -> Iterator[tuple[slice, _Sparse, list[float]]]:
+    """For each owner: its programs, their held constraints as one matrix, and its bounds."""
+    n_unknowns = normals.shape[2]
+    edges = np.append(np.flatnonzero(np.diff(owner, prepend=-1)), len(owner))
+    first_row = offsets_of(is_held.sum(axis=1))[edges]
+    # Each held constraint's row in its owner's matrix.
+    row = is_held.cumsum().reshape(is_held.shape) - 1
+    row -= np.repeat(first_row[:-1], np.diff(edges))[:, None]
+
+    by_columns = normals.swapaxes(1, 2)
+    is_entry = (by_columns != 0) & is_held[:, None]
+    entries = by_columns[is_entry].tolist()
+    rows = np.broadcast_to(row[:, None], is_entry.shape)[is_entry].tolist()
+    column_starts = offsets_of(is_entry.sum(axis=2).ravel())
+    bounds = distance[is_held].tolist()
+    for (first, stop), (top, bottom) in zip(
+        pairwise(edges.tolist()), pairwise(first_row.tolist()), strict=True
+    ):
+        starts = column_starts[first * n_unknowns : stop * n_unknowns + 1]
+        own = slice(starts[0], starts[-1])
+        shape = bottom - top, len(starts) - 1
+        matrix = _Sparse(shape, entries[own], rows[own], (starts - starts[0]).tolist())
+        yield slice(first, stop), matrix, bounds[top:bottom]

@@ -338,11 +338,11 @@ class PriorStore:
 
 
 def interval(
-    family: ConjugateFamily, posterior: MixturePosterior, level: float, cells: Ints
+    family: ConjugateFamily, posterior: MixturePosterior, level: float, cells: Ints | slice
 ) -> Floats:
     """The target's two quantiles, with equal tails beyond them, by these cells."""
     tail = (1 - level) / 2
-    weight, a, b = (each[cells] for each in _mixture(posterior))
+    weight, a, b = (each[:, cells] for each in _mixture(posterior))
     ends = quantiles.quantiles(
         family.HAS_BETA_PRIOR, weight, a, b, tail, -NormalDist().inv_cdf(tail)
     )
@@ -360,6 +360,6 @@ def chance_above(family: ConjugateFamily, posterior: MixturePosterior, threshold
 
 
 def _mixture(posterior: MixturePosterior) -> tuple[Floats, Floats, Floats]:
-    """Weights and two shapes, each as cells by components."""
+    """Weights and two shapes, each as components by cells."""
     mixture = posterior.as_prior()
-    return mixture.weight[0].T, mixture.a[0].T, mixture.b[0].T
+    return mixture.weight[0], mixture.a[0], mixture.b[0]

@@ -7,7 +7,7 @@ import polars as pl
 
 from polars_neb._core.arrays import Floats, Ints, Mask
 from polars_neb._input.codes import check_codes
-from polars_neb._input.groups import distinct_rows
+from polars_neb._input.groups import distinct_rows, may_repeat
 from polars_neb._input.reader import Reader, has_null_unit, to_rows, usable, with_nulls
 from polars_neb._input.zeros import check_zeros
 from polars_neb._logs.periods import completed, read_log, to_fit
@@ -57,8 +57,9 @@ def ask(
         if options.unit and not options.sloped_keys:
             is_null = has_null_unit(table, options.unit_names)
             table = table.with_columns(is_null).drop(options.unit_names)
-        table, alike = distinct_rows(table)
-        place = alike if place is None else alike[place]
+        if may_repeat(table):
+            table, alike = distinct_rows(table)
+            place = alike if place is None else alike[place]
     rows = to_rows(table, reader, estimator.fitted.priors.n_groups, conditioning)
     if memory:
         rows = recalled(rows, table, memory)

@@ -105,7 +105,8 @@ def _summaries(
         found = np.full((_SUMMARIES, len(some)), np.nan)
         found[0] = distribution.mean()[0]
         found[1] = distribution.expected_loss(found[None, 0], scaled=False)[0]
-        wanted = np.flatnonzero(with_ends[given.at])
+        has_ends = with_ends[given.at]
+        wanted = slice(None) if has_ends.all() else np.flatnonzero(has_ends)  # spares a copy
         found[2:4, wanted] = interval(family, distribution, level, wanted) / given.scale[wanted]
         if threshold is not None:
             found[4] = chance_above(family, distribution, threshold[given.at] * given.scale)

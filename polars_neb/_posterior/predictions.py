@@ -52,7 +52,7 @@ def predict(
 
     def measure(given: PriorAndData, some: Rows) -> Floats:
         rates = conditioned(family, given, some).as_prior()
-        mixture = rates.weight[0].T, rates.a[0].T, rates.b[0].T
+        mixture = rates.weight[0], rates.a[0], rates.b[0]
         wide_mean = mean_rate(family, rates)
         centre = centres(fitted.priors, some.group, estimate[given.at] * given.scale, wide_mean)
         columns = [

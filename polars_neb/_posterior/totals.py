@@ -93,7 +93,7 @@ def ranges(family: BorrowingFamily, moments: Floats, level: float) -> Floats:
     squared_slopes = family.variance_function(means) ** 2
     within = (within / (squared_slopes @ weight))[:, None] * squared_slopes
     parts = match_moments(family, weight, means, within)
-    mixture = parts.weight, parts.a, parts.b
+    mixture = parts.weight.T, parts.a.T, parts.b.T
     # No count is given, and the overdispersion is in the variance already.
     no_count = np.full(len(rate), -1.0)
     no_overdispersion = np.zeros(len(rate))

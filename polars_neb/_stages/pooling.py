@@ -22,9 +22,10 @@ from polars_neb._core.arrays import (
     offsets_of,
     ragged,
     spans,
+    sums_by,
 )
 from polars_neb._families.base import BorrowingFamily, Family
-from polars_neb._mixtures.prior import LEAST_SHARE, MixturePrior, rate_moments
+from polars_neb._mixtures.prior import LEAST_SHARE, MixturePrior, match_moments, rate_moments
 from polars_neb._stages.base import floats
 
 #: Rows at a time, which bounds the arrays of rows by classes.
@@ -32,6 +33,8 @@ BLOCK = 32_768
 # Counts below this share a lattice of sizes, with so many nodes to each factor of e.
 _SMALL_COUNT = 64
 _NODES_PER_LOG = 16
+# Interpolation then moves an answer by about a part in a million.
+_NODES_TO_LEAVE_OUT = 64
 # Rows whose likelihoods stay in the processor's cache.
 _CACHED_ROWS = 256
 #: Trials can be rounded as exposures are, if there are this many to each event, and more besides.
@@ -56,6 +59,8 @@ class LatentClasses:
     #: The components that intervals use.
     interval_a: Floats
     interval_b: Floats
+    #: Where each run of those starts. A run overlaps so much that one component can stand for it.
+    interval_runs: Ints
     #: Components by classes.
     priors: Floats
     #: The share of groups that are of each class.
@@ -74,6 +79,7 @@ class LatentClasses:
             "scale": self.scale,
             "components": [self.a, self.b],
             "interval_components": [self.interval_a, self.interval_b],
+            "interval_runs": self.interval_runs,
             "priors": self.priors,
             "class_weight": self.class_weight,
             "level": self.level,
@@ -92,6 +98,7 @@ class LatentClasses:
             b=b,
             interval_a=interval_a,
             interval_b=interval_b,
+            interval_runs=np.array(saved["interval_runs"], dtype=np.int64),
             priors=floats(saved["priors"]),
             class_weight=floats(saved["class_weight"]),
             level=floats(saved["level"]),
@@ -106,6 +113,32 @@ class LatentClasses:
 
     def unknown_group_prior(self, for_intervals: bool) -> MixturePrior:
         return MixturePrior(self.priors[None, :, -1:], *self.components(for_intervals))
+
+    def mixed(
+        self, family: BorrowingFamily, responsibilities: Floats, for_intervals: bool
+    ) -> MixturePrior:
+        """Each row's prior, from responsibilities as classes by rows.
+
+        For intervals, each run of components becomes the one with its mean and variance.
+        """
+        priors = self.priors / self.priors.sum(axis=0)
+        starts = self.interval_runs
+        if not for_intervals or len(starts) == len(priors):
+            return MixturePrior((priors @ responsibilities)[None], *self.components(for_intervals))
+        each = MixturePrior(
+            np.ones((1, 1, 1)), self.interval_a[None, None], self.interval_b[None, None]
+        )
+        means, variances = rate_moments(family, each)
+        # Moments about a run's first mean keep the digits of a small variance.
+        distances = means - np.repeat(means[starts], np.diff(starts, append=len(means)))
+        powers = np.array([np.ones(len(means)), distances, distances**2 + variances])
+        by_class = np.add.reduceat(powers[:, :, None] * (priors + LEAST_SHARE), starts, axis=1)
+        weight, first, second = np.split(
+            by_class.reshape(-1, len(responsibilities)) @ responsibilities, len(powers)
+        )
+        first /= weight
+        mean = means[starts, None] + first
+        return match_moments(family, weight[None], mean, second / weight - first**2)
 
     def likelihood(self, family: Family, count: Floats, size: Floats) -> tuple[Floats, Floats]:
         """Rows by components, summing to 1 in each row, and the log of what was divided out."""
@@ -201,27 +234,27 @@ class Pooling:
     ) -> MixturePrior:
         """A block of rows' priors, given their groups without a unit of this count and size."""
         classes = self.classes
-        (y, s, place) = distinct_pairs(count, size)
+        y, s, place, along = lattice(family, count, size, _NODES_TO_LEAVE_OUT)
         row, entry = ragged(self.offsets, group)
-        used_classes, latent_class = np.unique(self.latent_class[entry], return_inverse=True)
-        responsibilities = np.zeros((len(used_classes), len(group)))
-        priors = classes.priors[:, used_classes]
-        responsibilities[latent_class, row] = self.responsibility[entry]
-        responsibilities /= (classes.likelihood(family, y, s)[0] @ priors + TINY).T[:, place]
-        weights = priors @ (responsibilities / responsibilities.max(axis=0))
-        return MixturePrior(
-            (weights / weights.sum(axis=0))[None], *classes.components(for_intervals)
-        )
+        latent_class = self.latent_class[entry]
+        evidence = np.log(classes.likelihood(family, y, s)[0] @ classes.priors + TINY)
+        left, right = (evidence[at[row], latent_class] for at in place)
+        responsibility = self.responsibility[entry] / np.exp(left + along[row] * (right - left))
+        responsibilities = np.zeros((len(classes.class_weight), len(group)))
+        responsibilities[latent_class, row] = responsibility / sums_by(row, responsibility)[row]
+        return classes.mixed(family.borrowing, responsibilities, for_intervals)
 
 
-def lattice(family: Family, count: Floats, size: Floats) -> tuple[Floats, Floats, Ints, Floats]:
+def lattice(
+    family: Family, count: Floats, size: Floats, nodes_per_log: int = _NODES_PER_LOG
+) -> tuple[Floats, Floats, Ints, Floats]:
     """Distinct counts and sizes; two on either side of each row; and how far it is to the second.
 
     A small count says nearly the same at sizes a few percent apart, so most rows share theirs.
     """
     small = (count < _SMALL_COUNT) & (count == np.floor(count)) & (size > _LEAST_SIZE)
     small &= family.sizing.rescales | (size > TRIALS_AN_EVENT * count + _MANY_TRIALS)
-    node, along = np.divmod(np.log(size[small]) * _NODES_PER_LOG, 1)
+    node, along = np.divmod(np.log(size[small]) * nodes_per_log, 1)
     code = node.astype(np.int64) * _SMALL_COUNT + count[small].astype(np.int64)
     codes, near = np.unique(code, return_inverse=True)
     codes, both = np.unique([codes, codes + _SMALL_COUNT], return_inverse=True)
@@ -232,4 +265,4 @@ def lattice(family: Family, count: Floats, size: Floats) -> tuple[Floats, Floats
     place[:, ~small] = own + len(codes)
     share[small] = along
     (node, rest) = np.divmod(codes, _SMALL_COUNT)
-    return np.append(rest, counts), np.append(np.exp(node / _NODES_PER_LOG), sizes), place, share
+    return np.append(rest, counts), np.append(np.exp(node / nodes_per_log), sizes), place, share

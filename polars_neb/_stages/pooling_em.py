@@ -23,6 +23,7 @@ from polars_neb._core.arrays import (
     rounded,
     sums_by,
 )
+from polars_neb._core.constants import ROUNDING
 from polars_neb._core.threads import in_parallel
 from polars_neb._families.base import BorrowingFamily, ConjugateFamily
 from polars_neb._mixtures import smooth
@@ -679,6 +680,8 @@ _STRAY_UNITS = 4
 _MOST_WIDENING = 0.05
 # They add this to the grid's two ends, which stand for all rates beyond it.
 _END_VARIANCE = 0.5
+# A longer run could hold a shape that its mean and variance would not show.
+_LONGEST_RUN = 4
 # The penalty, in log likelihood, on letting groups differ at all.
 _GROUPING_PENALTY = 0.5
 # Overdispersed units' evidence about shapes is halved once their misfit adds up to this.
@@ -720,6 +723,7 @@ def _learn(
         b=best.b.ravel(),
         interval_a=wide.a.ravel(),
         interval_b=wide.b.ravel(),
+        interval_runs=np.arange(wide.a.size),
         priors=best.weight[0],
         class_weight=np.ones(1),
         level=np.zeros(1),
@@ -782,6 +786,7 @@ def _with_grid(family: BorrowingFamily, ungrouped: LatentClasses, grid: Floats) 
     before = family.log_odds_shape(ungrouped.a, ungrouped.b)[1] ** 2
     after = family.log_odds_shape(ungrouped.interval_a, ungrouped.interval_b)[1] ** 2
     widening = np.clip(after - before, 0, _MOST_WIDENING) @ ungrouped.priors[:, 0]
+    runs = _runs(_WIDTH**2 * (1 + widening / variance))
     widening = np.full(POINTS, widening)
     widening[[0, -1]] = _END_VARIANCE
     a, b = family.shapes(grid, per_variance / variance)
@@ -792,4 +797,15 @@ def _with_grid(family: BorrowingFamily, ungrouped: LatentClasses, grid: Floats) 
         b=np.append(b, ungrouped.b),
         interval_a=np.append(wide_a, ungrouped.interval_a),
         interval_b=np.append(wide_b, ungrouped.interval_b),
+        interval_runs=np.append(runs, POINTS + ungrouped.interval_runs),
     )
+
+
+def _runs(variance: float) -> Ints:
+    """Where runs of grid points start, for components of this variance in steps.
+
+    A run of k points has the variance + (k² - 1) / 12. It is as long as leaves the runs as wide,
+    for their spacing, as the grid's own components are for theirs. The wider ends stay alone.
+    """
+    length = int(np.sqrt((variance - 1 / 12) / (_WIDTH**2 - 1 / 12)) + ROUNDING)
+    return np.array([0, *range(1, POINTS - 1, min(length, _LONGEST_RUN)), POINTS - 1])

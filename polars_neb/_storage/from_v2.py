@@ -75,6 +75,7 @@ def _plain(frame: pl.DataFrame, options: Options, shared: _Old) -> Fitted:
             "scale": old["unit"],
             "components": [old["a"], old["b"]],
             "interval_components": [old["cautious_a"], old["cautious_b"]],
+            "interval_runs": range(len(old["priors"])),
             "priors": old["priors"],
             "class_weight": old["chance"],
             "level": old["level"],

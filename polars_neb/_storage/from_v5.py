@@ -40,7 +40,10 @@ _Saved = dict[str, Any]
 
 def read_stages(frame: pl.DataFrame, spec: RuleSpec, shared: _Saved) -> Fitted:
     """Those formats took each penalty as known, each effect's error as the same in all of a unit's
-    rows, and rows with a null unit as like any others. No key had slopes."""
+    rows, and rows with a null unit as like any others. No key had slopes, and pooled
+    components were never merged."""
+    if classes := shared.get("priors"):
+        classes.setdefault("interval_runs", list(range(len(classes["priors"]))))
     columns = columns_of(frame)
     for regression in filter(None, [shared.get("effects"), *columns.get("regression", ())]):
         regression.setdefault("varies_within_units", [False] * len(regression["axes"]))

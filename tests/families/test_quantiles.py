@@ -25,7 +25,7 @@ def test_a_betas_tails_and_density(a, b):
 def test_a_mixtures_quantiles_and_tail():
     rng = np.random.default_rng(0)
     weight, (a, b) = rng.dirichlet(np.ones(4) / 2, 30), 0.2 + rng.lognormal(1.5, 1.5, (2, 30, 4))
-    mixture = True, weight, a, b
+    mixture = True, weight.T, a.T, b.T
 
     def below(point, row):
         return weight[row] @ special.betainc(a[row], b[row], special.expit(point))
@@ -44,7 +44,7 @@ def test_a_long_row_of_narrow_components_keeps_its_quantiles(is_beta, step):
     weight = special.softmax(-((link + 4) ** 2) / (2 * (8 * step) ** 2))
     a = np.full(len(link), 60.0)
     b = a / np.exp(link)
-    ends = quantiles(is_beta, weight[None], a[None], b[None], 0.05, 1.645)
+    ends = quantiles(is_beta, weight[:, None], a[:, None], b[:, None], 0.05, 1.645)
     below = (
         special.betainc(a, b, special.expit(ends))
         if is_beta
@@ -69,7 +69,7 @@ def test_a_counts_range_and_tails(law):
     mass = exact.pmf(np.arange(size + 1 if beta else 100_000))
     at_most, at_least = np.cumsum(mass), np.cumsum(mass[::-1])[::-1]
     counts = np.unique(np.searchsorted(at_most, [*CHANCES, 1 - 1e-6]).clip(max=len(mass) - 1))
-    one = np.ones((len(counts), 1))
+    one = np.ones((1, len(counts)))
     rows = np.array([(exact.mean() / size, size, count, 0, 0) for count in counts]).T
     lower, upper, below, above = predicted_counts(beta, one, a * one, b * one, rows, 0.9)
     assert_allclose(below, at_most[counts], atol=1e-3)
@@ -84,6 +84,6 @@ def test_the_parts_of_a_mixture_keep_its_shape():
     counts = np.arange(200)
     at_most = stats.nbinom.cdf(counts[:, None], a, b / (b + 1)) @ weight[0]
     rows = np.array([[weight[0] @ (a / b)[0], 1, 12, 0, 0]]).T
-    lower, upper, below, _ = predicted_counts(False, weight, a, b, rows, 0.9)[:, 0]
+    lower, upper, below, _ = predicted_counts(False, weight.T, a.T, b.T, rows, 0.9)[:, 0]
     assert (lower, upper) == (0, np.searchsorted(at_most, 0.9))
     assert below == pytest.approx(at_most[12], abs=2e-4)

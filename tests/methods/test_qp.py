@@ -5,9 +5,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 import polars_neb as neb
-from polars_neb._methods.qp import SolverError, shortest_step
+from polars_neb._methods.qp import shortest_steps
 from polars_neb._mixtures import smooth
 from tests.helpers import shrunk
+
+
+def shortest_step(rows, slack, **options):
+    [step], [status] = shortest_steps(rows[None], slack[None], np.zeros(1, int), **options)
+    assert status == "Solved"
+    return step
 
 
 def test_step_matches_an_independent_solver():
@@ -35,9 +41,22 @@ def test_a_feasible_start_needs_no_solver(solver_calls):
     assert not solver_calls.arguments
 
 
-def test_an_infeasible_program_is_an_error():
-    with pytest.raises(SolverError, match="Infeasible"):
-        shortest_step(np.array([[1.0], [-1.0]]), np.array([-1.0, -1.0]))
+def test_an_infeasible_program_fails_alone():
+    # z ≤ the first bound, and -z ≤ the second.
+    bounds = np.array([[5.0, -2], [-1, -1], [-3, 9]])
+    rows = np.tile([[1.0], [-1.0]], (3, 1, 1))
+    steps, statuses = shortest_steps(rows, bounds, owner=np.zeros(3, int))
+    assert list(statuses) == ["Solved", "PrimalInfeasible", "Solved"]
+    assert_allclose(steps[:, 0], [2, 0, -3], atol=1e-6)
+
+
+def test_an_owners_programs_share_one_call_and_keep_their_own_steps(solver_calls):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(7, 12, 5)) * (rng.random((7, 12, 5)) < 0.8)
+    slack = np.einsum("pij,pj->pi", rows, rng.normal(size=(7, 5))) + rng.random((7, 12))
+    together = shortest_steps(rows, slack, np.array([0, 0, 0, 2, 5, 5, 5])).step
+    assert len(solver_calls.arguments) == 3
+    assert_allclose(together, list(map(shortest_step, rows, slack)), atol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["neb", "neb_paper"])

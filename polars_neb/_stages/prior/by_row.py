@@ -184,8 +184,9 @@ def are_set_apart(units: Rows, seen: Effective) -> Mask:
 #
 # With `time` a unit is left out of its own prior, since the fit has seen the unit's later rows.
 
-# Rows at a time, since a pooled prior has about a hundred components.
-_POOLED_ROWS = 1024
+# Rows at a time, since a pooled prior has about a hundred components. With a power of 2, a row's
+# components would all compete for one place in the processor's cache.
+_POOLED_ROWS = 1000
 # The link variance of a level that no other unit informs.
 _UNKNOWN_VARIANCE = 100
 # From this share of its group, a unit is left out in full.
