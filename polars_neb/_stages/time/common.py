@@ -13,7 +13,7 @@ import numpy as np
 
 from polars_neb._core import inclusion
 from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, median, rounded
-from polars_neb._core.calendar import distinct_in_order, is_after
+from polars_neb._core.calendar import HOUR, distinct_in_order, is_after
 from polars_neb._core.codec import decode, encode
 from polars_neb._families.base import BorrowingFamily
 from polars_neb._stages.base import Times, floats
@@ -96,7 +96,7 @@ class Layer:
         """The fields of `Shared` by observations. Stream -1 is not known."""
         times, moments = self.periods(times)
         period = self.period_at(moments)
-        found = self.path.reshape(-1, 4).T.take(stream * len(self.moments) + period, axis=1)
+        found = self.path.reshape(-1, 4).take(stream * len(self.moments) + period, axis=0).T
         between = is_after(self.moments[period], moments)
         found[:2, between] = found[2:, between]
         if len(later := np.flatnonzero(is_after(moments, self.moments[-1]) & (stream >= 0))):
@@ -219,7 +219,7 @@ def dormant(
 _MOST_CELLS = 200_000
 #: With more, a layer could have only a few periods.
 MOST_STREAMS = _MOST_CELLS // 4
-# A period needs a few observations to show anything that they share.
+# A period needs a few observations, and events, to show anything that they share.
 _LEAST_A_PERIOD = 4
 # The cells that a layer's parameters are learned from: its latest.
 _MOST_LEARNED = 5000
@@ -278,11 +278,12 @@ class _Grid(NamedTuple):
     times: Times
 
     @staticmethod
-    def of(streams: Streams) -> "_Grid":
+    def of(family: BorrowingFamily, streams: Streams) -> "_Grid":
         series, calendar = streams.series, streams.calendar
         n_streams = int(streams.stream.max()) + 1
         most = min(MOST_PERIODS, _MOST_CELLS // n_streams, len(series) // _LEAST_A_PERIOD)
-        width, times, period = _periods(series.times, calendar, max(most, 2))
+        events = float(np.min(family.scarce(series.count.sum(), series.size.sum())))
+        width, times, period = _periods(series.times, calendar, max(most, 2), events)
         moments = calendar.moments(times)
         calendar = replace(calendar, timetable=None)  # the units' own has it
         if len(moments) > 1:
@@ -307,7 +308,7 @@ def fit_layers(family: BorrowingFamily, scopes: Sequence[Streams]) -> list[Fitte
 
     Everyone's layer is then kept dormant, so that a later change can still be followed.
     """
-    grids = list(map(_Grid.of, scopes))
+    grids = [_Grid.of(family, each) for each in scopes]
     fit = TwoWayFit.at_fitted_levels(family, [each.table for each in grids])
     cells = fit.cells()
     weights = inclusion.inclusion_weight(
@@ -359,14 +360,23 @@ def _dormant(grid: _Grid, cells: Cells) -> Layer:
     return dormant(grid.calendar, cells.dispersion, grid.width, grid.times, cells.size.sum())
 
 
-def _periods(times: Times, calendar: Calendar, most: int) -> tuple[float, Times, Ints]:
-    """The width of bins if any are needed, each period's time, and each observation's period."""
+def _periods(
+    times: Times, calendar: Calendar, most: int, events: float
+) -> tuple[float, Times, Ints]:
+    """The width of bins if any are needed, each period's time, and each observation's period.
+
+    A bin with hardly an event shows nothing, so bins of dates widen until they hold a few. They do
+    so only up to an hour, which still shows the shape of a day.
+    """
     width = 0.0
     distinct, example, period = np.unique(
         calendar.moments(times), return_index=True, return_inverse=True
     )
     if len(distinct) > most and not calendar.months:
-        width = calendar.round_width(np.ptp(distinct) / most, times.local is not None)
+        is_date = times.local is not None
+        span = np.ptp(distinct)
+        for_events = min(span * _LEAST_A_PERIOD / (events + 1), HOUR) * is_date
+        width = calendar.round_width(max(span / most, for_events), is_date)
         times = calendar.binned(times, width)
         _, example, period = np.unique(times.instant, return_index=True, return_inverse=True)
     return width, times.at(example), period

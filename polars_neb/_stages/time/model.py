@@ -164,8 +164,8 @@ class TimeModel:
             averages = self.blend.averages
             averages.update_states(family, averages.winsorised(family, series, sums), sums)
 
-    def filtered(self, family: BorrowingFamily, rows: Rows, states: Floats) -> Floats:
-        """The fields of `Present` by rows. The filter's part of `states` is moved on in place."""
+    def filtered(self, family: BorrowingFamily, rows: Rows, states: Floats) -> tuple[Present, Ints]:
+        """By observation; and each row's. The filter's part of `states` is moved on in place."""
         series, observation, shared = self._observations(family, rows, states)
         with_own_count = rows.conditioning == "filtered"
         own = self.own.filter(
@@ -195,7 +195,7 @@ class TimeModel:
             shift=present.shift + self.interrupted(series.times, 0 if with_own_count else 1),
             variance=present.variance + common_variance,
         )
-        return np.array(present).take(observation, axis=1)
+        return present, observation
 
     def updated(self, family: BorrowingFamily, rows: Rows, states: Floats) -> "TimeModel":
         """Move the common component on through new rows, and the units' `states` in place.

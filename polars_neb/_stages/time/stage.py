@@ -276,7 +276,9 @@ class Time(ByGroup[TimeModel], Stage):
             units, some = rows.at(at).renumbered()
             own = np.ascontiguousarray(states[units, : model.width])
             if by_row:
-                found[:, at] = model.filtered(family, some, own)[:n_fields]
+                present, observation = model.filtered(family, some, own)
+                for field, values in zip(found, present[:n_fields], strict=True):
+                    field[at] = values.take(observation)
             else:
                 model.update_states(family, some, own)
             states[units, : model.width] = own
