@@ -103,7 +103,7 @@ def by_group(
         if options.every and len(lists[0]) > 1:  # each list is a log, with ends of its own
             logs = ([column.slice(index, 1) for column in lists] for index in range(len(lists[0])))
             return pl.concat(map(with_lists, logs))
-        lengths = lists[0].alias("").list.len().fill_null(0).to_numpy().astype(np.int64)
+        lengths = _lengths(lists[0])
         group = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
         rows, reader = named([_flatten(column, lengths) for column in lists])
         values = answer(rows, reader, group, len(lengths))
@@ -134,12 +134,17 @@ def _length_error(name: str) -> Exception:
     return pl.exceptions.ShapeError(f"column {name!r} needs one value, or one for each count")
 
 
+def _lengths(lists: pl.Series) -> Ints:
+    if len(lists) == 1 and not lists.has_nulls():  # a query would take a tenth of a small job
+        return np.array([len(lists[0])])
+    return lists.alias("lists").list.len().fill_null(0).to_numpy().astype(np.int64)
+
+
 def _flatten(lists: pl.Series, lengths: Ints) -> pl.Series:
     """The lists end to end, with lists of one value repeated to the counts' lengths."""
     name = lists.name
-    lists = lists.alias("lists")
-    own = lists.list.len().fill_null(0).to_numpy()
-    flat = lists.explode(empty_as_null=False, keep_nulls=False).alias(name)
+    own = _lengths(lists)
+    flat = lists.alias("lists").explode(empty_as_null=False, keep_nulls=False).alias(name)
     if (own == lengths).all():
         return flat
     if (own != 1).any():

@@ -15,6 +15,7 @@ import numpy as np
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _WHOLE = np.dtype(np.int64)
+_REAL = np.dtype(np.float64)
 _DIGEST_LENGTH = 12
 _wrapping = threading.Lock()
 _ALLOCATORS = {"empty", "zeros", "full"}
@@ -160,6 +161,8 @@ def _content(value: Any) -> Any:
 def _plain(argument: Any) -> Any:
     """Read-only, strided and narrow arrays would each be compiled for again."""
     if isinstance(argument, np.ndarray):
+        if argument.dtype is _REAL and argument.flags.carray:  # as nearly all are
+            return argument
         dtype = _WHOLE if argument.dtype.kind in "iu" else argument.dtype
         is_plain = argument.flags.carray and argument.dtype == dtype
         return argument if is_plain else np.array(argument, dtype, order="C")

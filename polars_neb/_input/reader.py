@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timezone
 from decimal import Decimal
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, Literal, NamedTuple, NoReturn, cast
 
 import numpy as np
@@ -252,7 +252,7 @@ def with_nulls(name: str, values: Floats) -> pl.Series:
 def as_lists(values: pl.Series, lengths: Ints) -> pl.Series:
     """Cut a column into lists without copying it."""
     if len(lengths) == 1:
-        return values.alias("values").implode().alias(values.name)
+        return pl.Series(values.name, [values])
     import pyarrow as pa  # slow to import
 
     lists = pa.LargeListArray.from_arrays(offsets_of(lengths), values.rechunk().to_arrow())
@@ -411,7 +411,7 @@ class Reader:
     def clean(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Mark invalid or incomplete rows in y. Sizes and weights become floats."""
         return rows.with_columns(
-            pl.sql_expr(clean_count(self.options)).alias("y"),
+            _parsed(clean_count(self.options)).alias("y"),
             *(pl.col(name).cast(pl.Float64) for name in self.options.inputs),
         )
 
@@ -442,6 +442,9 @@ class Reader:
 
     def describe_group(self, row: dict[str, Any]) -> str:
         return describe_group(self.options.key_names, self.labels, row)
+
+
+_parsed = lru_cache(pl.sql_expr)
 
 
 def _roles(options: Options) -> dict[str, str]:

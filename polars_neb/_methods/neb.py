@@ -222,6 +222,8 @@ def _correct(
     bandwidths = np.array(spec.bandwidth or BANDWIDTHS)
     promise = np.maximum(*(stein.promise(bandwidths, ridge) for ridge in RIDGES[[0, -1]]))
     tried = np.flatnonzero((promise > _LEAST_PROMISE) | (spec.bandwidth is not None))
+    if not len(tried):
+        return
     options = [stein.candidates(bandwidth, RIDGES, tried) for bandwidth in bandwidths]
     scores = np.hstack([option.score for option in options])
     # The start alone scores 0, and is kept if nothing beats it and no bandwidth was given.

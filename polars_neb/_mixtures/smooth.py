@@ -7,6 +7,7 @@ Maximum likelihood is too sure of itself in a small group, so each use tempers t
 `best_prior` for estimates, `risk_prior` for risks, and `interval_prior` for intervals.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
@@ -73,6 +74,9 @@ class MixtureParameters(NamedTuple):
     outer_product: Floats
 
     def at(self, groups: Ints) -> "MixtureParameters":
+        """Of some groups, in their order. If they are all, nothing is copied."""
+        if len(groups) == len(self.weight):
+            return self
         return MixtureParameters(*(each.take(groups, axis=0) for each in self))
 
 
@@ -133,37 +137,69 @@ def levenberg_marquardt_step(
 
     Spread moves as log(1 / concentration + 1 / information), the log of a unit's total variance.
     On that scale a point mass is a finite step away, and every unit holds like information.
-    The point's outer product is overwritten.
     """
-    weight, location, concentration, units, information, gradient, matrix = point
-    k = weight.shape[1]
-    signal_share = reliability(point)
-    most_concentration = _POINT_MASS * (1 + information)
-    # A concentration that presses against its bound is held there, by an infinite ridge.
-    is_held = np.where(
-        gradient[:, 2 * k :] > 0,
-        concentration >= most_concentration / 2,
-        concentration <= LEAST_CONCENTRATION,
-    )
-    for_weight = damping[:, None] * units + _RIDGE_UNITS
-    for_location = for_weight * (curvature * signal_share + _LEAST_ABOUT_LOCATION)
-    # The log of the total variance changes by -reliability for each step in log concentration.
-    for_concentration = np.where(is_held, np.inf, for_weight * _ABOUT_SPREAD * signal_share**2)
+    groups, k = point.weight.shape
+    proposal = np.empty((3, groups, k))
+    promise = np.empty(groups)
+    _step(point, curvature, damping, np.empty((3 * k + 1, 3 * k)), proposal, promise)
+    return proposal, promise
 
-    step = gradient.copy()
-    _solve(matrix, np.hstack([for_weight, for_location, for_concentration]), step)
-    promise = dot(step, gradient) / 2
 
-    step[:, 2 * k :] *= -signal_share
-    np.clip(step, -_LONGEST_STEP, _LONGEST_STEP, out=step)
-    growth = np.expm1(step[:, 2 * k :])
-    spread = (1 + growth) / concentration + growth / information
-    proposal = (
-        weight * np.exp(step[:, :k]),
-        location + step[:, k : 2 * k],
-        1 / np.maximum(spread, 1 / most_concentration),
-    )
-    return np.array(proposal), promise
+@kernel
+def _step(
+    point: MixtureParameters,
+    curvature: Floats,
+    damping: Floats,
+    system: Floats,
+    proposal: Floats,
+    promise: Floats,
+) -> None:
+    """`system` is room for one group's matrix, with its right-hand side as a last row."""
+    groups, k = point.weight.shape
+    last = 3 * k
+    for group in range(groups):
+        for i in range(last):
+            for j in range(i + 1):
+                system[i, j] = point.outer_product[group, i, j]
+            system[i, i] *= 1 + _JITTER
+            system[last, i] = point.gradient[group, i]
+
+        # The ridge.
+        for j in range(k):
+            concentration = point.concentration[group, j]
+            information = point.information[group, j]
+            signal_share = information / (information + concentration)
+            ridge = damping[group] * point.units[group, j] + _RIDGE_UNITS
+            about_location = curvature[group, j] * signal_share + _LEAST_ABOUT_LOCATION
+            # The log of the total variance changes by -signal_share for each step in log
+            # concentration. One that presses against its bound is held there.
+            about_spread = _ABOUT_SPREAD * signal_share * signal_share
+            if system[last, 2 * k + j] > 0:
+                is_held = concentration >= _POINT_MASS * (1 + information) / 2
+            else:
+                is_held = concentration <= LEAST_CONCENTRATION
+            system[j, j] += ridge
+            system[k + j, k + j] += ridge * about_location
+            system[2 * k + j, 2 * k + j] += np.inf if is_held else ridge * about_spread
+
+        _solve(system)
+        promise[group] = inner(system[last], point.gradient[group]) / 2
+
+        for j in range(k):
+            concentration = point.concentration[group, j]
+            information = point.information[group, j]
+            signal_share = information / (information + concentration)
+            growth = math.expm1(_bounded(-signal_share * system[last, 2 * k + j]))
+            spread = (1 + growth) / concentration + growth / information
+            least_spread = 1 / (_POINT_MASS * (1 + information))
+            proposal[0, group, j] = point.weight[group, j] * math.exp(_bounded(system[last, j]))
+            proposal[1, group, j] = point.location[group, j] + _bounded(system[last, k + j])
+            proposal[2, group, j] = 1 / (least_spread if spread < least_spread else spread)
+
+
+@inlined
+def _bounded(step: float) -> float:
+    return math.copysign(_LONGEST_STEP, step) if abs(step) > _LONGEST_STEP else step
 
 
 def reliability(point: MixtureParameters) -> Floats:
@@ -171,27 +207,23 @@ def reliability(point: MixtureParameters) -> Floats:
     return point.information / (point.information + point.concentration)
 
 
-@kernel
-def _solve(matrix: Floats, ridge: Floats, vector: Floats) -> None:
-    """By group: vector ← (matrix + diag(ridge))⁻¹ vector, by Gaussian elimination.
+@inlined
+def _solve(system: Floats) -> None:
+    """last row ← (the symmetric matrix above it)⁻¹ last row, by Gaussian elimination.
 
     Only the lower triangle is read, and it is overwritten. LAPACK is slower on systems this small.
     """
-    groups, size = vector.shape
-    for group in range(groups):
-        for i in range(size):
-            matrix[group, i, i] = matrix[group, i, i] * (1 + _JITTER) + ridge[group, i]
-        for pivot in range(size):
-            for i in range(size - 1, pivot, -1):
-                factor = matrix[group, i, pivot] / matrix[group, pivot, pivot]
-                for j in range(i, pivot, -1):
-                    matrix[group, i, j] -= factor * matrix[group, j, pivot]
-                vector[group, i] -= factor * vector[group, pivot]
-        for i in range(size - 1, -1, -1):
-            rest = vector[group, i]
-            for j in range(i + 1, size):
-                rest -= matrix[group, j, i] * vector[group, j]
-            vector[group, i] = rest / matrix[group, i, i]
+    size = system.shape[1]
+    for pivot in range(size):
+        for i in range(pivot + 1, size + 1):
+            factor = system[i, pivot] / system[pivot, pivot]
+            for j in range(pivot + 1, i + 1 if i < size else size):
+                system[i, j] -= factor * system[j, pivot]
+    for back in range(size):
+        i = size - 1 - back
+        for j in range(i + 1, size):
+            system[size, i] -= system[j, i] * system[size, j]
+        system[size, i] /= system[i, i]
 
 
 # --------------------------------------------------------------------------------------------------
@@ -238,12 +270,15 @@ class Mixture:
     def at(self, groups: Ints) -> "Mixture":
         return Mixture(self.point.at(groups), *(each.take(groups, axis=0) for each in self._rest))
 
-    def accept(self, groups: Ints, trial: "Mixture", better: Mask) -> None:
-        """Take over the better ones of a trial, which has these of the groups."""
-        rows = np.flatnonzero(better)
+    def accepting(self, groups: Ints, trial: "Mixture", better: Mask) -> "Mixture":
+        """With the better ones of a trial, which has these of the groups. Often in place."""
+        [rows] = better.nonzero()
+        if len(rows) == len(self.log_likelihood):
+            return trial
         places = groups[rows]
         for own, new in zip((*self.point, *self._rest), (*trial.point, *trial._rest), strict=True):
             own[places] = new if len(rows) == len(new) else new.take(rows, axis=0)
+        return self
 
     @property
     def _rest(self) -> tuple[Floats, ...]:
@@ -319,14 +354,14 @@ def maximise(
 ) -> Mixture:
     """Maximise from a start, until a step promises less than `tolerance` in log likelihood."""
     best = evaluate(family, batch, *start)
-    tolerances = np.broadcast_to(tolerance, len(batch))
+    tolerances = np.full(len(batch), tolerance)
     groups = np.arange(len(batch))
     damping = np.full(len(batch), _FIRST_DAMPING)
     for step in range(steps + 1):
         point = best.point.at(groups)
         curvature = family.curvature(point.location, point.concentration)
         proposal, promise = levenberg_marquardt_step(point, curvature, damping)
-        going = np.flatnonzero(promise > tolerances[groups])
+        [going] = (promise > tolerances[groups]).nonzero()
         if not len(going):
             break
         if step == steps:
@@ -338,7 +373,7 @@ def maximise(
         trial = evaluate(family, batch, *proposal.take(going, axis=1))
         gain = trial.log_likelihood - best.log_likelihood[groups]
         better = gain > 0
-        best.accept(groups, trial, better)
+        best = best.accepting(groups, trial, better)
 
         damping = damping[going]
         after_a_gain = damping * np.where(gain > promise[going] / 2, _AFTER_GOOD, _AFTER_POOR)
@@ -614,7 +649,8 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
 def _with_one_more(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> Mixture:
     steps, tolerance = tuning.MLE_MIXTURE
     # Sizes that were moved to a baseline differ in their last digits, by the order of the rows.
-    unequal = ~np.isclose(batch.size, batch.size[:, :1], rtol=ROUNDING_OF_SUMS, atol=0).all(axis=1)
+    first = batch.size[:, :1]
+    unequal = (np.abs(batch.size - first) > ROUNDING_OF_SUMS * first).any(axis=1)
     least = np.where(unequal, tuning.UNEQUAL_TOLERANCE, tolerance)
     tolerances = np.clip(tuning.NEGLIGIBLE_GAIN * batch.total, least, 1)
     return maximise(family, batch, split_one(family, batch, mixture), steps, tolerances)
