@@ -19,8 +19,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints, Mask, as_floats, offsets_of, sums_by
-from polars_neb._core.constants import HALF_AN_EVENT, ROUNDING
+from polars_neb._core.arrays import TINY, Floats, Ints, Mask, as_floats, offsets_of, spans, sums_by
+from polars_neb._core.constants import HALF_AN_EVENT, ROUNDING, ROWS_AT_A_TIME
 from polars_neb._core.jit import kernel
 from polars_neb._families.base import BorrowingFamily
 from polars_neb._stages.base import Days, Levels, Rows
@@ -60,8 +60,9 @@ def gross_errors(family: BorrowingFamily, rows: Rows, pool: bool) -> Mask:
 
     is_suspect = np.zeros(len(rows), dtype=bool)
     for count, base in zip(counts, bases, strict=True):
-        expected = _expected_in_scope(scope, count, base, weight)
-        is_suspect |= suspects(scope, count, size, expected, weight)
+        is_suspect |= suspects(
+            scope, count, size, _expected_in_scope(scope, count, base, weight), weight
+        )
         if rows.membership is not None:
             ratio = _ratios_in_units(rows.units.number, count, base, repeats, len(rows.units))
             is_suspect |= _beyond_a_gap(scope, ratio, count, weight)
@@ -71,7 +72,9 @@ def gross_errors(family: BorrowingFamily, rows: Rows, pool: bool) -> Mask:
 
 def suspects(scope: Ints, count: Floats, size: Floats, expected: Floats, weight: Floats) -> Mask:
     """The few rows of each scope that are far further from their expected counts than any other."""
-    ratio = (count + 1) / (expected + 1)
+    ratio = np.empty(len(count))
+    for some in spans(len(count), ROWS_AT_A_TIME):
+        ratio[some] = (count[some] + 1) / (expected[some] + 1)
     is_suspect = _beyond_a_gap(scope, ratio, count, weight)
     if _spans_widely(size):
         usual_size = _geometric_means(scope, size, weight, int(scope.max()) + 1)[scope]
@@ -113,7 +116,9 @@ def _expected_in_scope(scope: Ints, count: Floats, base: Floats, weight: Floats)
         most_base = _MOST_SIZES * _geometric_means(scope, base, weight, n_scopes)
     for _ in range(_SWEEPS):
         rate = _trimmed_rates(scope, count, base, weight, rate, most_base)
-    return base * rate[scope]
+    expected = rate[scope]
+    expected *= base
+    return expected
 
 
 @kernel
