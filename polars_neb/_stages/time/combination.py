@@ -132,9 +132,10 @@ def _choose_origins(
 # linear between those knots. Each has a normal prior about its value at the distance before, which
 # is 0 at first. So where the history has no precedent, the filter's forecast is kept.
 #
-# Few forecasts are far from the recent average, so those knots also learn from the next one in:
+# Few forecasts are far from the recent average, so those knots also learn from the next one in.
+# With n such forecasts, which is 0 where there is no precedent:
 #
-#     prior mean = its weight at the distance before + the change in its neighbour's since then
+#     prior mean = its weight at the distance before + n / (n + 1) × its neighbour's change since
 
 # The filter's link less the recent average's. The first is a stop, which learns nothing from dips.
 _GAP_KNOTS = np.array([-5.0, -3.0, -1.5, -0.6, 0.0, 0.6, 1.5])
@@ -174,7 +175,9 @@ def learn_weights(
         for knot in followers_last:
             prior, sd = before[knot], _PRIOR_SD
             if knot in _FOLLOWS:
-                prior, sd = prior + (at_distance - before)[_FOLLOWS[knot]], _FOLLOWER_SD
+                met = nearness[knot, at].sum() / _DESIGN_EFFECT
+                change = (at_distance - before)[_FOLLOWS[knot]]
+                prior, sd = prior + met / (met + 1) * change, _FOLLOWER_SD
             gain += maximise_quasi_likelihood(
                 family.sizing.caps_count, replayed, nearness[knot, at], prior, sd, at_distance[knot]
             )
