@@ -344,15 +344,18 @@ class Baselines:
     def with_shape(
         self, family: BorrowingFamily, series: Series, target: Ints
     ) -> tuple["Baselines", Floats]:
-        """Also gives the shape at some observations, each without its own count."""
+        """Also gives the shape at some observations, each without the counts of its own time.
+
+        Units share good and bad days, so a shape with the others' counts would foresee them.
+        """
         count, size = self._at_baseline(family, series, series.offset)
         level = series.sum(count) / np.maximum(series.sum(size), self.prior_size)
         each = Tally(count, size * level[series.number], size)
         slot = self.slot(series)
         by_slot = Tally(*(sums_by(slot, part, len(self.shape)) for part in each))
-        others = Tally(
-            *(whole[slot[target]] - own[target] for whole, own in zip(by_slot, each, strict=True))
-        )
+        time = np.unique(self.calendar.moments(series.times), return_inverse=True)[1]
+        own_time = np.array([sums_by(time, part)[time[target]] for part in each])
+        others = Tally(*(np.array(by_slot)[:, slot[target]] - own_time))
         shape = by_slot.shift(family, PRIOR_EVENTS)
         return replace(self, shape=shape), others.shift(family, PRIOR_EVENTS)
 

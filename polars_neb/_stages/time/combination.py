@@ -132,18 +132,16 @@ def _choose_origins(
 # linear between those knots. Each has a normal prior about its value at the distance before, which
 # is 0 at first. So where the history has no precedent, the filter's forecast is kept.
 #
-# Few forecasts are far from the recent average, so those knots also learn from the next one in.
+# Few forecasts are far above the recent average, so the last knot also learns from its neighbour.
 # With n such forecasts, which is 0 where there is no precedent:
 #
 #     prior mean = its weight at the distance before + n / (n + 1) × its neighbour's change since
 
 # The filter's link less the recent average's. The first is a stop, which learns nothing from dips.
 _GAP_KNOTS = np.array([-5.0, -3.0, -1.5, -0.6, 0.0, 0.6, 1.5])
-# By the knots' places: those that follow a neighbour, and the one that each follows.
-_FOLLOWS = {2: 3, 6: 5}
-# Of a weight: from one distance to the next, and about the neighbour that it follows.
+# Of a weight: from one distance to the next, and of the last knot's about its neighbour's.
 _PRIOR_SD = 0.5
-_FOLLOWER_SD = 0.25
+_LAST_KNOT_SD = 0.25
 # Errors at neighbouring times are correlated, so about this many count as one.
 _DESIGN_EFFECT = 3.0
 _SCORING_STEPS = 5
@@ -171,13 +169,12 @@ def learn_weights(
     for index, at_distance in enumerate(weights):
         at = np.flatnonzero(distance == index)
         replayed = _Replayed(rates[0, at], (rates[1:, at] - rates[0, at]).T, count[at], size[at])
-        followers_last = sorted(range(len(_GAP_KNOTS)), key=_FOLLOWS.__contains__)
-        for knot in followers_last:
+        for knot in range(len(_GAP_KNOTS)):
             prior, sd = before[knot], _PRIOR_SD
-            if knot in _FOLLOWS:
+            if knot == len(_GAP_KNOTS) - 1:
                 met = nearness[knot, at].sum() / _DESIGN_EFFECT
-                change = (at_distance - before)[_FOLLOWS[knot]]
-                prior, sd = prior + met / (met + 1) * change, _FOLLOWER_SD
+                prior = prior + met / (met + 1) * (at_distance - before)[knot - 1]
+                sd = _LAST_KNOT_SD
             gain += maximise_quasi_likelihood(
                 family.sizing.caps_count, replayed, nearness[knot, at], prior, sd, at_distance[knot]
             )
@@ -193,6 +190,21 @@ def weights_at(family: BorrowingFamily, weights: Floats, rates: Floats, steps: F
     return as_floats(
         sum(near * (weights[:, knot].T @ by_distance) for knot, near in enumerate(by_gap))
     )
+
+
+def cluster_effect(
+    family: BorrowingFamily, targets: Series, cell: Ints, rates: Floats, weights: Floats
+) -> float:
+    """Kish's design effect: so many forecasts in a cell count as one, as they share their luck.
+
+        score = (blend - filter) × residual / V,  effect = Σ (a cell's sum of scores)² / Σ score²
+
+    Without it a few lucky days would bring in a blend, and hold back units that really change.
+    """
+    change = (weights * (rates[1:] - rates[0])).sum(axis=0)
+    rate = _bounded_rates(family, rates[0] + change)
+    score = change * (targets.count - targets.size * rate) / family.variance_function(rate)
+    return max(float(np.sum(sums_by(cell, score) ** 2) / (np.sum(score**2) + TINY)), 1.0)
 
 
 def nearest_distance(steps: Floats) -> Ints:
@@ -435,6 +447,12 @@ class Combination:
         usual = averages.filter(family, series, new_states(), targets, replay.origin)
         rates = _side_by_side(family, replay.link, averages.rates(family, usual, targets, shape))
         weights, gain = learn_weights(family, rates, replay.steps, targets.count, targets.size)
+        # Units are forecast together in a cell: for one period, and from one distance.
+        distance = nearest_distance(replay.steps)
+        period = np.unique(own.calendar.moments(targets.times), return_inverse=True)[1]
+        cell = period * len(weights) + distance
+        of_averages = weights_at(family, weights, rates, replay.steps)
+        gain /= cluster_effect(family, targets, cell, rates, of_averages)
         included = inclusion_weight(gain, _HALF_GAIN, _RAMP)
         if not included > 0:
             return None
@@ -446,15 +464,13 @@ class Combination:
         variance = mixed.share * replay.own_variance + replay.common_variance
         variance += mixed.lasting + replay.quadratic
         missing = missing_variances(family, targets, rate, variance, own.parameters.linear)
-        distance = nearest_distance(replay.steps)
         added = [added_variance(missing[distance == each]) for each in range(len(weights))]
         blend = Combination(averages, weights, included * np.array(added))
 
         mixed = blend._mixed(family, rates, replay.steps)
         slope = targets.size * family.variance_function(rate)
-        period = np.unique(own.calendar.moments(targets.times), return_inverse=True)[1]
         correlation = missing_correlation(
-            period * len(weights) + distance,
+            cell,
             residual=targets.count - targets.size * rate,
             common_sd=slope * np.sqrt(replay.common_variance),
             lasting_sd=slope * np.sqrt(mixed.lasting),

@@ -218,12 +218,11 @@ def test_with_much_evidence_the_weights_have_the_least_deviance(truth):
     assert_allclose(weights[0], [[0, 0]] * 6 + [best.x], atol=0.01)
 
 
-@pytest.mark.parametrize("sign", [-1, 1])
-def test_a_far_gap_is_weighed_as_nearer_ones_on_its_side_were(sign):
+def test_a_rare_surge_is_weighed_as_smaller_ones_were():
     """Every excursion of the filter has passed, but the counts hardly show that of far ones."""
     rng = np.random.default_rng(0)
     usual = np.append(rng.uniform(40, 100, 2000), np.full(60, 0.001))
-    filtered = usual * np.exp(sign * np.where(usual > 1, rng.uniform(0.2, 0.6, len(usual)), 1.5))
+    filtered = usual * np.exp(np.where(usual > 1, rng.uniform(0.2, 0.6, len(usual)), 1.5))
     ones = np.ones(len(usual))
     count = rng.poisson(usual).astype(float)
     weights = learn_weights(POISSON, np.array([filtered, usual]), ones, count, ones).weights
@@ -231,8 +230,8 @@ def test_a_far_gap_is_weighed_as_nearer_ones_on_its_side_were(sign):
     def weight_at(gap):
         return weights_at(POISSON, weights, np.array([[np.exp(gap)], [1]]), np.ones(1)).item()
 
-    assert weight_at(1.5 * sign) == pytest.approx(1, abs=0.1)
-    assert weight_at(-1.5 * sign) == pytest.approx(0, abs=0.05)  # it has no precedent
+    assert weight_at(1.5) == pytest.approx(1, abs=0.1)
+    assert weight_at(-1.5) == pytest.approx(0, abs=0.05)  # it has no precedent
     assert weight_at(-5) == pytest.approx(0, abs=0.05)  # nor has a stop
 
 

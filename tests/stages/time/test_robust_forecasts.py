@@ -177,3 +177,16 @@ def test_predictions_within_a_table_hold_the_good_and_bad_days_that_units_share(
     [layer] = neb.fit(frame, "y", unit="unit", time="day")._contents.fitted.time.of(0).layers
     ahead = Shared(*layer.path[0].T).ahead_variance
     assert np.median(ahead) == pytest.approx(0.3**2, rel=0.3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_good_and_bad_days_do_not_teach_the_blend_to_hold_back_a_real_change(seed):
+    rng = np.random.default_rng(seed)
+    rate = rng.lognormal(3.5, 0.3, (80, 1)) * rng.lognormal(0, 0.15, 70)
+    rate[:4, 50:] *= [[2], [2], [0.5], [0.5]]
+    frame = table(rate, seed)
+    model = neb.fit(frame.filter(STEP < 50), "y", **KEYS)
+    model = model.update(frame.filter(STEP.is_between(50, 59)))
+    later = frame.filter(STEP >= 60)
+    error = (rates(model, later) / later["truth"].to_numpy()).reshape(80, -1).mean(axis=1)
+    assert_allclose(error[:4].reshape(2, 2).mean(axis=1) / error[4:].mean(), 1, atol=0.12)
