@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from polars_neb._core.arrays import LEAST_LOG, TINY, Floats, Ints, Mask, dot, spans
 from polars_neb._core.constants import MATRIX_ROWS_AT_A_TIME
+from polars_neb._core.jit import kernel
 from polars_neb._families.base import NaturalRule
 from polars_neb._methods.base import BatchEstimates, BatchToFit, RuleSpec
 from polars_neb._methods.interpolation import natural_splines, through
@@ -43,7 +44,7 @@ _JITTER = 1e-13
 # The bounds are at least this far apart, in proportion.
 _LEAST_ROOM = 1e-6
 # In worst violations. Further constraints seldom bind, and the program is half as large without.
-_CONSTRAINT_REACH = 1.0
+_CONSTRAINT_REACH = 1.5
 
 
 def has_unknown(spec: RuleSpec, count: Floats, size: Floats) -> Mask:
@@ -197,8 +198,26 @@ def _inverse_root(hessian: Floats) -> Floats:
     """W such that Wᵀ H W = I. It is triangular, which halves the solver's work."""
     scale = 1 / np.sqrt(np.einsum("...ii->...i", hessian))
     scaled = hessian * scale[..., None] * scale[..., None, :] + _JITTER * np.eye(scale.shape[-1])
-    root = np.linalg.cholesky(scaled).swapaxes(-1, -2)
-    return np.asarray(scale[..., None] * np.linalg.inv(root))
+    roots = np.linalg.cholesky(scaled).reshape(-1, *scaled.shape[-2:])
+    inverses = _triangular_inverses(roots).reshape(scaled.shape)
+    return np.asarray(scale[..., None] * inverses.swapaxes(-1, -2))
+
+
+@kernel
+def _triangular_inverses(lower: Floats) -> Floats:
+    """By forward substitution. NumPy's general inverse takes five times as long."""
+    inverses = np.zeros(lower.shape)
+    for matrix in range(len(lower)):
+        inverse = inverses[matrix]
+        for i in range(len(inverse)):
+            inverse[i, i] = 1
+            for k in range(i):
+                factor = lower[matrix, i, k]
+                for j in range(k + 1):
+                    inverse[i, j] -= factor * inverse[k, j]
+            for j in range(i + 1):
+                inverse[i, j] /= lower[matrix, i, i]
+    return inverses
 
 
 # --------------------------------------------------------------------------------------------------
@@ -206,7 +225,7 @@ def _inverse_root(hessian: Floats) -> Floats:
 
 BANDWIDTHS = tuple(np.linspace(10, 100, 10).tolist())
 # Entries in a stack's kernel matrices, for each λ.
-_STACK_ENTRIES = 20_000
+_STACK_ENTRIES = 50_000
 
 
 def fit(given: BatchToFit) -> BatchEstimates:

@@ -65,18 +65,20 @@ def shortest_steps(
 def _solve(normals: Floats, distance: Floats, is_held: Mask, owner: Ints) -> Steps:
     """Under the constraints that are held. Where an owner's programs fail, each is tried alone."""
     found = Steps(np.zeros(normals.shape[::2]), np.full(len(owner), SOLVED, dtype=object))
-    for programs, matrix, bounds in _block_diagonals(normals, distance, is_held, owner):
-        step, status = _by_clarabel(matrix, bounds)
-        own = normals[programs], distance[programs], is_held[programs]
-        step = step.reshape(len(own[0]), -1)
-        if status == _ALMOST_SOLVED and _is_feasible(*own, step):
-            status = SOLVED
+    is_entry = (normals.swapaxes(1, 2) != 0) & is_held[:, None]
+    is_used = is_entry.any(axis=2)  # the other unknowns stay at 0
+    for programs, matrix, bounds in _block_diagonals(normals, distance, is_held, is_entry, owner):
+        step = found.step[programs]
+        step[is_used[programs]], status = _by_clarabel(matrix, bounds)
         if status == SOLVED:
-            found.step[programs] = step
-        elif len(step) > 1:
-            found.step[programs], found.status[programs] = _solve(*own, np.arange(len(step)))
+            continue
+        own = normals[programs], distance[programs], is_held[programs]
+        if status == _ALMOST_SOLVED and _is_feasible(*own, step):
+            continue
+        if len(step) > 1:
+            step[:], found.status[programs] = _solve(*own, np.arange(len(step)))
         else:
-            found.status[programs] = status
+            step[:], found.status[programs] = 0, status
     return found
 
 
@@ -107,6 +109,7 @@ def _settings() -> Any:
     settings.direct_solve_method = "qdldl"  # choosing takes longer than so small a solve
     settings.equilibrate_enable = False  # the problem is already scaled
     settings.iterative_refinement_enable = False  # nor does it need a second pass at each step
+    settings.presolve_enable = False  # it has no infinite bounds to drop
     settings.static_regularization_constant = _REGULARISATION
     return settings
 
@@ -129,27 +132,28 @@ def _identity(size: int) -> _Sparse:
 
 
 def _block_diagonals(
-    normals: Floats, distance: Floats, is_held: Mask, owner: Ints
+    normals: Floats, distance: Floats, is_held: Mask, is_entry: Mask, owner: Ints
 ) -> Iterator[tuple[slice, _Sparse, list[float]]]:
-    """For each owner: its programs, their held constraints as one matrix, and its bounds."""
-    n_unknowns = normals.shape[2]
+    """For each owner: its programs, their held constraints as one matrix, and its bounds.
+
+    `is_entry` is programs by unknowns by constraints. An unknown with no entry has no column.
+    """
     edges = np.append(np.flatnonzero(np.diff(owner, prepend=-1)), len(owner))
     first_row = offsets_of(is_held.sum(axis=1))[edges]
     # Each held constraint's row in its owner's matrix.
     row = is_held.cumsum().reshape(is_held.shape) - 1
     row -= np.repeat(first_row[:-1], np.diff(edges))[:, None]
 
-    by_columns = normals.swapaxes(1, 2)
-    is_entry = (by_columns != 0) & is_held[:, None]
-    entries = by_columns[is_entry].tolist()
+    entries = normals.swapaxes(1, 2)[is_entry].tolist()
     rows = np.broadcast_to(row[:, None], is_entry.shape)[is_entry].tolist()
-    column_starts = offsets_of(is_entry.sum(axis=2).ravel())
+    lengths = np.count_nonzero(is_entry, axis=2)
+    column_starts = offsets_of(lengths[lengths > 0])
+    first_column = offsets_of(np.count_nonzero(lengths, axis=1))[edges]
     bounds = distance[is_held].tolist()
-    for (first, stop), (top, bottom) in zip(
-        pairwise(edges.tolist()), pairwise(first_row.tolist()), strict=True
-    ):
-        starts = column_starts[first * n_unknowns : stop * n_unknowns + 1]
+    extents = (pairwise(each.tolist()) for each in (edges, first_row, first_column))
+    for programs, (top, bottom), (left, right) in zip(*extents, strict=True):
+        starts = column_starts[left : right + 1]
         own = slice(starts[0], starts[-1])
-        shape = bottom - top, len(starts) - 1
+        shape = bottom - top, right - left
         matrix = _Sparse(shape, entries[own], rows[own], (starts - starts[0]).tolist())
-        yield slice(first, stop), matrix, bounds[top:bottom]
+        yield slice(*programs), matrix, bounds[top:bottom]

@@ -126,6 +126,13 @@ class MixturePosterior:
     def mean(self) -> Floats:
         return average(self.shares, self._family.mean(*self.arguments))
 
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and the variance."""
+        means = self._family.mean(*self.arguments)
+        mean = average(self.shares, means)
+        within = average(self.shares, self._family.variance(*self.arguments))
+        return mean, within + average(self.shares, (means - mean[:, None]) ** 2)
+
     def as_prior(self) -> MixturePrior:
         shapes = self._family.conjugate.posterior_shapes(*self.arguments)
         return MixturePrior(*broadcast(self.shares, *shapes))

@@ -103,8 +103,7 @@ def _summaries(
     def measure(given: PriorAndData, some: Rows) -> Floats:
         distribution = conditioned(family, given, some)
         found = np.full((_SUMMARIES, len(some)), np.nan)
-        found[0] = distribution.mean()[0]
-        found[1] = distribution.expected_loss(found[None, 0], scaled=False)[0]
+        found[:2] = np.vstack(distribution.moments())
         has_ends = with_ends[given.at]
         wanted = slice(None) if has_ends.all() else np.flatnonzero(has_ends)  # spares a copy
         found[2:4, wanted] = interval(family, distribution, level, wanted) / given.scale[wanted]

@@ -8,7 +8,7 @@ Shapes: all classes weight one list of conjugate components.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,8 @@ from polars_neb._core.arrays import (
     offsets_of,
     ragged,
     spans,
-    sums_by,
 )
+from polars_neb._core.jit import kernel
 from polars_neb._families.base import BorrowingFamily, Family
 from polars_neb._mixtures.prior import LEAST_SHARE, MixturePrior, match_moments, rate_moments
 from polars_neb._stages.base import floats
@@ -43,6 +43,35 @@ _MANY_TRIALS = 32
 # A smaller size is that of a row with no data.
 _LEAST_SIZE = 1e-20
 _LEAST_VARIANCE = 1e-9
+
+
+class _ClassShares(NamedTuple):
+    """Row i has the entries from `offsets[i]` up to `offsets[i + 1]`. They need not sum to 1."""
+
+    offsets: Ints
+    latent_class: Ints
+    share: Floats
+
+
+@kernel
+def _averages(shares: _ClassShares, table: Floats) -> Floats:
+    """Columns by rows, of a table of classes by columns. A row has few of the classes."""
+    n_columns = table.shape[1]
+    found = np.empty((n_columns, len(shares.offsets) - 1))
+    sums = np.empty(n_columns)
+    for row in range(found.shape[1]):
+        sums[:] = 0
+        total = 0.0
+        for entry in range(shares.offsets[row], shares.offsets[row + 1]):
+            share = shares.share[entry]
+            values = table[shares.latent_class[entry]]
+            total += share
+            for column in range(n_columns):
+                sums[column] += share * values[column]
+        per_total = 1 / total
+        for column in range(n_columns):
+            found[column, row] = sums[column] * per_total
+    return found
 
 
 @dataclass(frozen=True)
@@ -115,27 +144,22 @@ class LatentClasses:
         return MixturePrior(self.priors[None, :, -1:], *self.components(for_intervals))
 
     def mixed(
-        self, family: BorrowingFamily, responsibilities: Floats, for_intervals: bool
+        self, family: BorrowingFamily, shares: _ClassShares, for_intervals: bool
     ) -> MixturePrior:
-        """Each row's prior, from responsibilities as classes by rows.
-
-        For intervals, each run of components becomes the one with its mean and variance.
-        """
+        """Each row's prior. For intervals, a run of components becomes one with its moments."""
         priors = self.priors / self.priors.sum(axis=0)
         starts = self.interval_runs
         if not for_intervals or len(starts) == len(priors):
-            return MixturePrior((priors @ responsibilities)[None], *self.components(for_intervals))
-        each = MixturePrior(
-            np.ones((1, 1, 1)), self.interval_a[None, None], self.interval_b[None, None]
-        )
-        means, variances = rate_moments(family, each)
+            return MixturePrior(_averages(shares, priors.T)[None], *self.components(for_intervals))
+        shapes = self.interval_a[None, None], self.interval_b[None, None]
+        means, variances = rate_moments(family, MixturePrior(np.ones((1, 1, 1)), *shapes))
         # Moments about a run's first mean keep the digits of a small variance.
         distances = means - np.repeat(means[starts], np.diff(starts, append=len(means)))
-        powers = np.array([np.ones(len(means)), distances, distances**2 + variances])
-        by_class = np.add.reduceat(powers[:, :, None] * (priors + LEAST_SHARE), starts, axis=1)
-        weight, first, second = np.split(
-            by_class.reshape(-1, len(responsibilities)) @ responsibilities, len(powers)
-        )
+        by_class = [
+            np.add.reduceat((priors.T + LEAST_SHARE) * each, starts, axis=1)
+            for each in (1, distances, distances**2 + variances)
+        ]
+        weight, first, second = np.split(_averages(shares, np.hstack(by_class)), len(by_class))
         first /= weight
         mean = means[starts, None] + first
         return match_moments(family, weight[None], mean, second / weight - first**2)
@@ -238,11 +262,12 @@ class Pooling:
         row, entry = ragged(self.offsets, group)
         latent_class = self.latent_class[entry]
         evidence = np.log(classes.likelihood(family, y, s)[0] @ classes.priors + TINY)
-        left, right = (evidence[at[row], latent_class] for at in place)
-        responsibility = self.responsibility[entry] / np.exp(left + along[row] * (right - left))
-        responsibilities = np.zeros((len(classes.class_weight), len(group)))
-        responsibilities[latent_class, row] = responsibility / sums_by(row, responsibility)[row]
-        return classes.mixed(family.borrowing, responsibilities, for_intervals)
+        left, right = (evidence.take(at[row] + latent_class) for at in place * evidence.shape[1])
+        share = self.responsibility[entry] / np.exp(left + along[row] * (right - left))
+        shares = _ClassShares(
+            offsets_of(np.bincount(row, minlength=len(group))), latent_class, share
+        )
+        return classes.mixed(family.borrowing, shares, for_intervals)
 
 
 def lattice(

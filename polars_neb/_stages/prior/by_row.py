@@ -186,7 +186,7 @@ def are_set_apart(units: Rows, seen: Effective) -> Mask:
 
 # Rows at a time, since a pooled prior has about a hundred components. With a power of 2, a row's
 # components would all compete for one place in the processor's cache.
-_POOLED_ROWS = 1000
+_POOLED_ROWS = 8200
 # The link variance of a level that no other unit informs.
 _UNKNOWN_VARIANCE = 100
 # From this share of its group, a unit is left out in full.
@@ -234,7 +234,8 @@ def _pooled(
     pooling = priors.pooling
     assert pooling
     pooled = rows[pooling.holds(group[rows])]
-    pooled = pooled[np.lexsort([own.size[pooled], own.count[pooled]])]  # like rows share their work
+    by_count_then_size = own.count + own.size / (1 + own.size)
+    pooled = pooled[np.argsort(by_count_then_size[pooled])]  # like rows share their work
     for span in spans(len(pooled), _POOLED_ROWS):
         at = pooled[span]
         yield at, pooling.left_out(priors.spec.family, group[at], *own.at(at), use != "estimates")
