@@ -58,11 +58,13 @@ def gross_errors(family: BorrowingFamily, rows: Rows, pool: bool) -> Mask:
     if rows.given.mean is not None:
         bases = [each + TINY for each in family.scarce(rows.size * rows.given.mean, rows.size)]
 
+    usual_size = usual_sizes(scope, size, weight)
     is_suspect = np.zeros(len(rows), dtype=bool)
     for count, base in zip(counts, bases, strict=True):
-        is_suspect |= suspects(
-            scope, count, size, _expected_in_scope(scope, count, base, weight), weight
-        )
+        usual_base = usual_size if base is size else usual_sizes(scope, base, weight)
+        expected = _expected_in_scope(scope, count, base, usual_base, weight)
+        is_suspect |= suspects(scope, count, size, usual_size, expected, weight)
+        del expected  # it is as long as the table
         if rows.membership is not None:
             ratio = _ratios_in_units(rows.units.number, count, base, repeats, len(rows.units))
             is_suspect |= _beyond_a_gap(scope, ratio, count, weight)
@@ -70,16 +72,30 @@ def gross_errors(family: BorrowingFamily, rows: Rows, pool: bool) -> Mask:
     return is_gross
 
 
-def suspects(scope: Ints, count: Floats, size: Floats, expected: Floats, weight: Floats) -> Mask:
+def usual_sizes(scope: Ints, size: Floats, weight: Floats) -> Floats | None:
+    """By scope; None if sizes are too alike for one to be a mistake."""
+    if not _spans_widely(size):
+        return None
+    return _geometric_means(scope, size, weight, int(scope.max()) + 1)
+
+
+def suspects(
+    scope: Ints,
+    count: Floats,
+    size: Floats,
+    usual_size: Floats | None,
+    expected: Floats,
+    weight: Floats,
+) -> Mask:
     """The few rows of each scope that are far further from their expected counts than any other."""
     ratio = np.empty(len(count))
     for some in spans(len(count), ROWS_AT_A_TIME):
         ratio[some] = (count[some] + 1) / (expected[some] + 1)
     is_suspect = _beyond_a_gap(scope, ratio, count, weight)
-    if _spans_widely(size):
-        usual_size = _geometric_means(scope, size, weight, int(scope.max()) + 1)[scope]
-        too_large = np.minimum(1 / ratio, size / usual_size)
-        too_small = np.minimum(count / (expected + TINY), usual_size / size)
+    if usual_size is not None:
+        relative_size = size / usual_size[scope]
+        too_large = np.minimum(1 / ratio, relative_size)
+        too_small = np.minimum(count / (expected + TINY), 1 / relative_size)
         is_suspect |= _beyond_a_gap(scope, too_large, count, weight)
         is_suspect |= _beyond_a_gap(scope, too_small, count, weight)
     return is_suspect
@@ -107,13 +123,13 @@ def _geometric_means(scope: Ints, values: Floats, weight: Floats, n_scopes: int)
     return logs
 
 
-def _expected_in_scope(scope: Ints, count: Floats, base: Floats, weight: Floats) -> Floats:
+def _expected_in_scope(
+    scope: Ints, count: Floats, base: Floats, usual_base: Floats | None, weight: Floats
+) -> Floats:
     """At the scope's mean rate, without the rows that are far above it."""
     n_scopes = int(scope.max(initial=0)) + 1
     rate = _geometric_means(scope, (count + HALF_AN_EVENT) / base, weight, n_scopes)
-    most_base = np.full(n_scopes, np.inf)
-    if _spans_widely(base):
-        most_base = _MOST_SIZES * _geometric_means(scope, base, weight, n_scopes)
+    most_base = np.full(n_scopes, np.inf) if usual_base is None else _MOST_SIZES * usual_base
     for _ in range(_SWEEPS):
         rate = _trimmed_rates(scope, count, base, weight, rate, most_base)
     expected = rate[scope]

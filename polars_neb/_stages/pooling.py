@@ -33,8 +33,8 @@ BLOCK = 32_768
 # Counts below this share a lattice of sizes, with so many nodes to each factor of e.
 _SMALL_COUNT = 64
 _NODES_PER_LOG = 16
-# Interpolation then moves an answer by about a part in a million.
-_NODES_TO_LEAVE_OUT = 64
+# Interpolation then moves an answer by under a part in a million.
+_NODES_TO_LEAVE_OUT = 128
 # Rows whose likelihoods stay in the processor's cache.
 _CACHED_ROWS = 256
 #: Trials can be rounded as exposures are, if there are this many to each event, and more besides.

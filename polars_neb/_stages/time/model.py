@@ -11,7 +11,7 @@ from polars_neb._core.calendar import is_after
 from polars_neb._core.codec import decode, encode
 from polars_neb._families.base import BorrowingFamily
 from polars_neb._stages.base import Levels, Rows, Times
-from polars_neb._stages.gross_errors import suspects
+from polars_neb._stages.gross_errors import suspects, usual_sizes
 from polars_neb._stages.time.baselines import Baselines
 from polars_neb._stages.time.calendar import Calendar, Season
 from polars_neb._stages.time.combination import Combination, CombinedForecast, rolling_origin
@@ -251,7 +251,7 @@ class TimeModel:
         weight = np.append(np.ones(len(period)), LEAST_UNITS)
         scope = np.zeros(len(size), dtype=np.intp)
         found = [
-            suspects(scope, count, size, forecast, weight)
+            suspects(scope, count, size, usual_sizes(scope, size, weight), forecast, weight)
             for count, forecast in zip(counts, expected, strict=True)
         ]
         return np.asarray(np.any(found, axis=0)[:-1])
