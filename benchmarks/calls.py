@@ -86,10 +86,14 @@ def rivals():
         print(f"| {name} | {ours:.2f} s | {ours / theirs:.1f} |", flush=True)
 
 
-def public_calls(rows):
+def history_of_claims(rows):
     """Groups have 250 rows, units ten, and a history ten days."""
     frame = claims(rows, max(rows // 250, 1)).sort("g").with_row_index("row")
-    frame = frame.with_columns(u=pl.col("row") // 10, day=pl.col("row") % 10, arm=pl.col("row") % 2)
+    return frame.with_columns(u=pl.col("row") // 10, day=pl.col("row") % 10, arm=pl.col("row") % 2)
+
+
+def public_calls(rows):
+    frame = history_of_claims(rows)
     plain = {"exposure": "s"}
     model = neb.fit(frame, "y", by="g", **plain)
     history = neb.fit(frame.filter(pl.col("day") < 9), "y", **plain, **OVER_TIME)

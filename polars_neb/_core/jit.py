@@ -5,9 +5,11 @@ constants, by their plain names: `from module import name`, not `module.name`. I
 only by `np.empty`, `np.zeros` or `np.full`, and compiles sooner if its caller does that for it.
 """
 
+import gc
 import hashlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
@@ -51,6 +53,12 @@ class _Kernel:
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
+        if self._for_python is not None:
+            return self._run(arguments)
+        with _without_garbage_collection():
+            return self._run(arguments)
+
+    def _run(self, arguments: tuple[Any, ...]) -> Any:
         """numba reads and writes its cache inside the first call with each kind of arguments.
 
         A damaged or unwritable cache raises errors of many types, before the kernel starts. Each
@@ -126,6 +134,18 @@ class _Kernel:
         used = map(_content, [*self._named(), *self.function.__annotations__.values()])
         content = (code.co_code, code.co_consts, code.co_names, self.inline, self.fastmath, *used)
         return hashlib.sha256(repr(content).encode()).hexdigest()[:_DIGEST_LENGTH]
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Compiling makes many lasting objects, and searching them would take a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @cache

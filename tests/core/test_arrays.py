@@ -14,6 +14,7 @@ RNG = np.random.default_rng(0)
 def test_exp_and_log_are_the_c_librarys():
     for x in [0.0, *RNG.uniform(-700, 700, 200), *RNG.normal(0, 1e-3, 50)]:
         assert arrays.exp(x) == pytest.approx(math.exp(x), rel=1e-15, abs=0)
+        assert arrays.expm1(x) == pytest.approx(math.expm1(x), rel=2e-15, abs=0)
         assert arrays.log(math.exp(x), math.expm1(x)) == pytest.approx(x, rel=1e-15, abs=0)
 
 

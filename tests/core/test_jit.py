@@ -32,3 +32,8 @@ if not (child := os.fork()):
 print(os.waitpid(child, 0)[1])
 """
     assert run(code, 2) == ["0"]
+
+
+def test_compiling_leaves_garbage_collection_as_it_was():
+    for switch, state in (("enable", "True"), ("disable", "False")):
+        assert run(f"import gc; gc.{switch}(); {QUERY}; print(gc.isenabled())", 2) == [state]

@@ -53,6 +53,15 @@ def test_a_long_row_of_narrow_components_keeps_its_quantiles(is_beta, step):
     assert_allclose(below @ weight, [0.05, 0.95], atol=4e-4)
 
 
+@pytest.mark.parametrize("shape", [0.05, 1.0, 3.0])
+@pytest.mark.parametrize("share", [0.002, 0.04])
+def test_a_wide_component_among_narrow_ones_is_counted_exactly_enough(shape, share):
+    weight = np.array([(1 - share) / 2, share, (1 - share) / 2])
+    a = np.array([40, shape, 60])
+    ends = quantiles(False, weight[:, None], a[:, None], a[:, None], 0.05, 1.645)
+    assert_allclose(special.gammainc(a, a * np.exp(ends)) @ weight, [0.05, 0.95], atol=1e-5)
+
+
 LAWS = {
     f"{trials} trials, {shapes}": (True, trials, *shapes, stats.betabinom(trials, *shapes))
     for trials in (1, 9, 150, 5000)

@@ -7,6 +7,7 @@ from scipy import stats
 import polars_neb as neb
 from polars_neb._families.poisson import Poisson
 from polars_neb._mixtures.smooth import Components
+from polars_neb._stages import pooling_em
 from polars_neb._stages.pooling_em import _shares_in_every_class
 from tests.helpers import covers, loss_of, shrunk
 
@@ -124,3 +125,24 @@ def test_only_a_light_component_apart_from_the_others_is_in_every_class():
     shares = _shares_in_every_class(Poisson(), Components(*columns[:, None]))
     assert shares[:3].max() < 1e-3
     assert shares[3] > 0.9
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_merged_runs_of_components_keep_each_rows_interval(monkeypatch, family):
+    rng = np.random.default_rng(0)
+    g = np.arange(3000) % 100
+    rate = rng.lognormal(0.5, 0.5, 100)[g] * rng.gamma(4, 1 / 4, len(g))
+    frame = pl.DataFrame({"g": g, "y": rng.poisson(rate)})
+    options = POOLED | ({"trials": 200} if family == "binomial" else {})
+
+    def fitted():
+        model = neb.fit(frame, "y", family, **options)
+        runs = model._contents.fitted.priors.pooling.classes.interval_runs
+        return len(runs), model.posterior(frame)["y_posterior"].struct.unnest()
+
+    n_merged, merged = fitted()
+    monkeypatch.setattr(pooling_em, "_LONGEST_RUN", 1)
+    n_whole, whole = fitted()
+    assert n_merged < 0.6 * n_whole
+    for field in ("sd", "lower", "upper"):
+        assert ((merged[field] - whole[field]) / whole["sd"]).abs().max() < 0.02

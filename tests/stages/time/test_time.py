@@ -175,3 +175,12 @@ def test_without_drift_scaled_loss_ends_where_the_units_totals_do(target):
         "day", timed=neb.shrink("y", time="day", **options), whole=neb.shrink("y", **options)
     ).filter(day=9)
     assert np.allclose(both["timed"], both["whole"], rtol=0.1)
+
+
+@pytest.mark.parametrize(("chance", "minutes"), [(0.5, 15), (0.2, 30), (0.01, 60)])
+def test_shared_periods_of_a_click_log_hold_a_few_clicks_but_no_more_than_an_hour(chance, minutes):
+    rng = np.random.default_rng(0)
+    when = pl.Series(rng.integers(4 * 86_400 * 10**6, size=4000)).cast(pl.Datetime)
+    log = pl.DataFrame({"u": np.arange(4000) % 20, "t": when, "y": rng.binomial(1, chance, 4000)})
+    model = neb.fit(log, "y", "binomial", trials=1, unit="u", time="t")
+    assert model._contents.fitted.time.of(0).layers[0].width == minutes * 60 * 10**6
