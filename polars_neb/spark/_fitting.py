@@ -31,6 +31,7 @@ from polars_neb.spark._zones import in_zone
 
 _ANSWER_BYTES = 128
 _UNIT_BYTES = 256
+_COALESCE_CACHES = "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning"
 
 
 def fit_model(inputs: Inputs, remembers: bool, until: Until) -> Contents:
@@ -142,7 +143,7 @@ def _prepared(
     read_twice = options.pool or (whole and bool(options.by))
     try:
         if read_twice:
-            sample = _tally.sample(inputs, counted.persist()).repartition(1)
+            sample = _tally.sample(inputs, _cached(counted)).repartition(1)
             row = _collect(inputs, _run(inputs, sample, executor.everyone))
             if row.height:
                 shared = json.loads(row["shared"].item())
@@ -153,6 +154,20 @@ def _prepared(
     finally:
         if read_twice:
             counted.unpersist()
+
+
+def _cached(counted: DataFrame) -> DataFrame:
+    """In as few partitions as its size calls for. By default a cache keeps a shuffle's 200."""
+    settings = counted.sparkSession.conf
+    before = settings.get(_COALESCE_CACHES, None)
+    settings.set(_COALESCE_CACHES, "true")
+    try:
+        return counted.persist()
+    finally:
+        if before is None:
+            settings.unset(_COALESCE_CACHES)
+        else:
+            settings.set(_COALESCE_CACHES, before)
 
 
 def _run(

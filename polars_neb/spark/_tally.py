@@ -183,13 +183,19 @@ def tally(inputs: Inputs, giants: list[Row]) -> DataFrame:
 def sample(inputs: Inputs, counted: DataFrame) -> DataFrame:
     """The whole tally if one task can hold it, or else some groups, and part of each large one."""
     most = _most_distinct(inputs)
-    if counted.count() <= most:
+    lengths = counted.groupBy("hash").count()
+    [(n_rows, n_groups, longest)] = lengths.agg(
+        F.sum("count"), F.count("*"), F.max("count")
+    ).collect()
+    if (n_rows or 0) <= most:
         return counted
-    per_group = max(most // counted.select("hash").distinct().count(), _FEWEST_SAMPLED)
-    length = F.count("*").over(Window.partitionBy("hash"))
-    counted = _subsampled(inputs, counted.withColumn("length", length), per_group / F.col("length"))
-    lot = uniform(_as_text(counted, inputs.options.key_names))
-    return counted.filter(lot < most / counted.count()).drop("length")
+    per_group = max(most // n_groups, _FEWEST_SAMPLED)
+    if longest > per_group:
+        length = F.count("*").over(Window.partitionBy("hash"))
+        share = per_group / F.col("length")
+        counted = _subsampled(inputs, counted.withColumn("length", length), share).drop("length")
+        n_rows = counted.count()
+    return counted.filter(uniform(_as_text(counted, inputs.options.key_names)) < most / n_rows)
 
 
 def _most_distinct(inputs: Inputs) -> int:

@@ -302,3 +302,9 @@ def test_sparks_doors_share_the_options_of_polars():
     check_door(on_spark.fit)
     check_door(on_spark.posterior, lacks=RULE_OPTIONS)
     check_door(on_spark.predict, lacks=RULE_OPTIONS)
+
+
+def test_a_fit_leaves_the_sessions_settings_as_they_were(spark, rows):
+    before = spark.conf.getAll
+    on_spark.fit(rows, "y", by="g")
+    assert spark.conf.getAll == before
