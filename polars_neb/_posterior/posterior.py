@@ -435,10 +435,14 @@ class Question(ABC):
             return answer_batch(rows)
         found = np.empty((len(self.fields), len(rows)))
 
-        def fill(at: Ints) -> None:
-            found[:, at] = answer_batch(rows.take_units(at))
+        def fill(at: Ints | slice) -> None:
+            found[:, at] = answer_batch(
+                rows.at(at) if isinstance(at, slice) else rows.take_units(at)
+            )
 
-        in_parallel(fill, rows.batches())  # histories go a batch at a time, to bound memory
+        # Histories go a batch at a time, to bound memory. Only the stages need whole units.
+        batches = spans(len(rows), ROWS_AT_A_TIME) if are_staged else rows.batches()
+        in_parallel(fill, list[Ints | slice](batches))
         return found
 
     def _read_once_a_unit(self, posterior: Posterior) -> Floats:
