@@ -110,7 +110,7 @@ def number_groups(keys: pl.DataFrame) -> tuple[Ints, int]:
         bound *= width
     else:
         return (codes, bound) if bound <= _FEW_GROUPS else _close_gaps(codes, bound)
-    distinct = keys.unique()
+    distinct = keys.unique(maintain_order=True)  # or ties in a sample would fall anew in each run
     return find_groups(keys, distinct), distinct.height
 
 

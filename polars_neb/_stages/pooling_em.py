@@ -750,8 +750,9 @@ def _learn(
     without = batch.units[0] @ np.log(by_point @ (priors @ class_weight))
     differ = special.expit(fit.log_likelihood - without - _GROUPING_PENALTY)
     # The ungrouped prior is one more class, at the level of the others' average.
-    on_the_grid = np.hstack([priors * on_grid, np.zeros((POINTS, 1))])
-    off_the_grid = np.hstack([np.tile(contamination, len(class_weight)), ungrouped.priors])
+    contamination = contamination * _giant_factors(family, classes, priors, class_weight)
+    on_the_grid = np.hstack([priors * (1 - contamination.sum(axis=0)), np.zeros((POINTS, 1))])
+    off_the_grid = np.hstack([contamination, ungrouped.priors])
     means = grid @ priors
     return replace(
         classes,
@@ -760,6 +761,20 @@ def _learn(
         level=np.append(means - class_weight @ means, 0),
         converged=fit.converged,
     )
+
+
+def _giant_factors(
+    family: BorrowingFamily, classes: LatentClasses, priors: Floats, class_weight: Floats
+) -> Floats:
+    """The ungrouped prior's components by classes: factors on the shares that classes hold.
+
+    A unit far above the rest is as much rarer in a class as the class's mean is lower. Otherwise a
+    few giants in other groups would multiply the mean of a low one.
+    """
+    means = family.on_means.prior_mean(np.zeros(1), classes.a, classes.b)
+    of_class = means[:POINTS] @ priors
+    overall = class_weight @ of_class
+    return np.where(means[POINTS:, None] > overall, np.minimum(of_class / overall, 1), 1)
 
 
 def _shares_in_every_class(family: BorrowingFamily, parts: smooth.Components) -> Floats:

@@ -146,3 +146,36 @@ def test_merged_runs_of_components_keep_each_rows_interval(monkeypatch, family):
     assert n_merged < 0.6 * n_whole
     for field in ("sd", "lower", "upper"):
         assert ((merged[field] - whole[field]) / whole["sd"]).abs().max() < 0.02
+
+
+@pytest.mark.parametrize("curve", ["a peak in part of the range", "several waves"])
+def test_a_large_group_gets_its_own_curve_however_unlike_the_others_it_is(curve):
+    rng = np.random.default_rng(0)
+    g = np.arange(6000) % 4
+    x = rng.random(len(g))
+    if curve == "several waves":
+        own = np.sin(15 * x) - 2 * x
+    else:
+        x[g == 0] *= 0.3
+        own = 1 - 200 * (x - 0.18) ** 2
+    truth = 50 * np.exp(np.where(g == 0, own, x))
+    frame = pl.DataFrame({"g": g, "x": x, "y": rng.poisson(truth * rng.gamma(5, 0.2, len(g)))})
+    model = neb.fit(frame, "y", **POOLED, covariates="x")
+    predicted = model.predict(frame.filter(g=0))["y_predicted"].struct.unnest()
+    truth = truth[g == 0]
+    assert np.abs(np.log(predicted["rate"].to_numpy() / truth)).mean() < 0.2
+    # With a known curve, the range would end at about 1.9 times the mean.
+    assert np.median(predicted["upper"].to_numpy() / truth) < 2.3
+
+
+@pytest.mark.parametrize("n_groups", [6, 120])
+def test_a_low_group_does_not_inherit_the_giants_of_others(n_groups):
+    rng = np.random.default_rng(0)
+    g = np.arange(7200) % n_groups
+    rate = np.array([0.2, 10, 15, 20, 25, 30])[g % 6] * rng.gamma(2, 0.5, len(g))
+    rate[[1, 2, 3]] = 600, 900, 1200
+    frame = pl.DataFrame({"g": g, "y": rng.poisson(100 * rate)})
+    model = neb.fit(frame, "y", **POOLED)
+    low = frame.filter(pl.col("g") % 6 == 0)
+    expected = model.predict(low)["y_predicted"].struct["expected"].sum()
+    assert expected == pytest.approx(low["y"].sum(), rel=0.05)

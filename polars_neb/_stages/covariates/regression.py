@@ -88,7 +88,7 @@ class Regression:
     shift: float = 1.0
     tilt: float = 0.0
     tilt_origin: float = 0.0
-    #: With `pool`: the variance of groups' levels and, by axis, of their slopes.
+    #: With `pool`: the variance of groups' levels and, by block of shapes, of their slopes.
     group_variance: float = 0.0
     slope_variances: Floats = field(default_factory=lambda: np.empty(0))
     key_slopes: list[KeySlopes] = field(default_factory=list)

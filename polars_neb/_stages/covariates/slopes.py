@@ -5,6 +5,9 @@ an owner's score for a slope, I its information and w a weight that bounds a hug
 
     variance = Σ w (u² - var u) / Σ w I²
 
+Owners depart by blocks of shapes, each with a variance. Every axis has a block of plain shapes.
+For pooled groups a second run of blocks may follow, with each curve's waves.
+
 Shapes: a stack here has one fit. Weights are owners by means and variances, by shapes.
 """
 
@@ -32,13 +35,16 @@ from polars_neb._stages.base import Levels, Membership, Rows, SharedError
 from polars_neb._stages.covariates.design import Sample
 from polars_neb._stages.covariates.pirls import Stack
 from polars_neb._stages.covariates.regression import KeySlopes, PlacedRows, Regression
+from polars_neb._stages.covariates.terms import N_WAVES
 from polars_neb._stages.sampling import choose_within
 
 # Limits on the levels of a text covariate that owners may depart by, and on such axes.
 _MOST_LEVELS = 8
 _MOST_AXES = 4
-_STEPS = 6
+_MOST_STEPS = 40
+# On the link scale: how far one step may move an owner's usual row, and the move that is the last.
 _LONGEST_STEP = 1
+_SETTLED = 0.01
 # The slopes' variance that the weights assume, and the most that is allowed.
 _ASSUMED_VARIANCE = 0.02
 _MOST_VARIANCE = 4
@@ -65,8 +71,15 @@ def narrow_axes(regression: Regression) -> list[int]:
     return [i for i, axis in enumerate(regression.axes) if len(axis.levels) <= _MOST_LEVELS]
 
 
+def _block(regression: Regression, index: int, rows: Rows) -> Floats:
+    is_of_waves, place = divmod(index, len(regression.axes))
+    axis = regression.axes[place]
+    values = axis.values(rows.covariates)
+    return axis.waves(values) if is_of_waves else axis.shapes(values)
+
+
 def fit_variances(regression: Regression, tried: Sequence[int], owned: Owned) -> Floats:
-    """By axis, from the scatter of the owners' scores. 0 where owners do not clearly differ."""
+    """By axis, for a block of each that is `tried`. 0 where owners do not clearly differ."""
     stack, owner = owned.stack, owned.owner
     variances, z_scores = np.zeros((2, len(regression.axes)))
     if not tried:
@@ -74,9 +87,9 @@ def fit_variances(regression: Regression, tried: Sequence[int], owned: Owned) ->
     information, score, _ = stack.score(owned.location, np.array([owned.unit_variance]))
     total = summing(owner, owned.n_owners)
     about_level = (total @ information.between + TINY)[:, None]
-    for index in tried:
-        axis = regression.axes[index]
-        shapes = axis.shapes(axis.values(stack.rows.covariates))
+    for block in tried:
+        index = block % len(regression.axes)
+        shapes = _block(regression, block, stack.rows)
         shapes -= (total @ information.times(shapes) / about_level)[owner]
         own_information = total @ (shapes * information.times(shapes))
         own_score = total @ (shapes * score[:, None])
@@ -104,15 +117,15 @@ def _squared_scores(owned: Owned, shapes: Floats, score: Floats) -> Floats:
     return np.asarray(summing(owner, owned.n_owners) @ (scores**2 / weight[:, None]))
 
 
-def by_shape(regression: Regression, variances: Floats, by_axis: Floats) -> Floats:
-    """From a value for each axis, to one for each of the shapes that owners depart by."""
-    n_shapes = np.array([axis.n_shapes for axis in regression.axes]) * (variances > 0)
-    return np.repeat(by_axis, n_shapes)
+def by_shape(regression: Regression, variances: Floats, by_block: Floats) -> Floats:
+    """From a value for each block, to one for each of the shapes that owners depart by."""
+    axes = regression.axes
+    n_shapes = np.array([axis.n_shapes for axis in axes] + [N_WAVES] * len(axes))
+    return np.repeat(by_block, n_shapes[: len(variances)] * (variances > 0))
 
 
 def shapes_of(regression: Regression, variances: Floats, rows: Rows) -> Floats:
-    axes = [regression.axes[index] for index in np.flatnonzero(variances)]
-    return np.hstack([axis.shapes(axis.values(rows.covariates)) for axis in axes])
+    return np.hstack([_block(regression, int(index), rows) for index in np.flatnonzero(variances)])
 
 
 def fit_weights(shapes: Floats, prior_variances: Floats, owned: Owned) -> tuple[Floats, Floats]:
@@ -122,17 +135,25 @@ def fit_weights(shapes: Floats, prior_variances: Floats, owned: Owned) -> tuple[
     penalty = 1 / np.append(max(owned.owner_variance, _LEAST_VARIANCE), prior_variances)
     total = summing(owner, owned.n_owners)
     weights = np.zeros((owned.n_owners, len(penalty)))
+    n_rows = total @ stack.weight + TINY
     location = owned.location
-    for _ in range(_STEPS):
+    for _ in range(_MOST_STEPS):
         information, score, _ = stack.score(location, np.array([owned.unit_variance]))
         weighted = information.times(shapes)
         hessian = np.stack([total @ (weighted * each[:, None]) for each in shapes.T], axis=1)
         hessian *= 1 + _JITTER * np.eye(len(penalty))
         covariance = np.linalg.inv(hessian + np.diag(penalty))
         gradient = total @ (shapes * score[:, None]) - penalty * weights
-        weights += np.clip(dot(covariance, gradient[:, None]), -_LONGEST_STEP, _LONGEST_STEP)
+        # An owner that has only part of a covariate's range needs large weights that nearly cancel.
+        # So a step is judged by what it does to the rows, and keeps its direction.
+        step = dot(covariance, gradient[:, None])
+        move = np.sqrt(total @ (stack.weight * dot(shapes, step[owner]) ** 2) / n_rows)
+        weights += step * (_LONGEST_STEP / np.maximum(move, _LONGEST_STEP))[:, None]
         location = owned.location + dot(shapes, weights[owner])
-    variances = np.einsum("gii->gi", covariance)
+        if not move.max() > _SETTLED:
+            break
+    # Each is given the others, since rows add these up, and errors that cancel must not count.
+    variances = 1 / (np.einsum("gii->gi", hessian) + penalty)
     return np.stack([weights, variances], axis=1)[:, :, 1:], location
 
 
@@ -140,7 +161,7 @@ class Departures(NamedTuple):
     """The slopes that some rows have through one kind of owner."""
 
     regression: Regression
-    #: By axis.
+    #: By block.
     variances: Floats
     weights: Floats
     #: The shapes of a row that does not depart.
@@ -164,8 +185,8 @@ class Departures(NamedTuple):
     def errors(self, rows: Rows, reliance: Floats) -> Iterator[tuple[SharedError, bool]]:
         """Those of each owner's weights, and whether each varies within units."""
         loadings = self._shapes(rows, slice(None)) * np.sqrt(self.weights[self.place, 1])
-        by_axis = np.array(self.regression.varies_within_units)
-        varying = by_shape(self.regression, self.variances, by_axis)
+        by_block = np.resize(self.regression.varies_within_units, len(self.variances))
+        varying = by_shape(self.regression, self.variances, by_block)
         for loading, varies in zip(loadings.T, varying, strict=True):
             kept = 1 if varies else reliance[self.at]
             yield SharedError(self.at, self.owner, kept * loading), varies
@@ -181,11 +202,21 @@ def _owned_by_groups(regression: Regression, stack: Stack, location: Floats) -> 
     return Owned(stack, location, rows.group, rows.n_groups, *variances)
 
 
-def with_group_variances(regression: Regression, stack: Stack, location: Floats) -> Regression:
-    """`location` holds the groups' levels."""
-    tried = narrow_axes(regression)
-    variances = fit_variances(regression, tried, _owned_by_groups(regression, stack, location))
-    return replace(regression, slope_variances=variances)
+def with_group_variances(
+    regression: Regression, stack: Stack, location: Floats
+) -> tuple[Regression, Floats]:
+    """`location` holds the groups' levels. Also gives it with their slopes."""
+    axes = regression.axes
+    curves = [i for i, axis in enumerate(axes) if axis.is_curve and not axis.season]
+    # Waves are looked for in what the plain shapes leave.
+    for tried in (narrow_axes(regression), [len(axes) + i for i in curves]):
+        found = fit_variances(regression, tried, _owned_by_groups(regression, stack, location))
+        variances = np.append(regression.slope_variances, found)
+        regression = replace(regression, slope_variances=variances)
+        if not found.any():
+            break
+        location = fit_group_slopes(regression, stack)[1]
+    return regression, location
 
 
 def group_prior_variances(regression: Regression) -> Floats:

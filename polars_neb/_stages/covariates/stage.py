@@ -97,10 +97,9 @@ def _fit(
     fits, location = _centres(sample, formulas, has_groups)
     if has_groups and fits:
         stack = sample.stack([0])
-        regression = with_group_variances(fits[0].regression, stack, location[stack.index[0]])
+        at = stack.index[0]
+        regression, location[at] = with_group_variances(fits[0].regression, stack, location[at])
         fits[0] = fits[0]._replace(regression=regression)
-        if regression.slope_variances.any():
-            location[stack.index[0]] = fit_group_slopes(regression, stack)[1]
     has_more &= ~sample.single_trials & (sample.rows.membership is None)
     found |= {scope: fit.regression for scope, fit in fits.items() if not has_more[scope]}
     to_shape = {scope: fit for scope, fit in fits.items() if has_more[scope]}

@@ -130,6 +130,9 @@ SEASONS = {
 }
 # Relative to its slope's: the prior sd of an interaction's bend.
 _BEND_SCALE = 0.3
+#: The cosines by which a pooled group's curve may differ further, and the first one's half turns.
+N_WAVES = 6
+_FIRST_WAVE = 3
 # Gives an evenly spread position a variance of about 1.
 _UNIT_VARIANCE = 3.5
 # A season must come round this often.
@@ -198,6 +201,12 @@ class Term:
             columns = np.column_stack([line, _BEND_SCALE * (line**2 - 1)])
         columns[np.isnan(position)] = 0
         return columns
+
+    def waves(self, values: Values) -> Floats:
+        """Rows by the cosines that come after a curve's line and bend. Faster ones are smaller."""
+        frequency = np.arange(N_WAVES) + _FIRST_WAVE
+        columns = np.cos(np.pi * self.positions(values)[:, None] * frequency)
+        return np.nan_to_num(columns * (_FIRST_WAVE / frequency))
 
     @property
     def n_shapes(self) -> int:

@@ -61,3 +61,17 @@ def test_a_rough_likelihood_has_one_answer_in_any_order_and_unit(options):
 
     renamed = frame.reverse().with_columns(5 - pl.col("station"), pl.col("hours") / 24)
     assert_allclose(rates(renamed) / 24, rates(frame), rtol=1e-6)
+
+
+def test_a_sample_of_sparse_series_does_not_depend_on_their_names_or_order():
+    """So many series have the same counts that their sizes must tell them apart."""
+    rng = np.random.default_rng(0)
+    unit, day = np.indices((3500, 8)).reshape(2, -1)
+    size = rng.lognormal(0, 1.5, 3500)[unit]
+    rate = np.exp(rng.normal(0, 0.2, (3500, 8)).cumsum(axis=1).ravel())
+    frame = pl.DataFrame(
+        {"u": unit * 10**6, "t": day, "s": size, "y": rng.poisson(size * rate * 2)}
+    )
+    asked = neb.shrink("y", exposure="s", unit="u", time="t")
+    backward = frame.reverse().select(asked).reverse()
+    assert_allclose(backward["y"], frame.select(asked)["y"], rtol=1e-4)
