@@ -20,7 +20,7 @@ from scipy import special
 from tqdm import tqdm
 
 import polars_neb as neb
-from polars_neb._input import zeros
+from polars_neb._input import codes, zeros
 
 POISSON_SERIES = neb.PowerSeries(lambda y: -special.gammaln(y + 1))
 NAMED = ("poisson", "binomial", "negative_binomial", "geometric")
@@ -142,8 +142,10 @@ def main():
     parser.add_argument("--slice", action="store_true", help="only awkward tables, for a minute")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", neb.FallbackWarning)
-    # Weights over many orders of magnitude often look like missing zeros, which would be refused.
+    # Weights over many orders of magnitude often look like missing zeros, or like a code for
+    # "unknown". Both would be refused.
     zeros.are_too_few = lambda seen, least: False
+    codes.may_hold_codes = lambda options: False
     rng, wrong = np.random.default_rng(arguments.seed), 0
     if arguments.slice:
         return int(borrowing_faults(rng, SLICE_TABLES) > 0)
