@@ -20,7 +20,7 @@ from scipy import special
 from tqdm import tqdm
 
 import polars_neb as neb
-from polars_neb._input import codes, zeros
+from polars_neb._input import plausibility
 
 POISSON_SERIES = neb.PowerSeries(lambda y: -special.gammaln(y + 1))
 NAMED = ("poisson", "binomial", "negative_binomial", "geometric")
@@ -144,8 +144,7 @@ def main():
     warnings.simplefilter("ignore", neb.FallbackWarning)
     # Weights over many orders of magnitude often look like missing zeros, or like a code for
     # "unknown". Both would be refused.
-    zeros.are_too_few = lambda seen, least: False
-    codes.may_hold_codes = lambda options: False
+    plausibility.learns_a_prior = lambda options: False
     rng, wrong = np.random.default_rng(arguments.seed), 0
     if arguments.slice:
         return int(borrowing_faults(rng, SLICE_TABLES) > 0)

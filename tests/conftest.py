@@ -6,7 +6,7 @@ import clarabel
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
-from polars_neb._input import zeros
+from polars_neb._input import plausibility
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile(
@@ -41,7 +41,7 @@ def solver_calls(monkeypatch):
 @pytest.fixture
 def any_counts(monkeypatch):
     """Lets in counts that no family would give, which are otherwise refused for lack of zeros."""
-    monkeypatch.setattr(zeros, "are_too_few", lambda seen, least: False)
+    monkeypatch.setattr(plausibility, "are_too_few", lambda seen, least: False)
 
 
 @pytest.fixture(scope="session")

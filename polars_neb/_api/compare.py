@@ -13,7 +13,6 @@ from polars_neb._core.arrays import Floats, Ints, Mask, offsets_of
 from polars_neb._families import FAMILIES
 from polars_neb._families.base import Family
 from polars_neb._input import kinds
-from polars_neb._input.codes import check_codes
 from polars_neb._input.expressions import ArrowTable, as_polars, output_names, resolved_sources
 from polars_neb._input.groups import number_groups
 from polars_neb._input.options import (
@@ -25,6 +24,7 @@ from polars_neb._input.options import (
     listed,
     parse,
 )
+from polars_neb._input.plausibility import check_codes, check_zeros
 from polars_neb._input.reader import (
     IS_INFORMATIVE,
     Reader,
@@ -32,7 +32,6 @@ from polars_neb._input.reader import (
     as_expression,
     select_sources,
 )
-from polars_neb._input.zeros import check_zeros
 from polars_neb._logs.periods import whole_table
 from polars_neb._logs.volumes import Census
 from polars_neb._logs.watermark import with_span

@@ -13,7 +13,6 @@ from polars_neb._core.arrays import Ints
 from polars_neb._families import check_predictable
 from polars_neb._families.power_series import PowerSeries
 from polars_neb._input import options as opt
-from polars_neb._input.codes import check_codes
 from polars_neb._input.expressions import check_no_leak, read_columns
 from polars_neb._input.groups import number_groups
 from polars_neb._input.options import (
@@ -26,6 +25,7 @@ from polars_neb._input.options import (
     check_level,
     parse,
 )
+from polars_neb._input.plausibility import check_codes
 from polars_neb._input.reader import Reader, as_expression, as_lists, usable
 from polars_neb._pipeline.answer import as_column, dtype_of, fit_and_answer
 from polars_neb._pipeline.folds import DEFAULT_FOLDS, MOST_FOLDS

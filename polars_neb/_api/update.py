@@ -11,10 +11,9 @@ import polars as pl
 from polars_neb._api.scoring import Scorer, key_spellings
 from polars_neb._core.arrays import Mask, as_floats
 from polars_neb._core.errors import warn
-from polars_neb._input.codes import check_codes
 from polars_neb._input.groups import comparable_keys, distinct_rows, find_groups, respelt, stacked
+from polars_neb._input.plausibility import check_codes, check_zeros
 from polars_neb._input.reader import Reader, Span, as_doubles, describe_group, starts_of, usable
-from polars_neb._input.zeros import check_zeros
 from polars_neb._logs import outages, watermark
 from polars_neb._logs.periods import computed_at
 from polars_neb._logs.volumes import Census

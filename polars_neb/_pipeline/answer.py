@@ -6,10 +6,9 @@ import numpy as np
 import polars as pl
 
 from polars_neb._core.arrays import Floats, Ints, Mask
-from polars_neb._input.codes import check_codes
 from polars_neb._input.groups import distinct_rows, may_repeat
+from polars_neb._input.plausibility import check_codes, check_zeros
 from polars_neb._input.reader import Reader, has_null_unit, to_rows, usable, with_nulls
-from polars_neb._input.zeros import check_zeros
 from polars_neb._logs.periods import completed, read_log, to_fit
 from polars_neb._logs.watermark import SIDE, marked_apart, with_whole_counts
 from polars_neb._pipeline.fit import Fitter, warn_of_fallbacks

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_neb._input import codes, zeros
+from polars_neb._input import plausibility
 from polars_neb._input.groups import find_groups
 from polars_neb._input.histograms import BATCH_ROWS, accumulate, count_cells, tally, to_histograms
 from polars_neb._input.reader import Reader, usable
@@ -46,11 +46,11 @@ def fit_query(query: pl.LazyFrame, reader: Reader, bar: Any, until: Until = None
     def cleaned() -> Iterator[pl.DataFrame]:
         return (reader.clean(batch).with_columns(everyone=True) for batch in batches())
 
-    counts = codes.RunningTally(cleaned, reader)
+    counts = plausibility.RunningTally(cleaned, reader)
     by_size = []
 
     def summed_by_size(batch: pl.DataFrame) -> pl.DataFrame:
-        by_size.append(zeros.sums_by_size(batch, options))
+        by_size.append(plausibility.sums_by_size(batch, options))
         return batch
 
     by = key_names or ["everyone"]
@@ -81,9 +81,9 @@ def fit_query(query: pl.LazyFrame, reader: Reader, bar: Any, until: Until = None
 
     counted = numbered(counted)
     if by_size:
-        zeros.check_sums(np.sum(by_size, axis=0), reader)
+        plausibility.check_sums(np.sum(by_size, axis=0), reader)
     else:
-        zeros.check_zeros(counted, reader)
+        plausibility.check_zeros(counted, reader)
     waiting = None
     if options.unit:
         counted = usable(counted, reader)[0]

@@ -16,8 +16,7 @@ from pyspark.sql import functions as F
 
 from polars_neb._api.model import train
 from polars_neb._core.errors import InvalidCountError
-from polars_neb._input.codes import check_codes
-from polars_neb._input.zeros import check_zeros
+from polars_neb._input.plausibility import check_codes, check_zeros
 from polars_neb._logs.watermark import Until
 from polars_neb._pipeline.fit import ALL_USES, Fitter, warn_of, warn_of_fallbacks
 from polars_neb._pipeline.unit_states import joined

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import NumericType
 
 from polars_neb._core.errors import InvalidCountError
-from polars_neb._input import codes, sampling, zeros
+from polars_neb._input import plausibility, sampling
 from polars_neb._input.reader import (
     INVALID,
     IS_BINNED,
@@ -38,7 +38,7 @@ _SMALL_COUNTS = {
     "twos": "INT(y = 2)",
     "most_zeros": "EXP(-y)",
 }
-_SUMS = _SMALL_COUNTS | codes.EXCESSES
+_SUMS = _SMALL_COUNTS | plausibility.EXCESSES
 # A log's row with no count keeps its period from being read as a zero.
 _IS_LOGGED = "y >= 0 OR y IS NULL"
 
@@ -103,12 +103,12 @@ def survey(inputs: Inputs) -> GroupSurvey:
         raise_first_fault(inputs)
     sums = {name: sum(row[name] or 0 for row in found) for name in _SUMS}
     if (
-        codes.may_hold_codes(options)
-        and max(sums[name] for name in codes.EXCESSES) > codes.FEW_ROWS
+        plausibility.learns_a_prior(options)
+        and max(sums[name] for name in plausibility.EXCESSES) > plausibility.FEW_ROWS
     ):
         _check_codes(inputs)
-    most = max(zeros.chao_bound(sums["ones"], sums["twos"]), sums["most_zeros"])
-    if zeros.may_lack_zeros(options) and zeros.are_too_few(
+    most = max(plausibility.chao_bound(sums["ones"], sums["twos"]), sums["most_zeros"])
+    if plausibility.may_lack_zeros(options) and plausibility.are_too_few(
         sums["zeros"], min(most, sums["counted"])
     ):
         _check_zeros(inputs, sum(row["all_rows"] for row in found))
@@ -120,10 +120,10 @@ def survey(inputs: Inputs) -> GroupSurvey:
 
 def _check_codes(inputs: Inputs) -> None:
     rows = cleaned(inputs).filter(IS_INFORMATIVE)
-    count = F.expr(codes.TALLIED_AS).cast("double").alias("y")
+    count = F.expr(plausibility.TALLIED_AS).cast("double").alias("y")
     size = F.when(F.col("y") == F.col("s"), count).alias("s")  # only that it is the count matters
     tallied = rows.select(count, size, "w").groupBy("y", "s").agg(F.sum("w").alias("w"))
-    codes.check_codes(collected(tallied), inputs.reader)
+    plausibility.check_codes(collected(tallied), inputs.reader)
 
 
 def _check_zeros(inputs: Inputs, n_rows: int) -> None:
@@ -133,11 +133,11 @@ def _check_zeros(inputs: Inputs, n_rows: int) -> None:
     share = min(_MOST_DISTINCT / n_rows, 1.0)
     if options.time is None:
         rows = rows.sample(fraction=share, seed=0).groupBy("y", "s").agg(F.sum("w").alias("w"))
-        zeros.check_zeros(collected(rows), reader)
+        plausibility.check_zeros(collected(rows), reader)
         return
     lot = uniform([F.col(name) for name in (*options.key_names, *options.unit_names)])
     log = collected(rows.filter(lot < share).withColumnRenamed("hash", "group"))
-    zeros.check_zeros(log.with_columns(reader.time_conversions(log["clock"].dtype)), reader)
+    plausibility.check_zeros(log.with_columns(reader.time_conversions(log["clock"].dtype)), reader)
 
 
 def tally(inputs: Inputs, giants: list[Row]) -> DataFrame:
