@@ -178,7 +178,7 @@ def check_sums(
 #
 # A few such rows are gross errors. More are refused, since each one's own unit would believe it.
 #
-# Whatever its rate, a count scatters by about its root, so real counts do not pile up on one number:
+# Whatever its rate, a count scatters by about its root, so real ones do not pile up on one number:
 #
 #     it is a code if  its rows > 3 × copies + 2 × the rows near it
 #
