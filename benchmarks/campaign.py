@@ -39,6 +39,7 @@ METHODS = {
 }
 # Every set of borrowing options, twice.
 SLICE_TABLES = 48
+FAR_TIME = 1e12
 UNEQUAL = ("auto", "mixture", "conjugate", "npmle")
 MONOTONE = ("auto", "mixture", "conjugate", "neb_paper", "npmle", "bgr")
 
@@ -82,10 +83,10 @@ def frame_of(rng, groups, family, unequal):
     return pl.DataFrame({"g": group, "y": count, "s": size, "w": weight})
 
 
-def faults(frame, model, family, method, target):
+def faults(frame, model, family, method, target, is_counted=True):
     """The number of groups with each kind of wrong result."""
     estimate = pl.col("y_shrunk")
-    informed = ((pl.col("s") > 0) & (pl.col("w") > 0)).any()
+    informed = ((pl.col("s") > 0) & (pl.col("w") > 0) & is_counted).any()
     chance = (family == "binomial") == (target == "mean") and family in NAMED[1:]
     sized = pl.col("s") > 0
     ordered = estimate.filter(sized).sort_by(pl.col("y").filter(sized))
@@ -110,7 +111,7 @@ def borrowing_faults(rng, tables):
         unit_of = rng.integers(max(frame.height // 3, 1), size=frame.height)
         x = rng.choice([0, 1e300, np.nan, 1, 2, 3, -5], frame.height) * rng.random(frame.height)
         frame = frame.with_columns(u=unit_of, x=x[unit_of], k=(unit_of % 7).astype(str))
-        frame = frame.with_columns(t=rng.choice([0, 1, 2, 2.5, 1e12], frame.height))
+        frame = frame.with_columns(t=rng.choice([0, 1, 2, 2.5, FAR_TIME], frame.height))
         loss, target = (str(rng.choice(x)) for x in (("squared", "scaled"), ("mean", "natural")))
         options = {"by": "g", "pool": pool, "weights": "w", "target": target}
         options |= {"unit": "u" if unit else None, "covariates": ["x", "k"] if covariates else None}
@@ -120,7 +121,10 @@ def borrowing_faults(rng, tables):
         groups += model.summary.height
         tally.update(x for x in model.summary["status"] if x.startswith("fallback"))
         # Rows with other units or covariates need not be in the order of their counts.
-        found = faults(frame, model, family, "" if unit or covariates else "auto", target)
+        method = "" if unit or covariates else "auto"
+        # Rows far ahead of all others wait, with a warning.
+        is_counted = pl.col("t") < FAR_TIME if unit == "time" else True
+        found = faults(frame, model, family, method, target, is_counted)
         belief = model.posterior(frame).unnest("y_posterior").drop_nulls("mean")
         ordered = pl.col("mean").is_between("lower", "upper") & pl.col("upper").is_not_nan()
         found["no interval"] = belief.filter(~ordered.fill_null(False))["g"].n_unique()

@@ -399,6 +399,8 @@ _NEGLIGIBLE = 2e-3
 # A group is also fitted alone from this many units, and has no need to borrow from this many.
 _UNITS_TO_TRY_ALONE = 20
 _ENOUGH = 2000
+# On the classes' scale, a smaller group's sizes could not be told from none.
+_LEAST_RELATIVE_SIZE = 1e-25
 # The log likelihood that a class which suits a group may lose to the counts' own raw rates.
 _LOSS_A_UNIT = 1.5
 _LOSS_A_GROUP = 4
@@ -471,7 +473,8 @@ def classify_groups(
     tried = (units >= _UNITS_TO_TRY_ALONE) | outlying | ~suited
     penalty = _OWN_FIT_PENALTY + _UNITS_TO_TRY_ALONE / np.maximum(units, 1)
     bar = np.where(tried, fit + penalty, np.inf)
-    bar[(units >= _ENOUGH) | np.isnan(bar)] = -np.inf
+    is_out_of_scale = cells.sum(cells.size) < _LEAST_RELATIVE_SIZE * classes.scale
+    bar[(units >= _ENOUGH) | np.isnan(bar) | (is_out_of_scale & (units > 0))] = -np.inf
     if classes.single_trials:
         mean, variance = rate_moments(family, classes.unknown_group_prior(False))
         trials = cells.sum(cells.units * cells.size)

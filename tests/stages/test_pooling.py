@@ -179,3 +179,11 @@ def test_a_low_group_does_not_inherit_the_giants_of_others(n_groups):
     low = frame.filter(pl.col("g") % 6 == 0)
     expected = model.predict(low)["y_predicted"].struct["expected"].sum()
     assert expected == pytest.approx(low["y"].sum(), rel=0.05)
+
+
+def test_a_group_whose_sizes_vanish_beside_the_others_is_fitted_alone():
+    frame = households(200).select("g", "y", s=10.0 ** (30 - 12 * (pl.col("g") % 7 - 3).clip(0)))
+    tiny = pl.DataFrame({"g": -1, "y": [0, 0, 1, 1, 2, 2, 3, 3, 3, 5], "s": 1e-30})
+    both = pl.concat([frame, tiny.cast(frame.schema)])
+    pooled = both.select(neb.shrink("y", exposure="s", **POOLED)).tail(tiny.height)
+    assert_allclose(pooled["y"], tiny.select(neb.shrink("y", exposure="s"))["y"], rtol=0.01)

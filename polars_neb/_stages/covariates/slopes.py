@@ -41,10 +41,10 @@ from polars_neb._stages.sampling import choose_within
 # Limits on the levels of a text covariate that owners may depart by, and on such axes.
 _MOST_LEVELS = 8
 _MOST_AXES = 4
-_MOST_STEPS = 40
-# On the link scale: how far one step may move an owner's usual row, and the move that is the last.
-_LONGEST_STEP = 1
-_SETTLED = 0.01
+_MOST_STEPS = 20
+# On the link scale: how far one step may move any of an owner's rows, and the move that is the last.
+_LONGEST_STEP = 2
+_SETTLED = 0.02
 # The slopes' variance that the weights assume, and the most that is allowed.
 _ASSUMED_VARIANCE = 0.02
 _MOST_VARIANCE = 4
@@ -135,7 +135,6 @@ def fit_weights(shapes: Floats, prior_variances: Floats, owned: Owned) -> tuple[
     penalty = 1 / np.append(max(owned.owner_variance, _LEAST_VARIANCE), prior_variances)
     total = summing(owner, owned.n_owners)
     weights = np.zeros((owned.n_owners, len(penalty)))
-    n_rows = total @ stack.weight + TINY
     location = owned.location
     for _ in range(_MOST_STEPS):
         information, score, _ = stack.score(location, np.array([owned.unit_variance]))
@@ -147,7 +146,8 @@ def fit_weights(shapes: Floats, prior_variances: Floats, owned: Owned) -> tuple[
         # An owner that has only part of a covariate's range needs large weights that nearly cancel.
         # So a step is judged by what it does to the rows, and keeps its direction.
         step = dot(covariance, gradient[:, None])
-        move = np.sqrt(total @ (stack.weight * dot(shapes, step[owner]) ** 2) / n_rows)
+        move = np.zeros(owned.n_owners)
+        np.maximum.at(move, owner, np.abs(dot(shapes, step[owner])))
         weights += step * (_LONGEST_STEP / np.maximum(move, _LONGEST_STEP))[:, None]
         location = owned.location + dot(shapes, weights[owner])
         if not move.max() > _SETTLED:
