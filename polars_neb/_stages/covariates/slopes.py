@@ -42,7 +42,7 @@ from polars_neb._stages.sampling import choose_within
 _MOST_LEVELS = 8
 _MOST_AXES = 4
 _MOST_STEPS = 20
-# On the link scale: how far one step may move any of an owner's rows, and the move that is the last.
+# On the link scale: how far a step may move any of an owner's rows, and a move that is the last.
 _LONGEST_STEP = 2
 _SETTLED = 0.02
 # The slopes' variance that the weights assume, and the most that is allowed.
