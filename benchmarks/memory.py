@@ -16,6 +16,7 @@ from _measure import in_fresh_process, memory_mib
 import polars_neb as neb
 
 ROWS_PER_FILE = 5_000_000
+N_UNITS = 100_000
 CASES = {
     "one exposure": {"column": "y", "by": "g"},
     "continuous exposures": {"column": "events", "exposure": "years", "by": "g"},
@@ -35,7 +36,7 @@ def write_files(folder):
         kind = pl.Series(rng.integers(8, size=ROWS_PER_FILE)).cast(pl.String)
         columns |= {"years": years, "a": a, "b": b, "c": c, "k": kind}
         group = rng.integers(200, size=ROWS_PER_FILE)
-        day, unit = np.divmod(np.arange(ROWS_PER_FILE) + index * ROWS_PER_FILE, 100_000)
+        day, unit = np.divmod(np.arange(ROWS_PER_FILE) + index * ROWS_PER_FILE, N_UNITS)
         columns |= {"u": unit, "day": day}
         pl.DataFrame({"g": group, **columns}).write_parquet(folder / f"in-{index:02}.parquet")
 
@@ -45,6 +46,8 @@ def job(folder, files, case):
     start, history = time.perf_counter(), pl.scan_parquet(folder / "in-00.parquet")
     model = neb.fit(rows, **CASES[case]) if case in CASES else neb.fit(history, **UNITS)
     fitted, fit_peak = time.perf_counter(), memory_mib()
+    if case not in CASES:  # a model forecasts only what comes after its history
+        rows = rows.filter(pl.col("day") >= ROWS_PER_FILE // N_UNITS)
     (model.transform if case in CASES else model.predict)(rows).sink_parquet(folder / "out.parquet")
     return [fitted - start, fit_peak, time.perf_counter() - fitted, memory_mib()]
 

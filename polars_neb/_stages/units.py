@@ -116,7 +116,8 @@ def effective(family: BorrowingFamily, dispersion: Overdispersion, sums: Sums) -
         count = count * on_count
         size = size * on_size
     # Like units must be equal, in whatever order their rows were added up.
-    return Effective(*(np.where(sums.rows > 1, _rounded(each), each) for each in (count, size)))
+    count, size = (np.where(sums.rows > 1, _rounded(each), each) for each in (count, size))
+    return Effective(np.minimum(count, size) if family.sizing.caps_count else count, size)
 
 
 def _rounded(values: Floats) -> Floats:

@@ -5,6 +5,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import polars_neb as neb
+from polars_neb._families.binomial import Binomial
+from polars_neb._stages.overdispersion import Overdispersion
+from polars_neb._stages.units import Sums, effective
 from tests.helpers import covers, loss_of, reloaded, shops, shrunk
 
 
@@ -140,3 +143,12 @@ def test_a_pooled_group_of_only_null_units_has_its_own_level():
     model = neb.fit(frame, "y", unit="u", by="g", pool=True)
     guests = frame.filter(is_guest)
     assert model.total(guests)["expected"].item() == pytest.approx(guests["y"].sum(), rel=0.1)
+
+
+def test_rounding_never_leaves_a_unit_more_successes_than_trials():
+    """A whole number of successes is kept as it is, while the trials beside it are rounded down."""
+    ones = np.ones(1)
+    sums = Sums(2 * ones, (2**46 + 98) * ones, (2**46 + 133.5) * ones, ones, ones, ones)
+    steady = Overdispersion(*np.zeros((len(Overdispersion._fields), 1)))
+    count, size = effective(Binomial(), steady, sums)
+    assert count <= size
