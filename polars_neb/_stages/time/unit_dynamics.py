@@ -273,9 +273,9 @@ def _sample(family: BorrowingFamily, series: Series) -> Series:
     lengths = series.lengths
     longest = most / min(int(np.count_nonzero(lengths)), _LEAST_SERIES)
     from_the_end = series.starts[series.number + 1] - np.arange(len(series))
-    # Many sparse series have the same counts, and only the first two keys tell those apart.
-    figures = (np.exp(series.offset), series.size, series.count)
-    keys = [*(series.sum(each * from_the_end) for each in figures), series.sum(series.count)]
+    keys = [series.sum(series.count * from_the_end), series.sum(series.count)]
+    # Many sparse series have the same counts. Their last sizes and offsets tell those apart.
+    keys = [series.sum(each * (from_the_end == 1)) for each in (series.offset, series.size)] + keys
     cost = as_floats(np.minimum(lengths, longest))
     chosen = every_nth(np.zeros(len(lengths), np.intp), cost, keys, most)
     return series.at(chosen[series.number] & (from_the_end <= longest)).renumbered()[1]
