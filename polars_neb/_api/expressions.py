@@ -134,8 +134,13 @@ def _length_error(name: str) -> Exception:
     return pl.exceptions.ShapeError(f"column {name!r} needs one value, or one for each count")
 
 
+def _is_one_list(lists: pl.Series) -> bool:
+    """Then it is read without a query, which would take a tenth of a small job."""
+    return len(lists) == 1 and not lists.has_nulls()
+
+
 def _lengths(lists: pl.Series) -> Ints:
-    if len(lists) == 1 and not lists.has_nulls():  # a query would take a tenth of a small job
+    if _is_one_list(lists):
         return np.array([len(lists[0])])
     return lists.alias("lists").list.len().fill_null(0).to_numpy().astype(np.int64)
 
@@ -144,7 +149,10 @@ def _flatten(lists: pl.Series, lengths: Ints) -> pl.Series:
     """The lists end to end, with lists of one value repeated to the counts' lengths."""
     name = lists.name
     own = _lengths(lists)
-    flat = lists.alias("lists").explode(empty_as_null=False, keep_nulls=False).alias(name)
+    if _is_one_list(lists):
+        flat = lists[0].alias(name)
+    else:
+        flat = lists.alias("lists").explode(empty_as_null=False, keep_nulls=False).alias(name)
     if (own == lengths).all():
         return flat
     if (own != 1).any():

@@ -288,28 +288,32 @@ def weighted_inner(weight: Floats, left: Floats, right: Floats) -> float:
 # share_k = weight_k × p(count | k) / p(count),  p(count) = Σ_k weight_k × p(count | k)
 
 
+_NO_WEIGHTS = np.ones((1, 1, 1))
+
+
 def shares_of(logs: Floats, weight: Floats) -> tuple[Floats, Floats]:
-    """For a mixture, as groups by components by cells: the shares, and log p(count)."""
-    log_weight = np.log(weight, where=weight > 0, out=np.full(weight.shape, -np.inf))
-    return _in_place(np.add(logs, log_weight, order="C"), axis=1)
+    """For a mixture, as groups by components by cells: the shares, and log p(count).
+
+    `weight` has the length of `logs`, or 1, along each axis.
+    """
+    groups, _, cells = shape = np.broadcast(logs, weight).shape
+    assert shape == logs.shape
+    shares, log_totals = np.empty(shape), np.empty((groups, cells))
+    _normalise(logs, weight, shares, log_totals, np.empty(cells))
+    return shares, log_totals
 
 
 def normalise_logs(logs: Floats, axis: int) -> tuple[Floats, Floats]:
     """The shares along an axis, and the logs of their totals."""
-    return _in_place(np.array(logs, np.float64, order="C"), axis)
-
-
-def _in_place(logs: Floats, axis: int) -> tuple[Floats, Floats]:
-    before = logs.shape[:axis]
-    after = logs.shape[axis + 1 :]
+    before, length, after = logs.shape[:axis], logs.shape[axis], logs.shape[axis + 1 :]
     groups = math.prod(before)
-    cells = math.prod(after)
-    log_totals = np.empty((groups, cells))
-    if not after:
-        _normalise_rows(logs.reshape(groups, logs.shape[axis]), log_totals)
+    if after:
+        by_cell = as_floats(logs).reshape(groups, length, math.prod(after))
+        shares, log_totals = shares_of(by_cell, _NO_WEIGHTS)
     else:
-        _normalise(logs.reshape(groups, logs.shape[axis], cells), log_totals, np.empty(cells))
-    return logs, log_totals.reshape((*before, *after))
+        shares, log_totals = np.array(logs, np.float64, order="C"), np.empty((groups, 1))
+        _normalise_rows(shares.reshape(groups, length), log_totals)
+    return shares.reshape(logs.shape), log_totals.reshape((*before, *after))
 
 
 @inlined
@@ -318,8 +322,9 @@ def _share(below_peak: float) -> float:
 
 
 @inlined
-def _log_total(total: float) -> float:
-    return np.nan if np.isnan(total) else log(total, total - 1)
+def _log_from_zero(x: float) -> float:
+    """`log`, for 0 and NaN too."""
+    return log(x, x - 1) if x > 0 else -np.inf if x == 0 else np.nan
 
 
 @kernel
@@ -336,30 +341,40 @@ def _normalise_rows(logs: Floats, log_totals: Floats) -> None:
         per_total = 1 / total
         for k in range(len(row)):
             row[k] *= per_total
-        log_totals[group, 0] = peak + _log_total(total)
+        log_totals[group, 0] = peak + _log_from_zero(total)
 
 
 @kernel
-def _normalise(logs: Floats, log_totals: Floats, total: Floats) -> None:
+def _normalise(
+    logs: Floats, weight: Floats, shares: Floats, log_totals: Floats, total: Floats
+) -> None:
     """Turn logs into shares along the middle axis. `total` is room for one group's cells."""
     groups, components, cells = logs.shape
     for group in range(groups):
         peak = log_totals[group]
         for cell in range(cells):
             peak[cell] = -np.inf
+        for k in range(components):
+            own = weight[group * (len(weight) > 1), k * (weight.shape[1] > 1)]
+            log_weight = total
+            for cell in range(len(own)):
+                log_weight[cell] = _log_from_zero(own[cell])
+            for_all, is_for_all = log_weight[0], len(own) == 1
+            for cell in range(cells):
+                of_its_own = log_weight[cell]
+                value = logs[group, k, cell] + (for_all if is_for_all else of_its_own)
+                shares[group, k, cell] = value
+                peak[cell] = value if value > peak[cell] else peak[cell]
+        for cell in range(cells):
             total[cell] = 0
         for k in range(components):
             for cell in range(cells):
-                value = logs[group, k, cell]
-                peak[cell] = value if value > peak[cell] else peak[cell]
-        for k in range(components):
-            for cell in range(cells):
-                share = _share(logs[group, k, cell] - peak[cell])
-                logs[group, k, cell] = share
+                share = _share(shares[group, k, cell] - peak[cell])
+                shares[group, k, cell] = share
                 total[cell] += share
         for cell in range(cells):
-            peak[cell] += _log_total(total[cell])
+            peak[cell] += _log_from_zero(total[cell])
             total[cell] = 1 / total[cell]
         for k in range(components):
             for cell in range(cells):
-                logs[group, k, cell] *= total[cell]
+                shares[group, k, cell] *= total[cell]

@@ -64,7 +64,7 @@ class _Kernel:
         A damaged or unwritable cache raises errors of many types, before the kernel starts. Each
         is met by the next remedy. The last uses no cache, so a fault of the kernel's own is raised.
         """
-        arguments = tuple(map(_plain, arguments))
+        arguments = _plain(arguments)
         for compiled in (self._cached, self._cached, self._cached_afresh):
             try:
                 return compiled()(*arguments)
@@ -178,14 +178,23 @@ def _content(value: Any) -> Any:
     return getattr(value, "_fields", None)
 
 
-def _plain(argument: Any) -> Any:
+def _plain(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     """Read-only, strided and narrow arrays would each be compiled for again."""
-    if isinstance(argument, np.ndarray):
-        if argument.dtype is _REAL and argument.flags.carray:  # as nearly all are
-            return argument
-        dtype = _WHOLE if argument.dtype.kind in "iu" else argument.dtype
-        is_plain = argument.flags.carray and argument.dtype == dtype
-        return argument if is_plain else np.array(argument, dtype, order="C")
-    if hasattr(argument, "_make") and isinstance(argument[0], np.ndarray):  # a named tuple
-        return argument._make(map(_plain, argument))
-    return argument
+    found = None
+    for place, given in enumerate(arguments):
+        plain: Any
+        if isinstance(given, np.ndarray):
+            if given.dtype is _REAL and given.flags.carray:  # as nearly all are
+                continue
+            dtype = _WHOLE if given.dtype.kind in "iu" else given.dtype
+            if given.dtype == dtype and given.flags.carray:
+                continue
+            plain = np.array(given, dtype, order="C")
+        elif isinstance(given, tuple) and given and isinstance(given[0], np.ndarray):
+            plain = _plain(given)
+        else:
+            continue
+        if plain is not given:
+            found = found or list(arguments)
+            found[place] = plain
+    return getattr(arguments, "_make", tuple)(found) if found else arguments

@@ -216,7 +216,7 @@ class MovableComponents(PriorComponents):
 
     def confine(self, location: Floats, concentration: Floats) -> Floats:
         """The nearest location that the optimiser may use."""
-        return location.clip(-FARTHEST_LOCATION, FARTHEST_LOCATION)
+        return np.minimum(np.maximum(location, -FARTHEST_LOCATION), FARTHEST_LOCATION)
 
     @abstractmethod
     def curvature(self, location: Floats, concentration: Floats) -> Floats:

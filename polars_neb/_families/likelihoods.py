@@ -1,7 +1,7 @@
 """The likelihoods of one count: marginal under a conjugate prior, and given its rate."""
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -81,20 +81,14 @@ def log_rising(x: float, steps: float) -> float:
 _STIRLING = (1 / 12, -2.7547736e-03, 6.3232192e-04, -1.5037197e-04)
 # Values at a time: enough to vectorise, and few enough to stay in the processor's nearest cache.
 _BLOCK = 256
-# A block's rows: the fields of `_Arguments`.
-_FIRST, _SECOND, _A, _B, _REMAINDER, _BY_A, _BY_B = range(7)
+# A block's rows: a likelihood's four arguments, and the prior's remainder with its derivatives.
+_FIRST, _SECOND, _A, _B, _REMAINDER, _BY_A, _BY_B, _ROWS = range(8)
 
-
-class _Arguments(NamedTuple):
-    """A likelihood's four, and the prior's remainder with its derivatives by a and b."""
-
-    first: Floats
-    second: Floats
-    a: Floats
-    b: Floats
-    remainder: Floats
-    by_a: Floats
-    by_b: Floats
+_Shape: TypeAlias = tuple[int, int, int]
+#: Flat arrays, one for each of a block's rows.
+_Arguments: TypeAlias = tuple[Floats, ...]
+#: Those of the first two arguments, of the prior's figures, and of the result.
+_Shapes: TypeAlias = tuple[_Shape, _Shape, _Shape, _Shape]
 
 
 def gamma_poisson(count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
@@ -112,20 +106,17 @@ def beta_binomial(
 def _evaluate(
     is_beta: bool, first: Floats, second: Floats, a: Floats, b: Floats, least_b: float
 ) -> Floats:
-    shape = np.broadcast(first, second, a, b).shape
-    first, second, a, b = map(_with_three_axes, (first, second, *broadcast(a, b)))
+    if np.shape(a) != np.shape(b):
+        a, b = broadcast(a, b)
+    whole = np.broadcast(first, second, a)
+    first, second, a, b = map(as_floats, (first, second, a, b))
+    shapes = tuple((1, 1, 1, *each.shape)[-3:] for each in (first, second, a, whole))
     terms = np.empty((3, a.size))
-    (_beta_priors if is_beta else _gamma_priors)(a.ravel(), b.ravel(), terms)
-    arguments = _Arguments(first, second, a, b, *terms.reshape(3, *a.shape))
-    found = np.empty((3, math.prod(shape)))
-    *_, middle, last = (1, 1, *shape)
-    block = np.empty((len(arguments) - (not is_beta), _BLOCK))  # a gamma has no derivative by b
-    (_fill_beta if is_beta else _fill_gamma)(arguments, (middle, last), least_b, block, found)
-    return found.reshape(3, *shape)
-
-
-def _with_three_axes(values: Floats) -> Floats:
-    return as_floats(values)[(None,) * (3 - np.ndim(values))]
+    arguments = first.ravel(), second.ravel(), a.ravel(), b.ravel(), terms[0], terms[1], terms[2]
+    found = np.empty((3, whole.size))
+    block = np.empty((_ROWS if is_beta else _BY_B, _BLOCK))  # a gamma has no derivative by b
+    (_fill_beta if is_beta else _fill_gamma)(arguments, shapes, least_b, block, found)
+    return found.reshape(3, *whole.shape)
 
 
 @inlined
@@ -158,59 +149,42 @@ def _shape_terms(
 
 
 @kernel
-def _gamma_priors(a: Floats, b: Floats, terms: Floats) -> None:
-    """The remainder of each shape before any count, and its derivative."""
-    for i in range(len(a)):
-        terms[0, i], terms[1, i] = _remainder(a[i], 1 / a[i])
-
-
-@kernel
-def _beta_priors(a: Floats, b: Floats, terms: Floats) -> None:
-    """The remainders of the shapes before any count, and their derivatives by a and by b."""
-    for i in range(len(a)):
-        remainder_a, slope_a = _remainder(a[i], 1 / a[i])
-        remainder_b, slope_b = _remainder(b[i], 1 / b[i])
-        remainder_total, slope_total = _remainder(a[i] + b[i], 1 / (a[i] + b[i]))
-        terms[0, i] = remainder_a + remainder_b - remainder_total
-        terms[1, i] = slope_a - slope_total
-        terms[2, i] = slope_b - slope_total
-
-
-@kernel
-def _lay(
-    arguments: _Arguments, lengths: tuple[int, int], start: int, stop: int, block: Floats
-) -> None:
-    """Copy a run of the broadcast arguments' entries into a block, since their own lines are short.
-
-    `lengths` are those of the result's last two axes.
-    """
-    middle, last = lengths
+def _lay(arguments: _Arguments, shapes: _Shapes, start: int, stop: int, block: Floats) -> None:
+    """Copy a run of the broadcast arguments' entries into a block, since their own lines are short."""
+    _, middle, last = shapes[-1]
     for row in range(len(block)):
         values = arguments[row]
+        own_first, own_middle, own_last = shapes[row if row < _A else _A]
         line, k = divmod(start, last)
         i, j = divmod(line, middle)
         at = 0
         while at < stop - start:
             run = min(last - k, stop - start - at)
-            own = values[i if values.shape[0] > 1 else 0, j if values.shape[1] > 1 else 0]
+            own_line = (i * (own_first > 1) * own_middle + j * (own_middle > 1)) * own_last
             # An index with no sign needs no check, which lets the copy be vectorised.
-            if len(own) == 1:
+            if own_last == 1:
+                value = values[own_line]
                 for step in range(run):
-                    block[row, np.uint64(at + step)] = own[0]
+                    block[row, np.uint64(at + step)] = value
             else:
                 for step in range(run):
-                    block[row, np.uint64(at + step)] = own[np.uint64(k + step)]
+                    block[row, np.uint64(at + step)] = values[np.uint64(own_line + k + step)]
             at += run
             i, j, k = (i, j + 1, 0) if j + 1 < middle else (i + 1, 0, 0)
 
 
 @inlined
 def _fill_gamma(
-    arguments: _Arguments, lengths: tuple[int, int], least_b: float, block: Floats, found: Floats
+    arguments: _Arguments, shapes: _Shapes, least_b: float, block: Floats, found: Floats
 ) -> None:
+    # The remainder of each shape before any count, and its derivative.
+    every_a, before, before_by_a = arguments[_A], arguments[_REMAINDER], arguments[_BY_A]
+    for i in range(len(every_a)):
+        before[i], before_by_a[i] = _remainder(every_a[i], 1 / every_a[i])
+
     for start in range(0, found.shape[1], _BLOCK):
         stop = min(start + _BLOCK, found.shape[1])
-        _lay(arguments, lengths, start, stop, block)
+        _lay(arguments, shapes, start, stop, block)
         for i in range(stop - start):
             count = block[_FIRST, i]
             size = block[_SECOND, i]
@@ -231,11 +205,23 @@ def _fill_gamma(
 
 @inlined
 def _fill_beta(
-    arguments: _Arguments, lengths: tuple[int, int], least_b: float, block: Floats, found: Floats
+    arguments: _Arguments, shapes: _Shapes, least_b: float, block: Floats, found: Floats
 ) -> None:
+    # The remainders of the shapes before any count, and their derivatives by a and by b.
+    every_a, every_b = arguments[_A], arguments[_B]
+    before, before_by_a, before_by_b = arguments[_REMAINDER], arguments[_BY_A], arguments[_BY_B]
+    for i in range(len(every_a)):
+        a, b = every_a[i], every_b[i]
+        remainder_a, slope_a = _remainder(a, 1 / a)
+        remainder_b, slope_b = _remainder(b, 1 / b)
+        remainder_total, slope_total = _remainder(a + b, 1 / (a + b))
+        before[i] = remainder_a + remainder_b - remainder_total
+        before_by_a[i] = slope_a - slope_total
+        before_by_b[i] = slope_b - slope_total
+
     for start in range(0, found.shape[1], _BLOCK):
         stop = min(start + _BLOCK, found.shape[1])
-        _lay(arguments, lengths, start, stop, block)
+        _lay(arguments, shapes, start, stop, block)
         for i in range(stop - start):
             successes = block[_FIRST, i]
             failures = block[_SECOND, i]

@@ -103,16 +103,28 @@ def _continued_fraction(x: float, a: float, b: float) -> float:
 
 
 @inlined
-def from_the_mode(shift: float, a: float, b: float) -> tuple[float, float]:
-    """The log density of a beta's log odds over that at its mode, and its derivative.
-
-    It is computed from the side of the smaller shape, whose mean keeps its digits.
-    """
+def _excess(shift: float, a: float, b: float) -> float:
+    """The smaller shape's mean times the growth in its odds, which keeps its digits."""
     side = 1.0 if a < b else -1.0
-    smaller = min(a, b)
-    excess = expm1(min(max(side * shift, -WIDEST), WIDEST)) * (smaller / (a + b))
-    log_density = smaller * side * shift - (a + b) * log(1 + excess, excess)
-    return min(log_density, 0.0), -side * (a + b - smaller) * (excess / (1 + excess))
+    return expm1(min(max(side * shift, -WIDEST), WIDEST)) * (min(a, b) / (a + b))
+
+
+@inlined
+def _log_density(shift: float, excess: float, a: float, b: float) -> float:
+    leading = a * shift if a < b else -b * shift
+    return min(leading - (a + b) * log(1 + excess, excess), 0.0)
+
+
+@inlined
+def _log_slope(excess: float, a: float, b: float) -> float:
+    return (-b if a < b else a) * (excess / (1 + excess))
+
+
+@inlined
+def from_the_mode(shift: float, a: float, b: float) -> tuple[float, float]:
+    """The log density of a beta's log odds over that at its mode, and its derivative."""
+    excess = _excess(shift, a, b)
+    return _log_density(shift, excess, a, b), _log_slope(excess, a, b)
 
 
 @inlined
@@ -122,18 +134,23 @@ def _finite_shapes(a: float, b: float) -> tuple[float, float]:
 
 
 @inlined
-def _by_saddlepoint(shift: float, a: float, b: float) -> tuple[float, float, float, float]:
+def _normal_density(log_density: float) -> float:
+    return exp(max(log_density, LEAST_LOG)) * (log_density > LEAST_LOG) * (1 / _ROOT_2_PI)
+
+
+@inlined
+def _by_saddlepoint(
+    log_density: float, normal: float, slope: float, a: float, b: float
+) -> tuple[float, float, float, float]:
     """`beta_tails` by Lugannani and Rice's formula, in a form that a loop can vectorise:
 
         F = Φ(w) + φ(w) (1 / w - 1 / u)
 
     w is the signed root of the deviance, and u the standardised score.
     """
-    log_density, slope = from_the_mode(shift, a, b)
-    normal = exp(max(log_density, LEAST_LOG)) * (log_density > LEAST_LOG) * (1 / _ROOT_2_PI)
     root = math.sqrt(-2 * log_density)
     precision = math.sqrt(a * b / (a + b))
-    is_below = shift < 0
+    is_below = slope > 0
     is_central = root < _CENTRAL
     # 1 / |w| - 1 / |u| as a fraction, and its limit at the mode.
     above_the_line = (a - b if is_below else b - a) if is_central else abs(slope) - precision * root
@@ -167,7 +184,8 @@ def beta_tails(shift: float, a: float, b: float, peak: float) -> tuple[float, fl
     """
     a, b = _finite_shapes(a, b)
     if min(a, b) >= LARGE_SHAPE:
-        return _by_saddlepoint(shift, a, b)
+        log_density, slope = from_the_mode(shift, a, b)
+        return _by_saddlepoint(log_density, _normal_density(log_density), slope, a, b)
     return _by_fraction(shift, a, b, peak)
 
 
@@ -181,16 +199,16 @@ def beta_tails(shift: float, a: float, b: float, peak: float) -> tuple[float, fl
 # A smaller shape has the same quantiles, all 0, and moments that overflow.
 _LEAST_SHAPE = 1e-30
 # A component's figures in a search.
-_SHARE, _LOCATION, _FIRST, _SECOND, _PEAK, _FIGURES = range(6)
+_SHARE, _LOCATION, _FIRST, _SECOND, _PEAK, _SLOPE, _LOG_DENSITY, _NORMAL, _FIGURES = range(9)
 # Loops run on to a multiple of this, over components of no weight. A processor takes so many
 # numbers in the time of one.
-_LANES = 8
+_LANES = 4
 # As far as Cornish and Fisher's expansion holds.
 _MOST_SKEWNESS = 2.0
 # A component is dropped from a search if its weight is below this much of the tail being sought.
 _NEGLIGIBLE = 1e-4
 # Halley's step cubes the error, so one this small, relative to the tail, is the last.
-_CLOSE = 0.02
+_CLOSE = 0.05
 _MOST_STEPS = 200
 # A bracket this narrow, relative to its ends, cannot be halved.
 _NARROWEST_BRACKET = 1e-13
@@ -217,12 +235,14 @@ def chance_above(is_beta: bool, weight: Floats, a: Floats, b: Floats, point: Flo
 
 
 @inlined
-def _cumulants(shape: float) -> tuple[float, float, float]:
-    """Roughly the mean, variance and third cumulant of a gamma's log, from its mode."""
-    inverse = 1 / shape
-    later = 1 / (shape + DIGAMMA_OFFSET)
-    mean = log(1 + DIGAMMA_OFFSET * inverse, DIGAMMA_OFFSET * inverse) - inverse
-    return mean, inverse * inverse + later, -2 * inverse * inverse * inverse - later * later
+def _cumulants(a: float, b: float) -> tuple[float, float, float]:
+    """Roughly the mean, variance and third cumulant of a beta's log odds, from their mode."""
+    per_a, per_b = 1 / a, 1 / b
+    later_a, later_b = 1 / (a + DIGAMMA_OFFSET), 1 / (b + DIGAMMA_OFFSET)
+    ratio = (1 + DIGAMMA_OFFSET * per_a) * (b * later_b)
+    mean = log(ratio, DIGAMMA_OFFSET * (per_a - per_b) * (b * later_b)) - (per_a - per_b)
+    variance = (per_a**2 + later_a) + (per_b**2 + later_b)
+    return mean, variance, (2 * per_b**3 + later_b**2) - (2 * per_a**3 + later_a**2)
 
 
 @kernel
@@ -285,9 +305,8 @@ def _gather(
 def _describe(is_beta: bool, parts: Floats, n: int) -> None:
     """Fill in each component's location, and give a gamma its very large second shape."""
     for k in range(n):
-        first = parts[_FIRST, k]
-        second = parts[_SECOND, k]
-        parts[_LOCATION, k] = log(first, first - 1) - log(second, second - 1)
+        odds = min(max(parts[_FIRST, k] / parts[_SECOND, k], TINY), 1 / TINY)
+        parts[_LOCATION, k] = log(odds, odds - 1)
     for k in range(n):
         second = max(parts[_SECOND, k], _LEAST_SHAPE) if is_beta else np.inf
         parts[_FIRST, k], parts[_SECOND, k] = _finite_shapes(parts[_FIRST, k], second)
@@ -299,15 +318,13 @@ def _moments(parts: Floats, n: int) -> tuple[float, float, float, float]:
     origin = parts[_LOCATION, 0]
     first, second, third, reach = 0.0, 0.0, 0.0, 0.0
     for k in range(n):
-        mean, variance, cumulant = _cumulants(parts[_FIRST, k])
-        other_mean, other_variance, other_cumulant = _cumulants(parts[_SECOND, k])
-        distance = parts[_LOCATION, k] - origin + mean - other_mean
-        variance += other_variance
+        mean, variance, cumulant = _cumulants(parts[_FIRST, k], parts[_SECOND, k])
+        distance = parts[_LOCATION, k] - origin + mean
         square = distance * distance
         share = parts[_SHARE, k]
         first += share * distance
         second += share * (variance + square)
-        third += share * (cumulant - other_cumulant + distance * (3 * variance + square))
+        third += share * (cumulant + distance * (3 * variance + square))
         reach += share * math.sqrt(variance)
     variance = max(second - first**2, reach**2)
     third -= first * (3 * variance + first**2)
@@ -319,10 +336,24 @@ def _moments(parts: Floats, n: int) -> tuple[float, float, float, float]:
 def _distribution(parts: Floats, n_rough: int, n: int, point: float) -> tuple[float, float, float]:
     """The mixture's distribution function at a point, and its first two derivatives."""
     total, slope, bend = 0.0, TINY, 0.0
-    for smooth in range(_padded(n - n_rough)):
-        k = np.uint64(n_rough + smooth)  # with no sign, an index needs no check
-        shift = point - parts[_LOCATION, k]
-        below, _, density, log_slope = _by_saddlepoint(shift, parts[_FIRST, k], parts[_SECOND, k])
+    # With no sign, an index needs no check.
+    smooth = range(np.uint64(n_rough), np.uint64(n_rough + _padded(n - n_rough)))
+    for k in smooth:
+        parts[_SLOPE, k] = _excess(point - parts[_LOCATION, k], parts[_FIRST, k], parts[_SECOND, k])
+    for k in smooth:
+        excess, a, b = parts[_SLOPE, k], parts[_FIRST, k], parts[_SECOND, k]
+        parts[_LOG_DENSITY, k] = _log_density(point - parts[_LOCATION, k], excess, a, b)
+        parts[_SLOPE, k] = _log_slope(excess, a, b)
+    for k in smooth:
+        parts[_NORMAL, k] = _normal_density(parts[_LOG_DENSITY, k])
+    for k in smooth:
+        below, _, density, log_slope = _by_saddlepoint(
+            parts[_LOG_DENSITY, k],
+            parts[_NORMAL, k],
+            parts[_SLOPE, k],
+            parts[_FIRST, k],
+            parts[_SECOND, k],
+        )
         total += parts[_SHARE, k] * below
         slope += parts[_SHARE, k] * density
         bend += parts[_SHARE, k] * density * log_slope

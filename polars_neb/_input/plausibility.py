@@ -60,9 +60,9 @@ def sums_by_size(rows: pl.DataFrame, options: Options) -> Floats:
 
     A value is a Poisson count, or a binomial share. The sums of a table's parts add up.
     """
-    if "w" not in rows.columns:
+    if "w" not in rows.columns and rows.height > MOST_ROWS:
         rows = rows.select(name for name in ("y", "s") if name in rows.columns)
-        rows = rows.gather_every(rows.height // MOST_ROWS + 1) if rows.height > MOST_ROWS else rows
+        rows = rows.gather_every(rows.height // MOST_ROWS + 1)
     count, size, weight = (
         as_floats(rows[name].to_numpy())
         if name in rows.columns

@@ -86,27 +86,26 @@ class SteinProblem:
 
     def __init__(self, family: Family, batch: Batch, start: MixturePrior) -> None:
         count, size = batch.count, batch.size
-        lower = np.maximum(count - 1, 0)
         self.units = batch.units
-        rule_at, rule_below = (
-            start.evaluate(partial(_stein_rule, family), y, size) for y in (count, lower)
-        )
-        self.sd_at = np.sqrt(family.stein_variance(count, size, rule_at))
-        self.sd_below = np.sqrt(family.stein_variance(lower, size, rule_below))
         self.terms: SteinTerms = family.stein_terms(count, size)
-        self.residual_at = -self.terms.own * rule_at / self.sd_at
-        self.residual_below = (self.terms.cross - self.terms.below * rule_below) / self.sd_below
+        # Every count y is followed, along the cells, by every y - 1.
+        both = np.concatenate([count, np.maximum(count - 1, 0)], axis=1)
+        sizes = np.concatenate([size, size], axis=1)
+        at, below = np.s_[..., : count.shape[1]], np.s_[..., count.shape[1] :]
+        rule = start.evaluate(partial(_stein_rule, family), both, sizes)
+        sd = np.sqrt(family.stein_variance(both, sizes, rule))
+        self.sd_at, self.sd_below = sd[at], sd[below]
+        self.residual_at = -self.terms.own * rule[at] / self.sd_at
+        self.residual_below = (self.terms.cross - self.terms.below * rule[below]) / self.sd_below
 
-        z_at, z_below = (family.stein_position(y, size) for y in (count, lower))
-        gaps = np.minimum(np.diff(z_at, prepend=z_at[:, :1]), _WIDEST_GAP)
+        z = family.stein_position(both, sizes)
+        gaps = np.minimum(np.diff(z[at], prepend=z[:, :1]), _WIDEST_GAP)
         position = 2 + np.cumsum(gaps, axis=1)
         self.length = position[:, -1:] + 1
         self.frequency = np.pi * np.arange(BASIS_SIZE) / self.length
-        position_below = position - (z_at - z_below)
-        taper_at = _taper(family, count, rule_at / self.sd_at)
-        taper_below = _taper(family, lower, rule_below / self.sd_below)
-        self.basis_at = _waves(np.pi * position / self.length, taper_at)
-        self.basis_below = _waves(np.pi * position_below / self.length, taper_below)
+        positions = np.concatenate([position, position - (z[at] - z[below])], axis=1)
+        basis = _waves(np.pi * positions / self.length, _taper(family, both, rule / sd))
+        self.basis_at, self.basis_below = basis[at], basis[below]
         self.gram = _gram(self.basis_at, self.units * self.terms.own)
         if self.terms.below.any():
             self.gram += _gram(self.basis_below, self.units * self.terms.below)
@@ -115,13 +114,13 @@ class SteinProblem:
         self.score = dot(scores, self.units[:, None])
         self.noise = dot(scores * scores, (self.units * np.minimum(self.units, 1))[:, None])
 
-    def promise(self, bandwidths: Floats, ridge: float) -> Floats:
+    def promise(self, bandwidths: Floats, ridges: Floats) -> Floats:
         """Roughly the best correction's fit over what noise alone would fit. Below 1 it loses."""
-        penalty = ridge / self._spectrum(bandwidths[:, None, None])
+        penalty = ridges[:, None, None, None] / self._spectrum(bandwidths[:, None, None])
         flexibility = 1 / (np.einsum("gii->gi", self.gram) + penalty)
         fit = dot(flexibility, self.score**2)
         by_chance = dot(flexibility, self.noise) + TINY
-        return np.asarray((fit / by_chance).max(axis=0))
+        return np.asarray((fit / by_chance).max(axis=(0, 1)))
 
     def _spectrum(self, bandwidth: Floats | float) -> Floats:
         # The kernel exp(-d² / 2λ), reflected at both ends, has this spectrum on the basis.
@@ -220,7 +219,7 @@ def _correct(
     """Correct the given rows of `result` in place."""
     stein = SteinProblem(spec.family, batch, prior)
     bandwidths = np.array(spec.bandwidth or BANDWIDTHS)
-    promise = np.maximum(*(stein.promise(bandwidths, ridge) for ridge in RIDGES[[0, -1]]))
+    promise = stein.promise(bandwidths, RIDGES[[0, -1]])
     tried = np.flatnonzero((promise > _LEAST_PROMISE) | (spec.bandwidth is not None))
     if not len(tried):
         return

@@ -72,7 +72,7 @@ class MixturePrior:
             return function(self, *arrays)
         result = np.empty(arrays[0].shape)
         used = self.weight.shape[1] - (self.weight[:, ::-1, 0] > 0).argmax(axis=1)
-        for length in np.unique(used):
+        for length in set(used.tolist()):
             rows = np.flatnonzero(used == length)
             part = MixturePrior(*(table[rows, :length] for table in (self.weight, self.a, self.b)))
             for at in spans(

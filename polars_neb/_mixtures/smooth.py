@@ -308,8 +308,13 @@ def evaluate(
         unseen = np.hstack([weight[:, :, None] - seen_weight, *scores])
 
     groups, k = weight.shape
-    sums = (np.zeros((groups, *shape)) for shape in ([k], [k], [3 * k], [3 * k, 3 * k]))
-    point = MixtureParameters(*map(np.ascontiguousarray, (weight, location, concentration)), *sums)
+    point = MixtureParameters(
+        *map(np.ascontiguousarray, (weight, location, concentration)),
+        units=np.empty((groups, k)),
+        information=np.empty((groups, k)),
+        gradient=np.empty((groups, 3 * k)),
+        outer_product=np.zeros((groups, 3 * k, 3 * k)),
+    )
     information = family.information(batch.count, batch.size)
     centred = np.empty((1 if unseen is None else groups, 3 * k, shares.shape[2]))
     sum_scores(shares, by_location, by_concentration, batch.units, information, point, centred)
@@ -361,22 +366,24 @@ def maximise(
         point = best.point.at(groups)
         curvature = family.curvature(point.location, point.concentration)
         proposal, promise = levenberg_marquardt_step(point, curvature, damping)
-        [going] = (promise > tolerances[groups]).nonzero()
+        [going] = (promise > tolerances).nonzero()
         if not len(going):
             break
         if step == steps:
             best.shortfall[groups[going]] = promise[going]
             break
         if len(going) < len(groups):
-            groups = groups[going]
+            groups, tolerances, damping, promise = (
+                each[going] for each in (groups, tolerances, damping, promise)
+            )
             batch = batch[going]
-        trial = evaluate(family, batch, *proposal.take(going, axis=1))
+            proposal = proposal.take(going, axis=1)
+        trial = evaluate(family, batch, proposal[0], proposal[1], proposal[2])
         gain = trial.log_likelihood - best.log_likelihood[groups]
         better = gain > 0
         best = best.accepting(groups, trial, better)
 
-        damping = damping[going]
-        after_a_gain = damping * np.where(gain > promise[going] / 2, _AFTER_GOOD, _AFTER_POOR)
+        after_a_gain = damping * np.where(gain > promise / 2, _AFTER_GOOD, _AFTER_POOR)
         after_a_loss = np.maximum(damping * _AFTER_BAD, _LEAST_AFTER_BAD)
         damping = np.where(better, after_a_gain, after_a_loss)
     return best
@@ -404,8 +411,9 @@ def cuts_of(family: ConjugateFamily, batch: Batch, members: Floats, signal: Floa
     relative_size = batch.size / (dot(batch.size, batch.units) / batch.total)[:, None]
     own_signal = signal[:, :, None] * relative_size[:, None]
     mass = members * own_signal / (1 + own_signal)
-    ranked = np.take_along_axis(rate, order, axis=1)
-    threshold = _otsu_thresholds(ranked, np.take_along_axis(mass, order[:, None], 2))
+    rows = np.arange(len(rate))[:, None]
+    ranked = rate[rows, order]
+    threshold = _otsu_thresholds(ranked, mass[rows, :, order].swapaxes(1, 2))
 
     low = rate[:, None] <= threshold * (1 + ROUNDING)
     cuts = [low]
@@ -413,7 +421,7 @@ def cuts_of(family: ConjugateFamily, batch: Batch, members: Floats, signal: Floa
     if family.heavy_tailed or batch.misfit is not None:
         before_gap = pick(ranked, first_best(np.diff(ranked)))
         cuts.append(np.broadcast_to((rate <= before_gap[:, None])[:, None], low.shape))
-    return np.stack(cuts, axis=1, dtype=np.float64)
+    return np.array(cuts, dtype=np.float64).swapaxes(0, 1)
 
 
 def _otsu_thresholds(rate: Floats, mass: Floats) -> Floats:
@@ -428,7 +436,7 @@ def _otsu_thresholds(rate: Floats, mass: Floats) -> Floats:
     moment = (mass * rate[:, None]).cumsum(axis=2)
     deviation = moment - below * (moment[:, :, -1:] / total)
     between = deviation**2 / np.maximum(below * (total - below), ROUNDING * total**2)
-    return np.take_along_axis(rate, first_best(between), axis=1)[:, :, None]
+    return rate[np.arange(len(rate))[:, None], first_best(between), None]
 
 
 def first_best(values: Floats) -> Ints:
@@ -463,8 +471,8 @@ class _Side(NamedTuple):
     location: Floats
     concentration: Floats
 
-    def at(self, columns: Ints) -> "_Side":
-        return _Side(*(pick(each, columns) for each in self))
+    def at(self, rows: Ints, columns: Ints) -> "_Side":
+        return _Side(*(each[rows, columns] for each in self))
 
 
 def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[Floats, ...]:
@@ -475,15 +483,15 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
     cut_off = members[:, None] * cuts_of(
         family, batch, members, point.information / point.concentration
     )
-    one, other = (
-        _Side(*by_moments(family, batch, side.reshape(groups, -1, side.shape[3])))
-        for side in (cut_off, members[:, None] - cut_off)
-    )
-
-    sides = [_log_marginal(family, batch, side) for side in (one, other)]
-    logs = np.stack(sides, axis=2).reshape(-1, 2, cut_off.shape[3])
-    weight = np.stack([one.units, other.units], axis=2) / (one.units + other.units)[:, :, None]
-    after = shares_of(logs, weight.reshape(-1, 2, 1))[1].reshape(cut_off.shape)
+    # The two sides of each cut are fitted together, as neighbouring components.
+    cells = members.shape[2]
+    both = np.stack([cut_off, members[:, None] - cut_off], axis=3).reshape(groups, -1, cells)
+    sides = _Side(*by_moments(family, batch, both))
+    one, other = (_Side(*(each[:, side::2] for each in sides)) for side in (0, 1))
+    logs = _log_marginal(family, batch, sides)
+    units = sides.units.reshape(-1, 2, 1)
+    weight = units / (units[:, :1] + units[:, 1:])
+    after = shares_of(logs.reshape(-1, 2, cells), weight)[1].reshape(cut_off.shape)
     before = np.log(mixture.shares / np.maximum(mixture.seen_weight, _LEAST_WEIGHT))
     before += mixture.log_marginal[:, None]
     gain = dot(members[:, None], after - before[:, None]).reshape(groups, -1)
@@ -498,16 +506,18 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
     # Among small counts the low side is the zeros, which is a poor start unless they are too many.
     rows = np.arange(groups)
     component = choice % k
-    one = one.at(choice)
-    other = other.at(choice)
-    log_ratio = np.minimum(sides[0][rows, choice] - before[rows, component], _LARGEST_LOG_RATIO)
+    one = one.at(rows, choice)
+    other = other.at(rows, choice)
+    log_ratio = np.minimum(logs[rows, 2 * choice] - before[rows, component], _LARGEST_LOG_RATIO)
     too_few = dot(members[rows, component], np.exp(log_ratio)) < one.units + other.units
     is_poor = too_few & (other.location - one.location > tuning.ZEROS_APART)
     to_tail = ~is_clear & (is_poor | overdispersed)
 
     whole = _Side(point.units, point.location, point.concentration)
-    bulk, tail = _bulk_and_tail(family, whole.at(component))
-    start = np.dstack([whole, np.where(to_tail, tail, other)])
+    bulk, tail = _bulk_and_tail(family, whole.at(rows, component))
+    start = np.empty((len(whole), groups, k + 1))
+    start[:, :, :k] = whole
+    start[:, :, k] = np.where(to_tail, tail, other)
     start[:, rows, component] = np.where(to_tail, bulk, one)
     return tuple(start)
 
@@ -620,40 +630,42 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
     groups = np.arange(len(batch))
     mixture = fit_one(family, growing)
     gain = np.full(len(batch), np.inf)
+    n_cells = (batch.units > 0).sum(axis=1)
+    penalties = 1 + tuning.PENALTY_PER_LOG_UNIT * np.log1p(batch.total)
+    tolerances = _tolerances(growing)
     tables = []
-    evidence = []
+    evidence = np.full((tuning.MOST_COMPONENTS, len(batch)), -np.inf)
     for k in range(1, tuning.MOST_COMPONENTS + 1):
-        penalty = 1 + tuning.PENALTY_PER_LOG_UNIT * np.log1p(growing.total)
+        penalty = penalties[groups]
         members = mixture.shares * growing.units[:, None]
         tables.append(np.ones((len(Components._fields), len(batch), k)))
         tables[-1][:, groups] = _described(family, growing, mixture, members)
-        evidence.append(np.full(len(batch), -np.inf))
-        evidence[-1][groups] = mixture.log_likelihood - k * penalty
-        evidence[-1][groups] -= isolation_penalty(family, growing, members)
+        own = mixture.log_likelihood - k * penalty - isolation_penalty(family, growing, members)
         if growing.misfit is not None:  # a further component may only be following the noise
-            evidence[-1][groups] -= growing.misfit * _units_of_misfit(mixture.point)
+            own -= growing.misfit * _units_of_misfit(mixture.point)
+        evidence[k - 1, groups] = own
 
-        going = (gain > tuning.GAIN_TO_GO_ON * penalty) & (
-            np.count_nonzero(growing.units, axis=1) > k
-        )
+        going = (gain > tuning.GAIN_TO_GO_ON * penalty) & (n_cells[groups] > k)
         if k == tuning.MOST_COMPONENTS or not going.any():
             break
-        groups = groups[going]
-        growing = growing[going]
-        smaller = mixture.at(np.flatnonzero(going))
-        mixture = _with_one_more(family, growing, smaller)
-        gain = mixture.log_likelihood - smaller.log_likelihood
-    return _averaged(tables, np.array(evidence))
+        if not going.all():
+            groups = groups[going]
+            growing = growing[going]
+            mixture = mixture.at(np.flatnonzero(going))
+        before = mixture.log_likelihood
+        start = split_one(family, growing, mixture)
+        mixture = maximise(family, growing, start, tuning.MLE_MIXTURE[0], tolerances[groups])
+        gain = mixture.log_likelihood - before
+    return _averaged(tables, evidence[: len(tables)])
 
 
-def _with_one_more(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> Mixture:
-    steps, tolerance = tuning.MLE_MIXTURE
+def _tolerances(batch: Batch) -> Floats:
+    """By group: the least gain that a step of a mixture's search must promise."""
     # Sizes that were moved to a baseline differ in their last digits, by the order of the rows.
     first = batch.size[:, :1]
     unequal = (np.abs(batch.size - first) > ROUNDING_OF_SUMS * first).any(axis=1)
-    least = np.where(unequal, tuning.UNEQUAL_TOLERANCE, tolerance)
-    tolerances = np.clip(tuning.NEGLIGIBLE_GAIN * batch.total, least, 1)
-    return maximise(family, batch, split_one(family, batch, mixture), steps, tolerances)
+    least = np.where(unequal, tuning.UNEQUAL_TOLERANCE, tuning.MLE_MIXTURE[1])
+    return np.clip(tuning.NEGLIGIBLE_GAIN * batch.total, least, 1)
 
 
 def _described(
@@ -674,7 +686,7 @@ def _described(
         purity=dot(members, mixture.shares) / point.units,
         size=dot(members, batch.size[:, None]) / at_most_one,
         lacks=lacks,
-        shortfall=np.broadcast_to(mixture.shortfall[:, None], lacks.shape),
+        shortfall=mixture.shortfall[:, None].repeat(lacks.shape[1], axis=1),
     )
 
 
@@ -783,7 +795,7 @@ def _assemble(
     discount = 1 + (tuning.MOST_DISCOUNT - 1) * others / (others + tuning.HALF_DISCOUNT_UNITS)
     of_its_own = tuning.LONE_SIZE_SHARE * np.minimum(parts.size, largest)
     known = np.maximum(largest * others / discount, of_its_own)
-    for outcome in np.unique(parts.lacks[(parts.lacks >= 0) & (weight > 0)]):
+    for outcome in set(parts.lacks[(parts.lacks >= 0) & (weight > 0)].tolist()):
         a, b = np.where(parts.lacks == outcome, family.after(shape, known, int(outcome)), (a, b))
     size = dot(batch.size, batch.units)
     mean = dot(batch.count, batch.units) / size

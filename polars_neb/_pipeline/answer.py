@@ -127,7 +127,7 @@ def fit_and_answer(
     """A `fold` column takes the place of a number of `folds`."""
     options = reader.options
     conditioning: Conditioning = "held out" if question.PREDICTS else "filtered"
-    checked = reader.check(rows).with_columns(group=group)
+    checked = reader.check(rows).hstack([pl.Series("group", group)])
     cleaned, kept = usable(checked, reader, conditioning)
     check_codes(checked, reader)
     check_zeros(checked, reader)

@@ -478,6 +478,7 @@ def _plan(histograms: Histograms, spec: RuleSpec, wanted: Mask) -> list[_Task]:
     return [
         _Task(name, groups, cells)
         for name, members in shares
+        if members.any()
         for groups, cells in histograms.batches(np.flatnonzero(members & wanted))
     ]
 
