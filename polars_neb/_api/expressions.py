@@ -150,7 +150,7 @@ def _flatten(lists: pl.Series, lengths: Ints) -> pl.Series:
     name = lists.name
     own = _lengths(lists)
     if _is_one_list(lists):
-        flat = lists[0].alias(name)
+        flat: pl.Series = lists[0].alias(name)
     else:
         flat = lists.alias("lists").explode(empty_as_null=False, keep_nulls=False).alias(name)
     if (own == lengths).all():

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from polars_neb._core.arrays import Ints, Mask
+from polars_neb._core.caching import cached_property
 from polars_neb._core.errors import warn
 from polars_neb._input import kinds
 from polars_neb._input.expressions import (

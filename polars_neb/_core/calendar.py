@@ -1,7 +1,6 @@
 """The calendar: what the package knows of dates, zones, periods, seasons and timetables."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from polars_neb._core.arrays import (
     as_floats,
     median,
 )
+from polars_neb._core.caching import cached_property
 from polars_neb._core.constants import ROUNDING_OF_SUMS
 
 # --------------------------------------------------------------------------------------------------

@@ -10,10 +10,12 @@ import hashlib
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, cached_property, update_wrapper
+from functools import cache, update_wrapper
 from typing import Any, TypeVar, cast
 
 import numpy as np
+
+from polars_neb._core.caching import cached_property
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _WHOLE = np.dtype(np.int64)

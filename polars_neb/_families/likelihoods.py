@@ -84,11 +84,10 @@ _BLOCK = 256
 # A block's rows: a likelihood's four arguments, and the prior's remainder with its derivatives.
 _FIRST, _SECOND, _A, _B, _REMAINDER, _BY_A, _BY_B, _ROWS = range(8)
 
-_Shape: TypeAlias = tuple[int, int, int]
 #: Flat arrays, one for each of a block's rows.
 _Arguments: TypeAlias = tuple[Floats, ...]
 #: Those of the first two arguments, of the prior's figures, and of the result.
-_Shapes: TypeAlias = tuple[_Shape, _Shape, _Shape, _Shape]
+_Shapes: TypeAlias = tuple[tuple[int, ...], ...]
 
 
 def gamma_poisson(count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
@@ -150,7 +149,7 @@ def _shape_terms(
 
 @kernel
 def _lay(arguments: _Arguments, shapes: _Shapes, start: int, stop: int, block: Floats) -> None:
-    """Copy a run of the broadcast arguments' entries into a block, since their own lines are short."""
+    """Copy a run of the broadcast arguments' entries into a block. Their own lines are short."""
     _, middle, last = shapes[-1]
     for row in range(len(block)):
         values = arguments[row]
@@ -370,23 +369,35 @@ def working_estimates(
 
 
 @kernel
-def log_predictive(
+def predictive(
     is_beta: bool, count: float, size: float, rate: float, variance: float, linear: float
 ) -> float:
-    """The negative binomial or beta-binomial log chance, for a rate of this link variance."""
+    """The negative binomial or beta-binomial chance, for a rate of this link variance."""
     variance = max(variance, LEAST_VARIANCE)
-    orderings = -log_rising(1.0, count)
     if not is_beta:
         mean = max(size * rate, TINY)
-        shape = 1 / (variance + linear / mean)
-        events = log_rising(shape, count) - count * math.log1p(shape / mean) if count else 0.0
-        return orderings + events - shape * math.log1p(mean / shape)
+        return _negative_binomial(count, mean, 1 / (variance + linear / mean))
     if size == 1:
-        return math.log(rate if count else 1 - rate)
+        return rate if count else 1 - rate
     strength = 1 / (variance * rate * (1 - rate) + linear / size + TINY)
-    orderings += log_rising(size - count + 1, count)
+    orderings = log_rising(size - count + 1, count) - log_rising(1.0, count)
     outcomes = log_rising(strength * rate, count) + log_rising(strength * (1 - rate), size - count)
-    return orderings + outcomes - log_rising(strength, size)
+    return math.exp(min(orderings + outcomes - log_rising(strength, size), 0.0))
+
+
+@inlined
+def _negative_binomial(count: float, mean: float, shape: float) -> float:
+    """P(count) = P(0) × Π over i < count of (shape + i) / (1 + i) × mean / (shape + mean)."""
+    log_of_none = -shape * math.log1p(mean / shape)
+    if count <= _LARGE and count == math.floor(count):  # the product is quicker than its logs
+        share = mean / (shape + mean)
+        above, below = math.exp(log_of_none), 1.0
+        for i in range(int(count)):
+            above *= (shape + i) * share
+            below *= 1 + i
+        return above / below
+    events = log_rising(shape, count) - log_rising(1.0, count) - count * math.log1p(shape / mean)
+    return math.exp(min(log_of_none + events, 0.0))
 
 
 @inlined

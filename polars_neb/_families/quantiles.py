@@ -104,7 +104,7 @@ def _continued_fraction(x: float, a: float, b: float) -> float:
 
 @inlined
 def _excess(shift: float, a: float, b: float) -> float:
-    """The smaller shape's mean times the growth in its odds, which keeps its digits."""
+    """mean × (odds / odds at the mode - 1), for the smaller shape, whose mean keeps its digits."""
     side = 1.0 if a < b else -1.0
     return expm1(min(max(side * shift, -WIDEST), WIDEST)) * (min(a, b) / (a + b))
 
@@ -146,7 +146,7 @@ def _by_saddlepoint(
 
         F = Φ(w) + φ(w) (1 / w - 1 / u)
 
-    w is the signed root of the deviance, and u the standardised score.
+    w is the signed root of the deviance, and u the standardised score. `normal` is φ(w).
     """
     root = math.sqrt(-2 * log_density)
     precision = math.sqrt(a * b / (a + b))
@@ -199,7 +199,9 @@ def beta_tails(shift: float, a: float, b: float, peak: float) -> tuple[float, fl
 # A smaller shape has the same quantiles, all 0, and moments that overflow.
 _LEAST_SHAPE = 1e-30
 # A component's figures in a search.
-_SHARE, _LOCATION, _FIRST, _SECOND, _PEAK, _SLOPE, _LOG_DENSITY, _NORMAL, _FIGURES = range(9)
+_SHARE, _LOCATION, _FIRST, _SECOND, _PEAK = range(5)
+# And its figures at the point in hand.
+_EXCESS, _LOG_DENSITY, _SLOPE, _NORMAL, _FIGURES = range(5, 10)
 # Loops run on to a multiple of this, over components of no weight. A processor takes so many
 # numbers in the time of one.
 _LANES = 4
@@ -338,27 +340,26 @@ def _distribution(parts: Floats, n_rough: int, n: int, point: float) -> tuple[fl
     total, slope, bend = 0.0, TINY, 0.0
     # With no sign, an index needs no check.
     smooth = range(np.uint64(n_rough), np.uint64(n_rough + _padded(n - n_rough)))
+    # Each formula waits for the one before. In a loop of its own, several components overlap.
     for k in smooth:
-        parts[_SLOPE, k] = _excess(point - parts[_LOCATION, k], parts[_FIRST, k], parts[_SECOND, k])
+        shift = point - parts[_LOCATION, k]
+        parts[_EXCESS, k] = _excess(shift, parts[_FIRST, k], parts[_SECOND, k])
     for k in smooth:
-        excess, a, b = parts[_SLOPE, k], parts[_FIRST, k], parts[_SECOND, k]
-        parts[_LOG_DENSITY, k] = _log_density(point - parts[_LOCATION, k], excess, a, b)
+        shift = point - parts[_LOCATION, k]
+        excess, a, b = parts[_EXCESS, k], parts[_FIRST, k], parts[_SECOND, k]
+        parts[_LOG_DENSITY, k] = _log_density(shift, excess, a, b)
         parts[_SLOPE, k] = _log_slope(excess, a, b)
     for k in smooth:
         parts[_NORMAL, k] = _normal_density(parts[_LOG_DENSITY, k])
     for k in smooth:
+        log_density, normal = parts[_LOG_DENSITY, k], parts[_NORMAL, k]
         below, _, density, log_slope = _by_saddlepoint(
-            parts[_LOG_DENSITY, k],
-            parts[_NORMAL, k],
-            parts[_SLOPE, k],
-            parts[_FIRST, k],
-            parts[_SECOND, k],
+            log_density, normal, parts[_SLOPE, k], parts[_FIRST, k], parts[_SECOND, k]
         )
         total += parts[_SHARE, k] * below
         slope += parts[_SHARE, k] * density
         bend += parts[_SHARE, k] * density * log_slope
-    for rough in range(n_rough):
-        k = np.uint64(rough)
+    for k in range(np.uint64(n_rough)):
         below, _, density, log_slope = _by_fraction(
             point - parts[_LOCATION, k], parts[_FIRST, k], parts[_SECOND, k], parts[_PEAK, k]
         )

@@ -1,12 +1,12 @@
 """Keys: numbering their groups, and finding a model's among a new frame's."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from polars_neb._core.arrays import Ints, spans
+from polars_neb._core.caching import cached_property
 from polars_neb._core.constants import NUMBERS_AT_A_TIME
 from polars_neb._core.errors import warn
 

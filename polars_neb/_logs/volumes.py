@@ -1,7 +1,6 @@
 """How many rows a log has at each time, and how many each period would be expected to have."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import compress
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -9,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_neb._core.arrays import TINY, Floats, Ints, Mask, as_floats, sums_by
+from polars_neb._core.caching import cached_property
 from polars_neb._core.calendar import DAY, WEEK, Periods
 from polars_neb._core.constants import ROUNDING
 from polars_neb._input import kinds

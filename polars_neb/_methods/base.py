@@ -51,7 +51,7 @@ class BatchToFit:
     scale: Floats
     #: False if only the priors will be used. Estimates are then placeholders, and cheap.
     tabled: bool = True
-    # Before Python 3.12, `cached_property` would let only one thread at a time fit these.
+    # Each is fitted when it is first needed.
     _components: smooth.Components | None = None
     _atoms: MixturePrior | None = None
 

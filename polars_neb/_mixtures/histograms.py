@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, Mask, offsets_of, spans
+from polars_neb._core.caching import cached_property
 from polars_neb._families.base import ConjugateFamily, Family
 
 # Cells in a batch: enough to hide NumPy's overhead per call, few enough to bound memory.

@@ -7,7 +7,7 @@ scaled loss:   δ = 1 / Σ share_k E[1 / θ | count, k]
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -24,6 +24,7 @@ from polars_neb._core.arrays import (
     spans,
     sums_by,
 )
+from polars_neb._core.caching import cached_property
 from polars_neb._core.constants import NUMBERS_AT_A_TIME, ROWS_AT_A_TIME
 from polars_neb._families import quantiles
 from polars_neb._families.base import LEAST_STRENGTH_SHARE, BorrowingFamily, ConjugateFamily, Family

@@ -309,7 +309,9 @@ def evaluate(
 
     groups, k = weight.shape
     point = MixtureParameters(
-        *map(np.ascontiguousarray, (weight, location, concentration)),
+        weight=np.ascontiguousarray(weight),
+        location=np.ascontiguousarray(location),
+        concentration=np.ascontiguousarray(concentration),
         units=np.empty((groups, k)),
         information=np.empty((groups, k)),
         gradient=np.empty((groups, 3 * k)),
@@ -373,9 +375,10 @@ def maximise(
             best.shortfall[groups[going]] = promise[going]
             break
         if len(going) < len(groups):
-            groups, tolerances, damping, promise = (
-                each[going] for each in (groups, tolerances, damping, promise)
-            )
+            groups = groups[going]
+            tolerances = tolerances[going]
+            damping = damping[going]
+            promise = promise[going]
             batch = batch[going]
             proposal = proposal.take(going, axis=1)
         trial = evaluate(family, batch, proposal[0], proposal[1], proposal[2])

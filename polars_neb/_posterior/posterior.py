@@ -11,12 +11,12 @@ Every question reads this object, and none knows which stages the model has.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, Mask, as_floats, spans
+from polars_neb._core.caching import cached_property
 from polars_neb._core.constants import ROUNDING, ROWS_AT_A_TIME
 from polars_neb._core.threads import arithmetic, in_parallel
 from polars_neb._families import check_predictable

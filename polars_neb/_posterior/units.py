@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, as_floats, sums_by
+from polars_neb._core.caching import cached_property
 from polars_neb._core.threads import arithmetic
 from polars_neb._mixtures.histograms import LEAST_SIZE
 from polars_neb._posterior.conditioning import conditioned, measured

@@ -4,7 +4,6 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from itertools import pairwise
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
@@ -21,6 +20,7 @@ from polars_neb._core.arrays import (
     runs,
     sums_by,
 )
+from polars_neb._core.caching import cached_property
 from polars_neb._core.constants import ROWS_AT_A_TIME
 from polars_neb._families.base import BorrowingFamily
 from polars_neb._methods.base import RuleSpec

@@ -1,11 +1,14 @@
-"""Each runs in a process of its own, since Polars reads its number of threads once."""
+"""A query runs in a process of its own, since Polars reads its number of threads once."""
 
 import os
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from polars_neb._core.caching import cached_property
 from tests.test_docs import ROOT
 
 START = """
@@ -110,3 +113,17 @@ left.set(), other.join()
 print(threads() == before)
 """
     assert run(BLAS + code, 2) == ["1", "True"]
+
+
+def test_two_threads_compute_their_own_objects_properties_at_once():
+    both_inside = threading.Barrier(2, timeout=10)
+
+    class Batch:
+        @cached_property
+        def place(self):
+            return both_inside.wait()
+
+    batches = [Batch(), Batch()]
+    with ThreadPoolExecutor(2) as pool:
+        assert sorted(pool.map(lambda batch: batch.place, batches)) == [0, 1]
+    assert sorted(batch.place for batch in batches) == [0, 1]  # and neither waits again

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from math import log
 from typing import TypeVar
 
@@ -20,6 +19,7 @@ from polars_neb._core.arrays import (
     spans,
     sums_by,
 )
+from polars_neb._core.caching import cached_property
 from polars_neb._core.threads import in_parallel
 from polars_neb._families.base import BorrowingFamily
 from polars_neb._stages.base import Rows

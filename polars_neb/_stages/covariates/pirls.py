@@ -1,7 +1,6 @@
 """Penalised iteratively reweighted least squares (Wood, 2017), for many regressions at once."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from polars_neb._core.arrays import (
     summing,
     sums_by,
 )
+from polars_neb._core.caching import cached_property
 from polars_neb._core.constants import WIDE_ROWS_AT_A_TIME
 from polars_neb._core.jit import kernel
 from polars_neb._families.base import BorrowingFamily

@@ -3,12 +3,12 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Ints, dot, offsets_of, runs, spans
+from polars_neb._core.caching import cached_property
 from polars_neb._core.codec import decode, encode
 from polars_neb._core.constants import ROWS_AT_A_TIME
 from polars_neb._core.threads import in_parallel

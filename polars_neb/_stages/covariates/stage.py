@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints, as_floats
+from polars_neb._core.caching import cached_property
 from polars_neb._core.calendar import DAY
 from polars_neb._families.base import BorrowingFamily
 from polars_neb._methods.base import RuleSpec

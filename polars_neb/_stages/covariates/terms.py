@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
@@ -22,6 +22,7 @@ from polars_neb._core.arrays import (
     spans,
     sums_by,
 )
+from polars_neb._core.caching import cached_property
 from polars_neb._core.calendar import DAY, FIRST_MONDAY, SEASON_LENGTHS, can_show_season
 from polars_neb._core.constants import ROUNDING, ROWS_AT_A_TIME
 from polars_neb._core.jit import inlined, kernel

@@ -20,9 +20,9 @@ from polars_neb._families.likelihoods import (
     bounded_exp,
     conjugate_update,
     inflation_at,
-    log_predictive,
     mean_factor,
     odds_of,
+    predictive,
     rate_of,
 )
 from polars_neb._stages.time.kalman import CountForecast, Signal
@@ -147,31 +147,29 @@ def weigh_hypotheses(
     variance = forecast.variance + forecast.sensitivity**2 * forecast.anchor_variance
     # The squared coefficient of variation of a product of two independent factors.
     spread = variance + quadratic + variance * quadratic
-    log_ordinary = log_predictive(is_binomial, count, size, rate, spread, model.linear)
+    as_forecast = predictive(is_binomial, count, size, rate, spread, model.linear)
     odds = odds_of(is_binomial, rate)
     pending = state[PENDING]
     usual = 1 - model.spike_chance - model.break_chance
     outlier = _outlier_chance(is_binomial, count, size, odds)
     spike = model.spike_chance * outlier
     staying_shut = _chance_of_staying_shut(model, state, forecast.level)
-    ordinary = (1 - staying_shut) * usual * math.exp(min(log_ordinary, 0.0)) + TINY
+    ordinary = (1 - staying_shut) * usual * as_forecast + TINY
     is_one_trial = size == 1 and has_single_trials(is_binomial, model)
     fresh = model.break_chance * (_EVEN_CHANCE if is_one_trial else outlier)
     if forecast.level < _STOPPED and not is_one_trial:
         former = rate_of(is_binomial, odds * bounded_exp(-forecast.level))
-        log_chance = log_predictive(
-            is_binomial, count, size, former, _RESUMING_VARIANCE, model.linear
-        )
-        fresh += _RESUMING * math.exp(min(log_chance, 0.0))
+        resumed = predictive(is_binomial, count, size, former, _RESUMING_VARIANCE, model.linear)
+        fresh += _RESUMING * resumed
     as_jumped = 0.0
     jump = state[JUMP]
     jump_variance = state[JUMP_VARIANCE] + variance
     jumped = rate_of(is_binomial, odds * bounded_exp(jump)) if pending else rate
     if pending:
-        log_chance = log_predictive(
-            is_binomial, count, size, jumped, jump_variance + quadratic, model.linear
+        jumped_spread = jump_variance + quadratic
+        as_jumped = usual * predictive(
+            is_binomial, count, size, jumped, jumped_spread, model.linear
         )
-        as_jumped = usual * math.exp(min(log_chance, 0.0))
     confirming = pending * as_jumped
     shut = staying_shut * as_jumped
     total = (1 - pending) * (ordinary + shut) + confirming + spike + fresh

@@ -6,13 +6,13 @@ A stream is the units that share one level. Its filter runs on the stream's `Cel
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from polars_neb._core import inclusion
 from polars_neb._core.arrays import TINY, Floats, Ints, as_floats, median, rounded
+from polars_neb._core.caching import cached_property
 from polars_neb._core.calendar import HOUR, distinct_in_order, is_after
 from polars_neb._core.codec import decode, encode
 from polars_neb._families.base import BorrowingFamily

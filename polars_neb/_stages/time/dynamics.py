@@ -1,12 +1,12 @@
 """A state-space model with its parameters: all that the filter needs, besides the counts."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from polars_neb._core.arrays import Floats, Ints
+from polars_neb._core.caching import cached_property
 from polars_neb._core.codec import decode, encode
 from polars_neb._stages.base import Times
 from polars_neb._stages.time import filter

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import chain, islice, pairwise
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from polars_neb._core.arrays import (
     segment_sums,
     spans,
 )
+from polars_neb._core.caching import cached_property
 from polars_neb._core.inclusion import inclusion_weight
 from polars_neb._core.threads import free_threads, in_parallel
 from polars_neb._stages.time.calendar import Season

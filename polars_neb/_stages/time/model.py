@@ -151,7 +151,7 @@ class TimeModel:
         series, observation, example = self._series(family, rows)
         moments = self.own.calendar.moments(series.times)
         is_late = ~is_after(moments, states[series.number, LAST_MOMENT])
-        states[series.number[is_late & (series.size > 0)]] = np.nan
+        states[series.sum(is_late * series.size) > 0] = np.nan
         return series, observation, self.shared(rows, example, series.times)
 
     def update_states(self, family: BorrowingFamily, rows: Rows, states: Floats) -> None:

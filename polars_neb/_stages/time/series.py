@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from polars_neb._core.arrays import (
     segment_sums,
     sums_by,
 )
+from polars_neb._core.caching import cached_property
 from polars_neb._core.calendar import distinct_in_order
 from polars_neb._families.base import BorrowingFamily
 from polars_neb._stages.base import Rows, Times

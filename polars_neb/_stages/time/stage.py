@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import chain
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from polars_neb._core.arrays import TINY, Floats, Ints, offsets_of, runs, spans, sums_by
+from polars_neb._core.caching import cached_property
 from polars_neb._core.calendar import distinct_in_order, is_after
 from polars_neb._core.constants import WIDE_ROWS_AT_A_TIME
 from polars_neb._core.threads import in_parallel, threads_for
