@@ -194,12 +194,14 @@ def _run_once(
         target = targets.starts[series]
         unpack(state, normal)
         for at in range(first, stop + 1):
+            scale = taylor_scale(model, state[RECENT_EVENTS])
             while target < targets.starts[series + 1] and targets.origin[target] <= at:
                 _forecast(
                     is_binomial,
                     model,
                     design,
                     one_step,
+                    scale,
                     targets,
                     target,
                     state,
@@ -211,7 +213,16 @@ def _run_once(
             if at < stop and data.size[at] > 0:
                 is_truncated = data.truncated[series] > 0
                 verdict = _update(
-                    is_binomial, model, design, one_step, data, at, is_truncated, state, normal
+                    is_binomial,
+                    model,
+                    design,
+                    one_step,
+                    scale,
+                    data,
+                    at,
+                    is_truncated,
+                    state,
+                    normal,
                 )
                 verdicts.log_probability[at] = verdict.log_probability
                 verdicts.ordinary[at] = verdict.ordinary
@@ -256,6 +267,7 @@ def _forecast(
     model: Parameters,
     design: SeasonalDesign,
     one_step: Transition,
+    scale: float,
     targets: Targets,
     at: int,
     state: Floats,
@@ -266,7 +278,7 @@ def _forecast(
     """Forecast one target, with `ahead` as scratch space. The series' state stays where it is."""
     if np.isnan(state[LAST_MOMENT]):
         begin(is_binomial, model, design, model.usual_events, targets.moment[at], state, normal)
-    scale = taylor_scale(model, state[RECENT_EVENTS])
+        scale = taylor_scale(model, state[RECENT_EVENTS])
     steps = (targets.moment[at] - state[LAST_MOMENT]) / model.step
     then = normal
     if steps > 0:
@@ -305,6 +317,7 @@ def _update(
     model: Parameters,
     design: SeasonalDesign,
     one_step: Transition,
+    scale: float,
     data: Observed,
     at: int,
     is_truncated: bool,
@@ -318,9 +331,9 @@ def _update(
     is_first = np.isnan(state[LAST_MOMENT])
     if is_first:  # its height is now known, for Taylor's law
         begin(is_binomial, model, design, events, data.moment[at], state, normal)
+        scale = taylor_scale(model, state[RECENT_EVENTS])
 
     # Predict the count.
-    scale = taylor_scale(model, state[RECENT_EVENTS])
     steps = (data.moment[at] - state[LAST_MOMENT]) / model.step
     far_variance = _advance(is_binomial, model, design, one_step, steps, scale, normal)
     signal = signal_at(design, data.slots, at, state, normal)
