@@ -97,6 +97,10 @@ class PriorComponents(CountFamily):
     def variance(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
         """The target's posterior variance; infinite where it diverges."""
 
+    def moments(self, count: Floats, size: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+        """`mean` and `variance`."""
+        return self.mean(count, size, a, b), self.variance(count, size, a, b)
+
     @abstractmethod
     def prior_mean(self, size: Floats, a: Floats, b: Floats) -> Floats:
         """The target's mean under one component, kept finite."""

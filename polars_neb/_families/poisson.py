@@ -54,7 +54,12 @@ class Poisson(BorrowingFamily):
         return (b + size) / np.maximum(a + (count - 1), LEAST_DIVISOR)
 
     def variance(self, count: Floats, size: Floats, a: Floats, b: Floats) -> Floats:
-        return (a + count) / (b + size) ** 2
+        return self.moments(count, size, a, b)[1]
+
+    def moments(self, count: Floats, size: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+        rate = b + size
+        mean = (a + count) / rate
+        return mean, mean / rate
 
     def stein_variance(self, count: Floats, size: Floats, rule: Floats) -> Floats:
         return rule + LEAST_NOISE

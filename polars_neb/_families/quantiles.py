@@ -198,10 +198,10 @@ def beta_tails(shift: float, a: float, b: float, peak: float) -> tuple[float, fl
 
 # A smaller shape has the same quantiles, all 0, and moments that overflow.
 _LEAST_SHAPE = 1e-30
-# A component's figures in a search.
-_SHARE, _LOCATION, _FIRST, _SECOND, _PEAK = range(5)
-# And its figures at the point in hand.
-_EXCESS, _LOG_DENSITY, _SLOPE, _NORMAL, _FIGURES = range(5, 10)
+# A component's figures in a search. Further than its reach from its location, it is negligible.
+_SHARE, _LOCATION, _FIRST, _SECOND, _REACH, _PEAK, _FIGURES = range(7)
+# Those of a component that is near the point in hand, after its first four.
+_EXCESS, _LOG_DENSITY, _NORMAL, _NEAR_FIGURES = range(4, 8)
 # Loops run on to a multiple of this, over components of no weight. A processor takes so many
 # numbers in the time of one.
 _LANES = 4
@@ -237,14 +237,13 @@ def chance_above(is_beta: bool, weight: Floats, a: Floats, b: Floats, point: Flo
 
 
 @inlined
-def _cumulants(a: float, b: float) -> tuple[float, float, float]:
-    """Roughly the mean, variance and third cumulant of a beta's log odds, from their mode."""
-    per_a, per_b = 1 / a, 1 / b
-    later_a, later_b = 1 / (a + DIGAMMA_OFFSET), 1 / (b + DIGAMMA_OFFSET)
-    ratio = (1 + DIGAMMA_OFFSET * per_a) * (b * later_b)
-    mean = log(ratio, DIGAMMA_OFFSET * (per_a - per_b) * (b * later_b)) - (per_a - per_b)
-    variance = (per_a**2 + later_a) + (per_b**2 + later_b)
-    return mean, variance, (2 * per_b**3 + later_b**2) - (2 * per_a**3 + later_a**2)
+def _cumulants(shape: float) -> tuple[float, float, float]:
+    """Roughly the mean, variance and third cumulant of a gamma's log, from its mode."""
+    both = 1 / (shape * (shape + DIGAMMA_OFFSET))
+    inverse, later = both * (shape + DIGAMMA_OFFSET), both * shape
+    share = DIGAMMA_OFFSET * later
+    mean = share * (1 + share * (1 / 2 + share * (1 / 3))) - inverse  # -log(1 - share), as a series
+    return mean, inverse * inverse + later, -2 * inverse * inverse * inverse - later * later
 
 
 @kernel
@@ -253,17 +252,17 @@ def quantiles(is_beta: bool, weight: Floats, a: Floats, b: Floats, tail: float, 
     n_components, n_rows = weight.shape
     ends = np.full((2, n_rows), np.nan)
     parts = np.empty((_FIGURES, n_components + _LANES))
+    near = np.empty((_NEAR_FIGURES, n_components + _LANES))
     least = _NEGLIGIBLE * tail
+    deepest = -math.log(least)
     for row in range(n_rows):
-        n_rough, n = _gather(is_beta, weight[:, row], a[:, row], b[:, row], least, parts)
+        n = _gather(weight[:, row], a[:, row], b[:, row], least, parts)
         if not n:
             continue
-        _describe(is_beta, parts, _padded(n))
-        for k in range(n_rough):
-            parts[_PEAK, k] = peak_density(parts[_FIRST, k], parts[_SECOND, k])
+        _describe(is_beta, parts, _padded(n), deepest)
         moments = _moments(parts, _padded(n))
-        ends[0, row] = _quantile(parts, n_rough, n, moments, tail, -z)
-        ends[1, row] = _quantile(parts, n_rough, n, moments, 1 - tail, z)
+        ends[0, row] = _quantile(parts, n, near, moments, tail, -z)
+        ends[1, row] = _quantile(parts, n, near, moments, 1 - tail, z)
     return ends
 
 
@@ -272,46 +271,52 @@ def _padded(n: int) -> int:
     return -(-n // _LANES) * _LANES
 
 
-@kernel
-def _gather(
-    is_beta: bool, weight: Floats, a: Floats, b: Floats, least: float, parts: Floats
-) -> tuple[int, int]:
-    """Fill `parts` with the components that have some weight. The rough ones, which need the
-    continued fraction, come first. Gives their number, and that of all.
-    """
-    n_rough, n, total = 0, 0, 0.0
-    for k in range(len(weight)):
-        if not weight[k] > least:
-            continue
-        place = n
-        smaller = min(a[k], b[k]) if is_beta else a[k]
-        if smaller < (_FAIR_SHAPE if weight[k] < _LIGHT else LARGE_SHAPE):
-            place = n_rough
-            n_rough += 1
-            for figure in (_SHARE, _FIRST, _SECOND):  # a smooth one makes way
-                parts[figure, n] = parts[figure, place]
-        parts[_SHARE, place] = weight[k]
-        parts[_FIRST, place] = max(a[k], _LEAST_SHAPE)
-        parts[_SECOND, place] = max(b[k], TINY)
-        n += 1
-        total += weight[k]
-    for k in range(n):
-        parts[_SHARE, k] /= total
+@inlined
+def _pad(parts: Floats, n: int) -> None:
     for k in range(n, n + _LANES):
         parts[_SHARE, k] = parts[_LOCATION, k] = 0
         parts[_FIRST, k] = parts[_SECOND, k] = LARGE_SHAPE
-    return n_rough, n
+
+
+@kernel
+def _gather(weight: Floats, a: Floats, b: Floats, least: float, parts: Floats) -> int:
+    """Fill `parts` with the components that have some weight, and give their number."""
+    n, total = 0, 0.0
+    for k in range(len(weight)):
+        if weight[k] > least:
+            place = np.uint64(n)  # with no sign, an index needs no check
+            parts[_SHARE, place], parts[_FIRST, place], parts[_SECOND, place] = (
+                weight[k],
+                a[k],
+                b[k],
+            )
+            total += weight[k]
+            n += 1
+    per_total = 1 / total
+    for k in range(n):
+        parts[_SHARE, k] *= per_total
+    _pad(parts, n)
+    return n
 
 
 @inlined
-def _describe(is_beta: bool, parts: Floats, n: int) -> None:
-    """Fill in each component's location, and give a gamma its very large second shape."""
+def _describe(is_beta: bool, parts: Floats, n: int, deepest: float) -> None:
+    """Fill in each component's location and reach, and give a gamma its very large second shape.
+
+    By Chernoff's bound, a tail is under exp(-deepest) beyond the distance d at which
+
+        d² / (2 + d) = deepest × (1 / a + 1 / b)
+    """
     for k in range(n):
-        odds = min(max(parts[_FIRST, k] / parts[_SECOND, k], TINY), 1 / TINY)
+        odds = min(max(parts[_FIRST, k], _LEAST_SHAPE) / max(parts[_SECOND, k], TINY), 1 / TINY)
         parts[_LOCATION, k] = log(odds, odds - 1)
     for k in range(n):
         second = max(parts[_SECOND, k], _LEAST_SHAPE) if is_beta else np.inf
-        parts[_FIRST, k], parts[_SECOND, k] = _finite_shapes(parts[_FIRST, k], second)
+        a, b = _finite_shapes(max(parts[_FIRST, k], _LEAST_SHAPE), second)
+        half = deepest / 2 * (a + b) / (a * b)
+        parts[_FIRST, k], parts[_SECOND, k] = a, b
+        parts[_REACH, k] = half + math.sqrt(half * (half + 4))
+        parts[_PEAK, k] = 0
 
 
 @reordered
@@ -320,13 +325,15 @@ def _moments(parts: Floats, n: int) -> tuple[float, float, float, float]:
     origin = parts[_LOCATION, 0]
     first, second, third, reach = 0.0, 0.0, 0.0, 0.0
     for k in range(n):
-        mean, variance, cumulant = _cumulants(parts[_FIRST, k], parts[_SECOND, k])
-        distance = parts[_LOCATION, k] - origin + mean
+        mean, variance, cumulant = _cumulants(parts[_FIRST, k])
+        other_mean, other_variance, other_cumulant = _cumulants(parts[_SECOND, k])
+        distance = parts[_LOCATION, k] - origin + mean - other_mean
+        variance += other_variance
         square = distance * distance
         share = parts[_SHARE, k]
         first += share * distance
         second += share * (variance + square)
-        third += share * (cumulant + distance * (3 * variance + square))
+        third += share * (cumulant - other_cumulant + distance * (3 * variance + square))
         reach += share * math.sqrt(variance)
     variance = max(second - first**2, reach**2)
     third -= first * (3 * variance + first**2)
@@ -334,46 +341,61 @@ def _moments(parts: Floats, n: int) -> tuple[float, float, float, float]:
     return origin + first, sd, third / (variance * sd), reach
 
 
-@reordered
-def _distribution(parts: Floats, n_rough: int, n: int, point: float) -> tuple[float, float, float]:
+@inlined
+def _distribution(parts: Floats, n: int, near: Floats, point: float) -> tuple[float, float, float]:
     """The mixture's distribution function at a point, and its first two derivatives."""
     total, slope, bend = 0.0, TINY, 0.0
-    # With no sign, an index needs no check.
-    smooth = range(np.uint64(n_rough), np.uint64(n_rough + _padded(n - n_rough)))
-    # Each formula waits for the one before. In a loop of its own, several components overlap.
-    for k in smooth:
+    n_near = 0
+    for k in range(n):
+        share, a, b = parts[_SHARE, k], parts[_FIRST, k], parts[_SECOND, k]
         shift = point - parts[_LOCATION, k]
-        parts[_EXCESS, k] = _excess(shift, parts[_FIRST, k], parts[_SECOND, k])
-    for k in smooth:
-        shift = point - parts[_LOCATION, k]
-        excess, a, b = parts[_EXCESS, k], parts[_FIRST, k], parts[_SECOND, k]
-        parts[_LOG_DENSITY, k] = _log_density(shift, excess, a, b)
-        parts[_SLOPE, k] = _log_slope(excess, a, b)
-    for k in smooth:
-        parts[_NORMAL, k] = _normal_density(parts[_LOG_DENSITY, k])
-    for k in smooth:
-        log_density, normal = parts[_LOG_DENSITY, k], parts[_NORMAL, k]
-        below, _, density, log_slope = _by_saddlepoint(
-            log_density, normal, parts[_SLOPE, k], parts[_FIRST, k], parts[_SECOND, k]
-        )
-        total += parts[_SHARE, k] * below
-        slope += parts[_SHARE, k] * density
-        bend += parts[_SHARE, k] * density * log_slope
-    for k in range(np.uint64(n_rough)):
-        below, _, density, log_slope = _by_fraction(
-            point - parts[_LOCATION, k], parts[_FIRST, k], parts[_SECOND, k], parts[_PEAK, k]
-        )
-        total += parts[_SHARE, k] * below
-        slope += parts[_SHARE, k] * density
-        bend += parts[_SHARE, k] * density * log_slope
+        if abs(shift) > parts[_REACH, k]:
+            total += share * (shift > 0)
+        elif min(a, b) >= (_FAIR_SHAPE if share < _LIGHT else LARGE_SHAPE):
+            place = np.uint64(n_near)
+            near[_SHARE, place], near[_LOCATION, place] = share, shift
+            near[_FIRST, place], near[_SECOND, place] = a, b
+            n_near += 1
+        else:
+            parts[_PEAK, k] = parts[_PEAK, k] or peak_density(a, b)
+            below, _, density, log_slope = _by_fraction(shift, a, b, parts[_PEAK, k])
+            total += share * below
+            slope += share * density
+            bend += share * density * log_slope
+    _pad(near, n_near)
+    smooth = _sums_by_saddlepoint(near, _padded(n_near))
+    return total + smooth[0], slope + smooth[1], bend + smooth[2]
+
+
+@reordered
+def _sums_by_saddlepoint(near: Floats, n: int) -> tuple[float, float, float]:
+    """What components add to `_distribution`. In place of a location, each has the point's shift.
+
+    Each formula waits for the one before. In a loop of its own, several components overlap.
+    """
+    shift, a, b = near[_LOCATION], near[_FIRST], near[_SECOND]
+    excess, log_density, normal = near[_EXCESS], near[_LOG_DENSITY], near[_NORMAL]
+    for k in range(n):
+        excess[k] = _excess(shift[k], a[k], b[k])
+    for k in range(n):
+        log_density[k] = _log_density(shift[k], excess[k], a[k], b[k])
+    for k in range(n):
+        normal[k] = _normal_density(log_density[k])
+    total, slope, bend = 0.0, 0.0, 0.0
+    for k in range(n):
+        log_slope = _log_slope(excess[k], a[k], b[k])
+        below, _, density, _ = _by_saddlepoint(log_density[k], normal[k], log_slope, a[k], b[k])
+        total += near[_SHARE, k] * below
+        slope += near[_SHARE, k] * density
+        bend += near[_SHARE, k] * density * log_slope
     return total, slope, bend
 
 
 @kernel
 def _quantile(
     parts: Floats,
-    n_rough: int,
     n: int,
+    near: Floats,
     moments: tuple[float, float, float, float],
     probability: float,
     z: float,
@@ -386,7 +408,7 @@ def _quantile(
     high = WIDEST
     tail = min(probability, 1 - probability)
     for _ in range(_MOST_STEPS):
-        below, slope, bend = _distribution(parts, n_rough, n, point)
+        below, slope, bend = _distribution(parts, n, near, point)
         excess = below - probability
         low, high = (point, high) if excess < 0 else (low, point)
         newton = -excess / slope

@@ -129,9 +129,9 @@ class MixturePosterior:
 
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and the variance."""
-        means = self._family.mean(*self.arguments)
+        means, variances = self._family.moments(*self.arguments)
         mean = average(self.shares, means)
-        within = average(self.shares, self._family.variance(*self.arguments))
+        within = average(self.shares, variances)
         return mean, within + average(self.shares, (means - mean[:, None]) ** 2)
 
     def as_prior(self) -> MixturePrior:
@@ -237,8 +237,9 @@ def widen_prior(
     trial = -family.variance_quadratic  # a beta's variance has its size + 1 as divisor
     size = family.size_of(prior.a, prior.b)
     information = family.variance_function(component_means(family, prior)) * (size + trial)
-    kept = 1 / (1 + variance * (information + 1))
-    factor = np.maximum(kept - trial * (1 - kept) / size, kept * _LEAST_KEPT)
+    factor = 1 / (1 + variance + variance * information)
+    if trial:
+        factor = np.maximum(factor - trial * (1 - factor) / size, factor * _LEAST_KEPT)
     return _by_row(prior.weight, prior.a * factor, prior.b * factor)
 
 
@@ -277,8 +278,9 @@ def match_moments(
 ) -> MixturePrior:
     """The components that have these means and variances."""
     size = family.variance_function(mean) / (variance + TINY)
-    size = np.clip(size + family.variance_quadratic, size * LEAST_STRENGTH_SHARE, _MOST_SIZE)
-    size += _LEAST_SIZE
+    if family.variance_quadratic:
+        size = np.maximum(size + family.variance_quadratic, size * LEAST_STRENGTH_SHARE)
+    size = size.clip(_LEAST_SIZE, _MOST_SIZE)
     shapes = family.posterior_shapes(mean * size, size, _NOTHING + TINY, _NOTHING + TINY)
     return _by_row(weight, *shapes)
 

@@ -7,6 +7,7 @@ With r(g, c) the responsibility of class c for group g, a row's estimate is
 Shapes: all classes weight one list of conjugate components.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from polars_neb._core.arrays import (
     ragged,
     spans,
 )
+from polars_neb._core.caching import cached_property
 from polars_neb._core.jit import kernel
 from polars_neb._families.base import BorrowingFamily, Family
 from polars_neb._mixtures.prior import LEAST_SHARE, MixturePrior, match_moments, rate_moments
@@ -46,25 +48,39 @@ _LEAST_VARIANCE = 1e-9
 
 
 class _ClassShares(NamedTuple):
-    """Row i has the entries from `offsets[i]` up to `offsets[i + 1]`. They need not sum to 1."""
+    """A row's shares of the classes: its group's responsibilities over its own evidence.
 
+    They need not sum to 1.
+    """
+
+    #: As in `Pooling`.
     offsets: Ints
     latent_class: Ints
-    share: Floats
+    responsibility: Floats
+    #: By row.
+    group: Ints
+    #: Log likelihoods, as a lattice's nodes by classes; and the rows' places in that `lattice`.
+    evidence: Floats
+    place: Ints
+    along: Floats
 
 
 @kernel
 def _averages(shares: _ClassShares, table: Floats) -> Floats:
     """Columns by rows, of a table of classes by columns. A row has few of the classes."""
     n_columns = table.shape[1]
-    found = np.empty((n_columns, len(shares.offsets) - 1))
+    found = np.empty((n_columns, len(shares.group)))
     sums = np.empty(n_columns)
-    for row in range(found.shape[1]):
+    for row in range(len(shares.group)):
+        group = shares.group[row]
+        left, right = shares.evidence[shares.place[0, row]], shares.evidence[shares.place[1, row]]
         sums[:] = 0
         total = 0.0
-        for entry in range(shares.offsets[row], shares.offsets[row + 1]):
-            share = shares.share[entry]
-            values = table[shares.latent_class[entry]]
+        for entry in range(shares.offsets[group], shares.offsets[group + 1]):
+            at = shares.latent_class[entry]
+            evidence = left[at] + shares.along[row] * (right[at] - left[at])
+            share = shares.responsibility[entry] * math.exp(-evidence)
+            values = table[at]
             total += share
             for column in range(n_columns):
                 sums[column] += share * values[column]
@@ -208,6 +224,12 @@ class Pooling:
     #: The share of the variance of its level that a group's own data leave.
     borrowed: Floats
 
+    @cached_property
+    def _for_kernels(self) -> tuple[Ints, Ints, Floats]:
+        """The three arrays of entries, which a kernel would otherwise copy for each block."""
+        offsets, latent_class = self.offsets.astype(np.int64), self.latent_class.astype(np.int64)
+        return offsets, latent_class, np.require(self.responsibility, np.float64, "CW")
+
     def holds(self, group: Ints) -> Mask:
         return np.asarray(self.offsets[1:][group] > self.offsets[group])
 
@@ -259,14 +281,8 @@ class Pooling:
         """A block of rows' priors, given their groups without a unit of this count and size."""
         classes = self.classes
         y, s, place, along = lattice(family, count, size, _NODES_TO_LEAVE_OUT)
-        row, entry = ragged(self.offsets, group)
-        latent_class = self.latent_class[entry]
         evidence = np.log(classes.likelihood(family, y, s)[0] @ classes.priors + TINY)
-        left, right = (evidence.take(at[row] + latent_class) for at in place * evidence.shape[1])
-        share = self.responsibility[entry] / np.exp(left + along[row] * (right - left))
-        shares = _ClassShares(
-            offsets_of(np.bincount(row, minlength=len(group))), latent_class, share
-        )
+        shares = _ClassShares(*self._for_kernels, group, evidence, place, along)
         return classes.mixed(family.borrowing, shares, for_intervals)
 
 
@@ -279,15 +295,17 @@ def lattice(
     """
     small = (count < _SMALL_COUNT) & (count == np.floor(count)) & (size > _LEAST_SIZE)
     small &= family.sizing.rescales | (size > TRIALS_AN_EVENT * count + _MANY_TRIALS)
-    node, along = np.divmod(np.log(size[small]) * nodes_per_log, 1)
+    position = np.log(size[small]) * nodes_per_log
+    node = np.floor(position)
     code = node.astype(np.int64) * _SMALL_COUNT + count[small].astype(np.int64)
     codes, near = np.unique(code, return_inverse=True)
     codes, both = np.unique([codes, codes + _SMALL_COUNT], return_inverse=True)
     counts, sizes, own = distinct_pairs(count[~small], size[~small])
     place = np.empty((2, len(count)), dtype=np.intp)
     share = np.zeros(len(count))
-    place[:, small] = both.reshape(2, -1)[:, near]
+    for side, nodes in zip(place, both.reshape(2, -1), strict=True):
+        side[small] = nodes[near]
     place[:, ~small] = own + len(codes)
-    share[small] = along
+    share[small] = position - node
     (node, rest) = np.divmod(codes, _SMALL_COUNT)
     return np.append(rest, counts), np.append(np.exp(node / nodes_per_log), sizes), place, share
