@@ -228,7 +228,7 @@ class Pooling:
     def _for_kernels(self) -> tuple[Ints, Ints, Floats]:
         """The three arrays of entries, which a kernel would otherwise copy for each block."""
         offsets, latent_class = self.offsets.astype(np.int64), self.latent_class.astype(np.int64)
-        return offsets, latent_class, np.require(self.responsibility, np.float64, "CW")
+        return offsets, latent_class, np.require(self.responsibility, np.float64, ["C", "W"])
 
     def holds(self, group: Ints) -> Mask:
         return np.asarray(self.offsets[1:][group] > self.offsets[group])
