@@ -210,7 +210,7 @@ _MOST_SKEWNESS = 2.0
 # A component is dropped from a search if its weight is below this much of the tail being sought.
 _NEGLIGIBLE = 1e-4
 # Halley's step cubes the error, so one this small, relative to the tail, is the last.
-_CLOSE = 0.05
+_CLOSE = 0.02
 _MOST_STEPS = 200
 # A bracket this narrow, relative to its ends, cannot be halved.
 _NARROWEST_BRACKET = 1e-13
