@@ -61,3 +61,12 @@ def test_marginal_keeps_its_digits_at_the_largest_counts():
     a = np.array([mean])  # doubles the variance, and the marginal is all but normal
     logs = FAMILIES["poisson"]().log_marginal(count, np.ones(1), a, a / mean)
     assert_allclose(logs - logs[0], -(z**2) / 4, atol=1e-4)
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize("mean", [1e-3, 2.0, 40.0])
+@pytest.mark.parametrize("variance", [1e-4, 0.3, 20.0])
+def test_one_counts_predictive_chance_is_the_negative_binomials(mean, variance):
+    shape = 1 / (variance + 0.5 / mean)
+    found = [likelihoods.predictive(False, y, 4.0, mean / 4, variance, 0.5) for y in Y]
+    assert_allclose(found, stats.nbinom.pmf(Y, shape, shape / (shape + mean)), rtol=1e-6)

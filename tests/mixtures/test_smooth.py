@@ -87,6 +87,16 @@ def test_shares_are_a_softmax_and_keep_a_nan():
     assert_allclose(shares, weight * np.exp(logs - log_totals[:, None]), atol=1e-200)
 
 
+@pytest.mark.parametrize("shape", [(3, 4, 9), (3, 4, 1), (1, 4, 9), (1, 1, 1)])
+def test_weights_may_be_shared_along_any_axis_and_may_be_zero(shape):
+    rng = np.random.default_rng(0)
+    logs, weight = rng.normal(0, 30, (3, 4, 9)), rng.random(shape)
+    weight[:, 1:2] = 0
+    shares, log_totals = shares_of(logs, weight)
+    assert_allclose(log_totals, special.logsumexp(logs, axis=1, b=weight))
+    assert_allclose(shares, weight * np.exp(logs - log_totals[:, None]), atol=1e-200)
+
+
 @pytest.mark.parametrize("axis", [0, 1])
 def test_logs_are_normalised_along_either_axis(axis):
     logs = np.random.default_rng(0).normal(0, 30, (5, 37))
