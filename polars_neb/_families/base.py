@@ -310,9 +310,22 @@ class MeanScale(MovableComponents, Quantiles):
 
     @abstractmethod
     def moved_shapes(
-        self, a: Floats, b: Floats, offset: Floats, mean: Floats
+        self, a: Floats, b: Floats, offset: Floats, mean: Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """A component shifted along the link scale, and as wide there as it was at `mean`."""
+        """A component shifted along the link scale, and as wide there as it was at `mean`.
+
+        By default that is its own mean.
+        """
+
+    @abstractmethod
+    def widened_shapes(
+        self, a: Floats, b: Floats, variance: Floats | float
+    ) -> tuple[Floats, Floats]:
+        """A component with its mean, and further noise of this variance on the link scale."""
+
+    @abstractmethod
+    def matched_shapes(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """The component that has this mean and variance."""
 
     @abstractmethod
     def size_of(self, a: Floats, b: Floats) -> Floats:

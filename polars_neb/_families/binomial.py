@@ -10,6 +10,7 @@ import numpy as np
 from polars_neb._core.arrays import TINY, Floats, Ints, reciprocal_or_zero
 from polars_neb._families.base import (
     LEAST_EXCESS,
+    LEAST_STRENGTH_SHARE,
     BorrowingFamily,
     NaturalRule,
     OneCount,
@@ -17,13 +18,15 @@ from polars_neb._families.base import (
     SteinTerms,
 )
 from polars_neb._families.beta import BetaFamily, odds
-from polars_neb._families.likelihoods import FEW_EVENTS, LEAST_NOISE, LEAST_SHAPE
+from polars_neb._families.likelihoods import FEW_EVENTS, LEAST_NOISE, LEAST_SHAPE, STRENGTHS
 
 # Short of a chance of 1, which has no noise.
 _HIGHEST_LOCATION = 36
 # Of a very wide component. Above 2, it gives the odds a variance.
 _VAGUE_B = 2.5
 _LEAST_LIFT = 1e-20
+# A beta cannot be as wide as asked. It keeps this share of the strength that a gamma would.
+_LEAST_KEPT = 0.2
 # A beta needs a correlation between trials below 1.
 _MOST_CORRELATION = 1 - 1e-9
 
@@ -152,10 +155,27 @@ class Binomial(BetaFamily, BorrowingFamily):
         return self.inverse_link(self.location(mean) + offset)
 
     def moved_shapes(
-        self, a: Floats, b: Floats, offset: Floats, mean: Floats
+        self, a: Floats, b: Floats, offset: Floats, mean: Floats | None = None
     ) -> tuple[Floats, Floats]:
+        mean = a / (a + b) if mean is None else mean
         lift = np.maximum(1 + mean * np.expm1(offset), _LEAST_LIFT)
         return a * lift, b * lift * np.exp(-offset)
+
+    def widened_shapes(
+        self, a: Floats, b: Floats, variance: Floats | float
+    ) -> tuple[Floats, Floats]:
+        """1 / (new strength + 1) = (1 + variance × (information + 1)) / (strength + 1)."""
+        strength = a + b
+        information = self.variance_function(a / strength) * (strength + 1)
+        kept = 1 / (1 + variance * (information + 1))
+        factor = np.maximum(kept - (1 - kept) / strength, kept * _LEAST_KEPT)
+        return a * factor, b * factor
+
+    def matched_shapes(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        ratio = self.variance_function(mean) / (variance + TINY)
+        strength = np.maximum(ratio - 1, ratio * LEAST_STRENGTH_SHARE).clip(*STRENGTHS)
+        a = mean * strength
+        return a + TINY, (strength - a) + TINY
 
     def size_of(self, a: Floats, b: Floats) -> Floats:
         return a + b

@@ -23,6 +23,8 @@ LEAST_NOISE = 0.1
 FEW_EVENTS = 0.1
 #: Of a component, on the link scale.
 FARTHEST_LOCATION = 80
+#: The sizes that a component may be worth, whose products neither overflow nor vanish.
+STRENGTHS = (1e-100, 1e90)
 
 
 # --------------------------------------------------------------------------------------------------

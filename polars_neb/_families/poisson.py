@@ -14,6 +14,7 @@ from polars_neb._families.likelihoods import (
     LEAST_DIVISOR,
     LEAST_NOISE,
     LEAST_SHAPE,
+    STRENGTHS,
     gamma_poisson,
     log_gamma_moments,
 )
@@ -117,9 +118,20 @@ class Poisson(BorrowingFamily):
         return mean * np.exp(offset)
 
     def moved_shapes(
-        self, a: Floats, b: Floats, offset: Floats, mean: Floats
+        self, a: Floats, b: Floats, offset: Floats, mean: Floats | None = None
     ) -> tuple[Floats, Floats]:
         return a, b * np.exp(-offset)
+
+    def widened_shapes(
+        self, a: Floats, b: Floats, variance: Floats | float
+    ) -> tuple[Floats, Floats]:
+        """1 + 1 / new a = (1 + 1 / a) × (1 + variance)."""
+        divisor = variance * a + (1 + variance)
+        return a / divisor, b / divisor
+
+    def matched_shapes(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        b = (mean / (variance + TINY)).clip(*STRENGTHS)
+        return mean * b + TINY, b
 
     def size_of(self, a: Floats, b: Floats) -> Floats:
         return b

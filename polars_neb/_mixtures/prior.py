@@ -27,7 +27,7 @@ from polars_neb._core.arrays import (
 from polars_neb._core.caching import cached_property
 from polars_neb._core.constants import NUMBERS_AT_A_TIME, ROWS_AT_A_TIME
 from polars_neb._families import quantiles
-from polars_neb._families.base import LEAST_STRENGTH_SHARE, BorrowingFamily, ConjugateFamily, Family
+from polars_neb._families.base import BorrowingFamily, ConjugateFamily, Family
 
 _LEAST_CELLS = 256
 #: A smaller share is none, so that its component's moments need not exist.
@@ -187,11 +187,6 @@ _TILT_STEPS = 8
 _TILT_STEP = 3
 _MOST_TILT = 9
 _LEAST_SLOPE = 1e-9
-# A beta cannot be as wide as asked. It keeps this share of the strength that a gamma would.
-_LEAST_KEPT = 0.2
-# Sizes whose products neither overflow nor vanish.
-_LEAST_SIZE = 1e-100
-_MOST_SIZE = 1e90
 _NOTHING = np.zeros(1)
 
 
@@ -220,27 +215,16 @@ def _by_row(weight: Floats, a: Floats, b: Floats) -> MixturePrior:
 
 def shift_prior(family: BorrowingFamily, prior: MixturePrior, offset: Floats) -> MixturePrior:
     """Along the link scale."""
-    return _by_row(
-        prior.weight, *family.moved_shapes(prior.a, prior.b, offset, component_means(family, prior))
-    )
+    return _by_row(prior.weight, *family.moved_shapes(prior.a, prior.b, offset))
 
 
 def widen_prior(
     family: BorrowingFamily, prior: MixturePrior, variance: Floats | float
 ) -> MixturePrior:
-    """By further noise of this variance on the link scale, which leaves the mean alone.
-
-    For a gamma of shape a:  1 + 1 / new a = (1 + 1 / a) × (1 + variance).
-    """
+    """By further noise of this variance on the link scale, which leaves the mean alone."""
     if not np.any(variance):
         return prior
-    trial = -family.variance_quadratic  # a beta's variance has its size + 1 as divisor
-    size = family.size_of(prior.a, prior.b)
-    information = family.variance_function(component_means(family, prior)) * (size + trial)
-    factor = 1 / (1 + variance + variance * information)
-    if trial:
-        factor = np.maximum(factor - trial * (1 - factor) / size, factor * _LEAST_KEPT)
-    return _by_row(prior.weight, prior.a * factor, prior.b * factor)
+    return _by_row(prior.weight, *family.widened_shapes(prior.a, prior.b, variance))
 
 
 def retained_share(
@@ -277,12 +261,7 @@ def match_moments(
     family: BorrowingFamily, weight: Floats, mean: Floats, variance: Floats
 ) -> MixturePrior:
     """The components that have these means and variances."""
-    size = family.variance_function(mean) / (variance + TINY)
-    if family.variance_quadratic:
-        size = np.maximum(size + family.variance_quadratic, size * LEAST_STRENGTH_SHARE)
-    size = size.clip(_LEAST_SIZE, _MOST_SIZE)
-    shapes = family.posterior_shapes(mean * size, size, _NOTHING + TINY, _NOTHING + TINY)
-    return _by_row(weight, *shapes)
+    return _by_row(weight, *family.matched_shapes(mean, variance))
 
 
 # --------------------------------------------------------------------------------------------------

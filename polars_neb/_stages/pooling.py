@@ -177,8 +177,10 @@ class LatentClasses:
         ]
         weight, first, second = np.split(_averages(shares, np.hstack(by_class)), len(by_class))
         first /= weight
-        mean = means[starts, None] + first
-        return match_moments(family, weight[None], mean, second / weight - first**2)
+        second /= weight
+        second -= first**2
+        first += means[starts, None]
+        return match_moments(family, weight[None], mean=first, variance=second)
 
     def likelihood(self, family: Family, count: Floats, size: Floats) -> tuple[Floats, Floats]:
         """Rows by components, summing to 1 in each row, and the log of what was divided out."""
