@@ -285,11 +285,9 @@ def _gather(weight: Floats, a: Floats, b: Floats, least: float, parts: Floats) -
     for k in range(len(weight)):
         if weight[k] > least:
             place = np.uint64(n)  # with no sign, an index needs no check
-            parts[_SHARE, place], parts[_FIRST, place], parts[_SECOND, place] = (
-                weight[k],
-                a[k],
-                b[k],
-            )
+            parts[_SHARE, place] = weight[k]
+            parts[_FIRST, place] = a[k]
+            parts[_SECOND, place] = b[k]
             total += weight[k]
             n += 1
     per_total = 1 / total

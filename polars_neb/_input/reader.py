@@ -420,9 +420,8 @@ class Reader:
         # Covariates may be evaluated for absent periods, on times of the same dtype.
         stamped = stamped or bool(self.options.every and self.options.covariates)
         rows = rows.with_columns(self.conversions(rows.schema) + self.stamps() * stamped)
-        cleaned = self.clean(
-            rows[[name for name in rows.columns if name not in self.options.key_names]]
-        )
+        keys = self.options.key_names
+        cleaned = self.clean(rows[[name for name in rows.columns if name not in keys]])
         if self.must_raise(cleaned):
             self.raise_first_fault(lambda: [rows], whole)
         return cleaned

@@ -624,7 +624,8 @@ Tempering: TypeAlias = Callable[[ConjugateFamily, Batch, Components], MixturePri
 
 def fit_one(family: ConjugateFamily, batch: Batch) -> Mixture:
     """A single conjugate prior by maximum likelihood."""
-    return maximise(family, batch, by_moments(family, batch, batch.units[:, None]), *tuning.MLE_ONE)
+    start = by_moments(family, batch, batch.units[:, None])
+    return maximise(family, batch, start, tuning.STEPS_FOR_ONE, tuning.TOLERANCE_FOR_ONE)
 
 
 def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
@@ -657,7 +658,7 @@ def fit_components(family: ConjugateFamily, batch: Batch) -> Components:
             mixture = mixture.at(np.flatnonzero(going))
         before = mixture.log_likelihood
         start = split_one(family, growing, mixture)
-        mixture = maximise(family, growing, start, tuning.MLE_MIXTURE[0], tolerances[groups])
+        mixture = maximise(family, growing, start, tuning.STEPS, tolerances[groups])
         gain = mixture.log_likelihood - before
     return _averaged(tables, evidence[: len(tables)])
 
@@ -667,7 +668,7 @@ def _tolerances(batch: Batch) -> Floats:
     # Sizes that were moved to a baseline differ in their last digits, by the order of the rows.
     first = batch.size[:, :1]
     unequal = (np.abs(batch.size - first) > ROUNDING_OF_SUMS * first).any(axis=1)
-    least = np.where(unequal, tuning.UNEQUAL_TOLERANCE, tuning.MLE_MIXTURE[1])
+    least = np.where(unequal, tuning.UNEQUAL_TOLERANCE, tuning.TOLERANCE)
     return np.clip(tuning.NEGLIGIBLE_GAIN * batch.total, least, 1)
 
 

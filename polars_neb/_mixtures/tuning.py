@@ -17,8 +17,10 @@ LEAST_MISFIT_SHARE = 0.1
 TEMPERATURE = 1.5
 LEAST_MODEL_WEIGHT = 0.02
 # The most steps, and the least promised gain, for one component and for a mixture.
-MLE_ONE = (25, 0.02)
-MLE_MIXTURE = (15, 0.05)
+STEPS_FOR_ONE = 25
+TOLERANCE_FOR_ONE = 0.02
+STEPS = 15
+TOLERANCE = 0.05
 # Unequal sizes make a step slower, and blur the clusters that the last steps would sharpen.
 UNEQUAL_TOLERANCE = 0.2
 # In a large group a step must also promise this much per unit, up to 1 in all.
