@@ -18,7 +18,7 @@ from polars_neb._logs.periods import completed
 from polars_neb._pipeline.unit_states import past_rows, past_rows_error, recalled
 from polars_neb._posterior.posterior import Estimator, Posterior, Predicted
 from polars_neb._posterior.totals import MOMENTS, Drawn, fill, moments_by_key, ranges
-from polars_neb._stages.base import Rows
+from polars_neb._stages.base import Rows, Times
 from polars_neb._stages.loop import Fitted
 from polars_neb._storage.contents import Contents
 
@@ -49,7 +49,7 @@ def _parts(
     question = Predicted()
     model, sources = model_sources(model, frame.lazy(), question, adds_up)
     if model.options.by:
-        model = replace(model, everyone=_for_any_group(model))
+        model = replace(model, fitted=_moving_together(model), everyone=_for_any_group(model))
     if not given_counts:
         sources["y"] = pl.lit(None, pl.Int64)
     table = with_sources(frame, sources)
@@ -80,6 +80,18 @@ def _for_any_group(model: Contents) -> Fitted:
         of_all_groups=fitted.variance_of_mean_level(),
     )
     return model.everyone.with_stage(prior)
+
+
+def _moving_together(model: Contents) -> Fitted:
+    """Groups that were fitted apart share what the rule for unseen groups found in all units."""
+    time, of_all = model.fitted.time, model.everyone.time
+    if model.options.pool or not (time and of_all and (together := of_all.of(0))):
+        return model.fitted
+    if span := model.reader.span:  # `update` does not move that rule on
+        last = np.array([span.last])
+        now = Times(last, last if model.reader.kinds["clock"].startswith("date") else None)
+        together = replace(together, layers=[each.as_sure_at(now) for each in together.layers])
+    return model.fitted.with_stage(replace(time, among_groups=together))
 
 
 def total(

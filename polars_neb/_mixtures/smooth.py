@@ -781,7 +781,14 @@ def interval_prior(family: ConjugateFamily, batch: Batch, parts: Components) -> 
     signal = lifted + tuning.INTERVAL_UNITS * (1 + signal) * share
     # A component that saw no event is still as wide as one that saw a single event.
     information = np.maximum(parts.information, share)
-    return _assemble(family, batch, parts, information / signal, tuning.JEFFREYS)
+    concentration = np.maximum(information / signal, LEAST_CONCENTRATION)
+    # A shape near 0 is not wide but sure: it pins a unit that lacks an outcome to the edge. Only
+    # many units can show that, so among a few the smaller shape is raised by up to Jeffreys' half.
+    a, b = family.shapes(parts.location, concentration)
+    smaller = np.minimum(a, b) if family.HAS_BETA_PRIOR else a
+    granted = tuning.JEFFREYS * np.minimum(tuning.FEW_UNITS / batch.total, 1)[:, None]
+    concentration *= np.maximum(granted / smaller, 1)
+    return _assemble(family, batch, parts, concentration, tuning.JEFFREYS)
 
 
 def _assemble(

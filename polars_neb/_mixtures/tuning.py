@@ -54,6 +54,8 @@ ISOLATION_EVENTS = 3.5
 # with a margin for intervals and risks.
 HALDANE = 1e-7
 JEFFREYS = 0.55
+# For intervals, no shape is below that in a group of this many units. The floor falls as 1 / units.
+FEW_UNITS = 2
 # Other units without an event may differ, so their size is divided by up to this. It is halfway
 # there at this many units.
 MOST_DISCOUNT = 8

@@ -85,3 +85,20 @@ def test_a_few_busy_units_among_small_counts_get_near_their_bayes_rule():
     bayes = belief @ rates / belief.sum(axis=1)
     ours = shrunk(y, exposure=size, by=np.arange(len(y)) // 2000)
     assert np.mean((ours - truth) ** 2) < 1.06 * np.mean((bayes - truth) ** 2)
+
+
+def test_all_successes_beside_all_failures_is_no_proof_that_rates_are_0_or_1():
+    found = beliefs([3, 0], 3, family="binomial")
+    jeffreys = stats.beta(3.5, 0.5).ppf(0.05)
+    assert found["lower"][0] == pytest.approx(jeffreys, abs=0.05)
+    assert found["upper"][1] == pytest.approx(1 - jeffreys, abs=0.05)
+
+
+@pytest.mark.parametrize("units", [2, 3, 5])
+def test_intervals_hold_in_groups_of_a_few_units_with_a_few_trials(units):
+    rng = np.random.default_rng(0)
+    rate, trials = rng.beta(1, 1, 6000), rng.integers(1, 5, 6000)
+    frame = pl.DataFrame({"y": rng.binomial(trials, rate), "n": trials})
+    belief = neb.posterior("y", "binomial", trials="n", by=pl.int_range(pl.len()) // units)
+    found = frame.select(belief).unnest("y")
+    assert np.mean((found["lower"].to_numpy() < rate) & (rate < found["upper"].to_numpy())) > 0.82

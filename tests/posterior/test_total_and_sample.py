@@ -258,3 +258,20 @@ def test_draws_have_the_predicted_mean_where_a_units_probabilities_differ():
     drawn = model.sample(frame, 400, of="rate", seed=0)["y_draws"].to_numpy().mean(axis=1)
     rate = model.predict(frame)["y_predicted"].struct["rate"].to_numpy()
     assert_allclose(np.bincount(x, drawn), np.bincount(x, rate), rtol=0.03)
+
+
+@pytest.mark.parametrize("n_groups", [4, 24])
+@pytest.mark.parametrize("shared_sd", [0.0, 0.15])
+def test_a_total_over_groups_that_were_fitted_apart_allows_for_their_common_days(
+    n_groups, shared_sd
+):
+    rng = np.random.default_rng(0)
+    unit, day = np.indices((24, 400)).reshape(2, -1)
+    rate = 30 * rng.gamma(9, 1 / 9, 24)[unit] * rng.lognormal(0, shared_sd, 400)[day]
+    frame = pl.DataFrame({"u": unit, "g": unit % n_groups, "day": day, "y": rng.poisson(rate)})
+    days = pl.col("day")
+    model = neb.fit(frame.filter(days < 150), "y", by="g", unit="u", time="day")
+    model = model.update(frame.filter(days.is_between(150, 389)))
+    daily = frame.group_by("day").agg(pl.sum("y"))["y"]
+    found = model.total(frame.filter(days >= 390), by="day")
+    assert_allclose(found["upper"] - found["lower"], 2 * 1.645 * daily.std(), rtol=0.3)

@@ -30,7 +30,7 @@ from polars_neb._stages.time.mle import (
     select_seasons,
 )
 from polars_neb._stages.time.series import Series
-from polars_neb._stages.time.state import COUNT, HEAD, KNOWN, Parameters
+from polars_neb._stages.time.state import COUNT, HEAD, KNOWN, LAST_MOMENT, Parameters
 from polars_neb._stages.time.two_way import CellDispersion, Cells, TwoWayFit, TwoWayTable
 
 #: A layer's source, if it is not a covariate's index.
@@ -149,6 +149,12 @@ class Layer:
         table = TwoWayTable(series.at(new), cell, n_cells=len(self.states) * len(example))
         [cells] = TwoWayFit.at_known_levels(family, table, link[new], self.dispersion).cells()
         return self.filtered(cells, times.at(new[example]))
+
+    def as_sure_at(self, now: Times) -> "Layer":
+        """As if it had been followed up to a later time, so that its forecasts start from there."""
+        states = self.states.copy()
+        states[:, LAST_MOMENT] = np.maximum(states[:, LAST_MOMENT], self.periods(now)[1])
+        return replace(self, states=states)
 
     def started(self, n_streams: int) -> "Layer":
         """Before its first period."""

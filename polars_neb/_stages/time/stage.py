@@ -1,13 +1,22 @@
 """The time stage: learns each group's model, and hands on what each row knows of its unit now."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from polars_neb._core.arrays import TINY, Floats, Ints, offsets_of, runs, spans, sums_by
+from polars_neb._core.arrays import (
+    TINY,
+    Floats,
+    Ints,
+    distinct_numbers,
+    offsets_of,
+    runs,
+    spans,
+    sums_by,
+)
 from polars_neb._core.caching import cached_property
 from polars_neb._core.calendar import distinct_in_order, is_after
 from polars_neb._core.constants import WIDE_ROWS_AT_A_TIME
@@ -76,24 +85,29 @@ def _parts(time: "Time", rows: Rows) -> Iterator[_NormalPart]:
             rows.now.path_scale[at],
             is_common=False,
         )
-        common_variance = model.shared(rows, at, times).ahead_variance + TINY
-        common_scale = np.sqrt(kept_of_common(common_variance) / common_variance)
-        for layer in model.layers:
-            # Streams that are not known are taken as one, after the others.
-            stream = model.streams(layer, rows, at)
-            parameters = layer.dynamics.parameters
-            known = np.vstack([layer.states, layer.dynamics.new_states(1)])
-            start_variance = np.append(layer.start_variances(), layer.spread)
-            yield _NormalPart(
-                at,
-                layer.dynamics,
-                stream % len(known),
-                layer.periods(times)[0],
-                known,
-                start_variance,
-                parameters.quadratic,
-                common_scale,
-            )
+        yield from _common_parts(model, rows, at)
+
+
+def _common_parts(model: TimeModel, rows: Rows, at: Ints) -> Iterator[_NormalPart]:
+    times = rows.times.at(at)
+    common_variance = model.shared(rows, at, times).ahead_variance + TINY
+    common_scale = np.sqrt(kept_of_common(common_variance) / common_variance)
+    for layer in model.layers:
+        # Streams that are not known are taken as one, after the others.
+        stream = model.streams(layer, rows, at)
+        parameters = layer.dynamics.parameters
+        known = np.vstack([layer.states, layer.dynamics.new_states(1)])
+        start_variance = np.append(layer.start_variances(), layer.spread)
+        yield _NormalPart(
+            at,
+            layer.dynamics,
+            stream % len(known),
+            layer.periods(times)[0],
+            known,
+            start_variance,
+            parameters.quadratic,
+            common_scale,
+        )
 
 
 def _batches(
@@ -137,22 +151,48 @@ def variances_of_sums(time: "Time", rows: Rows, key: Ints, weight: Floats, n_key
         pairs, run = np.unique(owner.astype(np.int64) * n_keys + key, return_inverse=True)
         of_a_kind += sums_by(pairs % n_keys, sums_by(run, weight * sd) ** 2, n_keys)
     for part in _parts(time, rows):
-        scaled = weight[part.at] * part.scale
-        pair = key[part.at].astype(np.int64) * len(part.states) + part.series
-        pairs, run = np.unique(pair, return_inverse=True)
-        key_of_run, series_of_run = np.divmod(pairs, len(part.states))
-        model = part.dynamics
-        variance = part.start_variance[series_of_run] * sums_by(run, scaled) ** 2
-        example, place = distinct_in_order(run, model.calendar.moments(part.times))
-        summed = sums_by(place, scaled)
-        for batch, own, series, states in _batches(part, run, example):
-            data = model.observed(series)._replace(size=summed[own])
-            variance[batch] += filter.variances_of_sums(
-                model.is_binomial, model.parameters, model.design, data, states
-            )
-            variance[batch] += part.irregular * series.sum(summed[own] ** 2)
-        total[int(part.is_common)] += sums_by(key_of_run, variance, n_keys)
+        total[int(part.is_common)] += _variances_of_part(part, key, weight, n_keys)
+    if time.among_groups:
+        total[1] += _between_groups(time.among_groups, rows, key, weight, n_keys)
     return total
+
+
+def _variances_of_part(part: _NormalPart, key: Ints, weight: Floats, n_keys: int) -> Floats:
+    scaled = weight[part.at] * part.scale
+    pair = key[part.at].astype(np.int64) * len(part.states) + part.series
+    pairs, run = np.unique(pair, return_inverse=True)
+    key_of_run, series_of_run = np.divmod(pairs, len(part.states))
+    model = part.dynamics
+    variance = part.start_variance[series_of_run] * sums_by(run, scaled) ** 2
+    example, place = distinct_in_order(run, model.calendar.moments(part.times))
+    summed = sums_by(place, scaled)
+    for batch, own, series, states in _batches(part, run, example):
+        data = model.observed(series)._replace(size=summed[own])
+        variance[batch] += filter.variances_of_sums(
+            model.is_binomial, model.parameters, model.design, data, states
+        )
+        variance[batch] += part.irregular * series.sum(summed[own] ** 2)
+    return sums_by(key_of_run, variance, n_keys)
+
+
+def _between_groups(
+    of_all_units: TimeModel, rows: Rows, key: Ints, weight: Floats, n_keys: int
+) -> Floats:
+    """By key: twice the covariances of groups that were fitted apart, by what all units share.
+
+    That is the variance of the key's sum, less those of its groups' sums. Each group's own model
+    has those already, as drift or as noise.
+    """
+    pairs, pair = distinct_numbers(key.astype(np.int64) * rows.n_groups + rows.group)
+    key_of_pair = pairs // rows.n_groups
+    spans_groups = np.bincount(key_of_pair, minlength=n_keys) > 1
+    between = np.zeros(n_keys)
+    if len(at := np.flatnonzero(spans_groups[key])):
+        for part in _common_parts(of_all_units, rows, at):
+            within = _variances_of_part(part, pair, weight, len(pairs))
+            between += _variances_of_part(part, key, weight, n_keys)
+            between -= sums_by(key_of_pair, within, n_keys)
+    return np.maximum(between, 0)
 
 
 def deviations(
@@ -208,6 +248,9 @@ _UNCONVERGED = "not converged: time"
 class Time(ByGroup[TimeModel], Stage):
     NAME: ClassVar[str] = "time"
     COLUMNS: ClassVar[dict[str, Kind]] = {"time": "json", "group_path": "numbers"}
+
+    #: For totals over groups that were fitted apart: the model of all their units. It is not saved.
+    among_groups: TimeModel | None = field(default=None, kw_only=True)
 
     @staticmethod
     def is_wanted(plan: Plan, rows: Rows) -> bool:
@@ -277,8 +320,8 @@ class Time(ByGroup[TimeModel], Stage):
             own = np.ascontiguousarray(states[units, : model.width])
             if by_row:
                 present, observation = model.filtered(family, some, own)
-                for field, values in zip(found, present[:n_fields], strict=True):
-                    field[at] = values.take(observation)
+                for by_rows, values in zip(found, present[:n_fields], strict=True):
+                    by_rows[at] = values.take(observation)
             else:
                 model.update_states(family, some, own)
             states[units, : model.width] = own

@@ -5,7 +5,8 @@ bounds a large unit's part:
 
     count = Σ w y / scale,  size = Σ w μ / scale,  w = 1 / (1 + quadratic × the unit's usual μ)
 
-Counts far above the rest of their cell are winsorised first, so that no one unit moves it.
+Counts far above the rest of their cell are winsorised first, so that no one unit moves it. So
+are sizes that neither the unit's other sizes nor its count bear out.
 """
 
 from collections.abc import Sequence
@@ -38,6 +39,8 @@ _LEAST_SCALE = 0.02
 _LEAST_FREEDOM = 0.25
 # No observation has more weight in its cell than this many times the next one's.
 _MOST_DOMINANCE = 2
+# A size is doubted from this many times what is borne out, and disbelieved from the square of it.
+_DOUBTED_SIZE = 3
 # In a test, a cell counts for at most about this much information.
 _MOST_TESTED = 50.0
 
@@ -76,6 +79,7 @@ class TwoWayFit:
     cell: Ints
     link: Floats
     winsorised: Floats
+    size: Floats
     weight: Floats
     #: By cell.
     effect: Floats
@@ -106,7 +110,7 @@ class TwoWayFit:
         """Each unit has one level throughout. The dispersion is measured, unless it is given."""
         fit = TwoWayFit._started(family, tables, dispersion or CellDispersion())
         for _ in range(_SWEEPS):
-            fit = fit._with_levels()._weighted()._with_effects()
+            fit = fit._with_levels()._weighted()._with_effects()._with_winsorised_sizes()
             fit = (fit if dispersion else fit._with_dispersion())._winsorised()
         return fit._with_levels()._weighted()._with_effects()
 
@@ -123,6 +127,7 @@ class TwoWayFit:
             cell=first_cell + joined(each.cell for each in tables),
             link=batch.series.offset + batch.overall_link(family),
             winsorised=batch.series.count,
+            size=batch.series.size,
             weight=np.ones(len(batch.series)),
             effect=np.zeros(n_cells.sum()),
             n_cells=n_cells,
@@ -139,7 +144,7 @@ class TwoWayFit:
         rate = self.family.inverse_link(
             self.link + self.effect[self.cell] if with_effects else self.link
         )
-        return self.series.size * rate, self.series.size * self.family.variance_function(rate)
+        return self.size * rate, self.size * self.family.variance_function(rate)
 
     def _step(self, index: Ints, length: int, weight: Floats | float) -> tuple[Floats, Floats]:
         """By unit or by cell: its events and its information, whose ratio is the step to take."""
@@ -182,6 +187,28 @@ class TwoWayFit:
         inflation = np.maximum(self.batch.by_observation(self.scale) / self.weight, 1)
         bound = expected + outlier_bound(variance, inflation)
         return replace(self, winsorised=np.minimum(self.series.count, bound))
+
+    def _with_winsorised_sizes(self) -> "TwoWayFit":
+        """A size with a zero too many would lower its unit's level, so its other counts look high.
+
+        What is borne out is the greater of the unit's other sizes' mean and the size that the count
+        implies. With r a size over that, it is replaced by that times min(r, max(doubted² / r, 1)).
+        """
+        series = self.series
+        if series.size.max(initial=0) <= _DOUBTED_SIZE * series.size.min(initial=np.inf):
+            return self
+
+        def of_others(values: Floats) -> Floats:
+            return np.maximum(series.sum(values)[series.number] - values, 0)
+
+        rate = self.family.inverse_link(self.link + self.effect[self.cell])
+        rate *= (of_others(self.winsorised) + TINY) / (of_others(self.size * rate) + TINY)
+        implied = (series.count + 1) / np.minimum(rate, self.family.on_means.ceiling)
+        n_others = series.lengths[series.number] - 1
+        usual = np.where(n_others > 0, of_others(series.size) / np.maximum(n_others, 1), np.inf)
+        borne_out = np.maximum(usual, implied)
+        most = borne_out * np.maximum(_DOUBTED_SIZE**2 * borne_out / (series.size + TINY), 1)
+        return replace(self, size=np.minimum(series.size, most))
 
     def _with_dispersion(self) -> "TwoWayFit":
         """By moments. The scale is from successive differences, which drift hardly enters."""

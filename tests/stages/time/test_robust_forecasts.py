@@ -190,3 +190,17 @@ def test_good_and_bad_days_do_not_teach_the_blend_to_hold_back_a_real_change(see
     later = frame.filter(STEP >= 60)
     error = (rates(model, later) / later["truth"].to_numpy()).reshape(80, -1).mean(axis=1)
     assert_allclose(error[:4].reshape(2, 2).mean(axis=1) / error[4:].mean(), 1, atol=0.12)
+
+
+@pytest.mark.parametrize("step", [2, 4])
+def test_a_size_with_a_zero_too_many_leaves_the_other_units_total_alone(step):
+    size = np.geomspace(10, 400, 48)
+    frame = table(size[:, None] * np.exp([-0.05, -0.07, 0, 0, 0.14, 0.14]))
+    frame = frame.with_columns(n=pl.Series(size).gather(frame["u"]))
+    past, others = frame.filter(STEP < 5), frame.filter(STEP == 5, U < 47)
+    mistyped = past.with_columns(n=pl.when(U == 47, step == STEP).then(4000.0).otherwise("n"))
+    clean, found = (
+        np.array(neb.fit(each, "y", exposure="n", **KEYS).total(others).row(0))
+        for each in (past, mistyped)
+    )
+    assert_allclose(found, clean, rtol=0.02)
