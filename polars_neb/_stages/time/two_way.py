@@ -40,7 +40,7 @@ _LEAST_FREEDOM = 0.25
 # No observation has more weight in its cell than this many times the next one's.
 _MOST_DOMINANCE = 2
 # A size is doubted from this many times what is borne out, and disbelieved from the square of it.
-_DOUBTED_SIZE = 3
+_DOUBTED_SIZE = 2
 # In a test, a cell counts for at most about this much information.
 _MOST_TESTED = 50.0
 
