@@ -299,7 +299,8 @@ def shares_of(logs: Floats, weight: Floats) -> tuple[Floats, Floats]:
     groups, _, cells = shape = np.broadcast(logs, weight).shape
     assert shape == logs.shape
     shares, log_totals = np.empty(shape), np.empty((groups, cells))
-    _normalise(logs, weight, shares, log_totals, np.empty(cells))
+    room = np.empty(max(cells, 1))  # a shared weight needs one place, even with no cells
+    _normalise(logs, weight, shares, log_totals, room)
     return shares, log_totals
 
 

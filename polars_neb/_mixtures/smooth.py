@@ -474,8 +474,8 @@ class _Side(NamedTuple):
     location: Floats
     concentration: Floats
 
-    def at(self, rows: Ints, columns: Ints) -> "_Side":
-        return _Side(*(each[rows, columns] for each in self))
+    def at(self, columns: Ints) -> "_Side":
+        return _Side(*(pick(each, columns) for each in self))
 
 
 def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[Floats, ...]:
@@ -509,15 +509,15 @@ def split_one(family: ConjugateFamily, batch: Batch, mixture: Mixture) -> tuple[
     # Among small counts the low side is the zeros, which is a poor start unless they are too many.
     rows = np.arange(groups)
     component = choice % k
-    one = one.at(rows, choice)
-    other = other.at(rows, choice)
+    one = one.at(choice)
+    other = other.at(choice)
     log_ratio = np.minimum(logs[rows, 2 * choice] - before[rows, component], _LARGEST_LOG_RATIO)
     too_few = dot(members[rows, component], np.exp(log_ratio)) < one.units + other.units
     is_poor = too_few & (other.location - one.location > tuning.ZEROS_APART)
     to_tail = ~is_clear & (is_poor | overdispersed)
 
     whole = _Side(point.units, point.location, point.concentration)
-    bulk, tail = _bulk_and_tail(family, whole.at(rows, component))
+    bulk, tail = _bulk_and_tail(family, whole.at(component))
     start = np.empty((len(whole), groups, k + 1))
     start[:, :, :k] = whole
     start[:, :, k] = np.where(to_tail, tail, other)

@@ -191,8 +191,9 @@ class TwoWayFit:
     def _with_winsorised_sizes(self) -> "TwoWayFit":
         """A size with a zero too many would lower its unit's level, so its other counts look high.
 
-        What is borne out is the greater of the unit's other sizes' mean and the size that the count
-        implies. With r a size over that, it is replaced by that times min(r, max(doubted² / r, 1)).
+        borne out = max(the mean of the unit's other sizes, (count + 1) / its other rows' rate)
+        r = size / borne out
+        new size = borne out × min(r, max(_DOUBTED_SIZE² / r, 1))
         """
         series = self.series
         if series.size.max(initial=0) <= _DOUBTED_SIZE * series.size.min(initial=np.inf):
